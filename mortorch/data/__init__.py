@@ -1,0 +1,8 @@
+"""MortalityData, its readers and the simulated example."""
+
+from mortorch.data.grid import Grid
+from mortorch.data.mortality_data import MortalityData
+from mortorch.data.readers import read
+from mortorch.data.simulated import simulate
+
+__all__ = ["Grid", "MortalityData", "read", "simulate"]

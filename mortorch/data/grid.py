@@ -1,0 +1,170 @@
+"""The labels of a [population, age, year] tensor."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from mortorch.errors import MortorchError, listing
+from mortorch.storable import Storable
+
+SEXES = ("female", "male", "total")
+Range = Sequence[int]
+
+
+def population_name(country: str, sex: str | None) -> str:
+    return "_".join(part for part in (country, sex) if part)
+
+
+def split_population(name: str) -> tuple[str, str | None]:
+    """Country and sex of a name such as GBR_SCO_male. The sex is None if the name has none."""
+    country, _, sex = name.rpartition("_")
+    return (country, sex) if sex in SEXES else (name, None)
+
+
+def check_range(name: str, bounds: Range) -> tuple[int, int]:
+    pair = isinstance(bounds, Sequence) and len(bounds) == 2
+    if not pair or not all(isinstance(end, int | np.integer) for end in bounds):
+        raise MortorchError(f"{name} must be two whole numbers [first,last], not {bounds!r}")
+    if bounds[0] > bounds[1]:
+        raise MortorchError(f"the range of {name} {bounds[0]}-{bounds[1]} is empty")
+    return int(bounds[0]), int(bounds[1])
+
+
+@dataclass(frozen=True)
+class Grid(Storable):
+    """Populations, adjoining age groups and evenly spaced periods.
+
+    `ages` and `years` are the first age and year of each group. `last_age` is the highest age in
+    the last group, or None if that group is open, as in 110+.
+    """
+
+    populations: tuple[str, ...]
+    ages: tuple[int, ...]
+    years: tuple[int, ...]
+    last_age: int | None
+    year_step: int = 1
+    simulated: bool = False
+
+    def __post_init__(self) -> None:
+        if not all(self.shape):
+            raise MortorchError("data needs at least one population, one age and one year")
+        if len(set(self.populations)) < len(self.populations):
+            raise MortorchError(f"population names repeat: {listing(self.populations)}")
+        if any(low >= high for low, high in pairwise(self.ages)):
+            raise MortorchError(f"ages must increase: {listing(self.ages)}")
+        if any(late - early != self.year_step for early, late in pairwise(self.years)):
+            raise MortorchError(f"years must be {self.year_step} apart; mask those that are missing")
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.populations), len(self.ages), len(self.years)
+
+    @property
+    def countries(self) -> tuple[str, ...]:
+        """The country of each population."""
+        return tuple(split_population(name)[0] for name in self.populations)
+
+    @property
+    def sexes(self) -> tuple[str | None, ...]:
+        """The sex of each population."""
+        return tuple(split_population(name)[1] for name in self.populations)
+
+    @property
+    def age_widths(self) -> tuple[int | None, ...]:
+        """Years of age in each group; None for an open one."""
+        last = None if self.last_age is None else self.last_age - self.ages[-1] + 1
+        return (*(high - low for low, high in pairwise(self.ages)), last)
+
+    @property
+    def age_labels(self) -> tuple[str, ...]:
+        return tuple(_label(*group) for group in zip(self.ages, self.age_widths, strict=True))
+
+    @property
+    def year_labels(self) -> tuple[str, ...]:
+        return tuple(_label(year, self.year_step) for year in self.years)
+
+    @property
+    def mid_ages(self) -> tuple[float, ...]:
+        """The mean completed age of each group; an open group is as wide as the one before."""
+        widths = [width for width in self.age_widths if width] or [1]
+        widths += widths[-1:] * (len(self.ages) - len(widths))
+        return tuple(age + (width - 1) / 2 for age, width in zip(self.ages, widths, strict=True))
+
+    def require_single_years(self, who: str) -> None:
+        if self.year_step != 1:
+            raise MortorchError(f"{who} needs single calendar years, not {self.year_step}-year periods")
+        wide = [label for label in self.age_labels if "-" in label]
+        if wide:
+            raise MortorchError(f"{who} needs single years of age, not groups such as {wide[0]}")
+
+    def extended(self, steps: int, start: int = 0) -> Self:
+        """The years from position `start` on, and `steps` more."""
+        positions = range(start, len(self.years) + steps)
+        return replace(self, years=tuple(self.years[0] + self.year_step * i for i in positions))
+
+    def locate(
+        self,
+        populations: Sequence[str] | None = None,
+        countries: Sequence[str] | None = None,
+        sexes: Sequence[str] | None = None,
+        ages: Range | None = None,
+        years: Range | None = None,
+    ) -> tuple[Self, tuple[list[int], slice, slice]]:
+        """The grid of a selection, and the index that cuts it out of a tensor."""
+        rows = list(range(len(self.populations)))
+        rows = _matching("sex", sexes, self.sexes, rows)
+        rows = _matching("country", countries, self.countries, rows)
+        rows = _matching("population", populations, self.populations, rows)
+        age_span, year_span = _span("ages", ages, self.ages), _span("years", years, self.years)
+        cut = age_span.stop < len(self.ages)
+        grid = replace(
+            self,
+            populations=tuple(self.populations[row] for row in rows),
+            ages=self.ages[age_span],
+            years=self.years[year_span],
+            last_age=self.ages[age_span.stop] - 1 if cut else self.last_age,
+        )
+        return grid, (rows, age_span, year_span)
+
+    def to_frame(self, keep: Tensor | None = None, **columns: Tensor) -> pd.DataFrame:
+        """A tidy table of [population, age, year] tensors, with the cells that `keep` marks."""
+        index = pd.MultiIndex.from_product(
+            [self.populations, self.ages, self.years], names=["population", "age", "year"]
+        )
+        values = {name: column.detach().cpu().numpy().ravel() for name, column in columns.items()}
+        frame = pd.DataFrame(values, index=index).reset_index()
+        if keep is not None:
+            frame = frame[keep.expand(self.shape).cpu().numpy().ravel()].reset_index(drop=True)
+        return frame
+
+
+def _label(first: int, width: int | None) -> str:
+    return f"{first}+" if width is None else f"{first}-{first + width - 1}" if width > 1 else str(first)
+
+
+def _matching(kind: str, wanted: Sequence[str] | None, labels: Sequence[str | None], rows: list[int]) -> list[int]:
+    """The rows with a wanted label, in the order in which they were asked for."""
+    if wanted is None:
+        return rows
+    names = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted))
+    present = dict.fromkeys(labels[row] for row in rows)
+    for name in names:
+        if name not in present:
+            known = listing(filter(None, present), 60) or "none"
+            raise MortorchError(f"unknown {kind} {name!r}; the data has {known}")
+    return [row for name in names for row in rows if labels[row] == name]
+
+
+def _span(name: str, bounds: Range | None, labels: tuple[int, ...]) -> slice:
+    if bounds is None:
+        return slice(0, len(labels))
+    first, last = check_range(name, bounds)
+    inside = [i for i, label in enumerate(labels) if first <= label <= last]
+    if not inside:
+        raise MortorchError(f"no data for {name} {first}-{last}; it has {labels[0]}-{labels[-1]}")
+    return slice(inside[0], inside[-1] + 1)

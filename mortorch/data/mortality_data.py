@@ -1,0 +1,210 @@
+"""The one data type: deaths and exposures on a labelled grid."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mortorch.data.grid import Grid, Range
+from mortorch.errors import MortorchError, listing
+from mortorch.storable import Storable
+
+
+def log_rates_of(deaths: Tensor, exposure: Tensor) -> Tensor:
+    """log(D / E), with half a death where there is none, but no substitute rate above 1."""
+    substitute = exposure.clamp(max=0.5)
+    safe = exposure > 0
+    ratio = torch.where(deaths > 0, deaths, substitute) / torch.where(safe, exposure, 1)
+    return torch.where(safe, ratio, 1).log()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MortalityData(Storable):
+    """Deaths and central exposures as float64 tensors [population, age, year].
+
+    `recorded` is False where a cell is missing; such cells hold zeros. `mask` marks the cells
+    that models see: recorded, and with exposure. Without exposures (`has_exposure=False`),
+    `deaths` holds the rates and `exposure` is 1.
+    """
+
+    grid: Grid
+    deaths: Tensor
+    exposure: Tensor
+    recorded: Tensor
+    has_exposure: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("recorded", "deaths", "exposure"):
+            shape = tuple(getattr(self, name).shape)
+            if shape != self.grid.shape:
+                raise MortorchError(f"{name} has shape {shape}, but the labels say {self.grid.shape}")
+        for name in ("deaths", "exposure"):
+            values = torch.where(self.recorded, getattr(self, name).double(), 0)
+            bad = ~(values.isfinite() & (values >= 0))
+            if bad.any():
+                raise MortorchError(f"{name} is negative or not finite for {self.place(bad)}")
+            object.__setattr__(self, name, values)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        deaths: Any,
+        exposure: Any,
+        populations: Sequence[str],
+        ages: Sequence[int],
+        years: Sequence[int],
+        open_age: bool = False,
+    ) -> Self:
+        """From arrays [population, age, year] with NaN for missing cells."""
+        deaths = torch.as_tensor(deaths, dtype=torch.float64, device=getattr(deaths, "device", "cpu"))
+        exposure = torch.as_tensor(exposure, dtype=torch.float64, device=deaths.device)
+        ages, years = tuple(map(int, ages)), tuple(map(int, years))
+        width = ages[-1] - ages[-2] if len(ages) > 1 else 1
+        step = years[1] - years[0] if len(years) > 1 else 1
+        grid = Grid(tuple(populations), ages, years, None if open_age else ages[-1] + width - 1, step)
+        return cls(grid, deaths, exposure, ~(deaths.isnan() | exposure.isnan()))
+
+    @staticmethod
+    def from_frame(frame: pd.DataFrame, columns: Mapping[str, Any] | None = None) -> "MortalityData":
+        """From a long table such as `to_frame` gives. See `mortorch.read` for the columns."""
+        from mortorch.data.readers import read  # the readers build on this module
+
+        return read(frame, columns=columns)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per recorded cell. Groups of ages or years are text, as in 1-4 and 110+."""
+        grid = self.grid
+        if self.has_exposure:
+            frame = grid.to_frame(self.recorded, deaths=self.deaths, exposure=self.exposure)
+        else:
+            frame = grid.to_frame(self.recorded, rate=self.deaths)
+        if set(grid.age_widths) != {1}:
+            frame["age"] = frame["age"].map(dict(zip(grid.ages, grid.age_labels, strict=True)))
+        if grid.year_step != 1:
+            frame["year"] = frame["year"].map(dict(zip(grid.years, grid.year_labels, strict=True)))
+        return frame
+
+    def __repr__(self) -> str:
+        kind = "simulated " if self.grid.simulated else ""
+        ages, years = self.grid.age_labels, self.grid.year_labels
+        return (
+            f"MortalityData({len(self.populations)} {kind}populations, "
+            f"ages {ages[0]} to {ages[-1]}, years {years[0]} to {years[-1]})"
+        )
+
+    @property
+    def populations(self) -> tuple[str, ...]:
+        return self.grid.populations
+
+    @property
+    def ages(self) -> tuple[int, ...]:
+        return self.grid.ages
+
+    @property
+    def years(self) -> tuple[int, ...]:
+        return self.grid.years
+
+    @cached_property
+    def mask(self) -> Tensor:
+        return self.exposure > 0
+
+    @property
+    def rates(self) -> Tensor:
+        """Observed central death rates; 0 outside the mask."""
+        return self.deaths * self.mask / torch.where(self.mask, self.exposure, 1)
+
+    @property
+    def log_rates(self) -> Tensor:
+        """Observed log rates; 0 outside the mask.
+
+        A cell without deaths counts half a death. Without exposures, it counts half of the lowest
+        positive rate of its population.
+        """
+        if self.has_exposure:
+            return log_rates_of(self.deaths, self.exposure)
+        lowest = torch.where(self.deaths > 0, self.deaths, 1).amin((1, 2), keepdim=True)
+        return torch.where(self.deaths > 0, self.deaths, lowest / 2).log() * self.mask
+
+    @property
+    def last_observed(self) -> Tensor:
+        """Position in `years` of each population's last year with data, [population]."""
+        positions = torch.arange(len(self.years), device=self.mask.device)
+        return (self.mask.any(1) * positions).amax(1)
+
+    @property
+    def last_years(self) -> tuple[int, ...]:
+        return tuple(self.years[position] for position in self.last_observed.tolist())
+
+    def place(self, cells: Tensor) -> str:
+        """The first marked cell, in words."""
+        population, age, year = cells.nonzero()[0].tolist()
+        return f"{self.populations[population]}, age {self.ages[age]}, year {self.years[year]}"
+
+    def require_exposure(self, who: str) -> None:
+        if not self.has_exposure:
+            raise MortorchError(
+                f"{who} needs deaths and exposures, but the data has rates only; "
+                "model=lc_svd (LeeCarter(method='svd')) works on rates"
+            )
+
+    def select(
+        self,
+        populations: Sequence[str] | None = None,
+        countries: Sequence[str] | None = None,
+        sexes: Sequence[str] | None = None,
+        ages: Range | None = None,
+        years: Range | None = None,
+    ) -> Self:
+        """A part of the data. Ranges include both ends; a group counts by its first age or year."""
+        grid, index = self.grid.locate(populations, countries, sexes, ages, years)
+        parts = (self.deaths[index], self.exposure[index], self.recorded[index])
+        return type(self)(grid, *parts, self.has_exposure)
+
+    def masked(self, hide: Tensor) -> Self:
+        """The data with the marked cells missing."""
+        return replace(self, recorded=self.recorded & ~hide)
+
+    def trimmed(self) -> Self:
+        """Without the years at either end in which no population has data."""
+        observed = self.mask.any(1).any(0).nonzero().flatten().tolist()
+        if not observed:
+            raise MortorchError(f"the selection holds no observed cell: {self}")
+        return self.select(years=(self.years[observed[0]], self.years[observed[-1]]))
+
+    def to(self, device: torch.device | str) -> Self:
+        return replace(self, **{name: getattr(self, name).to(device) for name in ("deaths", "exposure", "recorded")})
+
+    def pool(self, groups: Mapping[str, Sequence[str]]) -> Self:
+        """Sums of populations by new name. A cell that any part lacks is missing."""
+        parts = [self.grid.locate(populations=members)[1][0] for members in groups.values()]
+        return self._summed(0, parts, replace(self.grid, populations=tuple(groups)))
+
+    def group_ages(self, first_ages: Sequence[int]) -> Self:
+        """Sums over age groups that begin at `first_ages`; the last takes all higher ages."""
+        unknown = [age for age in first_ages if age not in self.ages]
+        if unknown:
+            raise MortorchError(f"no age group of the data begins at {listing(unknown)}")
+        grid = replace(self.grid, ages=tuple(first_ages))
+        edges = [*map(self.ages.index, first_ages), len(self.ages)]
+        return self._summed(1, [range(*edges[i : i + 2]) for i in range(len(first_ages))], grid)
+
+    def group_years(self, width: int) -> Self:
+        """Sums over periods of `width` years."""
+        count, step = len(self.years), width // self.grid.year_step
+        if step < 1 or width % self.grid.year_step or count % step:
+            raise MortorchError(f"{self} does not divide into whole periods of {width} years")
+        grid = replace(self.grid, years=self.years[::step], year_step=width)
+        return self._summed(2, [range(start, start + step) for start in range(0, count, step)], grid)
+
+    def _summed(self, dim: int, parts: Sequence[Sequence[int]], grid: Grid) -> Self:
+        self.require_exposure("aggregation")
+
+        def total(values: Tensor) -> Tensor:
+            moved = values.movedim(dim, 0)
+            return torch.stack([moved[list(part)].sum(0) for part in parts], dim)
+
+        return type(self)(grid, total(self.deaths), total(self.exposure), total(~self.recorded) == 0)

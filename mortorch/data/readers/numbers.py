@@ -1,0 +1,67 @@
+"""Numbers as people write them: decimal commas, thousands separators, marks for missing."""
+
+import re
+from collections.abc import Callable
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+MISSING = frozenset({"", ".", "..", "...", ":", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"})
+Fail = Callable[[object, str], NoReturn]
+
+_SPACE_IN_NUMBER = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
+
+
+def _pattern(decimal: str, thousands: str) -> str:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands}]\d{{3}})+|[1-9]\d?(?:,\d\d)+[{thousands}]\d{{3}})"
+    return rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?"
+
+
+_VALID = {".": re.compile(_pattern(".", ",")), ",": re.compile(_pattern(",", "."))}
+
+
+def to_numbers(frame: pd.DataFrame, decimal: str | None, delimiter: str | None, fail: Fail) -> NDArray[np.float64]:
+    """The frame as floats. Text must settle whether 1.234 is about one or about a thousand."""
+    if all(dtype.kind in "fiu" for dtype in frame.dtypes):
+        return frame.to_numpy(np.float64, na_value=np.nan)
+    codes, cells = pd.factorize(frame.to_numpy(object).ravel(), use_na_sentinel=False)
+    texts = {code: _clean(cell) for code, cell in enumerate(cells) if not _is_number(cell)}
+    texts = {code: text for code, text in texts.items() if text not in MISSING}
+
+    def refuse(code: int, cause: str) -> NoReturn:
+        row, column = divmod(int(np.argmax(codes == code)), frame.shape[1])
+        fail(frame.index[row], f"{str(cells[code])!r} in column {frame.columns[column]} {cause}")
+
+    mark = decimal or _decimal_mark(texts, delimiter, refuse)
+    values = np.array([cell if _is_number(cell) else np.nan for cell in cells], dtype=np.float64)
+    for code, text in texts.items():
+        if not _VALID[mark].fullmatch(text):
+            other = _VALID["." if mark == "," else ","].fullmatch(text)
+            refuse(code, f"does not use the decimal mark {mark!r} of the other numbers" if other else "is not a number")
+        values[code] = float(text.replace("," if mark == "." else ".", "").replace(",", "."))
+    return values[codes].reshape(frame.shape)
+
+
+def _is_number(cell: object) -> bool:
+    return isinstance(cell, int | float | np.number) and not isinstance(cell, bool)
+
+
+def _clean(cell: object) -> str:
+    return _SPACE_IN_NUMBER.sub("", str(cell).strip().lower()).replace("\u2212", "-")
+
+
+def _decimal_mark(texts: dict[int, str], delimiter: str | None, refuse: Callable[[int, str], NoReturn]) -> str:
+    doubtful = []
+    for code, text in texts.items():
+        if "." in text or "," in text:
+            marks = [mark for mark, valid in _VALID.items() if valid.fullmatch(text)]
+            if len(marks) == 1:
+                return marks[0]
+            # Where commas or blanks part the fields, a point is a decimal point.
+            if marks and ("," in text or delimiter in (";", "\t", "|")):
+                doubtful.append(code)
+    if doubtful:
+        refuse(doubtful[0], "is ambiguous: say whether decimals follow '.' or ',' (data.decimal)")
+    return "."

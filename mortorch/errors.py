@@ -1,0 +1,38 @@
+"""The error and the warning through which mortorch speaks to its user."""
+
+import warnings
+from collections.abc import Collection, Iterable
+
+
+class MortorchError(ValueError):
+    """Input, settings or a result that cannot be used. The message names the cause."""
+
+
+class MortorchWarning(UserWarning):
+    """A result stands, but the user should know something about it."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, MortorchWarning, stacklevel=3)
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in choices:
+        raise MortorchError(f"{name} must be one of {listing(choices, 30)}, not {value!r}")
+
+
+def check_count(name: str, value: object, minimum: int = 1) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < minimum:
+        raise MortorchError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+
+
+def check_between(name: str, value: object, low: float, high: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not low < value < high:
+        raise MortorchError(f"{name} must be above {low} and below {high}, not {value!r}")
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """Items joined for a message, cut off after `most`."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
