@@ -1,0 +1,53 @@
+"""Differentiable mortality forecasting.
+
+Names load on first use, so that `mortorch --help` does not wait for torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mortorch.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from mortorch import dynamics as dynamics
+    from mortorch import evaluation as evaluation
+    from mortorch import models as models
+    from mortorch.api import fit as fit
+    from mortorch.api import load as load
+    from mortorch.data import MortalityData as MortalityData
+    from mortorch.data import read as read
+    from mortorch.data import simulate as simulate
+    from mortorch.errors import MortorchError as MortorchError
+    from mortorch.errors import MortorchWarning as MortorchWarning
+    from mortorch.evaluation import score as score
+    from mortorch.evaluation import score_by as score_by
+    from mortorch.forecast import Forecast as Forecast
+    from mortorch.training import losses as losses
+    from mortorch.training.options import Ensemble as Ensemble
+    from mortorch.training.options import Intervals as Intervals
+    from mortorch.training.options import Trainer as Trainer
+
+
+_MODULES = {"dynamics": "dynamics", "evaluation": "evaluation", "models": "models", "losses": "training.losses"}
+_NAMES = {
+    "api": ("fit", "load"),
+    "data": ("MortalityData", "read", "simulate"),
+    "errors": ("MortorchError", "MortorchWarning"),
+    "evaluation": ("score", "score_by"),
+    "forecast": ("Forecast",),
+    "training.options": ("Ensemble", "Intervals", "Trainer"),
+}
+__all__ = [*_MODULES, *(name for names in _NAMES.values() for name in names)]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"mortorch.{_MODULES[name]}")
+    for module, names in _NAMES.items():
+        if name in names:
+            return getattr(import_module(f"mortorch.{module}"), name)
+    raise AttributeError(f"module 'mortorch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,89 @@
+"""Linear Gaussian processes: what random walks, autoregressions and ARIMA models share."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Generator, Tensor
+
+from mortorch.dynamics.base import Process, Series
+from mortorch.randomness import normal
+
+CORRELATIONS = ("independent", "population", "full")
+
+
+def correlation_of(residuals: Tensor, series: Series, kind: str) -> Tensor:
+    """[batch, series, series] from residuals that are 0 where unobserved."""
+    owners = (
+        series.owners if kind == "population" else series.names if kind == "independent" else ("",) * len(series.names)
+    )
+    numbers = {owner: number for number, owner in enumerate(owners)}
+    block = torch.tensor([numbers[owner] for owner in owners], device=residuals.device)
+    unit = torch.nn.functional.normalize(residuals, dim=-1)
+    identity = torch.eye(len(block), dtype=torch.bool, device=residuals.device)
+    return torch.where(identity, 1, unit @ unit.mT * (block == block[:, None]))
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianProcess(Process):
+    """y[t] = constant + sum_i ar[i] y[t-i] + e[t] + sum_j ma[j] e[t-j], with differences in `ar`.
+
+    `state` [batch, series, n] is what the past adds to the next n values, and `constant_error` the
+    standard error of the constant in units of `sigma`. The rest is [batch, series(, lag)].
+    """
+
+    series: Series
+    constant: Tensor
+    ar: Tensor
+    ma: Tensor
+    state: Tensor
+    sigma: Tensor
+    correlation: Tensor
+    constant_error: Tensor
+    statistics: dict[str, Tensor] = field(default_factory=dict)
+
+    def estimates(self) -> dict[str, Tensor]:
+        return self.statistics | {"sigma": self.sigma}
+
+    def central(self, steps: int) -> Tensor:
+        length = self.series.lead(steps).shape[1]
+        state = torch.nn.functional.pad(self.state, (0, length - self.state.shape[-1]))
+        return self.series.continued(self._recur(self.constant[..., None] + state), steps)
+
+    def sample(self, steps: int, paths: int, generator: Generator, process: bool = True, drift: bool = True) -> Tensor:
+        future = self.series.lead(steps) > 0
+        noise = normal((paths, *self.sigma.shape, future.shape[1] + 1), generator, self.sigma)
+        if self.correlation.triu(1).any():
+            # The ridge admits more series than years, whose correlation matrix is singular.
+            ridge = 1e-9 * torch.eye(len(future), device=future.device, dtype=noise.dtype)
+            noise = torch.einsum("bst,nbth->nbsh", torch.linalg.cholesky(self.correlation + ridge), noise)
+        noise = noise * self.sigma[..., None]
+        forcing = self._average(noise[..., 1:] * (future & process))
+        if drift:
+            forcing = forcing + noise[..., :1] * self.constant_error[..., None] * future
+        return self.central(steps) + self._recur(forcing)
+
+    def covariance(self, steps: int, first: Tensor, second: Tensor, process: bool, drift: bool) -> Tensor:
+        lead = self.series.lead(steps)
+        pulse = self.sigma.new_zeros(*self.sigma.shape, lead.shape[1])
+        pulse[..., 0] = 1
+        response = self._recur(self._average(pulse))
+        shared = torch.minimum(lead[first], lead[second]).expand(len(pulse), -1, -1)
+        summed = (response[:, first] * response[:, second]).cumsum(-1)
+        noise = summed.gather(-1, (shared - 1).clamp(min=0)) * (shared > 0)
+        shift = self._recur(self.constant_error[..., None] * (lead > 0))
+        scale = self.sigma[:, first] * self.sigma[:, second] * self.correlation[:, first, second]
+        return scale[..., None] * (noise * process + shift[:, first] * shift[:, second] * drift)
+
+    def _average(self, noise: Tensor) -> Tensor:
+        total = noise
+        for lag, weight in enumerate(self.ma.unbind(-1), 1):
+            total = total + weight[..., None] * torch.nn.functional.pad(noise, (lag, 0))[..., :-lag]
+        return total
+
+    def _recur(self, forcing: Tensor) -> Tensor:
+        values: list[Tensor] = []
+        for value in forcing.unbind(-1):
+            for weight, earlier in zip(self.ar.unbind(-1), reversed(values), strict=False):
+                value = torch.addcmul(value, weight, earlier)
+            values.append(value)
+        return torch.stack(values, -1)

@@ -1,0 +1,49 @@
+"""The random walk, with or without drift (thesis 2.40-2.48)."""
+
+from dataclasses import dataclass
+
+import torch
+
+from mortorch.dynamics.base import Dynamics, Series
+from mortorch.dynamics.gaussian import CORRELATIONS, GaussianProcess, correlation_of
+from mortorch.errors import check_choice
+
+
+@dataclass(frozen=True)
+class RandomWalk(Dynamics):
+    """k[t] = k[t-1] + drift + e[t]. Drift and variance are per period, across missing years too.
+
+    `correlation` links the innovations of no series ("independent"), of the indices of one
+    population ("population"), or of all ("full").
+    """
+
+    drift: bool = True
+    correlation: str = "population"
+
+    def __post_init__(self) -> None:
+        check_choice("dynamics.correlation", self.correlation, CORRELATIONS)
+
+    def fit(self, series: Series) -> GaussianProcess:
+        series.require(2 + self.drift, "a random walk")
+        change, gaps = series.increments()
+        span, count = gaps.sum(-1), (gaps > 0).sum(-1)
+        drift = change.sum(-1) / span * self.drift
+        residuals = (change - drift[..., None] * gaps) / gaps.clamp(min=1).sqrt()
+        squares = (residuals**2).sum(-1).clamp(min=1e-300)
+        log_likelihood = -(count * (1 + (2 * torch.pi * squares / count).log()) + gaps.clamp(min=1).log().sum(-1)) / 2
+        last = series.at(series.last[:, None])
+        return GaussianProcess(
+            series,
+            constant=drift,
+            ar=torch.ones_like(last),
+            ma=last[..., :0],
+            state=last,
+            sigma=(squares / (count - int(self.drift))).sqrt(),
+            correlation=correlation_of(residuals, series, self.correlation),
+            constant_error=(self.drift / span.sqrt()).expand_as(drift),
+            statistics={
+                "drift": drift,
+                "log_likelihood": log_likelihood,
+                "bic": (1 + self.drift) * count.to(drift).log() - 2 * log_likelihood,
+            },
+        )

@@ -1,0 +1,1 @@
+"""Classical models as sums of reusable terms."""

@@ -1,0 +1,122 @@
+"""The bilinear term: a free age effect times a period index."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from mortorch.data import Grid
+from mortorch.data.mortality_data import log_rates_of
+from mortorch.errors import MortorchError, check_between, check_choice, check_count
+from mortorch.models.factor.constraints import Constraints, rescale
+from mortorch.models.factor.decomposition import common_principal_axes, principal_axes, regress
+from mortorch.models.factor.sharing import Groups, Sharing
+from mortorch.models.factor.structure import Effect, Penalty, Structure, Values
+from mortorch.models.factor.terms import ROLES, Start, Term
+
+
+@dataclass(frozen=True)
+class AgePeriod(Term):
+    """The sum of `order` products age_effect[x] period_index[t].
+
+    `age` and `period` say which populations share them. An SVD takes a shared index from the mean
+    of the log rates (`pooling` "equal") or from the rates of the pooled populations ("exposure").
+    `smoothing` adds smoothing / 2 times the squared second differences of an age effect that sums
+    to 1 to the loss. The index is a "trend", or a "deviation" from one that reverts to its mean.
+    """
+
+    family: ClassVar[str] = "period"
+    age: Sharing = "individual"
+    period: Sharing = "individual"
+    order: int = 1
+    role: str = "trend"
+    pooling: str = "equal"
+    smoothing: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_count("model.order", self.order)
+        check_choice("role", self.role, ROLES)
+        check_choice("model.pooling", self.pooling, ("equal", "exposure"))
+        if self.smoothing != 0:
+            check_between("model.smoothing", self.smoothing, 0, float("inf"))
+
+    @property
+    def components(self) -> int:
+        return self.order
+
+    def products(self) -> tuple[tuple[str, ...], ...]:
+        return tuple((f"age_effect{tag}", f"period_index{tag}") for tag in self.tags)
+
+    def effects(self, grid: Grid, mask: Tensor) -> dict[str, Effect]:
+        if self.order > min(grid.shape[1:]):
+            raise MortorchError(f"a model of order {self.order} needs at least as many ages and years")
+        ages, periods = Groups.of(self.age, grid, mask.device), Groups.of(self.period, grid, mask.device)
+        penalties: tuple[Penalty, ...] = ()
+        if self.smoothing:
+            identity = torch.eye(len(grid.ages), dtype=torch.float64, device=mask.device)[None]
+            roughness = Penalty(identity.diff(n=2, dim=1) * self.smoothing**0.5)
+            # Without a fixed sum the effect would escape the penalty by shrinking.
+            penalties = roughness, Penalty(identity.sum(1, keepdim=True), target=1.0, hard=True)
+        effects = {}
+        for age_effect, index in self.products():
+            effects[age_effect] = Effect("age", ages, penalties=penalties)
+            effects[index] = Effect("year", periods, role=self.role)
+        return effects
+
+    def start(self, start: Start) -> Values:
+        ages, periods = self._groups(start.structure)
+        mask = (start.weight > 0).to(start.weight)
+        # Weights that are constant within an age keep the closed form of the SVD.
+        by_age = (ages.total(start.weight.sum(-1), -2) / ages.total(mask.sum(-1), -2).clamp(min=1))[..., None]
+        root = torch.where(by_age > 0, by_age, 1).sqrt()
+        if periods.refines(ages):
+            pooled = self._pooled(start, periods, mask)
+            rows = pooled * mask * ages.spread(root, -3)
+            find = common_principal_axes if start.method == "cpca" else principal_axes
+            effect = find(rows, ages, self.order) / root
+            index = regress(pooled, start.weight, ages.spread(effect, -3), periods)
+        else:
+            index = principal_axes((start.residual * mask * ages.spread(root, -3)).mT, periods, self.order)
+            effect = regress(start.residual.mT, start.weight.mT, periods.spread(index, -3), ages)
+        values = self._named(effect, index)
+        return self._rescaled(start.structure, values, "sum") if self.smoothing else values
+
+    def normalise(self, structure: Structure, values: Values, constraints: Constraints) -> Values:
+        ages, periods = self._groups(structure)
+        if self.order > 1 and periods.refines(ages):
+            # Any rotation fits equally well; take orthogonal effects in the order of their weight.
+            effect, index = (
+                torch.stack([values[name] for name in names], -1) for names in zip(*self.products(), strict=True)
+            )
+            basis, triangle = torch.linalg.qr(effect * structure.observed(self.products()[0][0])[..., None])
+            index = periods.spread(index * structure.observed(self.products()[0][1])[..., None], -3)
+            index = index @ ages.spread(triangle, -3).mT
+            rotation = principal_axes(index.mT, ages, self.order)
+            values = values | self._named(basis @ rotation, periods.mean(index @ ages.spread(rotation, -3), -3))
+        return self._rescaled(structure, values, constraints.age)
+
+    def _pooled(self, start: Start, periods: Groups, mask: Tensor) -> Tensor:
+        """Each population's residual replaced by that of its group."""
+        if periods.individual:
+            return start.residual
+        pooled = periods.mean(start.residual, -3, mask)
+        if self.pooling == "exposure":
+            deaths, exposure = (periods.total(values, -3) for values in start.observed[:2])
+            change = log_rates_of(deaths, exposure) - periods.mean(start.observed.log_rate, -3, mask)
+            seen = exposure > 0
+            pooled = pooled + change - (change * seen).sum(-1, True) / seen.sum(-1, True).clamp(min=1)
+        return periods.spread(pooled, -3)
+
+    def _groups(self, structure: Structure) -> tuple[Groups, Groups]:
+        age_effect, index = self.products()[0]
+        return structure.effects[age_effect].groups, structure.effects[index].groups
+
+    def _named(self, effect: Tensor, index: Tensor) -> Values:
+        pairs = enumerate(self.products())
+        return {name: side[..., i] for i, names in pairs for name, side in zip(names, (effect, index), strict=True)}
+
+    def _rescaled(self, structure: Structure, values: Values, kind: str) -> Values:
+        for age_effect, index in self.products():
+            values = rescale(structure, values, age_effect, index, kind)
+        return values

@@ -1,0 +1,95 @@
+"""A factor model: a data-free list of terms that `bind` turns into parameters."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from mortorch.data import MortalityData
+from mortorch.data.observations import Observations
+from mortorch.dynamics import Dynamics, RandomWalk
+from mortorch.errors import MortorchError, check_choice
+from mortorch.models.factor.constraints import Constraints, centre_period_indices, detrend_cohort_effects
+from mortorch.models.factor.structure import Structure, Values
+from mortorch.models.factor.terms import Start, Term
+from mortorch.storable import Storable
+
+
+class FactorModel(Storable, nn.Module):
+    """log m[population, age, year], or logit q with `link="logit"`, as a sum of terms.
+
+    `method="likelihood"` minimises the loss over all parameters. "svd" and "cpca" fit one term
+    after the other to the log rates in closed form. `match_deaths` then refits the period indices
+    to each year's total deaths, as Lee and Carter do.
+    """
+
+    def __init__(
+        self, terms: Sequence[Term], link: str = "log", method: str = "likelihood", match_deaths: bool = False
+    ) -> None:
+        super().__init__()
+        check_choice("model.link", link, ("log", "logit"))
+        check_choice("model.method", method, ("likelihood", "svd", "cpca"))
+        if not terms:
+            raise MortorchError("a model needs at least one term")
+        self.terms, self.link, self.method, self.match_deaths = _tagged(terms), link, method, match_deaths
+        self.effects = nn.ParameterDict()
+
+    def default_dynamics(self) -> dict[str, Dynamics]:
+        """How each role of an index is projected unless the user says otherwise."""
+        return {"trend": RandomWalk()}
+
+    def lay_on(self, data: MortalityData) -> Structure:
+        effects = {name: effect for term in self.terms for name, effect in term.effects(data.grid, data.mask).items()}
+        products = tuple(product for term in self.terms for product in term.products())
+        return Structure(data.grid, data.mask, effects, products, self.link)
+
+    def bind(self, structure: Structure, values: Values) -> Self:
+        """A copy of the model with parameters [group, position] on this structure."""
+        bound = self.with_arguments()
+        bound.structure = structure
+        bound.effects.update({name: nn.Parameter(values[name].detach()) for name in structure.free})
+        return bound
+
+    structure: Structure
+
+    def forward(self) -> Tensor:
+        """Log rates [population, age, year]."""
+        return self.structure.log_rates(dict(self.effects.items())).expand(self.structure.grid.shape)
+
+    def start(self, structure: Structure, observed: Observations, by_deaths: bool) -> Values:
+        """Values [batch, group, position] from the terms in turn, for observations with a batch axis.
+
+        `by_deaths` weights cells by their precision, which starts a likelihood near its maximum.
+        """
+        residual = observed.log_rate
+        if self.link == "logit":
+            residual = residual.exp() + torch.log(-torch.expm1(-residual.exp()))
+        weight = observed.weight * (observed.deaths + 0.5) if by_deaths else observed.weight
+        values: Values = {}
+        for term in self.terms:
+            values |= term.start(Start(structure, observed, residual, weight.expand_as(residual), self.method))
+            residual = residual - structure.predictor(values, term.products())
+        return values
+
+    def constrain(self, structure: Structure, values: Values, constraints: Constraints) -> Values:
+        """The one parameter set with the same rates that meets the constraints."""
+        values = centre_period_indices(structure, detrend_cohort_effects(structure, values), "sum")
+        for term in self.terms:
+            values = term.normalise(structure, values, constraints)
+        return values if constraints.period == "sum" else centre_period_indices(structure, values, constraints.period)
+
+
+def _tagged(terms: Sequence[Term]) -> list[Term]:
+    """Numbers the components of each family that has several: period_index_1, period_index_2."""
+    totals, used = Counter[str](), Counter[str]()
+    for term in terms:
+        totals[term.family] += term.components
+    tagged = []
+    for term in terms:
+        numbers = range(used[term.family] + 1, used[term.family] + 1 + term.components)
+        used[term.family] += term.components
+        tagged.append(replace(term, tags=tuple(f"_{i}" if totals[term.family] > 1 else "" for i in numbers)))
+    return tagged

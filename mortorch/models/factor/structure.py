@@ -1,0 +1,127 @@
+"""The algebra of factor models: a sum of products of effects.
+
+An effect runs along one axis (age, year, cohort or none) and has one row per group of
+populations. Its values are [..., group, position]; leading axes are a batch of fits.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import add, mul
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from mortorch.data import Grid
+from mortorch.models.factor.sharing import Groups
+
+Values = dict[str, Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """Half of |rows @ effect - target|^2 per group. A `hard` one stands for an equality."""
+
+    rows: Tensor
+    target: float = 0.0
+    hard: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """`fixed` holds the values of an effect that is not estimated. `role` chooses an index's dynamics."""
+
+    axis: str
+    groups: Groups
+    fixed: Tensor | None = None
+    role: str | None = None
+    penalties: tuple[Penalty, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """A model laid on a grid. With the "logit" link the sum is logit q, for q = 1 - exp(-m)."""
+
+    grid: Grid
+    mask: Tensor
+    effects: Mapping[str, Effect]
+    products: tuple[tuple[str, ...], ...]
+    link: str = "log"
+
+    @cached_property
+    def free(self) -> tuple[str, ...]:
+        return tuple(name for name, effect in self.effects.items() if effect.fixed is None)
+
+    @cached_property
+    def separable(self) -> bool:
+        """Whether the populations share no parameter."""
+        return all(self.effects[name].groups.individual for name in self.free)
+
+    def size(self, axis: str) -> int:
+        _, ages, years = self.grid.shape
+        return {"age": ages, "year": years, "cohort": ages + years - 1, "none": 1}[axis]
+
+    def labels(self, axis: str) -> tuple[int, ...]:
+        oldest = self.grid.years[0] - self.grid.ages[-1]
+        cohorts = tuple(range(oldest, oldest + self.size("cohort")))
+        return {"age": self.grid.ages, "year": self.grid.years, "cohort": cohorts, "none": (0,)}[axis]
+
+    def positions(self, axis: str) -> Tensor:
+        """Each cell's position on an axis, [age, year]."""
+        count = torch.arange(self.size(axis), device=self.mask.device)
+        return lay_out(count[None], axis, len(self.grid.ages))[0].expand(self.grid.shape[1:])
+
+    def observed(self, name: str) -> Tensor:
+        """Which values of an effect, [group, position], have data."""
+        effect = self.effects[name]
+        return effect.groups.total(self.total(self.mask.double(), effect.axis), -2) > 0
+
+    def total(self, cells: Tensor, axis: str) -> Tensor:
+        """Sums [..., age, year] to [..., position]."""
+        if axis == "cohort":
+            empty = cells.new_zeros(*cells.shape[:-2], self.size(axis))
+            return empty.index_add(-1, self.positions(axis).flatten(), cells.flatten(-2))
+        return cells.sum(-1) if axis == "age" else cells.sum(-2) if axis == "year" else cells.sum((-2, -1))[..., None]
+
+    def spread(self, values: Values, name: str) -> Tensor:
+        """An effect as a tensor that broadcasts to [..., population, age, year]."""
+        effect = self.effects[name]
+        own = values.get(name, effect.fixed)
+        assert own is not None, name
+        return lay_out(effect.groups.spread(own, -2), effect.axis, len(self.grid.ages))
+
+    def predictor(self, values: Values, products: tuple[tuple[str, ...], ...] | None = None) -> Tensor:
+        parts = (reduce(mul, (self.spread(values, name) for name in names)) for names in products or self.products)
+        total: Tensor = reduce(add, parts)
+        return total.expand(*total.shape[:-3], *self.grid.shape[:2], total.shape[-1])
+
+    def log_rates(self, values: Values) -> Tensor:
+        return self.to_log_rate(self.predictor(values))
+
+    def to_log_rate(self, predictor: Tensor) -> Tensor:
+        return predictor if self.link == "log" else functional.softplus(predictor.clamp(min=-700)).log()
+
+    def derivative(self, values: Values, *names: str) -> Tensor | float:
+        """The predictor's derivative in one effect, or in two different ones, cell by cell."""
+        total: Tensor | float | None = None
+        for product in self.products:
+            if all(name in product for name in names):
+                others = [self.spread(values, other) for other in product if other not in names]
+                part: Tensor | float = reduce(mul, others) if others else 1.0
+                total = part if total is None else total + part
+        return 0.0 if total is None else total
+
+    def alone(self) -> Self:
+        """The structure of one population of a separable model."""
+        groups = Groups.of("individual", replace(self.grid, populations=("one",)), self.mask.device)
+        effects = {name: replace(effect, groups=groups) for name, effect in self.effects.items()}
+        return replace(self, grid=replace(self.grid, populations=("one",)), mask=self.mask[:1], effects=effects)
+
+
+def lay_out(values: Tensor, axis: str, ages: int) -> Tensor:
+    """[..., position] to a shape that broadcasts to [..., age, year]."""
+    if axis == "cohort":
+        return values.unfold(-1, values.shape[-1] - ages + 1, 1).flip(-2)
+    return values.unsqueeze(-1) if axis == "age" else values.unsqueeze(-2)

@@ -1,0 +1,190 @@
+"""The terms from which factor models are composed."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from mortorch.data import Grid
+from mortorch.data.observations import Observations
+from mortorch.errors import MortorchError, check_choice
+from mortorch.models.factor.constraints import Constraints, rescale
+from mortorch.models.factor.sharing import Groups, Sharing
+from mortorch.models.factor.structure import Effect, Penalty, Structure, Values
+from mortorch.storable import Storable
+
+ROLES = ("trend", "deviation")
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """What earlier terms leave of the observations, [batch, population, age, year], and its weights."""
+
+    structure: Structure
+    observed: Observations
+    residual: Tensor
+    weight: Tensor
+    method: str
+
+    def regress(self, name: str) -> Values:
+        """The weighted least-squares values of an effect that only fixed shapes multiply."""
+        structure, effect = self.structure, self.structure.effects[name]
+        shape = structure.derivative({}, name)
+        moment, mass = (
+            effect.groups.total(structure.total(self.weight * shape * other, effect.axis), -2)
+            for other in (self.residual, shape)
+        )
+        return {name: moment / mass.clamp(min=1e-300)}
+
+
+@dataclass(frozen=True)
+class Term(Storable):
+    """A summand of the log rates. The model sets `tags`, the endings that keep effect names apart."""
+
+    family: ClassVar[str] = ""
+    _: KW_ONLY
+    tags: tuple[str, ...] = ("",)
+
+    @property
+    def components(self) -> int:
+        return 1
+
+    def effects(self, grid: Grid, mask: Tensor) -> dict[str, Effect]:
+        raise NotImplementedError
+
+    def products(self) -> tuple[tuple[str, ...], ...]:
+        raise NotImplementedError
+
+    def start(self, start: Start) -> Values:
+        """Starting values. By default the term is linear in the first effect of its product."""
+        return start.regress(self.products()[0][0])
+
+    def normalise(self, structure: Structure, values: Values, constraints: Constraints) -> Values:
+        """Fixes what the term leaves open within itself, such as the scale of its age effect."""
+        return values
+
+
+def _fixed(axis: str, values: Tensor, grid: Grid) -> Effect:
+    return Effect(axis, Groups.of("common", grid, values.device), values[None])
+
+
+def age_shape(shape: str | Sequence[float], grid: Grid, device: torch.device) -> Effect:
+    """A fixed function of x, the age less the mean age, by name or as one number per age."""
+    x = torch.tensor(grid.mid_ages, dtype=torch.float64, device=device)
+    x = x - x.mean()
+    if isinstance(shape, str):
+        named = {
+            "constant": x**0,
+            "linear": x,
+            "falling": -x,
+            "young": (-x).clamp(min=0),
+            "quadratic": x**2 - (x**2).mean(),
+        }
+        check_choice("an age loading", shape, named)
+        return _fixed("age", named[shape], grid)
+    if len(shape) != len(x):
+        raise MortorchError(f"an age loading has {len(shape)} values, but the data has {len(x)} ages")
+    return _fixed("age", x.new_tensor(shape), grid)
+
+
+@dataclass(frozen=True)
+class Level(Term):
+    """level[x]: the age profile."""
+
+    family: ClassVar[str] = "level"
+    sharing: Sharing = "individual"
+
+    def effects(self, grid: Grid, mask: Tensor) -> dict[str, Effect]:
+        return {self.products()[0][0]: Effect("age", Groups.of(self.sharing, grid, mask.device))}
+
+    def products(self) -> tuple[tuple[str, ...], ...]:
+        return ((f"level{self.tags[0]}",),)
+
+
+@dataclass(frozen=True)
+class AgeTrend(Term):
+    """age_trend[x] (t - mean t): a linear improvement for each age."""
+
+    family: ClassVar[str] = "age_trend"
+    sharing: Sharing = "individual"
+
+    def effects(self, grid: Grid, mask: Tensor) -> dict[str, Effect]:
+        slope, time = self.products()[0]
+        years = torch.tensor(grid.years, dtype=torch.float64, device=mask.device)
+        return {
+            slope: Effect("age", Groups.of(self.sharing, grid, mask.device)),
+            time: _fixed("year", years - years.mean(), grid),
+        }
+
+    def products(self) -> tuple[tuple[str, ...], ...]:
+        return ((f"age_trend{self.tags[0]}", f"time{self.tags[0]}"),)
+
+
+@dataclass(frozen=True)
+class Period(Term):
+    """f(x) period_index[t], for a fixed loading f: constant, linear, falling, young or quadratic."""
+
+    family: ClassVar[str] = "period"
+    loading: str | Sequence[float] = "constant"
+    sharing: Sharing = "individual"
+    role: str = "trend"
+
+    def effects(self, grid: Grid, mask: Tensor) -> dict[str, Effect]:
+        check_choice("role", self.role, ROLES)
+        index, loading = self.products()[0]
+        return {
+            index: Effect("year", Groups.of(self.sharing, grid, mask.device), role=self.role),
+            loading: age_shape(self.loading, grid, mask.device),
+        }
+
+    def products(self) -> tuple[tuple[str, ...], ...]:
+        return ((f"period_index{self.tags[0]}", f"age_effect{self.tags[0]}"),)
+
+
+@dataclass(frozen=True)
+class Cohort(Term):
+    """f(x) cohort_effect[t - x], for a fixed loading f or a "free" one.
+
+    `trend_free` is the constraint of Hunt and Villegas: the effect has no linear trend. In a
+    Renshaw-Haberman model it restricts the fit, and steadies it. A `stationary` effect is
+    projected by an AR(1) process, any other by ARIMA(1,1,0).
+    """
+
+    family: ClassVar[str] = "cohort"
+    loading: str | Sequence[float] = "constant"
+    sharing: Sharing = "individual"
+    trend_free: bool = False
+    stationary: bool = True
+
+    def effects(self, grid: Grid, mask: Tensor) -> dict[str, Effect]:
+        grid.require_single_years("a cohort term")
+        name, loading = self.products()[0]
+        groups = Groups.of(self.sharing, grid, mask.device)
+        penalties: tuple[Penalty, ...] = ()
+        if self.trend_free:
+            observed = Structure(grid, mask, {name: Effect("cohort", groups)}, ()).observed(name).double()
+            cohort = torch.arange(observed.shape[-1], device=mask.device)
+            centred = (cohort - (cohort * observed).sum(-1, True) / observed.sum(-1, True)) * observed
+            penalties = (Penalty(torch.nn.functional.normalize(centred, dim=-1)[:, None], hard=True),)
+        role = "stationary_cohort" if self.stationary else "cohort"
+        return {
+            name: Effect("cohort", groups, role=role, penalties=penalties),
+            loading: Effect("age", groups) if self.loading == "free" else age_shape(self.loading, grid, mask.device),
+        }
+
+    def products(self) -> tuple[tuple[str, ...], ...]:
+        return ((f"cohort_effect{self.tags[0]}", f"cohort_loading{self.tags[0]}"),)
+
+    def start(self, start: Start) -> Values:
+        name, loading = self.products()[0]
+        shape = len(start.residual), len(start.structure.effects[name].groups)
+        values = {name: start.residual.new_zeros(*shape, start.structure.size("cohort"))}
+        if self.loading == "free":
+            values[loading] = start.residual.new_ones(*shape, start.structure.size("age"))
+        return values
+
+    def normalise(self, structure: Structure, values: Values, constraints: Constraints) -> Values:
+        name, loading = self.products()[0]
+        return rescale(structure, values, loading, name, constraints.age) if self.loading == "free" else values

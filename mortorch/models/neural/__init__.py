@@ -1,0 +1,1 @@
+"""Networks whose ensemble members are stacked on a leading axis."""

@@ -1,0 +1,227 @@
+"""CPU kernels for convolution + relu + 2x2 pooling, forward and backward.
+
+Images are [member, tile, channel, row, column, lane]: a tile holds eight examples, one per vector
+lane. A core takes one member at a time, tile by tile, so its work stays in cache and a member's
+sums do not depend on the other members. A "quad" is the 2x2 block of convolution outputs behind one
+pooled value. The forward pass leaves one bit per output: whether the gradient flows through it.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba import njit, prange
+
+from mortorch.models.neural.lanes import (
+    LANES,
+    add,
+    exceeds,
+    keep,
+    load,
+    maximum,
+    multiply,
+    multiply_add,
+    splat,
+    store,
+)
+
+_inline = njit(inline="always")
+
+
+@_inline
+def _load_quad(array: Any, at: int, width: int) -> Any:
+    return load(array, at), load(array, at + 1), load(array, at + width), load(array, at + width + 1)
+
+
+@_inline
+def _add_scaled(sums: Any, weight: Any, quad: Any) -> Any:
+    return (
+        multiply_add(weight, quad[0], sums[0]),
+        multiply_add(weight, quad[1], sums[1]),
+        multiply_add(weight, quad[2], sums[2]),
+        multiply_add(weight, quad[3], sums[3]),
+    )
+
+
+@_inline
+def _pool(quad: Any, pooled: Any, flows: Any, at: int, by_maximum: bool) -> None:
+    zero = splat(0.0)
+    a, b = maximum(zero, quad[0]), maximum(zero, quad[1])
+    c, d = maximum(zero, quad[2]), maximum(zero, quad[3])
+    if by_maximum:
+        # Ties go to the first position, as in torch.
+        top = maximum(a, b)
+        most = maximum(top, c)
+        third, fourth = exceeds(c, top), exceeds(d, most)
+        second = exceeds(b, a)
+        flows[4 * at] = exceeds(a, zero) & ~(second | third | fourth)
+        flows[4 * at + 1] = second & ~(third | fourth)
+        flows[4 * at + 2] = third & ~fourth
+        flows[4 * at + 3] = fourth
+        store(pooled, at, maximum(most, d))
+    else:
+        flows[4 * at] = exceeds(a, zero)
+        flows[4 * at + 1] = exceeds(b, zero)
+        flows[4 * at + 2] = exceeds(c, zero)
+        flows[4 * at + 3] = exceeds(d, zero)
+        store(pooled, at, multiply(add(add(a, b), add(c, d)), splat(0.25)))
+
+
+@_inline
+def _add_products(sums: Any, image: Any, at: int, left: Any, right: Any, size: int) -> Any:
+    """Adds two neighbouring gradients, times the inputs under them, to one filter row's sums."""
+    x0, x1, x2 = load(image, at), load(image, at + 1), load(image, at + 2)
+    first = multiply_add(right, x1, multiply_add(left, x0, sums[0]))
+    second = multiply_add(right, x2, multiply_add(left, x1, sums[1]))
+    if size == 2:
+        return first, second, sums[2]
+    return first, second, multiply_add(right, load(image, at + 3), multiply_add(left, x2, sums[2]))
+
+
+@_inline
+def _spread(sums: Any, weights: Any, left: Any, right: Any) -> Any:
+    """Adds two neighbouring gradients, through one filter row, to the four inputs under them."""
+    return (
+        multiply_add(weights[0], left, sums[0]),
+        multiply_add(weights[0], right, multiply_add(weights[1], left, sums[1])),
+        multiply_add(weights[1], right, multiply_add(weights[2], left, sums[2])),
+        multiply_add(weights[2], right, sums[3]),
+    )
+
+
+@_inline
+def _accumulate(array: Any, at: int, sums: Any, count: int) -> None:
+    store(array, at, add(load(array, at), sums[0]))
+    store(array, at + 1, add(load(array, at + 1), sums[1]))
+    if count > 2:
+        store(array, at + 2, add(load(array, at + 2), sums[2]))
+    if count > 3:
+        store(array, at + 3, add(load(array, at + 3), sums[-1]))
+
+
+@cache
+def forward_kernel(channels: int, height: int, width: int, filters: int, size: int, by_maximum: bool) -> Any:
+    """Compiled for one shape, so that loops unroll. Arrays are [member, everything else]."""
+    rows, columns = (height - size + 1) // 2, (width - size + 1) // 2
+
+    @njit(parallel=True, cache=True, nogil=True)
+    def forward(images: Any, weights: Any, biases: Any, outputs: Any, all_flows: Any) -> None:
+        tiles = images.shape[1] // (channels * height * width * LANES)
+        for member in prange(images.shape[0]):
+            image, weight, bias = images[member], weights[member], biases[member]
+            pooled, flows = outputs[member], all_flows[member]
+            for tile in range(tiles):
+                # Two filters at a time fill the registers; an odd last one is done twice.
+                for k in range(0, filters, 2):
+                    other = min(k + 1, filters - 1)
+                    for row in range(rows):
+                        for column in range(columns):
+                            one, two = splat(bias[k]), splat(bias[other])
+                            ones, twos = (one, one, one, one), (two, two, two, two)
+                            for c in range(channels):
+                                corner = ((tile * channels + c) * height + 2 * row) * width + 2 * column
+                                for p in range(size):
+                                    for q in range(size):
+                                        quad = _load_quad(image, corner + p * width + q, width)
+                                        tap = (c * size + p) * size + q
+                                        one = splat(weight[np.uintp(k * channels * size * size + tap)])
+                                        two = splat(weight[np.uintp(other * channels * size * size + tap)])
+                                        ones = _add_scaled(ones, one, quad)
+                                        twos = _add_scaled(twos, two, quad)
+                            at = ((tile * filters + k) * rows + row) * columns + column
+                            _pool(ones, pooled, flows, at, by_maximum)
+                            _pool(twos, pooled, flows, at + (other - k) * rows * columns, by_maximum)
+
+    return forward
+
+
+@cache
+def backward_kernel(
+    channels: int, height: int, width: int, filters: int, size: int, by_maximum: bool, to_image: bool
+) -> Any:
+    """Gradients of weights and biases, lane by lane, and of the image if `to_image`."""
+    rows, columns = (height - size + 1) // 2, (width - size + 1) // 2
+    quads, plane = rows * columns, height * width
+
+    @njit(parallel=True, cache=True, nogil=True)
+    def backward(
+        images: Any, weights: Any, all_flows: Any, upstreams: Any, d_images: Any, d_weights: Any, d_biases: Any
+    ) -> None:
+        tiles = images.shape[1] // (channels * plane * LANES)
+        for member in prange(images.shape[0]):
+            image, weight, flows = images[member], weights[member], all_flows[member]
+            upstream, d_image = upstreams[member], d_images[member]
+            d_weight, d_bias = d_weights[member], d_biases[member]
+            # Gradients before the relu, quad by quad. Only the image's gradient needs all filters.
+            stride = quads if to_image else 0
+            scratch = np.empty((((filters - 1) * stride + quads) * 4 + 1) * LANES, np.float32)
+            inner = scratch[(-scratch.ctypes.data // 4) % LANES :]
+            zero, share = splat(0.0), splat(1.0 if by_maximum else 0.25)
+            for tile in range(tiles):
+                for k in range(filters):
+                    total = zero
+                    for i in range(quads):
+                        at, to = (tile * filters + k) * quads + i, 4 * (k * stride + i)
+                        gradient = multiply(load(upstream, at), share)
+                        a = keep(gradient, flows[np.uintp(4 * at)])
+                        b = keep(gradient, flows[np.uintp(4 * at + 1)])
+                        e = keep(gradient, flows[np.uintp(4 * at + 2)])
+                        f = keep(gradient, flows[np.uintp(4 * at + 3)])
+                        store(inner, to, a)
+                        store(inner, to + 1, b)
+                        store(inner, to + 2, e)
+                        store(inner, to + 3, f)
+                        total = add(total, add(add(a, b), add(e, f)))
+                    store(d_bias, k, add(load(d_bias, k), total))
+                    for c in range(channels):
+                        top = middle = bottom = (zero, zero, zero)
+                        for row in range(rows):
+                            for column in range(columns):
+                                quad = _load_quad(inner, 4 * (k * stride + row * columns + column), 2)
+                                at = (tile * channels + c) * plane + 2 * (row * width + column)
+                                top = _add_products(top, image, at, quad[0], quad[1], size)
+                                top = _add_products(top, image, at + width, quad[2], quad[3], size)
+                                middle = _add_products(middle, image, at + width, quad[0], quad[1], size)
+                                middle = _add_products(middle, image, at + 2 * width, quad[2], quad[3], size)
+                                if size == 3:
+                                    bottom = _add_products(bottom, image, at + 2 * width, quad[0], quad[1], size)
+                                    bottom = _add_products(bottom, image, at + 3 * width, quad[2], quad[3], size)
+                        to = (k * channels + c) * size * size
+                        _accumulate(d_weight, to, top, size)
+                        _accumulate(d_weight, to + size, middle, size)
+                        if size == 3:
+                            _accumulate(d_weight, to + 2 * size, bottom, size)
+                if not to_image:
+                    continue
+                for i in range(channels * plane):
+                    store(d_image, tile * channels * plane + i, zero)
+                for row in range(rows):
+                    for column in range(columns):
+                        for c in range(channels):
+                            for p in range(size):
+                                upper = lower = (zero, zero, zero, zero)
+                                for k in range(filters):
+                                    quad = _load_quad(inner, 4 * (k * quads + row * columns + column), 2)
+                                    tap = ((k * channels + c) * size + p) * size
+                                    last = splat(weight[np.uintp(tap + 2)]) if size == 3 else zero
+                                    taps = splat(weight[np.uintp(tap)]), splat(weight[np.uintp(tap + 1)]), last
+                                    upper = _spread(upper, taps, quad[0], quad[1])
+                                    lower = _spread(lower, taps, quad[2], quad[3])
+                                at = (tile * channels + c) * plane + (2 * row + p) * width + 2 * column
+                                _accumulate(d_image, at, upper, size + 1)
+                                _accumulate(d_image, at + width, lower, size + 1)
+
+    return backward
+
+
+@njit(parallel=True, cache=True, nogil=True)
+def interleave(images: Any, all_tiles: Any, examples: int) -> None:
+    """[member, example * pixel] to [member, tile * pixel * lane]. Spare lanes repeat the last example."""
+    pixels = images.shape[1] // examples
+    for member in prange(images.shape[0]):
+        image, tiles = images[member], all_tiles[member]
+        for tile in range((examples + LANES - 1) // LANES):
+            for pixel in range(pixels):
+                for lane in range(LANES):
+                    example = min(tile * LANES + lane, examples - 1)
+                    tiles[np.uintp((tile * pixels + pixel) * LANES + lane)] = image[np.uintp(example * pixels + pixel)]

@@ -1,0 +1,121 @@
+"""A vector of eight floats for Numba code.
+
+Numba's auto-vectoriser does not keep a block of sums in registers. With this type a kernel says
+so itself, and LLVM maps it to AVX2, NEON or whatever the processor has. Offsets count vectors
+into a contiguous float32 array and are not bounds-checked.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+LANES = 8
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_BITS = ir.VectorType(ir.IntType(1), LANES)
+_ZERO = ir.Constant(_FLOATS, [0.0] * LANES)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="FloatLanes")
+
+
+_vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(builder.bitcast(data, _FLOATS.as_pointer()), [args[1]])
+
+
+def _emit(build: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda context, builder, signature, args: build(builder, *args)
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), align=4, typ=_FLOATS)
+
+    return _vector(array, types.intp), build
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, _vector), build
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    """The same number in every lane."""
+
+    def build(builder: Any, number: Any) -> Any:
+        first = builder.insert_element(_ZERO, number, ir.IntType(32)(0))
+        pattern = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [0] * LANES)
+        return builder.shuffle_vector(first, first, pattern)
+
+    return _vector(types.float32), _emit(build)
+
+
+@intrinsic
+def add(typing: Any, left: Any, right: Any) -> Any:
+    return _vector(_vector, _vector), _emit(lambda builder, a, b: builder.fadd(a, b))
+
+
+@intrinsic
+def multiply(typing: Any, left: Any, right: Any) -> Any:
+    return _vector(_vector, _vector), _emit(lambda builder, a, b: builder.fmul(a, b))
+
+
+@intrinsic
+def multiply_add(typing: Any, left: Any, right: Any, total: Any) -> Any:
+    def build(builder: Any, *operands: Any) -> Any:
+        kind = ir.FunctionType(_FLOATS, [_FLOATS] * 3)
+        name = f"llvm.fmuladd.v{LANES}f32"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
+
+    return _vector(_vector, _vector, _vector), _emit(build)
+
+
+@intrinsic
+def maximum(typing: Any, left: Any, right: Any) -> Any:
+    """The larger per lane; `right` if either is NaN."""
+
+    def build(builder: Any, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+    return _vector(_vector, _vector), _emit(build)
+
+
+@intrinsic
+def exceeds(typing: Any, left: Any, right: Any) -> Any:
+    """One bit per lane: left > right."""
+
+    def build(builder: Any, a: Any, b: Any) -> Any:
+        return builder.bitcast(builder.fcmp_ordered(">", a, b), ir.IntType(LANES))
+
+    return types.uint8(_vector, _vector), _emit(build)
+
+
+@intrinsic
+def keep(typing: Any, value: Any, bits: Any) -> Any:
+    """`value` in the lanes whose bit is set, 0 in the others."""
+
+    def build(builder: Any, vector: Any, byte: Any) -> Any:
+        return builder.select(builder.bitcast(byte, _BITS), vector, _ZERO)
+
+    return _vector(_vector, types.uint8), _emit(build)

@@ -1,0 +1,90 @@
+"""Layers for many ensemble members at once: every tensor has a leading member axis.
+
+A layer takes one generator per member, so a member's weights do not depend on its neighbours.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.nn import functional
+
+Generators = Sequence[Generator]
+
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "id": lambda values: values,
+    "relu": torch.relu,
+    "tanh": torch.tanh,
+    "sigmoid": torch.sigmoid,
+    "softplus": functional.softplus,
+}
+
+
+def uniform_weights(generators: Generators, shape: Sequence[int], bound: float) -> nn.Parameter:
+    blank = torch.empty(len(generators), *shape, dtype=torch.float32, device="cpu")
+    for weights, generator in zip(blank, generators, strict=True):
+        weights.uniform_(-bound, bound, generator=generator)
+    return nn.Parameter(blank)
+
+
+def glorot(generators: Generators, shape: Sequence[int], fan_in: int, fan_out: int) -> nn.Parameter:
+    return uniform_weights(generators, shape, math.sqrt(6 / (fan_in + fan_out)))
+
+
+def constant(generators: Generators, size: int, value: float | Tensor = 0.0) -> Tensor:
+    return torch.zeros(len(generators), size, dtype=torch.float32, device="cpu").add_(value)
+
+
+class Linear(nn.Module):
+    """[member, example, inputs] to [member, example, outputs]."""
+
+    def __init__(self, generators: Generators, inputs: int, outputs: int, bias: float | Tensor = 0.0) -> None:
+        super().__init__()
+        self.weight = glorot(generators, (inputs, outputs), inputs, outputs)
+        self.bias = nn.Parameter(constant(generators, outputs, bias))
+
+    def forward(self, values: Tensor) -> Tensor:
+        return torch.baddbmm(self.bias[:, None], values, self.weight)
+
+
+class Conv2d(nn.Module):
+    """Unpadded convolution of [example, member * channel, row, column], as one grouped one."""
+
+    def __init__(self, generators: Generators, channels: int, filters: int, size: int) -> None:
+        super().__init__()
+        shape = filters, channels, size, size
+        self.weight = glorot(generators, shape, channels * size**2, filters * size**2)
+        self.bias = nn.Parameter(constant(generators, filters))
+
+    def forward(self, images: Tensor) -> Tensor:
+        weight, bias = self.weight.flatten(0, 1), self.bias.flatten()
+        return functional.conv2d(images, weight, bias, groups=len(self.weight))
+
+
+class BatchNorm(nn.Module):
+    """Batch normalisation of [example, member * channel, ...]."""
+
+    mean: Tensor
+    variance: Tensor
+
+    def __init__(self, generators: Generators, channels: int) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(constant(generators, channels, 1.0))
+        self.bias = nn.Parameter(constant(generators, channels))
+        self.register_buffer("mean", constant(generators, channels))
+        self.register_buffer("variance", constant(generators, channels, 1.0))
+
+    def forward(self, values: Tensor) -> Tensor:
+        mean, variance, weight, bias = (
+            tensor.view(-1) for tensor in (self.mean, self.variance, self.weight, self.bias)
+        )
+        learn = self.training and values[:, 0].numel() > 1  # one value has no spread
+        return functional.batch_norm(values, mean, variance, weight, bias, learn)
+
+
+class RandomLayer(nn.Module):
+    """A layer with noise in training. The trainer hands it fresh generators, one per member."""
+
+    def reseed(self, generators: Generators) -> None:
+        self.generators = generators

@@ -1,0 +1,162 @@
+"""What every network provides to bagging, intervals and checkpoints."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from mortorch.data import MortalityData
+from mortorch.errors import MortorchError
+from mortorch.models.neural.layers import Generators
+from mortorch.randomness import stream
+from mortorch.storable import Storable
+
+OUTPUTS = ("log", "sigmoid", "softplus", "relu")
+SCALINGS = ("standard", "minmax", "none")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a network is trained unless the user says otherwise."""
+
+    members: int = 20
+    max_epochs: int = 100
+    batch_size: int = 100
+    learning_rate: float = 1e-3
+    schedule: str = "constant"
+    weight_decay: float = 0.0
+    loss: str = "mae"
+    chunk: int = 20
+
+
+class Examples(NamedTuple):
+    """Inputs [example, ...] and, for each output, its place in the flattened data grid.
+
+    `cells` is [example, output], and -1 for an output that has no target.
+    """
+
+    inputs: tuple[Tensor, ...]
+    cells: Tensor
+
+
+class Network(Storable, nn.Module):
+    """A description of a network and, once `spawn` has made them, its ensemble members.
+
+    `facts` is what all members take from the training data: ages, scaling, vocabularies. `stack`
+    holds the members, with a leading member axis on every parameter and buffer. `forward` maps
+    inputs [member, example, ...] to log rates [member, example, output].
+    """
+
+    recipe = Recipe()
+    output = "log"
+    stack: nn.Module
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.facts: dict[str, Any] = {}
+
+    def study(self, data: MortalityData) -> dict[str, Any]:
+        """The facts of the training data."""
+        raise NotImplementedError
+
+    def build(self, generators: Generators) -> nn.Module:
+        """The layers of one new member per generator."""
+        raise NotImplementedError
+
+    def examples(self, data: MortalityData) -> Examples:
+        raise NotImplementedError
+
+    def project(self, data: MortalityData, steps: int, own_forecasts: bool) -> Tensor:
+        """Log rates [member, population, age, step] after each population's last year.
+
+        A recursive network feeds each member its own forecasts, or else the ensemble's mean.
+        """
+        raise NotImplementedError
+
+    def out_of_range(self, data: MortalityData) -> Tensor:
+        """The share of each population's inputs that lies outside the training data's range."""
+        return data.deaths.new_zeros(len(data.populations))
+
+    @property
+    def history(self) -> int:
+        """The years before the jump-off, itself included, that a forecast reads."""
+        return 1
+
+    @property
+    def size(self) -> int:
+        return len(next(self.stack.parameters()))
+
+    def spawn(self, generators: Generators) -> Self:
+        """A network with the same facts and new members."""
+        twin = copy.copy(self)
+        twin._modules = {}
+        twin.stack = self.build(generators)
+        return twin
+
+    def with_members(self, states: Sequence[dict[str, Tensor]]) -> Self:
+        """A network with the same facts and the members of all `states`, ready to predict."""
+        joined = {name: torch.cat([state[name] for state in states]) for name in states[0]}
+        twin = self.spawn([stream("overwritten")] * len(next(iter(joined.values()))))
+        twin.stack.load_state_dict(joined)
+        return twin.eval()
+
+    def members(self, start: int, stop: int) -> dict[str, Tensor]:
+        return {name: values[start:stop] for name, values in self.stack.state_dict().items()}
+
+    def for_all_members(self, *inputs: Tensor) -> Tensor:
+        """The output of every member for the same inputs [example, ...]."""
+        result: Tensor = self(*(values.expand(self.size, *values.shape) for values in inputs))
+        return result
+
+    def learned(self) -> dict[str, Any] | None:
+        return {"facts": self.facts, "members": self.members(0, self.size)} if hasattr(self, "stack") else None
+
+    def restore(self, learned: dict[str, Any]) -> None:
+        self.facts = learned["facts"]
+        self.stack = self.with_members([learned["members"]]).stack
+        self.eval()
+
+    def check_ages(self, data: MortalityData) -> None:
+        data.grid.require_single_years(type(self).__name__)
+        ages = self.facts["ages"]
+        if data.ages != ages:
+            raise MortorchError(
+                f"this {type(self).__name__} was trained on ages {ages[0]}-{ages[-1]} and needs "
+                f"just those, but the data has {data.ages[0]}-{data.ages[-1]}"
+            )
+
+
+def to_log_rate(values: Tensor, output: str) -> Tensor:
+    """The log rate behind a last layer that gives log rates, or rates through an activation."""
+    if output == "log":
+        return values
+    if output == "sigmoid":
+        return functional.logsigmoid(values)
+    rate = functional.softplus(values) if output == "softplus" else values
+    return rate.clamp(min=1e-10).log()
+
+
+def from_log_rate(log_rate: Tensor, output: str) -> Tensor:
+    """The inverse of `to_log_rate`, to start an output bias at the mean rate."""
+    rate = log_rate.exp().clamp(max=0.99)
+    return {"log": log_rate, "sigmoid": rate.logit(), "softplus": rate.expm1().log(), "relu": rate}[output]
+
+
+def scaling_of(values: Tensor, method: str) -> Tensor:
+    """Centre and spread along the first axis, stacked."""
+    if method == "standard":
+        centre, spread = values.mean(0), values.std(0, correction=0)
+    elif method == "minmax":
+        centre, spread = values.amin(0), values.amax(0) - values.amin(0)
+    else:
+        centre, spread = torch.zeros_like(values[0]), torch.ones_like(values[0])
+    return torch.stack([centre, torch.where(spread > 1e-6, spread, 1)])
+
+
+def scaled(values: Tensor, scaling: Tensor) -> Tensor:
+    centre, spread = scaling.to(values)
+    return (values - centre) / spread

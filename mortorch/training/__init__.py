@@ -1,0 +1,1 @@
+"""Losses, solvers, bagging, fitted models and checkpoints."""

@@ -1,0 +1,99 @@
+"""From observations to constrained parameters, for a batch of data sets and without Lightning."""
+
+from dataclasses import replace
+
+import torch
+
+from mortorch.data.mortality_data import log_rates_of
+from mortorch.data.observations import Observations
+from mortorch.errors import MortorchError
+from mortorch.models.factor.age_period import AgePeriod
+from mortorch.models.factor.model import FactorModel
+from mortorch.models.factor.structure import Structure, Values
+from mortorch.training.factor.newton import Solution, solve
+from mortorch.training.factor.problem import Problem
+from mortorch.training.losses import Poisson
+from mortorch.training.options import Options
+
+
+def with_some_deaths(structure: Structure, observed: Observations) -> tuple[Observations, torch.Tensor]:
+    """Makes the likelihood's maximum finite, and marks the cells that this changed.
+
+    A parameter whose cells hold no deaths runs off to minus infinity, and so does a pair of age
+    parameters whose deaths fall in one year. Such cells share half a death, by exposure.
+    """
+    exposure = observed.exposure * (observed.weight > 0)
+    with_deaths = ((observed.deaths > 0) & (exposure > 0)).double()
+    extra = torch.zeros_like(with_deaths)
+    on_ages = sum(structure.effects[name].axis == "age" for name in structure.free)
+    for name in structure.free:
+        effect = structure.effects[name]
+        count, cells, mass = (
+            effect.groups.total(structure.total(values, effect.axis), -2)
+            for values in (with_deaths, (exposure > 0).double(), exposure)
+        )
+        lacking = count < cells.clamp(max=min(on_ages, 2) if effect.axis == "age" else 1)
+        if lacking.any():
+            share = structure.spread({name: lacking * 0.5 / mass.clamp(min=0.5)}, name)
+            extra = torch.maximum(extra, share * exposure)
+    if extra.any():
+        deaths = observed.deaths + extra
+        observed = observed._replace(deaths=deaths, log_rate=log_rates_of(deaths, observed.exposure))
+    return observed, extra > 0
+
+
+def problem_of(structure: Structure, observed: Observations, options: Options) -> Problem:
+    assert options.loss is not None
+    if options.loss.needs_exposure:
+        observed = with_some_deaths(structure, observed)[0]
+    return Problem.of(structure, options.loss, observed)
+
+
+def estimate(model: FactorModel, problem: Problem, options: Options, start: Values | None = None) -> Solution:
+    """The unconstrained solution by the model's own method, from a warm `start` if it takes one."""
+    structure, trainer = problem.structure, options.trainer
+    limits = trainer.max_iterations, trainer.tolerance
+    if model.method == "likelihood":
+        start = start or model.start(structure, problem.observed, problem.loss.needs_exposure)
+        solution = solve(problem, start, *limits)
+    else:
+        start = model.start(structure, problem.observed, by_deaths=False)
+        one_product = sum(isinstance(term, AgePeriod) for term in model.terms) == 1
+        single_stage = (
+            model.method == "svd"
+            and one_product
+            and all(term.pooling == "equal" for term in model.terms if isinstance(term, AgePeriod))
+        )
+        if single_stage and (problem.weighted or problem.penalties or len(model.terms) > 2):
+            # The SVD is the least-squares fit only of a complete, unweighted table.
+            solution = solve(problem, start, *limits)
+        else:
+            shape = len(problem), len(structure.grid.populations)
+            done = torch.ones(shape, dtype=torch.bool, device=structure.mask.device)
+            solution = Solution(start, done, torch.zeros_like(done, dtype=torch.long))
+    return _matched_to_deaths(problem, solution) if model.match_deaths else solution
+
+
+def _matched_to_deaths(problem: Problem, solution: Solution) -> Solution:
+    """Thesis (2.3): Newton's method on each year's log total of fitted deaths."""
+    structure, observed, values = problem.structure, problem.observed, dict(solution.values)
+    name = next((name for name in structure.free if structure.effects[name].axis == "year"), None)
+    if name is None or structure.link != "log":
+        raise MortorchError("model.match_deaths needs a period term and the log link")
+    groups = structure.effects[name].groups
+
+    def total(cells: torch.Tensor) -> torch.Tensor:
+        return groups.total((cells * observed.weight).sum(-2), -2)
+
+    deaths, seen = total(observed.deaths).clamp(min=0.5), total(observed.exposure) > 0
+    for _ in range(50):
+        expected = Poisson().derivatives(structure.log_rates(values), observed)[2]
+        gap = torch.where(seen, (total(expected) / deaths).log(), 0)
+        if gap.abs().max() < 1e-12:
+            break
+        slope = total(expected * structure.derivative(values, name)) / total(expected)
+        values[name] = values[name] - torch.where(seen, gap / slope, 0)
+    # Age effects of both signs can leave a year without a root; its index then stays as it was.
+    solved = gap.abs() < 1e-8
+    values[name] = torch.where(solved, values[name], solution.values[name])
+    return replace(solution, values=values, converged=solution.converged & groups.spread(solved.all(-1), -1))

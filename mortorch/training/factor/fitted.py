@@ -1,0 +1,126 @@
+"""A fitted factor model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mortorch.data import MortalityData
+from mortorch.dynamics import Dynamics, Process
+from mortorch.errors import MortorchError, listing, warn
+from mortorch.forecast import Forecast
+from mortorch.models.factor.model import FactorModel
+from mortorch.models.factor.structure import Structure, Values
+from mortorch.training.factor.projection import Projection, fit_processes
+from mortorch.training.factor.statistics import deviance_residuals, explanation_ratios
+from mortorch.training.fitted import Fitted, forecast_frame
+from mortorch.training.options import Intervals
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedFactorModel(Fitted):
+    """`values` holds each effect as [group, position]. The dynamics are fitted to them on demand."""
+
+    model: FactorModel
+    data: MortalityData
+    values: Values
+
+    @cached_property
+    def structure(self) -> Structure:
+        return self.model.lay_on(self.data)
+
+    @cached_property
+    def module(self) -> FactorModel:
+        """The nn.Module with the fitted parameters; calling it gives the fitted log rates."""
+        return self.model.bind(self.structure, self.values)
+
+    @property
+    def log_rates(self) -> Tensor:
+        """Fitted log rates [population, age, year]."""
+        return self.structure.log_rates(self.values).expand(self.grid.shape)
+
+    @property
+    def dynamics(self) -> dict[str, Dynamics]:
+        options = self.options
+        chosen = {"trend": options.dynamics, "deviation": options.deviation_dynamics}
+        chosen |= dict.fromkeys(("cohort", "stationary_cohort"), options.cohort_dynamics)
+        return self.model.default_dynamics() | {role: own for role, own in chosen.items() if own}
+
+    @cached_property
+    def processes(self) -> dict[tuple[str, ...], Process]:
+        return fit_processes(self.structure, {name: own[None] for name, own in self.values.items()}, self.dynamics)
+
+    def residuals(self) -> Tensor:
+        """Deviance residuals [population, age, year]; without exposures, those of the log rates."""
+        observed = self.options.observations(self.data)
+        if self.data.has_exposure:
+            return deviance_residuals(self.log_rates, observed)
+        return (observed.log_rate - self.log_rates) * self.data.mask
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {name: self.effect_table(name, value=self.values[name]) for name in self.structure.free}
+        ratios = explanation_ratios(self.log_rates, self.options.observations(self.data))
+        tables["explanation_ratios"] = pd.DataFrame({"population": self.grid.populations, "ratio": ratios.tolist()})
+        for names, process in self.processes.items():
+            role = self.structure.effects[names[0]].role
+            prefix = "" if role == "trend" else f"{role}_".removeprefix("stationary_")
+            tables |= {prefix + name: table for name, table in process.tables().items()}
+        return tables
+
+    def effect_table(self, name: str, **columns: Tensor) -> pd.DataFrame:
+        """Tensors shaped like an effect, as a tidy table of the positions that have data."""
+        effect = self.structure.effects[name]
+        labels = [effect.groups.labels, self.structure.labels(effect.axis)]
+        index = pd.MultiIndex.from_product(
+            labels, names=["population" if effect.groups.individual else "group", effect.axis]
+        )
+        frame = pd.DataFrame({column: own.flatten().tolist() for column, own in columns.items()}, index=index)
+        frame = frame[self.structure.observed(name).flatten().cpu().numpy()].reset_index()
+        return frame.drop(columns="none", errors="ignore")
+
+    def projection(self, horizon: int) -> Projection:
+        values = {name: own[None] for name, own in self.values.items()}
+        return Projection(self.structure, values, self.processes, int(self.data.last_observed.min()) + 1, horizon)
+
+    def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
+        grid, jump_off = forecast_frame(self.data, horizon)
+        projection = self.projection(horizon)
+        anchor = self._jump_off_anchor()
+        central = (projection.central() + self._shift(projection, anchor))[0]
+
+        def sampler(paths: int, seed: int) -> Iterator[Tensor]:
+            shift = self._shift(projection, anchor)[..., 0]
+            for log_rate in projection.sample(paths, seed, intervals.process, intervals.drift):
+                yield log_rate if anchor is None else log_rate + shift
+
+        variance = projection.variance(intervals.process, intervals.drift)
+        log_std = None if variance is None else variance[0].sqrt()
+        forecast = Forecast(grid, central.exp(), jump_off, intervals.level, log_std, sampler, intervals.paths, seed)
+        if data is None:
+            return forecast
+        if unknown := [name for name in data.populations if name not in grid.populations]:
+            raise MortorchError(f"{type(self.model).__name__} was not fitted to {listing(unknown)}; fit it again")
+        return forecast.select(populations=data.populations)
+
+    def _at_jump_off(self, cells: Tensor) -> Tensor:
+        cells = cells.expand(*cells.shape[:-3], *self.grid.shape)
+        return cells.gather(-1, self.data.last_observed[:, None, None].expand(*cells.shape[:-1], 1))
+
+    def _jump_off_anchor(self) -> Tensor | None:
+        """The cells [population, age, 1] that start from their observed rate."""
+        if self.options.jump_off == "fitted":
+            return None
+        usable = self._at_jump_off(self.data.mask & (self.data.deaths > 0))
+        if not usable.all():
+            warn(f"{int((~usable).sum())} cells of the jump-off year have no deaths and start from the fitted rate")
+        return usable
+
+    def _shift(self, projection: Projection, anchor: Tensor | None) -> Tensor:
+        """[batch, population, age, 1], from the fitted to the chosen jump-off rates."""
+        if anchor is None:
+            return self.data.deaths.new_zeros(1, 1, 1, 1)
+        gap = self.data.log_rates - self.structure.log_rates(projection.values)
+        return torch.where(anchor, self._at_jump_off(gap), 0)

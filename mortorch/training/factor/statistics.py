@@ -1,0 +1,68 @@
+"""Goodness of fit of factor models."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mortorch.data import MortalityData
+from mortorch.data.observations import Observations
+from mortorch.models.factor.structure import Structure
+from mortorch.randomness import normal, stream
+from mortorch.training.factor.problem import Point, Problem
+from mortorch.training.factor.system import System
+from mortorch.training.losses import Loss, Poisson, SquaredError
+
+
+def count_parameters(structure: Structure) -> int:
+    """The free parameters: the rank of the model's Jacobian at a generic point, less equalities.
+
+    Each direction that the data leaves open adds log(damping) to the log-determinant of the damped
+    information matrix, so two dampings count those directions.
+    """
+    weight = structure.mask.double().expand(2, *structure.grid.shape)
+    generator, values, count = stream("generic point"), {}, 0
+    for name in structure.free:
+        observed = structure.observed(name)
+        values[name] = normal(observed.shape, generator, weight).expand(2, -1, -1)
+        count += int(observed.sum())
+        # The sum of a smoothed age effect fixes only its scale, which the rank has already left out.
+        count -= sum(
+            len(observed) for penalty in structure.effects[name].penalties if penalty.hard and not penalty.target
+        )
+    problem = replace(Problem.of(structure, SquaredError(), Observations(*[weight] * 4)), penalties={})
+    system = System(problem, values, Point(weight, weight, weight), weight.new_tensor([1e-9, 1e-10]))
+    return count - round(-system.log_determinant.diff().item() / math.log(10))
+
+
+def goodness_of_fit(
+    data: MortalityData, observed: Observations, log_rate: Tensor, loss: Loss, n_parameters: int
+) -> dict[str, Any]:
+    """AIC and BIC come from the loss's likelihood, or else from the MSE of the log rates (thesis 2.38)."""
+    weight, cells = observed.weight, int((observed.weight > 0).sum())
+    mse = float(((log_rate - observed.log_rate) ** 2 * weight).sum() / weight.sum())
+    result: dict[str, Any] = {"n_observations": cells, "n_parameters": n_parameters, "mse_log": mse}
+    own = loss.log_likelihood(log_rate, observed)
+    if data.has_exposure:
+        result["log_likelihood"] = float((Poisson().log_likelihood(log_rate, observed) * weight).sum())
+        result["deviance"] = float(2 * (Poisson()(log_rate, observed) * weight).sum())
+    if own is not None and not isinstance(loss, Poisson):
+        result["loss_log_likelihood"] = float((own * weight).sum())
+    misfit = cells * math.log(max(mse, 1e-300)) if own is None else -2 * float((own * weight).sum())
+    return result | {"aic": misfit + 2 * n_parameters, "bic": misfit + math.log(cells) * n_parameters}
+
+
+def deviance_residuals(log_rate: Tensor, observed: Observations) -> Tensor:
+    """Signed roots of the Poisson deviance; 0 where a cell has no weight."""
+    half_deviance, slope, _ = Poisson().derivatives(log_rate, observed)
+    return torch.where(observed.weight > 0, -slope.sign() * (2 * half_deviance).clamp(min=0).sqrt(), 0)
+
+
+def explanation_ratios(log_rate: Tensor, observed: Observations) -> Tensor:
+    """The share of each population's variation around its mean log rates that the fit explains."""
+    weight = observed.weight
+    mean = (observed.log_rate * weight).sum(-1, True) / weight.sum(-1, True).clamp(min=1e-300)
+    left, total = (((observed.log_rate - fit) ** 2 * weight).sum((-2, -1)) for fit in (log_rate, mean))
+    return 1 - left / total.clamp(min=1e-300)

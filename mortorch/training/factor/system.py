@@ -1,0 +1,199 @@
+"""The Newton equations of a factor model, solved in time linear in the number of populations.
+
+Parameters are eliminated in three stages: a population's own age effects, which couple only within
+an age; its other effects, as one dense block; and last what populations share.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from mortorch.models.factor.structure import Values
+from mortorch.training.factor.problem import Point, Problem
+
+
+def _times(cells: Tensor, factor: Tensor | float) -> Tensor:
+    return cells if isinstance(factor, float) and factor == 1 else cells * factor
+
+
+def gradient(problem: Problem, values: Values, slope: Tensor) -> Values:
+    """Each population's part of the objective's gradient, [batch, population, position]."""
+    structure, parts = problem.structure, {}
+    for name in structure.free:
+        parts[name] = structure.total(_times(slope, structure.derivative(values, name)), structure.effects[name].axis)
+        if name in problem.penalties:
+            rows = problem.penalties[name][..., :-1]
+            parts[name] = parts[name] + (rows * problem.violations(values, name)[..., None]).sum(-2)
+    return parts
+
+
+class System:
+    """The factorised matrix H + damping diag(H), for `damping` [batch].
+
+    H is the Fisher information, or with `exact` the Hessian. `positive` [batch] says whether the
+    matrix is positive definite; if not, solutions are meaningless.
+    """
+
+    def __init__(self, problem: Problem, values: Values, point: Point, damping: Tensor, exact: bool = False) -> None:
+        structure = self.structure = problem.structure
+        self._problem, self._values, self._point, self._exact = problem, values, point, exact
+        self._damping = damping[:, None, None]
+        effects = {name: structure.effects[name] for name in structure.free}
+        own = [name for name, effect in effects.items() if effect.groups.individual]
+        self._by_age = [name for name in own if effects[name].axis == "age" and name not in problem.penalties]
+        self._local = [name for name in own if name not in self._by_age]
+        self._shared = [name for name in effects if name not in own]
+        self._sizes = {name: structure.size(effect.axis) for name, effect in effects.items()}
+        self._derivatives = {name: structure.derivative(values, name) for name in effects}
+        self._weighted = {name: _times(point.curvature, self._derivatives[name]) for name in effects}
+        self._pivots: list[Tensor] = []
+        self._factorise_dense(self._eliminate_ages())
+
+    @property
+    def positive(self) -> Tensor:
+        return torch.cat([pivots.flatten(1) for pivots in self._pivots], 1).amin(1) > 0
+
+    @property
+    def log_determinant(self) -> Tensor:
+        return torch.cat([pivots.flatten(1) for pivots in self._pivots], 1).log().sum(1)
+
+    def solve(self, parts: Values) -> Values:
+        """From a right-hand side as `gradient` gives it, the solution [batch, group, position]."""
+        ages = [parts[name] for name in self._by_age]
+        for i in range(len(ages)):
+            for j in range(i + 1, len(ages)):
+                ages[j] = ages[j] - self._within_age[i][j] * ages[i]
+        solution: Values = {}
+        if dense := self._local + self._shared:
+            rest = torch.cat([parts[name] for name in dense], -1)[..., None, :]
+            for own, coupling in zip(ages, self._coupling, strict=True):
+                rest = rest - own[..., None, :] @ coupling
+            solution, rest = self._solve_dense(rest.mT)
+        for i in reversed(range(len(ages))):
+            step = ages[i] / self._pivots[i]
+            if dense:
+                step = step - (rest.mT @ self._coupling[i].mT).squeeze(-2)
+            for j in range(i + 1, len(ages)):
+                step = step - self._within_age[i][j] * solution[self._by_age[j]]
+            solution[self._by_age[i]] = step
+        return solution
+
+    def _cells(self, first: str, second: str) -> Tensor:
+        cells = _times(self._weighted[first], self._derivatives[second])
+        if self._exact and first != second:
+            bend = self.structure.derivative(self._values, first, second)
+            if isinstance(bend, Tensor) or bend:
+                cells = cells + _times(self._point.slope, bend)
+        return cells
+
+    def _diagonal(self, first: str, second: str) -> Tensor:
+        """The block of two effects on one axis."""
+        diagonal = self.structure.total(self._cells(first, second), self.structure.effects[first].axis)
+        if first != second:
+            return diagonal
+        # A parameter without data has no slope either; any positive pivot leaves it where it is.
+        groups = self.structure.effects[first].groups
+        unused = groups.spread(groups.total(diagonal, -2), -2) < 1e-200
+        return diagonal * (1 + self._damping) + unused
+
+    def _block(self, first: str, second: str) -> Tensor:
+        structure = self.structure
+        axes = structure.effects[first].axis, structure.effects[second].axis
+        if axes[0] == axes[1]:
+            block = torch.diag_embed(self._diagonal(first, second))
+            if first == second and first in self._problem.penalties:
+                rows = self._problem.penalties[first][..., :-1]
+                block = block + rows.mT @ rows
+            return block
+        cells = self._cells(first, second)
+        if set(axes) == {"age", "year"}:
+            return cells if axes[0] == "age" else cells.mT
+        shape = self._sizes[first], self._sizes[second]
+        places = (structure.positions(axes[0]) * shape[1] + structure.positions(axes[1])).flatten()
+        empty = cells.new_zeros(*cells.shape[:2], shape[0] * shape[1])
+        return empty.index_add_(-1, places, cells.flatten(-2)).unflatten(-1, shape)
+
+    def _eliminate_ages(self) -> Tensor | None:
+        """Gaussian elimination for all ages at once. Returns what is left for the other effects."""
+        names, dense = self._by_age, self._local + self._shared
+        within = [{j: self._diagonal(names[i], names[j]) for j in range(i, len(names))} for i in range(len(names))]
+        matrix, across = None, []
+        if dense:
+            upper = {(a, b): self._block(a, b) for i, a in enumerate(dense) for b in dense[i:]}
+            rows = [[upper[a, b] if (a, b) in upper else upper[b, a].mT for b in dense] for a in dense]
+            matrix = _joined([_joined(row, -1) for row in rows], -2)
+            across = [_joined([self._block(name, other) for other in dense], -1) for name in names]
+        self._within_age, self._coupling = [], []
+        for i, row in enumerate(within):
+            pivot = row[i]
+            ratios = {j: row[j] / pivot for j in row if j > i}
+            for j, ratio in ratios.items():
+                within[j] = {k: entry - ratio * row[k] for k, entry in within[j].items()}
+                if dense:
+                    across[j] = torch.addcmul(across[j], ratio[..., None], across[i], value=-1)
+            if matrix is not None:
+                self._coupling.append(across[i] / pivot[..., None])
+                matrix = matrix - across[i].mT @ self._coupling[i]
+            self._pivots.append(pivot)
+            self._within_age.append(ratios)
+        return matrix
+
+    def _factorise_dense(self, matrix: Tensor | None) -> None:
+        count = self._count = sum(self._sizes[name] for name in self._local)
+        if matrix is None:
+            return
+        if self._local:
+            self._local_root = self._cholesky(matrix[..., :count, :count])
+        if self._shared:
+            rest = matrix[..., count:, count:]
+            if self._local:
+                self._link = torch.linalg.solve_triangular(self._local_root, matrix[..., :count, count:], upper=False)
+                rest = rest - self._link.mT @ self._link
+            places, size = self._shared_places
+            pairs = (places[:, :, None] * size + places[:, None, :]).flatten()
+            total = rest.new_zeros(len(rest), size * size).index_add_(1, pairs, rest.flatten(1))
+            self._shared_root = self._cholesky(total.view(-1, size, size))
+
+    def _cholesky(self, matrix: Tensor) -> Tensor:
+        root, failure = torch.linalg.cholesky_ex(matrix)
+        self._pivots.append(root.diagonal(dim1=-2, dim2=-1).square() * (failure == 0)[..., None])
+        return torch.as_tensor(root, device=matrix.device)
+
+    @cached_property
+    def _shared_places(self) -> tuple[Tensor, int]:
+        """Where each population's view of the shared effects lies among all of them, and their number."""
+        places, offset = [], 0
+        for name in self._shared:
+            groups, size = self.structure.effects[name].groups, self._sizes[name]
+            places.append(offset + groups.index[:, None] * size + torch.arange(size, device=groups.index.device))
+            offset += len(groups) * size
+        return torch.cat(places, 1), offset
+
+    def _solve_dense(self, side: Tensor) -> tuple[Values, Tensor]:
+        """The solution by name, and as each population sees it: [batch, population, position, 1]."""
+        local, shared = side[..., : self._count, :], side[..., self._count :, :]
+        solution: Values = {}
+        if self._local:
+            local = torch.linalg.solve_triangular(self._local_root, local, upper=False)
+        if self._shared:
+            if self._local:
+                shared = shared - self._link.mT @ local
+            places, size = self._shared_places
+            total = shared.new_zeros(len(shared), size).index_add(1, places.flatten(), shared.flatten(1))
+            total = torch.cholesky_solve(total[..., None], self._shared_root)
+            lengths = [len(self.structure.effects[name].groups) * self._sizes[name] for name in self._shared]
+            for name, part in zip(self._shared, total.split(lengths, 1), strict=True):
+                solution[name] = part.reshape(len(part), -1, self._sizes[name])
+            shared = total[:, places]
+            if self._local:
+                local = local - self._link @ shared
+        if self._local:
+            local = torch.linalg.solve_triangular(self._local_root.mT, local, upper=True)
+            parts = local.squeeze(-1).split([self._sizes[name] for name in self._local], -1)
+            solution |= dict(zip(self._local, parts, strict=True))
+        return solution, torch.cat([local, shared], -2)
+
+
+def _joined(blocks: list[Tensor], dim: int) -> Tensor:
+    return blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim)

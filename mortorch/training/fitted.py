@@ -1,0 +1,75 @@
+"""What `fit` returns, whatever the model."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mortorch import limits
+from mortorch.data import Grid, MortalityData
+from mortorch.errors import MortorchError, listing, warn
+from mortorch.forecast import Forecast
+from mortorch.storable import Storable
+from mortorch.training import storage
+from mortorch.training.options import Intervals, Options
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fitted(Storable):
+    """A predictor. `grid` labels its training data; `summary` holds the statistics of the fit."""
+
+    grid: Grid
+    options: Options
+    summary: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.summary})"
+
+    def forecast(
+        self,
+        horizon: int = 30,
+        data: MortalityData | None = None,
+        intervals: Intervals | None = None,
+        seed: int | None = None,
+    ) -> Forecast:
+        """The `horizon` periods after the data's last one.
+
+        `data` names the populations to forecast, by default those of the fit. A network continues
+        from that data, which may be new; other models continue from their fit.
+        """
+        limits.check_size("the horizon", horizon, limits.HORIZON)
+        seed = self.options.seed if seed is None else seed
+        return self._forecast(horizon, data and data.trimmed(), intervals or self.options.intervals, seed)
+
+    def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
+        raise NotImplementedError
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The fitted parameters, and what else the fit found, as tidy tables."""
+        return {}
+
+    def save(self, path: str | Path) -> None:
+        storage.write(path, self)
+
+
+class Procedure(Storable):
+    """A model whose fit is a procedure over other models, such as a search for clusters."""
+
+    def fit(self, data: MortalityData, options: Options) -> Fitted:
+        raise NotImplementedError
+
+
+def read_fitted(path: str | Path) -> Fitted:
+    fitted = storage.read(path)
+    if not isinstance(fitted, Fitted):
+        raise MortorchError(f"{path} holds no fitted model")
+    return fitted
+
+
+def forecast_frame(data: MortalityData, horizon: int) -> tuple[Grid, tuple[int, ...]]:
+    """The grid of a forecast from this data, and each population's jump-off year."""
+    ends = data.last_years
+    if early := [f"{name} ({end})" for name, end in zip(data.populations, ends, strict=True) if end < data.years[-1]]:
+        warn(f"projected from their own last year, before {data.years[-1]}: {listing(early)}")
+    return data.grid.extended(horizon, int(data.last_observed.min()) + 1), ends

@@ -1,0 +1,1 @@
+"""Fitting and projecting ensembles of networks."""

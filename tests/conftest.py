@@ -1,0 +1,55 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+import mortorch
+from mortorch.cli.main import main
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("quick")
+
+if os.environ.get("PYTEST_XDIST_WORKER"):
+    # Workers already fill the cores.
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("MORTORCH_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs real data: set MORTORCH_TEST_DATA")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def hmd(real_data):
+    countries = sorted(file.name.split(".")[0] for file in (real_data / "hmd").glob("*.Deaths_1x1.txt"))
+    return mortorch.read(real_data / "hmd", countries)
+
+
+@pytest.fixture(scope="session")
+def example():
+    return mortorch.simulate()
+
+
+@pytest.fixture(scope="session")
+def small(example):
+    """Four populations, 15 ages, 30 years."""
+    return example.select(countries=["simulated_A", "simulated_B"], ages=(60, 74), years=(1980, 2009))
+
+
+@pytest.fixture
+def command(monkeypatch, capsys, tmp_path):
+    """Runs `mortorch` in this process, in an empty folder, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        monkeypatch.setattr("sys.argv", ["mortorch", *(line.split() if isinstance(line, str) else line)])
+        main()
+        return capsys.readouterr()
+
+    return run

@@ -1,0 +1,41 @@
+from math import exp, log
+
+import pytest
+import torch
+
+import mortorch
+from mortorch import Forecast, MortalityData, MortorchError
+
+
+@pytest.fixture
+def case():
+    data = MortalityData.from_arrays([[[10, 40, 0, 5.0]]], [[[100, 100, 100, 0.0]]], ["a"], [70], range(2001, 2005))
+    rate = torch.tensor([[[0.12, 0.2, 0.01, 0.5]]], dtype=torch.float64)
+    return Forecast(data.grid, rate, (2000,), 0.9, torch.full_like(rate, 0.5 / 1.6448536269514722)), data
+
+
+def test_metrics_by_hand(case):
+    width = 0.33 * (exp(0.5) - exp(-0.5)) / 3
+    expected = {
+        "bias": -0.17 / 3,
+        "mae": 0.23 / 3,
+        "mse": 0.0405 / 3,
+        "rmse": (0.0405 / 3) ** 0.5,
+        "mape": 0.35,
+        "mdape": 0.35,
+        "deviance": 2 * (10 * log(10 / 12) + 2 + 40 * log(2) - 20 + 1) / 3,
+        "picp": 1 / 3,
+        "mpiw": width,
+        "interval_score": width + 20 * (0.4 - 0.2 * exp(0.5) + 0.01 * exp(-0.5)) / 3,
+        "cells": 3,
+        "cells_without_deaths": 1,
+    }
+    assert mortorch.score(*case) == pytest.approx(expected)
+    assert mortorch.score_by(*case, "year")["bias"].tolist() == pytest.approx([0.02, -0.2, 0.01])
+
+
+def test_different_grids_are_not_compared(case, small):
+    with pytest.raises(MortorchError, match="no cell in common"):
+        mortorch.score(case[0], small)
+    with pytest.raises(MortorchError, match="group their ages"):
+        mortorch.score(case[0], small.group_ages([60, 70]))

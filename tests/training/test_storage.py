@@ -1,0 +1,59 @@
+import json
+
+import pytest
+import safetensors.torch
+import torch
+
+import mortorch
+from mortorch import MortorchError
+from mortorch.training import storage
+
+
+@pytest.fixture
+def checkpoint(small, tmp_path):
+    mortorch.fit(mortorch.models.LeeCarter(), small).save(tmp_path / "checkpoint")
+    return tmp_path / "checkpoint"
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda b: b[:-100],
+        lambda b: b[:-9] + bytes([b[-9] ^ 1]) + b[-8:],
+        lambda b: b"",
+        lambda b: b.replace(b"1980", b"1979"),
+    ],
+)
+def test_damage_is_noticed(checkpoint, damage):
+    checkpoint.write_bytes(damage(checkpoint.read_bytes()))
+    with pytest.raises(MortorchError, match="damaged"):
+        mortorch.load(checkpoint)
+
+
+def test_a_newer_format_is_refused(checkpoint):
+    checkpoint.write_bytes(checkpoint.read_bytes().replace(b'"version":"1"', b'"version":"9"'))
+    with pytest.raises(MortorchError, match="format version 9"):
+        mortorch.load(checkpoint)
+
+
+def test_only_registered_classes_are_built(tmp_path):
+    content = json.dumps({"class": "pathlib.Path", "arguments": {"items": []}, "learned": None})
+    header = {"format": "mortorch", "version": "1", "content": content, "sha256": storage._digest(content, {})}
+    safetensors.torch.save_file({}, tmp_path / "foreign", header)
+    with pytest.raises(MortorchError, match=r"needs the class pathlib\.Path"):
+        mortorch.load(tmp_path / "foreign")
+    torch.save({"weights": torch.zeros(3)}, tmp_path / "pickle")
+    with pytest.raises(MortorchError, match="not a mortorch checkpoint"):
+        mortorch.load(tmp_path / "pickle")
+
+
+def test_a_failed_write_leaves_the_old_file(checkpoint, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    before = checkpoint.read_bytes()
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(MortorchError, match="No space left"):
+        storage.write(checkpoint, [1])
+    assert checkpoint.read_bytes() == before
+    assert list(checkpoint.parent.iterdir()) == [checkpoint]
