@@ -1,0 +1,93 @@
+"""Member-steps per second of CNN ensemble training (thesis architecture, batch 100) against plain PyTorch."""
+
+import copy
+import time
+from collections.abc import Callable
+
+import torch
+from common import arguments, best_time, in_child, peak_gigabytes
+from torch import Tensor, nn
+
+import mortorch
+from mortorch.models import CNN
+
+MEMBERS, BATCH = 16, 100
+# Two flops per multiply-add; each layer runs forward, for its weights and, but for the first, for its input.
+FLOP = 2 * BATCH * (2 * 98 * 8 * 10 * 9 + 3 * 46 * 2 * 10 * 90 + 3 * (230 * 50 + 50 * 101))
+
+
+def sequential() -> nn.Module:
+    blocks = [layer for channels in (1, 10) for layer in (nn.Conv2d(channels, 10, 3), nn.ReLU(), nn.AvgPool2d(2))]
+    return nn.Sequential(*blocks, nn.Flatten(), nn.Linear(230, 50), nn.Linear(50, 101))
+
+
+def loop_step(windows: Tensor, targets: Tensor, layout: torch.memory_format) -> Callable[[], None]:
+    networks = [sequential().to(memory_format=layout) for _ in range(MEMBERS)]
+    optimizers = [torch.optim.Adam(network.parameters(), fused=True) for network in networks]
+
+    def step() -> None:
+        for network, optimizer in zip(networks, optimizers, strict=True):
+            rows = torch.randint(len(windows), (BATCH,))
+            optimizer.zero_grad()
+            nn.functional.l1_loss(network(windows[rows]), targets[rows]).backward()
+            optimizer.step()
+
+    return step
+
+
+def vmap_step(windows: Tensor, targets: Tensor) -> Callable[[], None]:
+    networks = [sequential() for _ in range(MEMBERS)]
+    parameters, _ = torch.func.stack_module_state(networks)
+    skeleton = copy.deepcopy(networks[0]).to("meta")
+    optimizer = torch.optim.Adam(parameters.values(), fused=True)
+    predict = torch.vmap(lambda own, batch: torch.func.functional_call(skeleton, own, (batch,)))
+
+    def step() -> None:
+        rows = torch.randint(len(windows), (MEMBERS, BATCH))
+        optimizer.zero_grad()
+        (predict(parameters, windows[rows]) - targets[rows]).abs().mean((1, 2)).sum().backward()
+        optimizer.step()
+
+    return step
+
+
+def fit_rate(data: mortorch.MortalityData, members: int, epochs: int, fused: bool = True) -> float:
+    """Member-steps per second of a whole `mortorch.fit`, set-up included."""
+    trainer, ensemble = mortorch.Trainer(max_epochs=epochs, progress=False), mortorch.Ensemble(size=members)
+    start = time.perf_counter()
+    summary = mortorch.fit(CNN(fused=fused), data, trainer=trainer, ensemble=ensemble).summary
+    return members * epochs * summary["examples"] / BATCH / (time.perf_counter() - start)
+
+
+def main() -> None:
+    given = arguments(__doc__)
+    data = mortorch.read(given.hmd, ages=(0, 100), years=(1751, 2006))
+    small = data.select(countries=data.grid.countries[:16])
+    fit_rate(small, 2, 1)  # compiles the kernels
+    if given.child:
+        print(fit_rate(data, int(given.child), 1), peak_gigabytes())
+        return
+    windows, targets = torch.randn(6294, 1, 101, 10), torch.randn(6294, 101)
+    steps = {
+        "loop of nn.Sequential": loop_step(windows, targets, torch.contiguous_format),
+        "loop, channels last": loop_step(windows, targets, torch.channels_last),
+        "torch.func.vmap": vmap_step(windows, targets),
+    }
+    rates = {
+        name: MEMBERS / best_time(lambda step=step: [step() for _ in range(5)], 3) * 5 for name, step in steps.items()
+    }
+    baseline = max(rates.values())
+    rates["mortorch, stacked plain torch"] = fit_rate(small, MEMBERS, 1, fused=False)
+    rates["mortorch"] = fit_rate(data, MEMBERS, 10)
+    matrix = torch.randn(2048, 2048)
+    peak = 2 * 2048**3 / best_time(lambda: matrix @ matrix)
+    print(f"matrix product: {peak / 1e9:.0f} GFLOP/s")
+    for name, rate in rates.items():
+        print(f"{name:32}{rate:6.0f} member-steps/s {rate / baseline:6.1f} x {rate * FLOP / peak:6.0%} of peak")
+    for members in (100, 1000):
+        rate, memory = in_child(members)
+        print(f"{members:5} members, one epoch: {rate:.0f} member-steps/s, {memory:.2f} GB")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,51 @@
+"""What the benchmarks share."""
+
+import argparse
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+
+import mortorch
+
+warnings.simplefilter("ignore", mortorch.MortorchWarning)
+
+
+def arguments(description: str | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("hmd", type=Path, help="a folder with HMD deaths and exposures")
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    parsed = parser.parse_args()
+    if not parsed.child:
+        print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+    return parsed
+
+
+def best_time(work: Callable[[], object], repeats: int = 5) -> float:
+    """The shortest of several runs after a warm-up, in seconds."""
+    work()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peak_gigabytes() -> float:
+    """This process's largest resident memory."""
+    status = Path("/proc/self/status")
+    if status.exists():  # unlike getrusage, this does not inherit the parent's peak
+        return next(int(line.split()[1]) for line in status.read_text().splitlines() if "VmHWM" in line) / 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
+
+
+def in_child(task: object) -> list[float]:
+    """Runs this script again with --child, so that memory is measured afresh; returns the numbers it prints."""
+    output = subprocess.run([sys.executable, *sys.argv, f"--child={task}"], stdout=subprocess.PIPE, check=True)
+    return [float(word) for word in output.stdout.split()]

@@ -1,0 +1,37 @@
+defaults:
+  - _self_
+  - data: default
+  - loss: default
+  - dynamics: rwd
+  - constraints: sum
+  - ensemble: default
+  - intervals: default
+  - trainer: default
+  - model: lc
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: default
+
+horizon: null # years to forecast: up to the end of data.test_years, or else 30
+jump_off: fitted # or observed
+seed: 0
+checkpoint: null # forecast from this file or run folder, without training
+imports: [] # your modules that define the classes of a checkpoint
+output_dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}
+overwrite: false
+report: true
+
+compare: null # models to score side by side, such as [lc,cnn]
+published: null # figures to print beside those of a comparison
+needs: null # the data without which an experiment cannot run
+study: null # the function behind an experiment that is more than a comparison
+
+hydra:
+  output_subdir: null
+  job:
+    chdir: false
+  run:
+    dir: ${output_dir}
+  sweep:
+    dir: ${output_dir}
+    subdir: ${hydra.job.num}

@@ -1,0 +1,2 @@
+period: first
+age: sum

@@ -1,0 +1,2 @@
+period: sum
+age: norm

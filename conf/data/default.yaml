@@ -1,0 +1,9 @@
+path: null # null is the simulated example
+countries: null # all that do not overlap another
+sexes: null # female and male
+ages: null # [first,last]
+train_years: null # [first,last]; by default all years before the test years
+last_years: null # fit only this many years at the end of the training years
+test_years: null
+test_countries: null # forecast and score only these
+test_ages: null # score only these

@@ -1,0 +1,3 @@
+_target_: mortorch.dynamics.RandomWalk
+drift: true
+correlation: population # independent, population or full

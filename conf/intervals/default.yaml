@@ -1,0 +1,4 @@
+level: 0.95
+process: true
+drift: true
+paths: 5000

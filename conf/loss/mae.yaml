@@ -1,0 +1,3 @@
+_target_: mortorch.training.losses.AbsoluteError
+scale: null # log, rate or logit; by default that of the model's output
+age_weighted: false

@@ -1,0 +1,5 @@
+defaults:
+  - mae
+  - _self_
+
+age_weighted: true

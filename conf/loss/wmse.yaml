@@ -1,0 +1,5 @@
+defaults:
+  - mse
+  - _self_
+
+age_weighted: true

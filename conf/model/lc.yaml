@@ -1,0 +1,5 @@
+_target_: mortorch.models.LeeCarter
+method: likelihood
+order: 1
+match_deaths: false
+smoothing: 0.0

@@ -1,0 +1,5 @@
+defaults:
+  - lc
+  - _self_
+
+method: svd

@@ -1,0 +1,1 @@
+"""The `mortorch` command: the only place that knows Hydra."""

@@ -1,0 +1,1 @@
+"""Published tables that take more than a comparison of models."""

@@ -1,0 +1,91 @@
+"""The files of a run."""
+
+import json
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from omegaconf import DictConfig, OmegaConf
+
+from mortorch.cli.settings import plain
+from mortorch.errors import MortorchError
+from mortorch.report.tables import to_csv
+from mortorch.training.storage import fingerprint, write_atomically
+
+FORMAT_VERSION = 1
+CHECKPOINT = "checkpoint.safetensors"
+
+
+def identity_of(config: DictConfig) -> str:
+    """A digest of the settings that decide a run's results."""
+    settings = {key: plain(config[key]) for key in config if key not in ("output_dir", "overwrite")}
+    settings["trainer"] = {
+        key: own for key, own in settings["trainer"].items() if key not in ("progress", "save_every", "resume_dir")
+    }
+    return fingerprint(settings)[:16]
+
+
+@dataclass
+class RunFolder:
+    """metrics.json is written last, so it marks a finished run. It lists the run's other files."""
+
+    path: Path
+
+    def __post_init__(self) -> None:
+        self.written: list[str] = []
+
+    def metrics(self) -> dict[str, Any] | None:
+        file = self.path / "metrics.json"
+        if not file.is_file():
+            return None
+        try:
+            metrics = dict(json.loads(file.read_text(encoding="utf-8")))
+        except (ValueError, TypeError) as error:
+            raise MortorchError(f"{file} is damaged: {error}") from error
+        if metrics.get("format_version", 0) > FORMAT_VERSION:
+            raise MortorchError(f"{file} was written by a newer mortorch; upgrade to read it")
+        return metrics
+
+    def finished(self, config: DictConfig, reuse: bool) -> dict[str, Any] | None:
+        """The metrics of this very run, if it is done and may be reused. No other run is overwritten unasked."""
+        if config.overwrite or (metrics := self.metrics()) is None:
+            return None
+        if reuse and metrics.get("identity") == identity_of(config):
+            return metrics
+        raise MortorchError(f"{self.path} holds a finished run; choose another output_dir or add overwrite=true")
+
+    def clear(self) -> None:
+        """Removes the results of an earlier run, once those that replace them are at hand."""
+        try:
+            earlier = (self.metrics() or {}).get("files", [])
+        except MortorchError:
+            earlier = []
+        for name in ["metrics.json", *earlier]:
+            if (self.path / name).resolve().is_relative_to(self.path.resolve()):
+                (self.path / name).unlink(missing_ok=True)
+
+    def file(self, name: str) -> Path:
+        self.written.append(name)
+        return self.path / name
+
+    def write_text(self, name: str, text: str) -> None:
+        write_atomically(self.file(name), text.encode())
+
+    def write_tables(self, tables: Mapping[str, pd.DataFrame], within: str = "") -> None:
+        for name, table in tables.items():
+            self.write_text(f"{within}{name}.csv", to_csv(table))
+
+    def finish(self, config: DictConfig, metrics: Mapping[str, Any]) -> dict[str, Any]:
+        self.write_text("config.yaml", OmegaConf.to_yaml(config, resolve=True))
+        record = {
+            **metrics,
+            "format_version": FORMAT_VERSION,
+            "identity": identity_of(config),
+            "files": list(self.written),
+        }
+        self.write_text("metrics.json", json.dumps(record, indent=2, allow_nan=False) + "\n")
+        shutil.rmtree(self.path / "resume", ignore_errors=True)
+        return record

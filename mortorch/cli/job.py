@@ -1,0 +1,39 @@
+"""Decides what a Hydra job is, runs it and prints its result."""
+
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from mortorch.cli.comparison import run_comparison
+from mortorch.cli.folder import RunFolder
+from mortorch.cli.run import run_model
+from mortorch.errors import MortorchError
+from mortorch.report.tables import number
+
+
+def run_job(config: DictConfig) -> float | None:
+    hydra = HydraConfig.get()
+    if config.needs and config.data.path is None:
+        raise MortorchError(f"this experiment needs data.path=... with {config.needs} data")
+    folder = RunFolder(Path(hydra.runtime.output_dir))
+    metrics = folder.finished(config, reuse=hydra.mode == RunMode.MULTIRUN)
+    if metrics:
+        print(f"{folder.path} is already finished")
+    elif config.compare:
+        run_comparison(config, folder, list(hydra.overrides.task))
+    else:
+        metrics = run_model(config, folder, str(config.checkpoint or hydra.runtime.choices["model"]))
+        _print_summary(metrics)
+    print(f"results: {folder.path}")
+    return None
+
+
+def _print_summary(metrics: dict[str, Any]) -> None:
+    print(f"{metrics['model']} on {metrics['data']}")
+    for part in ("fit", "validation", "test"):
+        shown = {key: own for key, own in metrics.get(part, {}).items() if not isinstance(own, list | dict)}
+        for row, (key, value) in enumerate(shown.items()):
+            print(f"  {'' if row else part:12}{key:22}{number(value):>12}")

@@ -1,0 +1,61 @@
+"""The entry point. It imports nothing heavy until a run starts."""
+
+import os
+import sys
+import textwrap
+from importlib.resources import files
+from typing import Any
+
+from mortorch.version import __version__
+
+
+def help_text() -> str:
+    lines = []
+    for group in sorted(files("mortorch.conf").iterdir(), key=lambda entry: (entry.name != "model", entry.name)):
+        names = (
+            sorted(file.name[:-5] for file in group.iterdir() if file.name.endswith(".yaml")) if group.is_dir() else []
+        )
+        if len(names) > 1:
+            start = f"  {group.name + '=':20}"
+            lines += textwrap.wrap(" ".join(names), 100, initial_indent=start, subsequent_indent=" " * len(start))
+    return files("mortorch.cli").joinpath("help.txt").read_text().replace("{choices}", "\n".join(lines))
+
+
+def job(config: Any) -> float | None:
+    """One Hydra job. It returns the validation score that a sweeper minimises."""
+    from mortorch.cli.job import run_job
+
+    try:
+        return run_job(config)
+    except Exception as error:
+        # A sweep goes on after a failed job. A single run ends here, before Hydra adds lines of its own.
+        if not {"-m", "--multirun"} & set(sys.argv):
+            _exit_if_understood(error)
+        raise
+
+
+def _exit_if_understood(error: Exception) -> None:
+    from mortorch.cli.messages import one_line
+
+    if (message := one_line(error)) and not os.environ.get("MORTORCH_TRACEBACK"):
+        sys.exit(f"error: {message}")
+
+
+def main() -> None:
+    if {"-h", "--help"} & set(sys.argv[1:]):
+        print(help_text(), end="")
+        return
+    if "--version" in sys.argv[1:]:
+        print(f"mortorch {__version__}")
+        return
+    import hydra
+
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # lets errors reach the handler below
+    sys.path.append(os.getcwd())  # for a user's own `_target_`
+    try:
+        hydra.main(config_path="pkg://mortorch.conf", config_name="config", version_base="1.3")(job)()
+    except KeyboardInterrupt:
+        sys.exit("interrupted; the same command with the same output_dir continues")
+    except Exception as error:
+        _exit_if_understood(error)
+        raise

@@ -1,0 +1,88 @@
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from omegaconf import OmegaConf
+
+from mortorch.cli.settings import build, options_of
+from tests.helpers import ROOT, config_of
+
+SMALL = "data.countries=[simulated_A] data.ages=[60,74] report=false"
+
+
+def test_a_run_writes_what_the_contract_promises(command, tmp_path):
+    printed = command("data.ages=[60,74] data.train_years=[1970,1999] data.test_years=[2000,2009] output_dir=out")
+    assert "simulated" in printed.out
+    assert printed.err == ""
+    out = tmp_path / "out"
+    forecast = pd.read_csv(out / "forecast.csv")
+    assert list(forecast) == ["population", "age", "year", "rate", "lower", "upper"]
+    assert len(forecast) == 8 * 15 * 10
+    metrics = json.loads((out / "metrics.json").read_text())
+    assert {"log_likelihood", "n_parameters", "bic", "converged"} <= set(metrics["fit"])
+    assert {"bias", "mae", "mse", "rmse", "mape", "mdape", "deviance", "picp", "mpiw", "interval_score"} <= set(
+        metrics["test"]
+    )
+    assert list(pd.read_csv(out / "parameters/period_index.csv")) == ["population", "year", "value"]
+    assert OmegaConf.load(out / "config.yaml").data.ages == [60, 74]
+    assert "The data is simulated" in (out / "report.html").read_text()
+    assert list(out.glob("tensorboard/events.*"))
+
+
+def test_a_checkpoint_forecasts_without_training(command, tmp_path):
+    command(f"{SMALL} model=cnn ensemble.size=2 trainer.max_epochs=1 output_dir=first")
+    command(f"{SMALL} checkpoint=first output_dir=second")
+    assert (tmp_path / "first/forecast.csv").read_text() == (tmp_path / "second/forecast.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ("data.contries=[A]", "did you mean data.countries"),
+        ("model=lee", "Available options in 'model': .*lc"),
+        ("data.countries=[XYZ]", "unknown country 'XYZ'"),
+        ("data.ages=[80,60]", "80-60 is empty"),
+        ("data.train_years=[1960,2000] data.test_years=[2000,2010]", "must come after the training years"),
+        ("data.test_years=[2030,2040]", "no data for years 2030-2040"),
+        ("data.path=nowhere", "nowhere does not exist"),
+        ("model.order=0", "model.order must be a whole number"),
+        ("+model.colour=red", "colour"),
+        ("trainer.max_epochs=many", "trainer.max_epochs must be a whole number"),
+        ("horizon=20190", "above the limit"),
+        ("experiment=thesis_cnn", "needs data.path"),
+        ("checkpoint=nothing", "does not exist"),
+        ("data.ages=[1,", "data.ages|EOF|viable"),
+    ],
+)
+def test_mistakes_give_one_line_and_a_failure(command, capsys, settings, message):
+    with pytest.raises(SystemExit, match=f"^error: .*({message})") as stop:
+        command(settings)
+    assert "\n" not in stop.value.code
+    assert capsys.readouterr().err == ""
+
+
+def test_a_finished_run_is_not_overwritten_unasked(command, tmp_path):
+    command(f"{SMALL} data.test_years=[2010,2019] output_dir=out")
+    (tmp_path / "out/mine.txt").write_text("kept")
+    with pytest.raises(SystemExit, match="holds a finished run"):
+        command(f"{SMALL} horizon=2 output_dir=out")
+    command(f"{SMALL} horizon=2 output_dir=out overwrite=true")
+    assert set(pd.read_csv(tmp_path / "out/forecast.csv").year) == {2020, 2021}
+    assert not (tmp_path / "out/errors.csv").exists()
+    assert (tmp_path / "out/mine.txt").exists()
+
+
+def test_help_needs_neither_torch_nor_hydra():
+    code = "import sys; from mortorch.cli.main import main; main(); assert not {'torch', 'hydra'} & set(sys.modules)"
+    shown = subprocess.run([sys.executable, "-c", code, "--help"], capture_output=True, text=True, check=True).stdout
+    assert "data.test_years" in shown
+    assert "lc_svd" in shown
+
+
+@pytest.mark.parametrize("file", sorted(ROOT.glob("conf/*/*.yaml")), ids=lambda file: f"{file.parent.name}={file.stem}")
+def test_every_config_builds(file, tmp_path):
+    config = config_of(f"{file.parent.name}={file.stem}")
+    assert build(config.model) is not None
+    assert options_of(config, tmp_path).seed == 0

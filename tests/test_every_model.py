@@ -1,0 +1,107 @@
+"""The checks that every model in conf/model must pass."""
+
+import json
+import sys
+from dataclasses import replace
+from functools import cache
+
+import pandas as pd
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._device import _device_constructors
+
+import mortorch
+from tests.helpers import MODELS, QUICK, ROOT, fit_named, same_forecast, write_hmd
+
+pytestmark = pytest.mark.parametrize("name", MODELS)
+fitted_once = cache(fit_named)
+
+
+def test_forecast_is_finite_ordered_and_plausible(name, small):
+    forecast = fitted_once(name, small).forecast(5)
+    assert forecast.years == (2010, 2011, 2012, 2013, 2014)
+    assert forecast.rate.shape == (4, 15, 5)
+    assert forecast.upper.isfinite().all()
+    assert ((forecast.lower > 0) & (forecast.lower < forecast.rate) & (forecast.rate < forecast.upper)).all()
+    assert (forecast.rate[..., 0].log() - small.log_rates[..., -1]).abs().median() < 1
+    paths = forecast.sample(7, seed=1)
+    assert paths.shape == (7, 4, 15, 5)
+    assert paths.isfinite().all()
+
+
+def test_same_seed_same_result(name, small):
+    first = fitted_once(name, small).forecast(3)
+    torch.manual_seed(123)  # the global generator has no say
+    second = fit_named(name, small).forecast(3)
+    assert same_forecast(first, second)
+    assert torch.equal(first.sample(4, seed=2), second.sample(4, seed=2))
+    assert not torch.equal(first.sample(4, seed=2), first.sample(4, seed=3))
+
+
+def test_save_and_load(name, small, tmp_path):
+    fitted = fitted_once(name, small)
+    fitted.save(tmp_path / "checkpoint")
+    loaded = mortorch.load(tmp_path / "checkpoint")
+    assert same_forecast(loaded.forecast(3), fitted.forecast(3))
+    assert loaded.summary == fitted.summary
+    for key, table in fitted.tables().items():
+        pd.testing.assert_frame_equal(loaded.tables()[key], table)
+
+
+def test_masked_cells_have_no_influence(name, small):
+    hide = torch.zeros_like(small.mask)
+    hide[0, 3, 5] = hide[1, 7, 27] = hide[2, :, 2] = True
+    missing = replace(small, deaths=small.deaths.masked_fill(hide, torch.nan), recorded=~hide)
+    stranded = replace(small, deaths=small.deaths.masked_fill(hide, 1e7), exposure=small.exposure * ~hide)
+    assert same_forecast(fit_named(name, missing).forecast(3), fit_named(name, stranded).forecast(3))
+
+
+def test_test_years_are_not_used(name, small, command, tmp_path):
+    results = []
+    for factor in (1, 3):
+        deaths = small.deaths.clone()
+        deaths[..., -3:] *= factor
+        for country, rows in (("AAA", slice(0, 2)), ("BBB", slice(2, 4))):
+            part = replace(small, deaths=deaths).select(small.populations[rows])
+            write_hmd(tmp_path / f"data{factor}", part, country)
+        settings = (
+            f"model={name} data.path=data{factor} data.test_years=[2007,2009] report=false output_dir=out{factor}"
+        )
+        command([*settings.split(), *QUICK])
+        out = tmp_path / f"out{factor}"
+        results.append(((out / "forecast.csv").read_text(), json.loads((out / "metrics.json").read_text())["test"]))
+    assert results[0][0] == results[1][0]
+    assert results[0][1]["bias"] > results[1][1]["bias"]
+
+
+class DeviceWatch(TorchFunctionMode):
+    """Notes where the package creates a tensor without saying on which device."""
+
+    def __init__(self):
+        super().__init__()
+        self.places, self.checked = set(), 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func in _device_constructors():
+            frame = sys._getframe(1)
+            if frame.f_code.co_filename.startswith(str(ROOT / "mortorch")):
+                self.checked += 1
+                if "device" not in (kwargs or {}):
+                    self.places.add(f"{frame.f_code.co_filename}:{frame.f_lineno}")
+        return func(*args, **kwargs or {})
+
+
+def test_every_tensor_is_created_on_a_stated_device(name, small):
+    with DeviceWatch() as watch:
+        forecast = fit_named(name, small).forecast(2)
+        forecast.to_frame()
+        forecast.sample(2)
+    assert watch.checked
+    assert not watch.places
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_gpu_agrees_with_cpu(name, small):
+    rates = [fit_named(name, small, f"trainer.accelerator={device}").forecast(2).rate for device in ("cpu", "cuda")]
+    torch.testing.assert_close(*rates, rtol=0.05, atol=0)
