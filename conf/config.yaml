@@ -3,6 +3,8 @@ defaults:
   - data: default
   - loss: default
   - dynamics: rwd
+  - dynamics@deviation_dynamics: null
+  - dynamics@cohort_dynamics: null
   - constraints: sum
   - ensemble: default
   - intervals: default
@@ -12,6 +14,8 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: default
 
+deviation_dynamics: null # the model's own; choose as in dynamics@deviation_dynamics=arima
+cohort_dynamics: null
 horizon: null # years to forecast: up to the end of data.test_years, or else 30
 jump_off: fitted # or observed
 seed: 0

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from mortorch import dynamics as dynamics
     from mortorch import evaluation as evaluation
     from mortorch import models as models
+    from mortorch import selection as selection
     from mortorch.api import fit as fit
     from mortorch.api import load as load
     from mortorch.data import MortalityData as MortalityData
@@ -28,7 +29,13 @@ if TYPE_CHECKING:
     from mortorch.training.options import Trainer as Trainer
 
 
-_MODULES = {"dynamics": "dynamics", "evaluation": "evaluation", "models": "models", "losses": "training.losses"}
+_MODULES = {
+    "dynamics": "dynamics",
+    "evaluation": "evaluation",
+    "models": "models",
+    "selection": "selection",
+    "losses": "training.losses",
+}
 _NAMES = {
     "api": ("fit", "load"),
     "data": ("MortalityData", "read", "simulate"),

@@ -1,5 +1,6 @@
 """The two entry points that know every kind of model."""
 
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -16,4 +17,5 @@ def fit(model: Model, data: MortalityData, **options: Any) -> Fitted:
 
 def load(path: str | Path) -> Fitted:
     """A fitted model from a checkpoint."""
+    import_module("mortorch.selection")  # registers the classes that a checkpoint may name
     return read_fitted(path)

@@ -36,3 +36,9 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     words = [str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest
+
+
+def as_list(name: str, values: object) -> list[object]:
+    if not isinstance(values, list | tuple) or not values:
+        raise MortorchError(f"{name} must be a list with at least one entry, not {values!r}")
+    return list(values)

@@ -13,6 +13,7 @@ from torch import Tensor
 from mortorch import limits
 from mortorch.data.grid import Grid, Range
 from mortorch.errors import MortorchError, check_between, listing
+from mortorch.randomness import poisson
 
 Sampler = Callable[[int, int], Iterator[Tensor]]
 """Takes a number of paths and a seed; yields log rates [path, population, age] year by year."""
@@ -171,3 +172,9 @@ def sample_quantiles(draws: Tensor, probabilities: Sequence[float]) -> Tensor:
     ranks = [min(max(round(probability * (count + 1)), 1), count) for probability in probabilities]
     along_last = draws.movedim(0, -1).contiguous()
     return torch.stack([along_last.kthvalue(rank).values for rank in ranks])
+
+
+def with_poisson_noise(log_rate: Tensor, exposure: Tensor, generator: torch.Generator) -> Tensor:
+    """The log of the rates that would be observed at this exposure; unchanged where there is none."""
+    deaths = poisson((log_rate.clamp(max=10).exp() * exposure), generator)
+    return torch.where(exposure > 0, (deaths / exposure).log(), log_rate)

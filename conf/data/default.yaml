@@ -4,6 +4,8 @@ sexes: null # female and male
 ages: null # [first,last]
 train_years: null # [first,last]; by default all years before the test years
 last_years: null # fit only this many years at the end of the training years
+exclude_years: [] # training years that get weight 0
+clip_cohorts: 0 # so many oldest and youngest cohorts get weight 0
 test_years: null
 test_countries: null # forecast and score only these
 test_ages: null # score only these

@@ -10,6 +10,7 @@ from omegaconf import DictConfig
 from mortorch.cli.comparison import run_comparison
 from mortorch.cli.folder import RunFolder
 from mortorch.cli.run import run_model
+from mortorch.cli.study import run_study
 from mortorch.errors import MortorchError
 from mortorch.report.tables import number
 
@@ -22,6 +23,8 @@ def run_job(config: DictConfig) -> float | None:
     metrics = folder.finished(config, reuse=hydra.mode == RunMode.MULTIRUN)
     if metrics:
         print(f"{folder.path} is already finished")
+    elif config.study:
+        run_study(config, folder, str(hydra.runtime.choices["experiment"]))
     elif config.compare:
         run_comparison(config, folder, list(hydra.overrides.task))
     else:

@@ -1,6 +1,7 @@
 """One model on one split: fit, forecast, score, write."""
 
 import time
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from mortorch.api import load
 from mortorch.cli.folder import CHECKPOINT, RunFolder
 from mortorch.cli.messages import noted_warnings
 from mortorch.cli.settings import build, data_of, options_of, plain, split_of
+from mortorch.data.weights import cell_weights
 from mortorch.evaluation.metrics import BREAKDOWNS, cell_errors, summarise, summarise_by
 from mortorch.report.run_report import run_report
 from mortorch.training.fit import fit_with
@@ -31,6 +33,9 @@ def run_model(config: DictConfig, folder: RunFolder, name: str) -> dict[str, Any
             path = Path(str(config.checkpoint))
             fitted = load(path / CHECKPOINT if path.is_dir() else path)
         else:
+            excluded, clipped = plain(config.data.exclude_years), config.data.clip_cohorts
+            if excluded or clipped:
+                options = replace(options, weights=cell_weights(split.train, excluded, clipped))
             fitted = fit_with(model, split.train, options)
         seconds = time.perf_counter() - started
         # Saved first, so that a failure further on loses no training.

@@ -41,6 +41,8 @@ def options_of(config: DictConfig, folder: Path) -> Options:
     return Options(
         loss=build(config.loss),
         dynamics=build(config.dynamics),
+        deviation_dynamics=build(config.deviation_dynamics),
+        cohort_dynamics=build(config.cohort_dynamics),
         constraints=_settings(Constraints, config, "constraints"),
         jump_off=config.jump_off,
         intervals=_settings(Intervals, config, "intervals"),

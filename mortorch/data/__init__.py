@@ -4,5 +4,6 @@ from mortorch.data.grid import Grid
 from mortorch.data.mortality_data import MortalityData
 from mortorch.data.readers import read
 from mortorch.data.simulated import simulate
+from mortorch.data.weights import cell_weights
 
-__all__ = ["Grid", "MortalityData", "read", "simulate"]
+__all__ = ["Grid", "MortalityData", "cell_weights", "read", "simulate"]

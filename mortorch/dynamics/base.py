@@ -101,6 +101,10 @@ class Process:
         """[batch, pair, window] for pairs of series, or None unless the process is Gaussian."""
         return None
 
+    def with_spread_of(self, original: Self) -> Self:
+        """For bootstrap replicates. They add noise to indices that already hold it, which inflates their volatility."""
+        return self
+
     def estimates(self) -> dict[str, Tensor]:
         """Parameters and statistics by name, each [batch, series]."""
         return {}

@@ -1,6 +1,7 @@
 """Linear Gaussian processes: what random walks, autoregressions and ARIMA models share."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import torch
 from torch import Generator, Tensor
@@ -43,6 +44,9 @@ class GaussianProcess(Process):
 
     def estimates(self) -> dict[str, Tensor]:
         return self.statistics | {"sigma": self.sigma}
+
+    def with_spread_of(self, original: Self) -> Self:
+        return replace(self, sigma=self.sigma * original.sigma / self.sigma.square().mean(0).sqrt())
 
     def central(self, steps: int) -> Tensor:
         length = self.series.lead(steps).shape[1]

@@ -1,10 +1,47 @@
 """The models: mathematics only, with no training loop, files or Hydra."""
 
 from mortorch.models.factor.age_period import AgePeriod
+from mortorch.models.factor.cohort_models import APC, APCI, CBD, M6, M7, Plat, RenshawHaberman
 from mortorch.models.factor.constraints import Constraints
+from mortorch.models.factor.mixtures import FuzzyAgePeriod, ThreeWay
 from mortorch.models.factor.model import FactorModel
+from mortorch.models.factor.multi_population import (
+    CAE,
+    CommonFactor,
+    FuzzyCAE,
+    JointKappa,
+    LiLee,
+    ThreeWayLeeCarter,
+    TwoTierACF,
+)
 from mortorch.models.factor.single_population import LeeCarter
 from mortorch.models.factor.terms import AgeTrend, Cohort, Level, Period
 from mortorch.models.neural.cnn import CNN
 
-__all__ = ["CNN", "AgePeriod", "AgeTrend", "Cohort", "Constraints", "FactorModel", "LeeCarter", "Level", "Period"]
+__all__ = [
+    "APC",
+    "APCI",
+    "CAE",
+    "CBD",
+    "CNN",
+    "M6",
+    "M7",
+    "AgePeriod",
+    "AgeTrend",
+    "Cohort",
+    "CommonFactor",
+    "Constraints",
+    "FactorModel",
+    "FuzzyAgePeriod",
+    "FuzzyCAE",
+    "JointKappa",
+    "LeeCarter",
+    "Level",
+    "LiLee",
+    "Period",
+    "Plat",
+    "RenshawHaberman",
+    "ThreeWay",
+    "ThreeWayLeeCarter",
+    "TwoTierACF",
+]

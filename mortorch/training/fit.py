@@ -1,6 +1,7 @@
 """Fits any model."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -32,9 +33,14 @@ def prepared(data: MortalityData, options: Options) -> tuple[MortalityData, Opti
         raise MortorchError(
             f"{listing(empty)} have no data in {data.years[0]}-{data.years[-1]}; leave them out (data.countries)"
         )
-    if weights is not None:
-        weights = weights[data.grid.locate(years=(trimmed.years[0], trimmed.years[-1]))[1]]
-    return trimmed, replace(options, weights=weights)
+    return restricted(data, replace(options, weights=weights), years=(trimmed.years[0], trimmed.years[-1]))
+
+
+def restricted(data: MortalityData, options: Options, **selection: Any) -> tuple[MortalityData, Options]:
+    """A selection of the data, with the cell weights that go with it."""
+    if options.weights is not None:
+        options = replace(options, weights=options.weights.expand(data.grid.shape)[data.grid.locate(**selection)[1]])
+    return data.select(**selection), options
 
 
 def fit_with(model: Model, data: MortalityData, options: Options) -> Fitted:

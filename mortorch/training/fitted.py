@@ -1,6 +1,6 @@
 """What `fit` returns, whatever the model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,9 @@ from mortorch.storable import Storable
 from mortorch.training import storage
 from mortorch.training.options import Intervals, Options
 
+Findings = dict[str, list[dict[str, Any]]]
+"""The rows of tables, by name."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fitted(Storable):
@@ -22,6 +25,7 @@ class Fitted(Storable):
     grid: Grid
     options: Options
     summary: dict[str, Any]
+    findings: Findings = field(default_factory=dict, kw_only=True)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.summary})"
@@ -47,7 +51,7 @@ class Fitted(Storable):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The fitted parameters, and what else the fit found, as tidy tables."""
-        return {}
+        return {name: pd.DataFrame(rows) for name, rows in self.findings.items()}
 
     def save(self, path: str | Path) -> None:
         storage.write(path, self)

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import torch
+from scipy.optimize import minimize_scalar
 from torch import Tensor
 
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
-from mortorch.errors import check_choice
+from mortorch.errors import check_between, check_choice
 from mortorch.storable import Storable
 
 
@@ -70,6 +71,82 @@ class Poisson(Loss):
     def log_likelihood(self, log_rate: Tensor, observed: Observations) -> Tensor:
         deaths = observed.deaths
         return deaths.xlogy(deaths) - deaths - torch.lgamma(deaths + 1) - self(log_rate, observed)
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Loss):
+    """Half the deviance of deaths with mean E m and variance mean + mean^2 / dispersion.
+
+    With `estimate`, a factor model fits the dispersion too, starting from the one given.
+    """
+
+    needs_exposure: ClassVar[bool] = True
+    dispersion: float = 1000.0
+    estimate: bool = True
+
+    def __post_init__(self) -> None:
+        check_between("loss.dispersion", self.dispersion, 0, math.inf)
+
+    def __call__(self, log_rate: Tensor, observed: Observations) -> Tensor:
+        return self.derivatives(log_rate, observed)[0]
+
+    def derivatives(self, log_rate: Tensor, observed: Observations) -> tuple[Tensor, Tensor, Tensor]:
+        deaths, size = observed.deaths, self.dispersion
+        mean = observed.exposure * log_rate.clamp(max=50).exp()
+        excess = (mean - deaths) / (deaths + size)
+        loss = deaths * (observed.log_rate - log_rate) + (deaths + size) * excess.log1p()
+        share = size / (mean + size)
+        return loss, share * (mean - deaths), share * mean / (1 + excess)
+
+    def log_likelihood(self, log_rate: Tensor, observed: Observations) -> Tensor:
+        deaths, size = observed.deaths, self.dispersion
+        ways = torch.lgamma(deaths + size) - math.lgamma(size) - torch.lgamma(deaths + 1)
+        saturated = ways + deaths.xlogy(deaths / (deaths + size)) - size * (deaths / size).log1p()
+        return saturated - self(log_rate, observed)
+
+    def refined(self, log_rate: Tensor, observed: Observations) -> Self:
+        def misfit(log_size: float) -> float:
+            cells = replace(self, dispersion=math.exp(log_size)).log_likelihood(log_rate, observed)
+            return -float((cells * observed.weight).sum())
+
+        if not self.estimate:
+            return self
+        best = minimize_scalar(misfit, bounds=(-3, 16), method="bounded")
+        return (
+            self if misfit(math.log(self.dispersion)) - best.fun < 1e-4 else replace(self, dispersion=math.exp(best.x))
+        )
+
+    @property
+    def n_parameters(self) -> int:
+        return int(self.estimate)
+
+
+@dataclass(frozen=True)
+class Binomial(Loss):
+    """Half the deviance of D ~ Binomial(E + D / 2, q), for q = 1 - exp(-m). At least D are at risk."""
+
+    needs_exposure: ClassVar[bool] = True
+
+    def __call__(self, log_rate: Tensor, observed: Observations) -> Tensor:
+        return self.derivatives(log_rate, observed)[0]
+
+    def derivatives(self, log_rate: Tensor, observed: Observations) -> tuple[Tensor, Tensor, Tensor]:
+        deaths, survivors, saturated = self._counts(observed)
+        rate = log_rate.clamp(-80, 4).exp()
+        loss = saturated - deaths * torch.log(-torch.expm1(-rate)) + survivors * rate
+        return loss, rate * (survivors - deaths / rate.expm1()), (deaths + survivors) * rate**2 / rate.expm1()
+
+    def log_likelihood(self, log_rate: Tensor, observed: Observations) -> Tensor:
+        deaths, survivors, saturated = self._counts(observed)
+        ways = torch.lgamma(deaths + survivors + 1) - torch.lgamma(deaths + 1) - torch.lgamma(survivors + 1)
+        return ways + saturated - self(log_rate, observed)
+
+    @staticmethod
+    def _counts(observed: Observations) -> tuple[Tensor, Tensor, Tensor]:
+        deaths, survivors = observed.deaths, (observed.exposure - observed.deaths / 2).clamp(min=0)
+        at_risk = (deaths + survivors).clamp(min=1e-30)
+        died, lived = (count * (count / at_risk).clamp(min=1e-30).log() for count in (deaths, survivors))
+        return deaths, survivors, died + lived
 
 
 @dataclass(frozen=True)

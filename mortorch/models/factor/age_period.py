@@ -24,6 +24,7 @@ class AgePeriod(Term):
     of the log rates (`pooling` "equal") or from the rates of the pooled populations ("exposure").
     `smoothing` adds smoothing / 2 times the squared second differences of an age effect that sums
     to 1 to the loss. The index is a "trend", or a "deviation" from one that reverts to its mean.
+    Populations named in `without`, or alone in their group of `within`, do not get the term.
     """
 
     family: ClassVar[str] = "period"
@@ -33,6 +34,8 @@ class AgePeriod(Term):
     role: str = "trend"
     pooling: str = "equal"
     smoothing: float = 0.0
+    within: Sharing | None = None
+    without: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_count("model.order", self.order)
@@ -58,10 +61,14 @@ class AgePeriod(Term):
             roughness = Penalty(identity.diff(n=2, dim=1) * self.smoothing**0.5)
             # Without a fixed sum the effect would escape the penalty by shrinking.
             penalties = roughness, Penalty(identity.sum(1, keepdim=True), target=1.0, hard=True)
-        effects = {}
+        effects, active = {}, None
+        if self.within is not None:
+            groups = Groups.of(self.within, grid, mask.device)
+            named = mask.new_tensor([name in self.without for name in grid.populations])
+            active = (groups.index.bincount()[groups.index] > 1) & ~named
         for age_effect, index in self.products():
-            effects[age_effect] = Effect("age", ages, penalties=penalties)
-            effects[index] = Effect("year", periods, role=self.role)
+            effects[age_effect] = Effect("age", ages, penalties=penalties, active=active)
+            effects[index] = Effect("year", periods, role=self.role, active=active)
         return effects
 
     def start(self, start: Start) -> Values:
@@ -79,6 +86,8 @@ class AgePeriod(Term):
         else:
             index = principal_axes((start.residual * mask * ages.spread(root, -3)).mT, periods, self.order)
             effect = regress(start.residual.mT, start.weight.mT, periods.spread(index, -3), ages)
+        if (active := start.structure.effects[self.products()[0][0]].active) is not None:
+            effect, index = effect * active[:, None, None], index * active[:, None, None]
         values = self._named(effect, index)
         return self._rescaled(start.structure, values, "sum") if self.smoothing else values
 

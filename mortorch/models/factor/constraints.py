@@ -32,6 +32,15 @@ def sums_to_nearly_zero(age_effect: Tensor) -> Tensor:
     return age_effect.sum(-1).abs() < _NEARLY_ZERO * age_effect.abs().sum(-1)
 
 
+def scale_of(effect: Tensor, kind: str) -> Tensor:
+    """What to divide [..., position] by, for a sum or a norm of 1."""
+    total, flat = effect.sum(-1, keepdim=True), sums_to_nearly_zero(effect)[..., None]
+    peak = effect.gather(-1, effect.abs().argmax(-1, keepdim=True))
+    norm = effect.norm(dim=-1, keepdim=True) * torch.where(flat, peak, total).sign()
+    scale = torch.where(flat | (kind == "norm"), norm, total)
+    return torch.where(scale == 0, 1, scale)
+
+
 def rescale(structure: Structure, values: Values, loading: str, index: str, kind: str) -> Values:
     """Fixes the scale of a loading and moves it into the index that it multiplies.
 
@@ -42,11 +51,7 @@ def rescale(structure: Structure, values: Values, loading: str, index: str, kind
     if not other.refines(coarse):
         coarse = Groups.of("common", structure.grid, own.index.device)
     effect = coarse.mean(own.spread(values[loading] * structure.observed(loading), -2), -2)
-    total, flat = effect.sum(-1, keepdim=True), sums_to_nearly_zero(effect)[..., None]
-    peak = effect.gather(-1, effect.abs().argmax(-1, keepdim=True))
-    norm = effect.norm(dim=-1, keepdim=True) * torch.where(flat, peak, total).sign()
-    scale = torch.where(flat | (kind == "norm"), norm, total)
-    scale = coarse.spread(torch.where(scale == 0, 1, scale), -2)
+    scale = coarse.spread(scale_of(effect, kind), -2)
     return values | {loading: values[loading] / own.mean(scale, -2), index: values[index] * other.mean(scale, -2)}
 
 

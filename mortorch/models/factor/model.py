@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
-from mortorch.dynamics import Dynamics, RandomWalk
+from mortorch.dynamics import AR1, Dynamics, RandomWalk
 from mortorch.errors import MortorchError, check_choice
 from mortorch.models.factor.constraints import Constraints, centre_period_indices, detrend_cohort_effects
 from mortorch.models.factor.structure import Structure, Values
@@ -39,7 +39,7 @@ class FactorModel(Storable, nn.Module):
 
     def default_dynamics(self) -> dict[str, Dynamics]:
         """How each role of an index is projected unless the user says otherwise."""
-        return {"trend": RandomWalk()}
+        return {"trend": RandomWalk(), "deviation": AR1(), "cohort": AR1(differenced=True), "stationary_cohort": AR1()}
 
     def lay_on(self, data: MortalityData) -> Structure:
         effects = {name: effect for term in self.terms for name, effect in term.effects(data.grid, data.mask).items()}

@@ -31,13 +31,17 @@ class Penalty:
 
 @dataclass(frozen=True, eq=False)
 class Effect:
-    """`fixed` holds the values of an effect that is not estimated. `role` chooses an index's dynamics."""
+    """`fixed` holds the values of an effect that is not estimated. `role` chooses an index's dynamics.
+
+    The effect of a group that `active` leaves out stays 0.
+    """
 
     axis: str
     groups: Groups
     fixed: Tensor | None = None
     role: str | None = None
     penalties: tuple[Penalty, ...] = ()
+    active: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +81,11 @@ class Structure:
         """Which values of an effect, [group, position], have data."""
         effect = self.effects[name]
         return effect.groups.total(self.total(self.mask.double(), effect.axis), -2) > 0
+
+    def estimated(self, name: str) -> Tensor:
+        """Which values of an effect are parameters of the fit."""
+        active = self.effects[name].active
+        return self.observed(name) if active is None else self.observed(name) & active[:, None]
 
     def total(self, cells: Tensor, axis: str) -> Tensor:
         """Sums [..., age, year] to [..., position]."""

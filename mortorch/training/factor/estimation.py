@@ -4,15 +4,17 @@ from dataclasses import replace
 
 import torch
 
+from mortorch.data import MortalityData
 from mortorch.data.mortality_data import log_rates_of
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError
+from mortorch.models import Constraints, LeeCarter
 from mortorch.models.factor.age_period import AgePeriod
 from mortorch.models.factor.model import FactorModel
 from mortorch.models.factor.structure import Structure, Values
 from mortorch.training.factor.newton import Solution, solve
 from mortorch.training.factor.problem import Problem
-from mortorch.training.losses import Poisson
+from mortorch.training.losses import Poisson, SquaredError
 from mortorch.training.options import Options
 
 
@@ -97,3 +99,12 @@ def _matched_to_deaths(problem: Problem, solution: Solution) -> Solution:
     solved = gap.abs() < 1e-8
     values[name] = torch.where(solved, values[name], solution.values[name])
     return replace(solution, values=values, converged=solution.converged & groups.spread(solved.all(-1), -1))
+
+
+def individual_fits(data: MortalityData, options: Options) -> Values:
+    """Each population's Lee-Carter parameters with the usual constraints, by Poisson likelihood if possible."""
+    model, loss = LeeCarter(), Poisson() if data.has_exposure else SquaredError("log")
+    structure, options = model.lay_on(data), replace(options, loss=loss)
+    problem = problem_of(structure, options.observations(data).map(lambda values: values[None]), options)
+    values = model.constrain(structure, estimate(model, problem, options).values, Constraints())
+    return {name: own[0] for name, own in values.items()}

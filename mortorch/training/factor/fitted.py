@@ -11,9 +11,11 @@ from torch import Tensor
 from mortorch.data import MortalityData
 from mortorch.dynamics import Dynamics, Process
 from mortorch.errors import MortorchError, listing, warn
-from mortorch.forecast import Forecast
+from mortorch.forecast import Forecast, sample_quantiles, with_poisson_noise
 from mortorch.models.factor.model import FactorModel
 from mortorch.models.factor.structure import Structure, Values
+from mortorch.randomness import stream
+from mortorch.training.factor.bootstrap import Replicates, bootstrap
 from mortorch.training.factor.projection import Projection, fit_processes
 from mortorch.training.factor.statistics import deviance_residuals, explanation_ratios
 from mortorch.training.fitted import Fitted, forecast_frame
@@ -61,7 +63,18 @@ class FittedFactorModel(Fitted):
         return (observed.log_rate - self.log_rates) * self.data.mask
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        tables = {name: self.effect_table(name, value=self.values[name]) for name in self.structure.free}
+        tables, replicates = super().tables(), self.replicates(self.options.intervals, self.options.seed)
+        for name in self.structure.free:
+            columns = {"value": self.values[name]}
+            if replicates:
+                tail = (1 - self.options.intervals.level) / 2
+                columns["lower"], columns["upper"] = sample_quantiles(replicates.values[name], [tail, 1 - tail])
+            tables[name] = self.effect_table(name, **columns)
+        if clusters := [name for name in self.structure.free if name.startswith("membership")]:
+            parts = [tables.pop(name).assign(cluster=number) for number, name in enumerate(clusters, 1)]
+            memberships = pd.concat(parts, ignore_index=True).rename(columns={"value": "weight"})
+            memberships.insert(1, "cluster", memberships.pop("cluster"))
+            tables["memberships"] = memberships
         ratios = explanation_ratios(self.log_rates, self.options.observations(self.data))
         tables["explanation_ratios"] = pd.DataFrame({"population": self.grid.populations, "ratio": ratios.tolist()})
         for names, process in self.processes.items():
@@ -78,25 +91,48 @@ class FittedFactorModel(Fitted):
             labels, names=["population" if effect.groups.individual else "group", effect.axis]
         )
         frame = pd.DataFrame({column: own.flatten().tolist() for column, own in columns.items()}, index=index)
-        frame = frame[self.structure.observed(name).flatten().cpu().numpy()].reset_index()
+        frame = frame[self.structure.estimated(name).flatten().cpu().numpy()].reset_index()
         return frame.drop(columns="none", errors="ignore")
 
-    def projection(self, horizon: int) -> Projection:
-        values = {name: own[None] for name, own in self.values.items()}
-        return Projection(self.structure, values, self.processes, int(self.data.last_observed.min()) + 1, horizon)
+    @cached_property
+    def _bootstraps(self) -> dict[tuple[str, int, int], Replicates]:
+        return {}
+
+    def replicates(self, intervals: Intervals, seed: int) -> Replicates | None:
+        """The bootstrap refits that the intervals ask for, if any."""
+        if not (intervals.bootstrap and intervals.parameters):
+            return None
+        key = intervals.bootstrap, intervals.replicates, seed
+        if key not in self._bootstraps:
+            self._bootstraps[key] = bootstrap(self.model, self.data, self.values, self.options, *key)
+        return self._bootstraps[key]
+
+    def projection(self, horizon: int, replicates: Replicates | None = None) -> Projection:
+        if replicates:
+            values, processes = replicates.values, fit_processes(self.structure, replicates.values, self.dynamics)
+            processes = {names: own.with_spread_of(self.processes[names]) for names, own in processes.items()}
+        else:
+            values, processes = {name: own[None] for name, own in self.values.items()}, self.processes
+        return Projection(self.structure, values, processes, int(self.data.last_observed.min()) + 1, horizon)
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
         grid, jump_off = forecast_frame(self.data, horizon)
-        projection = self.projection(horizon)
-        anchor = self._jump_off_anchor()
-        central = (projection.central() + self._shift(projection, anchor))[0]
+        if intervals.poisson:
+            self.data.require_exposure("intervals.poisson")
+        own, anchor = self.projection(horizon), self._jump_off_anchor()
+        central = (own.central() + self._shift(own, anchor))[0]
+        replicates = self.replicates(intervals, seed)
+        drawn = self.projection(horizon, replicates) if replicates else own
 
         def sampler(paths: int, seed: int) -> Iterator[Tensor]:
-            shift = self._shift(projection, anchor)[..., 0]
-            for log_rate in projection.sample(paths, seed, intervals.process, intervals.drift):
-                yield log_rate if anchor is None else log_rate + shift
+            shift, counts = self._shift(drawn, anchor)[..., 0], stream(seed, "deaths")
+            shift = shift[torch.arange(paths, device=shift.device) % len(shift)] if len(shift) > 1 else shift
+            exposure = self._at_jump_off(self.data.exposure)[..., 0]
+            for log_rate in drawn.sample(paths, seed, intervals.process, intervals.drift):
+                log_rate = log_rate if anchor is None else log_rate + shift
+                yield with_poisson_noise(log_rate, exposure, counts) if intervals.poisson else log_rate
 
-        variance = projection.variance(intervals.process, intervals.drift)
+        variance = None if replicates or intervals.poisson else own.variance(intervals.process, intervals.drift)
         log_std = None if variance is None else variance[0].sqrt()
         forecast = Forecast(grid, central.exp(), jump_off, intervals.level, log_std, sampler, intervals.paths, seed)
         if data is None:

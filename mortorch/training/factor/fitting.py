@@ -9,15 +9,17 @@ from torch import Tensor, nn
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError, check_choice, listing, warn
+from mortorch.models import FuzzyCAE
 from mortorch.models.factor.constraints import sums_to_nearly_zero
+from mortorch.models.factor.membership import farthest_apart
 from mortorch.models.factor.model import FactorModel
 from mortorch.models.factor.structure import Structure, Values
 from mortorch.training import engine
-from mortorch.training.factor.estimation import estimate, problem_of, with_some_deaths
+from mortorch.training.factor.estimation import estimate, individual_fits, problem_of, with_some_deaths
 from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.factor.newton import LEAST_DAMPING, Solution, newton_step
 from mortorch.training.factor.statistics import count_parameters, goodness_of_fit
-from mortorch.training.losses import SquaredError
+from mortorch.training.losses import NegativeBinomial, SquaredError
 from mortorch.training.options import Options
 
 _STEPS_PER_EPOCH = 50
@@ -117,6 +119,8 @@ class _AutogradFit(_Fit):
 
 def fit_factor_model(model: FactorModel, data: MortalityData, options: Options) -> FittedFactorModel:
     options = settled(model, data, options)
+    if isinstance(model, FuzzyCAE):
+        model = _with_prototypes(model, data, options)
     trainer = options.trainer
     check_choice("a factor model's trainer.optimizer", trainer.optimizer, (None, "newton", "adam", "lbfgs"))
     structure, observed = model.lay_on(data), options.observations(data)
@@ -154,7 +158,12 @@ def fit_factor_model(model: FactorModel, data: MortalityData, options: Options) 
             and sums_to_nearly_zero(values[name]).any()
         ):
             warn(f"{name} sums to nearly zero, so it is scaled to norm 1 there; the rates are not affected")
-    return FittedFactorModel(data.grid, replace(options, loss=loss).detached(), summary, model, data, values)
+    if isinstance(loss, NegativeBinomial):
+        summary["dispersion"] = loss.dispersion
+    fitted = FittedFactorModel(data.grid, replace(options, loss=loss).detached(), summary, model, data, values)
+    if replicates := fitted.replicates(options.intervals, options.seed):
+        summary |= {"bootstrap_replicates": options.intervals.replicates, "bootstrap_failed": replicates.failed}
+    return fitted
 
 
 def settled(model: FactorModel, data: MortalityData, options: Options) -> Options:
@@ -168,6 +177,17 @@ def settled(model: FactorModel, data: MortalityData, options: Options) -> Option
     if closed_form and not isinstance(options.loss, SquaredError):
         raise MortorchError(f"a fit by {model.method} is least squares; for another loss use model.method=likelihood")
     return options
+
+
+def _with_prototypes(model: FuzzyCAE, data: MortalityData, options: Options) -> FuzzyCAE:
+    """The thesis takes as prototypes the populations whose Lee-Carter age effects differ most."""
+    given = model.arguments()
+    if given["identification"] == "nnvm" and given["k"] > 2:
+        warn("for k > 2 the NNVM memberships are found numerically, and their uniqueness is unproven")
+    if given["identification"] != "imi" or given["prototypes"] or given["k"] > len(data.populations):
+        return model
+    rows = farthest_apart(individual_fits(data, options)["age_effect"], given["k"])
+    return model.with_arguments(prototypes=[data.populations[row] for row in rows.tolist()])
 
 
 def _check_coverage(data: MortalityData, structure: Structure) -> None:

@@ -25,8 +25,8 @@ def count_parameters(structure: Structure) -> int:
     weight = structure.mask.double().expand(2, *structure.grid.shape)
     generator, values, count = stream("generic point"), {}, 0
     for name in structure.free:
-        observed = structure.observed(name)
-        values[name] = normal(observed.shape, generator, weight).expand(2, -1, -1)
+        observed = structure.estimated(name)
+        values[name] = (normal(observed.shape, generator, weight) * observed).expand(2, -1, -1)
         count += int(observed.sum())
         # The sum of a smoothed age effect fixes only its scale, which the rank has already left out.
         count -= sum(

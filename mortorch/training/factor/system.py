@@ -150,10 +150,10 @@ class System:
             if self._local:
                 self._link = torch.linalg.solve_triangular(self._local_root, matrix[..., :count, count:], upper=False)
                 rest = rest - self._link.mT @ self._link
-            places, size = self._shared_places
-            pairs = (places[:, :, None] * size + places[:, None, :]).flatten()
-            total = rest.new_zeros(len(rest), size * size).index_add_(1, pairs, rest.flatten(1))
-            self._shared_root = self._cholesky(total.view(-1, size, size))
+            places, blocks, size = self._shared_places
+            pairs = (places[:, :, None] * size + places[:, None, :] % size).flatten()
+            total = rest.new_zeros(len(rest), blocks * size * size).index_add_(1, pairs, rest.flatten(1))
+            self._shared_root = self._cholesky(total.view(-1, blocks, size, size))
 
     def _cholesky(self, matrix: Tensor) -> Tensor:
         root, failure = torch.linalg.cholesky_ex(matrix)
@@ -161,14 +161,20 @@ class System:
         return torch.as_tensor(root, device=matrix.device)
 
     @cached_property
-    def _shared_places(self) -> tuple[Tensor, int]:
-        """Where each population's view of the shared effects lies among all of them, and their number."""
-        places, offset = [], 0
-        for name in self._shared:
-            groups, size = self.structure.effects[name].groups, self._sizes[name]
-            places.append(offset + groups.index[:, None] * size + torch.arange(size, device=groups.index.device))
-            offset += len(groups) * size
-        return torch.cat(places, 1), offset
+    def _shared_places(self) -> tuple[Tensor, int, int]:
+        """Where each population's view of the shared effects lies among them, in so many blocks of such a size.
+
+        If all effects are shared by the same groups, each group is a block of its own.
+        """
+        groups = [self.structure.effects[name].groups.index for name in self._shared]
+        apart = all(torch.equal(index, groups[0]) for index in groups)
+        places, size = [], 0
+        for name, index in zip(self._shared, groups, strict=True):
+            within, length = index * (not apart), self._sizes[name]
+            places.append(size + within[:, None] * length + torch.arange(length, device=index.device))
+            size += (int(within.max()) + 1) * length
+        block = groups[0] * apart
+        return torch.cat(places, 1) + block[:, None] * size, int(block.max()) + 1, size
 
     def _solve_dense(self, side: Tensor) -> tuple[Values, Tensor]:
         """The solution by name, and as each population sees it: [batch, population, position, 1]."""
@@ -179,13 +185,14 @@ class System:
         if self._shared:
             if self._local:
                 shared = shared - self._link.mT @ local
-            places, size = self._shared_places
-            total = shared.new_zeros(len(shared), size).index_add(1, places.flatten(), shared.flatten(1))
-            total = torch.cholesky_solve(total[..., None], self._shared_root)
-            lengths = [len(self.structure.effects[name].groups) * self._sizes[name] for name in self._shared]
-            for name, part in zip(self._shared, total.split(lengths, 1), strict=True):
-                solution[name] = part.reshape(len(part), -1, self._sizes[name])
-            shared = total[:, places]
+            places, blocks, size = self._shared_places
+            total = shared.new_zeros(len(shared), blocks * size).index_add(1, places.flatten(), shared.flatten(1))
+            shared = torch.cholesky_solve(total.view(-1, blocks, size, 1), self._shared_root).flatten(1)[
+                :, places, None
+            ]
+            parts = shared.squeeze(-1).split([self._sizes[name] for name in self._shared], -1)
+            for name, part in zip(self._shared, parts, strict=True):
+                solution[name] = self.structure.effects[name].groups.mean(part, -2)
             if self._local:
                 local = local - self._link @ shared
         if self._local:

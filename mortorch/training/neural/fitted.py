@@ -34,7 +34,7 @@ class FittedEnsemble(Fitted):
             "epoch": epoch + 1,
             "loss": self.losses[member, epoch],
         }
-        return {"training_loss": pd.DataFrame({name: own.tolist() for name, own in columns.items()})}
+        return super().tables() | {"training_loss": pd.DataFrame({name: own.tolist() for name, own in columns.items()})}
 
     def project(self, data: MortalityData, horizon: int, own_forecasts: bool) -> Tensor:
         """Log rates [member, population, age, year] on the forecast's years."""

@@ -1,0 +1,3 @@
+_target_: mortorch.dynamics.AR1
+differenced: false
+correlation: independent

@@ -1,0 +1,5 @@
+defaults:
+  - rwd
+  - _self_
+
+correlation: full

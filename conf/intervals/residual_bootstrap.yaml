@@ -1,0 +1,5 @@
+defaults:
+  - bootstrap
+  - _self_
+
+bootstrap: residual

@@ -1,0 +1,1 @@
+_target_: mortorch.training.losses.Binomial

@@ -1,0 +1,3 @@
+_target_: mortorch.training.losses.NegativeBinomial
+dispersion: 1000.0
+estimate: true

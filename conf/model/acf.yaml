@@ -1,0 +1,5 @@
+defaults:
+  - li_lee
+  - _self_
+
+pooling: equal

@@ -1,0 +1,2 @@
+_target_: mortorch.models.APC
+link: log # or logit

@@ -1,0 +1,2 @@
+_target_: mortorch.models.APCI
+link: log # or logit

@@ -1,0 +1,5 @@
+defaults:
+  - cae
+  - _self_
+
+method: cpca

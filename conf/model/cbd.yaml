@@ -1,0 +1,2 @@
+_target_: mortorch.models.CBD
+link: log # or logit

@@ -1,0 +1,4 @@
+_target_: mortorch.models.CommonFactor
+method: likelihood # or svd
+pooling: equal
+groups: common

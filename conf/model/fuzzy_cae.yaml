@@ -1,0 +1,7 @@
+_target_: mortorch.selection.fuzzy_cae
+k: 2 # null chooses k
+identification: nnvm # or imi
+prototypes: null
+max_k: 8
+criterion: bic # or validation
+validation_years: 10

@@ -1,0 +1,3 @@
+_target_: mortorch.models.JointKappa
+method: likelihood # or svd
+pooling: equal

@@ -1,0 +1,4 @@
+_target_: mortorch.models.LiLee
+method: svd # or likelihood
+pooling: exposure
+groups: common

@@ -1,0 +1,2 @@
+_target_: mortorch.models.M6
+link: log # or logit

@@ -1,0 +1,2 @@
+_target_: mortorch.models.M7
+link: log # or logit

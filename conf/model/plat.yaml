@@ -1,0 +1,3 @@
+_target_: mortorch.models.Plat
+link: log
+period_terms: 3

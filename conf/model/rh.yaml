@@ -1,0 +1,5 @@
+_target_: mortorch.models.RenshawHaberman
+link: log
+cohort_loading: constant # or free
+hunt_villegas: false
+smoothing: 0.0

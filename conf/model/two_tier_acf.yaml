@@ -1,0 +1,4 @@
+_target_: mortorch.models.TwoTierACF
+method: svd # or likelihood
+pooling: equal
+tier: country
