@@ -19,13 +19,17 @@ cohort_dynamics: null
 horizon: null # years to forecast: up to the end of data.test_years, or else 30
 jump_off: fitted # or observed
 seed: 0
-checkpoint: null # forecast from this file or run folder, without training
+checkpoint: null # forecast from this file, run folder or "pretrained", without training
+fine_tune: false # train the ensemble of the checkpoint further
 imports: [] # your modules that define the classes of a checkpoint
 output_dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}
 overwrite: false
 report: true
 
 compare: null # models to score side by side, such as [lc,cnn]
+gather: null # a folder of runs to put in one table, such as that of a sweep
+metric: mdape # ranks a comparison, and is what a sweeper minimises
+compare_by: null # also rank within each population, age or year
 published: null # figures to print beside those of a comparison
 needs: null # the data without which an experiment cannot run
 study: null # the function behind an experiment that is more than a comparison

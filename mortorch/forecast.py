@@ -26,7 +26,8 @@ class Forecast:
     `rate` is the median forecast. Each population is projected from its own `jump_off` year; its
     cells up to that year hold fitted or observed rates and are left out of tables and scores.
     Quantiles are log-normal if `log_std` is given, and otherwise come from `paths` sampled paths.
-    `variances` splits the variance of the log rates by source, where a model can.
+    `variances` splits the variance of the log rates by source, where a model can. `trained_until`
+    is the last year that the model has learned from.
     """
 
     grid: Grid
@@ -38,6 +39,7 @@ class Forecast:
     paths: int = 5000
     seed: int = 0
     variances: Mapping[str, Tensor] = field(default_factory=dict)
+    trained_until: int | None = None
 
     def __post_init__(self) -> None:
         check_between("the interval level", self.level, 0, 1)

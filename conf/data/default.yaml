@@ -6,6 +6,9 @@ train_years: null # [first,last]; by default all years before the test years
 last_years: null # fit only this many years at the end of the training years
 exclude_years: [] # training years that get weight 0
 clip_cohorts: 0 # so many oldest and youngest cohorts get weight 0
+validation_years: null # hold out and score these last training years, and not the test years
+origins: null # jump-off years of a backtest inside the training years
+folds: null # k-fold cross-validation on the training years
 test_years: null
 test_countries: null # forecast and score only these
 test_ages: null # score only these

@@ -16,7 +16,6 @@ from mortorch.report.tables import to_csv
 from mortorch.training.storage import fingerprint, write_atomically
 
 FORMAT_VERSION = 1
-CHECKPOINT = "checkpoint.safetensors"
 
 
 def identity_of(config: DictConfig) -> str:
@@ -77,6 +76,13 @@ class RunFolder:
     def write_tables(self, tables: Mapping[str, pd.DataFrame], within: str = "") -> None:
         for name, table in tables.items():
             self.write_text(f"{within}{name}.csv", to_csv(table))
+
+    def read_table(self, name: str) -> pd.DataFrame:
+        file = self.path / f"{name}.csv"
+        try:
+            return pd.read_csv(file, dtype={"population": str}, keep_default_na=False, na_values=[""])
+        except ValueError as error:
+            raise MortorchError(f"{file} is damaged: {error}") from error
 
     def finish(self, config: DictConfig, metrics: Mapping[str, Any]) -> dict[str, Any]:
         self.write_text("config.yaml", OmegaConf.to_yaml(config, resolve=True))

@@ -7,36 +7,41 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from mortorch.cli.comparison import run_comparison
+from mortorch.cli.comparison import gather_runs, run_comparison
 from mortorch.cli.folder import RunFolder
 from mortorch.cli.run import run_model
 from mortorch.cli.study import run_study
 from mortorch.errors import MortorchError
 from mortorch.report.tables import number
 
+# The scores that a sweeper may minimise, in order of preference. The test years are not among them.
+VALIDATIONS = ("validation", "backtest", "cross_validation")
+
 
 def run_job(config: DictConfig) -> float | None:
     hydra = HydraConfig.get()
     if config.needs and config.data.path is None:
         raise MortorchError(f"this experiment needs data.path=... with {config.needs} data")
-    folder = RunFolder(Path(hydra.runtime.output_dir))
+    folder, overrides = RunFolder(Path(hydra.runtime.output_dir)), list(hydra.overrides.task)
     metrics = folder.finished(config, reuse=hydra.mode == RunMode.MULTIRUN)
     if metrics:
         print(f"{folder.path} is already finished")
+    elif config.gather:
+        gather_runs(config, folder)
     elif config.study:
         run_study(config, folder, str(hydra.runtime.choices["experiment"]))
     elif config.compare:
-        run_comparison(config, folder, list(hydra.overrides.task))
+        run_comparison(config, folder, overrides)
     else:
-        metrics = run_model(config, folder, str(config.checkpoint or hydra.runtime.choices["model"]))
+        metrics = run_model(config, folder, str(config.checkpoint or hydra.runtime.choices["model"]), overrides)
         _print_summary(metrics)
     print(f"results: {folder.path}")
-    return None
+    return next((metrics[part].get(config.metric) for part in VALIDATIONS if metrics and part in metrics), None)
 
 
 def _print_summary(metrics: dict[str, Any]) -> None:
     print(f"{metrics['model']} on {metrics['data']}")
-    for part in ("fit", "validation", "test"):
+    for part in ("fit", *VALIDATIONS, "test", "valuation"):
         shown = {key: own for key, own in metrics.get(part, {}).items() if not isinstance(own, list | dict)}
         for row, (key, value) in enumerate(shown.items()):
-            print(f"  {'' if row else part:12}{key:22}{number(value):>12}")
+            print(f"  {'' if row else part:18}{key:22}{number(value):>12}")

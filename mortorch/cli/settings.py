@@ -15,6 +15,7 @@ from mortorch.models import Constraints
 from mortorch.training.options import Ensemble, Intervals, Options, Trainer
 
 DEFAULT_HORIZON = 30
+DEFAULT_BACKTEST_HORIZON = 10
 
 
 def plain(node: Any) -> Any:
@@ -28,7 +29,7 @@ def build(node: DictConfig | None) -> Any:
 
 def _settings(kind: Any, config: DictConfig, group: str, **more: Any) -> Any:
     try:
-        return kind(**plain(config[group]) | more)
+        return kind(**{key: own for key, own in plain(config[group]).items() if key != "conformal"} | more)
     except TypeError as error:
         raise MortorchError(f"{group}: {error}") from error
 
@@ -78,12 +79,17 @@ def _within(data: MortalityData, axis: str, bounds: Any) -> MortalityData:
 
 @dataclass(frozen=True)
 class Split:
-    """`origin` holds the training years of the populations to forecast, `test` the cells to score."""
+    """`origin` holds the training years of the populations to forecast, `test` the cells to score.
+
+    `past` is `train` before `data.last_years` cuts it. `purpose` is "test" or "validation".
+    """
 
     train: MortalityData
     origin: MortalityData
     test: MortalityData | None
     horizon: int
+    past: MortalityData
+    purpose: str
 
 
 def split_of(config: DictConfig, data: MortalityData) -> Split:
@@ -95,11 +101,21 @@ def split_of(config: DictConfig, data: MortalityData) -> Split:
             f"the test years {test_years[0]}-{test_years[1]} must come after the training years "
             f"{train_years[0]}-{train_years[1]}, without overlap"
         )
+    purpose = "validation" if given["validation_years"] else "test"
+    if purpose == "validation":
+        held = check_range("data.validation_years", given["validation_years"])
+        end = train_years[1] if train_years else test_years[0] - 1 if test_years else data.years[-1]
+        if held[1] > end:
+            raise MortorchError(
+                f"the validation years {held[0]}-{held[1]} must lie within the training years, up to {end}"
+            )
+        # A run that validates never looks at the test years.
+        train_years, test_years = train_years and (train_years[0], held[0] - 1), held
     if test_years and not train_years:
         if test_years[0] <= data.years[0]:
             raise MortorchError(f"no training years lie before {test_years[0]}; the data begins in {data.years[0]}")
         train_years = data.years[0], min(test_years[0] - 1, data.years[-1])
-    train = _within(data, "years", train_years).trimmed()
+    train = past = _within(data, "years", train_years).trimmed()
     if given["last_years"] is not None:
         check_count("data.last_years", given["last_years"])
         train = train.select(years=(train.years[-1] - given["last_years"] + 1, train.years[-1]))
@@ -117,4 +133,4 @@ def split_of(config: DictConfig, data: MortalityData) -> Split:
         horizon = max(horizon or 1, (test_years[1] - origin.trimmed().years[-1]) // data.grid.year_step)
         limits.check_size("the horizon that data.test_years implies", horizon, limits.HORIZON)
         test = _within(data.select(origin.populations, ages=given["test_ages"]), "years", test_years).trimmed()
-    return Split(train, origin, test, horizon or DEFAULT_HORIZON)
+    return Split(train, origin, test, horizon or DEFAULT_HORIZON, past, purpose)

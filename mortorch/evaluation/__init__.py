@@ -1,5 +1,21 @@
 """Metrics, backtests and statistical tests."""
 
-from mortorch.evaluation.metrics import cell_errors, score, score_by
+from mortorch.evaluation.backtest import backtest, cross_validate
+from mortorch.evaluation.leaderboard import leaderboard
+from mortorch.evaluation.metrics import cell_errors, score, score_by, summarise, summarise_by
+from mortorch.evaluation.significance import compare_forecasts, diebold_mariano
+from mortorch.evaluation.surrogate import surrogate
 
-__all__ = ["cell_errors", "score", "score_by"]
+__all__ = [
+    "backtest",
+    "cell_errors",
+    "compare_forecasts",
+    "cross_validate",
+    "diebold_mariano",
+    "leaderboard",
+    "score",
+    "score_by",
+    "summarise",
+    "summarise_by",
+    "surrogate",
+]

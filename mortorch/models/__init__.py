@@ -16,7 +16,11 @@ from mortorch.models.factor.multi_population import (
 )
 from mortorch.models.factor.single_population import LeeCarter
 from mortorch.models.factor.terms import AgeTrend, Cohort, Level, Period
+from mortorch.models.neural.anchored import Anchored
 from mortorch.models.neural.cnn import CNN
+from mortorch.models.neural.custom import Custom
+from mortorch.models.neural.ffnn import FFNN
+from mortorch.models.neural.lstm import LSTM
 
 __all__ = [
     "APC",
@@ -24,13 +28,17 @@ __all__ = [
     "CAE",
     "CBD",
     "CNN",
+    "FFNN",
+    "LSTM",
     "M6",
     "M7",
     "AgePeriod",
     "AgeTrend",
+    "Anchored",
     "Cohort",
     "CommonFactor",
     "Constraints",
+    "Custom",
     "FactorModel",
     "FuzzyAgePeriod",
     "FuzzyCAE",

@@ -22,3 +22,9 @@ def run_report(
     sections = {part.capitalize(): pd.DataFrame([metrics[part]]) for part in ("fit", "test") if part in metrics}
     sections["Forecast"] = fan_chart(forecast, data)
     return render(f"mortorch: {metrics['model']}", metrics["data"], sections, metrics["warnings"], metrics["simulated"])
+
+
+def comparison_report(
+    tables: Mapping[str, pd.DataFrame], errors: Mapping[str, pd.DataFrame], notes: list[str], simulated: bool
+) -> str:
+    return render("mortorch: comparison", ", ".join(errors), {"Leaderboard": tables["leaderboard"]}, notes, simulated)

@@ -11,7 +11,7 @@ from mortorch.models.factor.model import FactorModel
 from mortorch.models.neural.network import Network
 from mortorch.training.factor.fitting import fit_factor_model
 from mortorch.training.fitted import Fitted, Procedure
-from mortorch.training.neural.fitting import fit_ensemble
+from mortorch.training.neural.fitting import fine_tune, fit_ensemble
 from mortorch.training.options import Options
 
 Model = FactorModel | Network | Procedure
@@ -43,8 +43,10 @@ def restricted(data: MortalityData, options: Options, **selection: Any) -> tuple
     return data.select(**selection), options
 
 
-def fit_with(model: Model, data: MortalityData, options: Options) -> Fitted:
+def fit_with(model: Model | Fitted, data: MortalityData, options: Options) -> Fitted:
     data, options = prepared(data, options)
+    if isinstance(model, Fitted):
+        return fine_tune(model, data, options)
     if isinstance(model, FactorModel):
         return fit_factor_model(model, data, options)
     if isinstance(model, Network):

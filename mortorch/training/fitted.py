@@ -1,10 +1,11 @@
 """What `fit` returns, whatever the model."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from torch import Tensor
 
 from mortorch import limits
 from mortorch.data import Grid, MortalityData
@@ -44,10 +45,24 @@ class Fitted(Storable):
         """
         limits.check_size("the horizon", horizon, limits.HORIZON)
         seed = self.options.seed if seed is None else seed
-        return self._forecast(horizon, data and data.trimmed(), intervals or self.options.intervals, seed)
+        forecast = self._forecast(horizon, data and data.trimmed(), intervals or self.options.intervals, seed)
+        return replace(forecast, trained_until=self.last_training_year)
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
         raise NotImplementedError
+
+    @property
+    def last_training_year(self) -> int:
+        return int(self.summary.get("last_training_year", self.grid.years[-1]))
+
+    @property
+    def holds_data(self) -> bool:
+        """Whether it can forecast without being given data."""
+        return True
+
+    def in_sample(self, data: MortalityData) -> tuple[Tensor, Tensor]:
+        """Fitted log rates on the grid of `data`, and the observed cells that have one."""
+        raise MortorchError(f"{type(self).__name__} has no fitted rates of its own")
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The fitted parameters, and what else the fit found, as tidy tables."""

@@ -74,6 +74,25 @@ class Poisson(Loss):
 
 
 @dataclass(frozen=True)
+class RobustPoisson(Loss):
+    """A Poisson loss for forecasts, whose errors are those of the trend as much as those of the counts.
+
+    It is sqrt(1 + deviance / (1 + deaths x trend^2)): like the likelihood where deaths are
+    few, and like the absolute error of the log rate, in units of `trend`, where they are many.
+    """
+
+    needs_exposure: ClassVar[bool] = True
+    trend: float = 0.03
+
+    def __post_init__(self) -> None:
+        check_between("loss.trend", self.trend, 0, math.inf)
+
+    def __call__(self, log_rate: Tensor, observed: Observations) -> Tensor:
+        dispersion = 1 + observed.deaths * self.trend**2
+        return (1 + 2 * Poisson()(log_rate, observed).clamp(min=0) / dispersion).sqrt()
+
+
+@dataclass(frozen=True)
 class NegativeBinomial(Loss):
     """Half the deviance of deaths with mean E m and variance mean + mean^2 / dispersion.
 
@@ -224,4 +243,9 @@ class GaussianVariance(Loss):
         return (math.log(2 * math.pi) + log_rate + observed.log_rate * torch.exp(-log_rate)) / 2
 
 
-LOSSES: dict[str, type[Loss]] = {"poisson": Poisson, "mae": AbsoluteError, "mse": SquaredError}
+LOSSES: dict[str, type[Loss]] = {
+    "poisson": Poisson,
+    "robust_poisson": RobustPoisson,
+    "mae": AbsoluteError,
+    "mse": SquaredError,
+}

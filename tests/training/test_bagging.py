@@ -28,7 +28,7 @@ def test_a_member_does_not_depend_on_its_company(small):
 def test_training_is_plain_adam_on_a_bootstrap_sample(small):
     model = CNN(fused=False)
     model.facts = model.study(small)
-    (windows,), cells = model.examples(small)
+    (windows,), cells, _ = model.examples(small)
     targets, member = small.log_rates.flatten()[cells].float(), model.spawn([stream(0, "weights", 1)])
     optimizer = torch.optim.Adam(member.parameters())
     sample = bootstrap_sample(0, 1, 80)

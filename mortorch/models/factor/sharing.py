@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from mortorch.data import Grid
+from mortorch.data.regions import region_of
 from mortorch.errors import MortorchError, check_choice, listing
 
 Sharing = str | Sequence[Sequence[str]] | Mapping[str, Sequence[str]]
-"""One of "individual", "common", "country" and "sex", or groups of population or country names."""
+"""One of "individual", "common", "country", "region" and "sex", or groups of population or country names."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,7 @@ def _labels(sharing: Sharing, grid: Grid) -> Sequence[str]:
             "individual": grid.populations,
             "common": ("all",) * len(grid.populations),
             "country": grid.countries,
+            "region": tuple(map(region_of, grid.countries)),
             "sex": tuple(sex or "all" for sex in grid.sexes),
         }
         check_choice("the sharing of an effect", sharing, named)

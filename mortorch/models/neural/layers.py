@@ -88,3 +88,26 @@ class RandomLayer(nn.Module):
 
     def reseed(self, generators: Generators) -> None:
         self.generators = generators
+
+
+class Dropout(RandomLayer):
+    """Drawing a mask costs more than the layer before it, so a run of batches slides a window over one draw."""
+
+    def __init__(self, probability: float) -> None:
+        super().__init__()
+        self.probability = probability
+
+    def reseed(self, generators: Generators) -> None:
+        super().reseed(generators)
+        self.pool: Tensor | None = None
+        self.offset = 0
+
+    def forward(self, values: Tensor) -> Tensor:
+        if not self.training or not self.probability:
+            return values
+        size, slack = values[0].numel(), 4096
+        if self.pool is None or self.pool.shape[1] < size + slack:
+            draws = torch.stack([torch.rand(size + slack, generator=own, device="cpu") for own in self.generators])
+            self.pool = ((draws >= self.probability) / (1 - self.probability)).to(values.device)
+        self.offset = (self.offset + 61) % slack
+        return values * self.pool[:, self.offset : self.offset + size].view(values.shape)

@@ -1,7 +1,7 @@
 """What every network provides to bagging, intervals and checkpoints."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from mortorch.data import MortalityData
+from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError
 from mortorch.models.neural.layers import Generators
 from mortorch.randomness import stream
@@ -36,11 +37,13 @@ class Recipe:
 class Examples(NamedTuple):
     """Inputs [example, ...] and, for each output, its place in the flattened data grid.
 
-    `cells` is [example, output], and -1 for an output that has no target.
+    `cells` is [example, output], and -1 for an output that has no target. If only the first
+    `originals` examples are real, the rest repeat their targets with disturbed inputs.
     """
 
     inputs: tuple[Tensor, ...]
     cells: Tensor
+    originals: int | None = None
 
 
 class Network(Storable, nn.Module):
@@ -53,6 +56,7 @@ class Network(Storable, nn.Module):
 
     recipe = Recipe()
     output = "log"
+    knows_its_noise = False  # whether it gives the variance of the trend itself, and needs no noise network
     stack: nn.Module
 
     def __init__(self) -> None:
@@ -77,6 +81,20 @@ class Network(Storable, nn.Module):
         """
         raise NotImplementedError
 
+    def cell_losses(
+        self, given: list[Tensor], observed: Observations, loss: Callable[[Tensor, Observations], Tensor]
+    ) -> Tensor:
+        """What training minimises, [member, example, output]."""
+        return loss(self(*given).float(), observed)
+
+    def with_variance(self, *given: Tensor) -> tuple[Tensor, Tensor]:
+        """If it `knows_its_noise`: the output of `forward`, and its variance."""
+        raise NotImplementedError
+
+    def project_variance(self, data: MortalityData, steps: int) -> Tensor:
+        """If it `knows_its_noise`: the variance that goes with `project`."""
+        raise NotImplementedError
+
     def out_of_range(self, data: MortalityData) -> Tensor:
         """The share of each population's inputs that lies outside the training data's range."""
         return data.deaths.new_zeros(len(data.populations))
@@ -85,6 +103,11 @@ class Network(Storable, nn.Module):
     def history(self) -> int:
         """The years before the jump-off, itself included, that a forecast reads."""
         return 1
+
+    @property
+    def least_history(self) -> int:
+        """The years of those that it cannot do without."""
+        return self.history
 
     @property
     def size(self) -> int:

@@ -7,6 +7,7 @@ from functools import cached_property
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mortorch.data import MortalityData
 from mortorch.dynamics import Dynamics, Process
@@ -54,6 +55,15 @@ class FittedFactorModel(Fitted):
     @cached_property
     def processes(self) -> dict[tuple[str, ...], Process]:
         return fit_processes(self.structure, {name: own[None] for name, own in self.values.items()}, self.dynamics)
+
+    def in_sample(self, data: MortalityData) -> tuple[Tensor, Tensor]:
+        if data.trimmed().grid != self.grid:
+            raise MortorchError(f"the model was fitted to {self.data}, not to {data}")
+        known = torch.ones_like(self.data.mask)
+        for name in self.structure.free:
+            known = known & self.structure.spread({name: self.structure.observed(name)}, name)
+        margins = data.years.index(self.grid.years[0]), len(data.years) - 1 - data.years.index(self.grid.years[-1])
+        return pad(self.log_rates, margins), pad(known, margins) & data.mask
 
     def residuals(self) -> Tensor:
         """Deviance residuals [population, age, year]; without exposures, those of the log rates."""

@@ -209,7 +209,7 @@ class Bagging(lightning.LightningModule):
             return values.index_select(0, flat).unflatten(0, rows.shape) if values.dim() else values
 
         optimizer, scaler, observed = self.trainer.optimizers[index], self.scalers[index], self.targets.map(pick)
-        cells = self.loss(network(*map(pick, self.inputs)).float(), observed)
+        cells = network.cell_losses(list(map(pick, self.inputs)), observed, self.loss)
         losses = (cells * observed.weight).sum((1, 2)) / observed.weight.sum((1, 2)).clamp(min=1e-12)
         with torch.autocast(self.device.type, enabled=False):
             parts = torch.autograd.grad(scaler.scale(losses.sum()), _trainable(network), materialize_grads=True)

@@ -1,0 +1,1 @@
+"""The pretrained ensemble and its model card."""

@@ -1,0 +1,12 @@
+# @package _global_
+# The CNN with the thesis's ensemble size, epochs and batch size. On two cores this takes half a day.
+defaults:
+  - override /model: cnn
+
+ensemble:
+  size: 1000
+trainer:
+  max_epochs: 500
+  batch_size: 100
+  learning_rate: 0.001
+  schedule: constant

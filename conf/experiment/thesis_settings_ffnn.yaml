@@ -1,0 +1,12 @@
+# @package _global_
+# The FFNN with the thesis's ensemble size, epochs and batch size. On two cores this takes days.
+defaults:
+  - override /model: ffnn
+
+ensemble:
+  size: 100
+trainer:
+  max_epochs: 300
+  batch_size: 128
+  learning_rate: 0.001
+  schedule: constant

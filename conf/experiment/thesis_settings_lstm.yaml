@@ -1,0 +1,12 @@
+# @package _global_
+# The LSTM with the thesis's ensemble size, epochs and batch size. On two cores this takes days.
+defaults:
+  - override /model: lstm
+
+ensemble:
+  size: 10
+trainer:
+  max_epochs: 500
+  batch_size: 40
+  learning_rate: 0.001
+  schedule: constant

@@ -1,0 +1,2 @@
+_target_: mortorch.training.losses.RobustPoisson
+trend: 0.03

@@ -1,0 +1,111 @@
+"""Rolling-origin backtests and k-fold cross-validation."""
+
+from collections.abc import Iterator, Sequence
+from operator import itemgetter
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mortorch.data import MortalityData
+from mortorch.errors import MortorchError, check_count
+from mortorch.evaluation.metrics import cell_errors, errors_of, summarise
+from mortorch.forecast import Forecast
+from mortorch.models.neural.network import Network
+from mortorch.randomness import stream
+from mortorch.training.fit import Model, fit_with, prepared, restricted
+from mortorch.training.neural.bagging import train_members
+from mortorch.training.neural.fitting import set_up
+from mortorch.training.neural.noise import ensemble_fit
+from mortorch.training.options import Options
+
+_LEAST_YEARS = 3
+
+
+def forecast_from(
+    model: Model, data: MortalityData, origin: int, horizon: int, options: Options, last_years: int | None = None
+) -> Forecast:
+    """A forecast from a fit to the years up to `origin`, for the populations that have three of those."""
+    first = data.years[0] if last_years is None else max(data.years[0], origin - last_years + 1)
+    if not first < origin < data.years[-1]:
+        raise MortorchError(f"the origin {origin} must lie inside the data's years {data.years[0]}-{data.years[-1]}")
+    counts = data.select(years=(first, origin)).mask.any(1).sum(1).tolist()
+    present = [name for name, count in zip(data.populations, counts, strict=True) if count >= _LEAST_YEARS]
+    if not present:
+        raise MortorchError(f"no population has {_LEAST_YEARS} years of data up to the origin {origin}")
+    known, options = restricted(data, options.within(str(origin)), populations=present, years=(first, origin))
+    return fit_with(model, known, options).forecast(horizon)
+
+
+def backtest(
+    model: Model,
+    data: MortalityData,
+    origins: Sequence[int],
+    horizon: int,
+    last_years: int | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """The `cell_errors` of a fresh fit up to each origin, with the columns origin and lead.
+
+    The window grows with the origin, or rolls if `last_years` is given. Pass the result to
+    `summarise` or `summarise_by`.
+    """
+    parts = []
+    for origin in origins:
+        forecast = forecast_from(model, data, origin, horizon, Options(**options), last_years)
+        parts.append(cell_errors(forecast, data).assign(origin=origin))
+    return pd.concat(parts, ignore_index=True)
+
+
+def cross_validate(model: Model, data: MortalityData, folds: int = 3, **options: Any) -> pd.DataFrame:
+    """Point scores for each random fold, as in thesis 4.1.2: of a network's examples, or a factor model's cells.
+
+    This measures interpolation. To judge forecasts, use `backtest`.
+    """
+    check_count("folds", folds, 2)
+    data, settings = prepared(data, Options(**options))
+    held_out = (
+        _network_folds(model, data, folds, settings)
+        if isinstance(model, Network)
+        else _cell_folds(model, data, folds, settings)
+    )
+    rows = []
+    for fold, (cells, log_rate) in enumerate(held_out, 1):
+        columns = {"observed": data.rates} | (
+            {"deaths": data.deaths, "exposure": data.exposure} if data.has_exposure else {}
+        )
+        table = pd.DataFrame({name: own.flatten()[cells].tolist() for name, own in columns.items()})
+        rows.append({"fold": fold, **summarise(errors_of(table.assign(rate=log_rate.clamp(max=10).exp().tolist())))})
+    return pd.DataFrame(rows)
+
+
+def _assignment(count: int, folds: int, seed: int) -> Tensor:
+    if count < folds:
+        raise MortorchError(f"{count} examples are too few for {folds} folds")
+    return torch.randperm(count, generator=stream(seed, "folds"), device="cpu") % folds
+
+
+def _cell_folds(model: Model, data: MortalityData, folds: int, options: Options) -> Iterator[tuple[Tensor, Tensor]]:
+    assignment = _assignment(data.mask.numel(), folds, options.seed).view(data.grid.shape).to(data.mask.device)
+    for fold in range(folds):
+        log_rate, known = fit_with(model, data.masked(assignment == fold), options.within(f"fold{fold}")).in_sample(
+            data
+        )
+        cells = ((assignment == fold) & known).flatten().nonzero().flatten()
+        yield cells, log_rate.flatten()[cells]
+
+
+def _network_folds(
+    model: Network, data: MortalityData, folds: int, options: Options
+) -> Iterator[tuple[Tensor, Tensor]]:
+    network, examples, targets, options = set_up(model, data, options)
+    count = examples.originals or len(examples.cells)
+    assignment = _assignment(count, folds, options.seed).repeat(len(examples.cells) // count)
+    for fold in range(folds):
+        train, test = assignment != fold, (assignment[:count] == fold).nonzero().flatten()
+        inputs, own = tuple(values[train] for values in examples.inputs), options.within(f"fold{fold}")
+        trained = train_members(network, inputs, targets.map(itemgetter(train)), own, f"fold {fold + 1}").network
+        mean = ensemble_fit(trained, tuple(values[test] for values in examples.inputs), examples.cells.shape[1]).mean
+        used = targets.weight[test] > 0
+        yield examples.cells[test][used], mean[used]

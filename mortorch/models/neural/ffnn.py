@@ -1,0 +1,104 @@
+"""The feed-forward network of Schnürch's thesis, section 4.1.1."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mortorch.data import MortalityData
+from mortorch.errors import as_list, check_between, check_choice, check_count
+from mortorch.models.neural.embedding import Embeddings, describe_cells, vocabulary
+from mortorch.models.neural.layers import ACTIVATIONS, BatchNorm, Dropout, Generators, Linear
+from mortorch.models.neural.network import OUTPUTS, SCALINGS, Examples, Network, Recipe, from_log_rate, to_log_rate
+
+
+class FFNN(Network):
+    """Maps age, country, sex and year to a rate.
+
+    With `skip`, the inputs also enter the last hidden layer. `age_embedding=0` treats age as a
+    number. `output` is "log" for log rates, or the activation that gives raw rates.
+    """
+
+    recipe = Recipe(members=8, max_epochs=30, batch_size=512, learning_rate=1e-2, schedule="one_cycle", chunk=32)
+
+    def __init__(
+        self,
+        hidden: Sequence[int] = (64, 64),
+        activation: str = "relu",
+        output: str = "sigmoid",
+        age_embedding: int = 5,
+        country_embedding: int = 3,
+        sex_embedding: int = 2,
+        skip: bool = True,
+        dropout: float = 0.05,
+        batch_norm: bool = False,
+        scaling: str = "standard",
+    ) -> None:
+        super().__init__()
+        for size in as_list("model.hidden", hidden):
+            check_count("each of model.hidden", size)
+        check_choice("model.activation", activation, ACTIVATIONS)
+        check_choice("model.output", output, OUTPUTS)
+        check_choice("model.scaling", scaling, SCALINGS)
+        if dropout != 0:
+            check_between("model.dropout", dropout, 0, 1)
+        self.embeddings = age_embedding, country_embedding, sex_embedding
+        for size in self.embeddings:
+            check_count("an embedding's size", size, 0)
+        self.hidden, self.activation, self.output, self.scaling = hidden, activation, output, scaling
+        self.skip, self.dropout, self.batch_norm = skip and len(hidden) > 1, dropout, batch_norm
+
+    def study(self, data: MortalityData) -> dict[str, Any]:
+        data.grid.require_single_years("FFNN")
+        return vocabulary(data, self.scaling) | {"mean": data.log_rates[data.mask].mean().float()}
+
+    def build(self, generators: Generators) -> nn.Module:
+        embeddings, blocks = Embeddings(generators, self.facts, self.embeddings), nn.ModuleList()
+        inputs = embeddings.width
+        for number, size in enumerate(self.hidden, 1):
+            inputs += embeddings.width * (self.skip and number == len(self.hidden))
+            after = [_ExampleNorm(generators, size)] * self.batch_norm + [Dropout(self.dropout)] * (self.dropout > 0)
+            blocks.append(nn.Sequential(Linear(generators, inputs, size), _Activation(self.activation), *after))
+            inputs = size
+        last = Linear(generators, inputs, 1, from_log_rate(self.facts["mean"], self.output))
+        if self.output == "relu":  # random weights would start half of the rates in the dead zone
+            last.weight.data.zero_()
+        return nn.ModuleList([embeddings, blocks, last])
+
+    def forward(self, codes: Tensor, numbers: Tensor) -> Tensor:
+        embeddings, blocks, last = self.stack.children()
+        values = features = embeddings(codes, numbers)
+        for number, block in enumerate(blocks.children(), 1):
+            values = block(torch.cat([values, features], -1) if self.skip and number == len(self.hidden) else values)
+        return to_log_rate(last(values), self.output)
+
+    def examples(self, data: MortalityData) -> Examples:
+        self.check_ages(data)
+        return Examples(describe_cells(self.facts, data, *data.mask.nonzero().T), data.mask.flatten().nonzero())
+
+    def project(self, data: MortalityData, steps: int, own_forecasts: bool) -> Tensor:
+        self.check_ages(data)
+        population, age = torch.ones_like(data.mask[..., 0]).nonzero().T
+        last = data.last_observed[population]
+        years = [
+            self.for_all_members(*describe_cells(self.facts, data, population, age, last + h))
+            for h in range(1, steps + 1)
+        ]
+        return torch.cat(years, -1).unflatten(1, data.grid.shape[:2])
+
+
+class _Activation(nn.Module):
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self.name = name
+
+    def forward(self, values: Tensor) -> Tensor:
+        return ACTIVATIONS[self.name](values)
+
+
+class _ExampleNorm(BatchNorm):
+    """Batch normalisation of [member, example, feature]."""
+
+    def forward(self, values: Tensor) -> Tensor:
+        return super().forward(values.transpose(0, 1).flatten(1)).unflatten(1, (len(values), -1)).transpose(0, 1)

@@ -1,0 +1,98 @@
+"""The recurrent network of Schnürch's thesis, section 4.1.3."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mortorch.data import MortalityData
+from mortorch.errors import as_list, check_choice, check_count
+from mortorch.models.neural.embedding import Embeddings, describe_cells, vocabulary
+from mortorch.models.neural.layers import ACTIVATIONS, Generators, Linear, constant, glorot
+from mortorch.models.neural.network import OUTPUTS, Recipe, from_log_rate, scaled, scaling_of, to_log_rate
+from mortorch.models.neural.recursive import RecursiveNetwork
+
+
+class LSTM(RecursiveNetwork):
+    """Maps the window of one age and its `neighbours` on each side to that age's next rate.
+
+    The embeddings and the year join the last hidden state before the output layer. Beyond the
+    first and last age, the neighbours repeat that age. `activation` takes the place of tanh in the cell.
+    """
+
+    recipe = Recipe(members=8, max_epochs=20, batch_size=512, learning_rate=2e-2, schedule="one_cycle", chunk=32)
+
+    def __init__(
+        self,
+        hidden: Sequence[int] = (10,),
+        activation: str = "relu",
+        output: str = "log",
+        neighbours: int = 2,
+        age_embedding: int = 10,
+        country_embedding: int = 5,
+        sex_embedding: int = 2,
+        window: int = 10,
+        scaling: str = "standard",
+    ) -> None:
+        super().__init__(window, scaling)
+        for size in as_list("model.hidden", hidden):
+            check_count("each of model.hidden", size)
+        check_choice("model.activation", activation, ("relu", "tanh"))
+        check_choice("model.output", output, OUTPUTS)
+        self.embeddings = age_embedding, country_embedding, sex_embedding
+        for size in (*self.embeddings, neighbours):
+            check_count("model.neighbours and each embedding's size", size, 0)
+        self.hidden, self.activation, self.output, self.neighbours = hidden, activation, output, neighbours
+
+    def study(self, data: MortalityData) -> dict[str, Any]:
+        scaling = scaling_of(data.log_rates[data.mask].float(), self.scaling)
+        return super().study(data) | vocabulary(data, self.scaling) | {"scaling": scaling}
+
+    def encode(self, windows: Tensor, data: MortalityData, population: Tensor, end: Tensor) -> tuple[Tensor, ...]:
+        ages = torch.arange(len(data.ages), device=windows.device)
+        around = ages[:, None] + torch.arange(-self.neighbours, self.neighbours + 1, device=windows.device)
+        series = scaled(windows, self.facts["scaling"])[..., around.clamp(0, len(ages) - 1), :].flatten(-4, -3)
+        cells = population.repeat_interleave(len(ages)), ages.repeat(len(end)), (end + 1).repeat_interleave(len(ages))
+        return series, *(own.expand(*series.shape[:-2], -1) for own in describe_cells(self.facts, data, *cells))
+
+    def build(self, generators: Generators) -> nn.Module:
+        sizes = [2 * self.neighbours + 1, *self.hidden]
+        cells = nn.ModuleList(Cell(generators, *sizes[i : i + 2], self.activation) for i in range(len(self.hidden)))
+        embeddings = Embeddings(generators, self.facts, self.embeddings)
+        last = Linear(
+            generators, sizes[-1] + embeddings.width, 1, from_log_rate(self.facts["mean"].mean(), self.output)
+        )
+        return nn.ModuleList([cells, embeddings, last])
+
+    def forward(self, series: Tensor, codes: Tensor, numbers: Tensor) -> Tensor:
+        cells, embeddings, last = self.stack.children()
+        steps = series.permute(3, 0, 2, 1).contiguous().unbind()
+        for cell in cells.children():
+            steps = cell(steps)
+        return to_log_rate(last(torch.cat([steps[-1].mT, embeddings(codes, numbers)], -1)), self.output)
+
+
+class Cell(nn.Module):
+    """An LSTM layer over steps [member, feature, example]; its gates are input, forget, output and candidate.
+
+    nn.LSTM can neither be stacked over members nor use relu.
+    """
+
+    def __init__(self, generators: Generators, inputs: int, size: int, activation: str) -> None:
+        super().__init__()
+        self.size, self.activation = size, activation
+        self.weight = glorot(generators, (4 * size, inputs + size), inputs + size, 4 * size)
+        self.bias = nn.Parameter(constant(generators, 4 * size))
+        self.bias.data[:, size : 2 * size] = 1  # begin by remembering
+
+    def forward(self, steps: Sequence[Tensor]) -> list[Tensor]:
+        squash, bias, states = ACTIVATIONS[self.activation], self.bias[..., None], []
+        state = memory = steps[0].new_zeros(len(bias), self.size, steps[0].shape[-1])
+        for step in steps:
+            gates, candidate = torch.baddbmm(bias, self.weight, torch.cat([step, state], 1)).split(3 * self.size, 1)
+            admit, retain, emit = gates.sigmoid().chunk(3, 1)
+            memory = torch.addcmul(retain * memory, admit, squash(candidate))
+            state = emit * squash(memory)
+            states.append(state)
+        return states

@@ -1,0 +1,46 @@
+"""The network for the noise variance (thesis 4.2.2)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from mortorch.models.neural.layers import Generators, Linear
+from mortorch.models.neural.network import Network, Recipe, scaled, scaling_of
+
+_LEAST, _MOST = math.log(1e-6), math.log(1.0)
+
+
+def noise_features(age: Tensor, year: Tensor, log_rate: Tensor, exposure: Tensor) -> Tensor:
+    log_deaths = log_rate + exposure.clamp(min=1e-3).log()
+    return torch.stack(torch.broadcast_tensors(age, year, log_rate, log_deaths), -1).float()
+
+
+class NoiseNetwork(Network):
+    """The log variance of a log rate from its age, year, level and expected deaths.
+
+    The thesis's network takes the population and extrapolates in the year, and gave widths far
+    above 1. This one learns from the number of deaths how noisy a cell is, so it also serves new
+    populations. Its inputs stop at the edge of the training data, and its variance at 1.
+    """
+
+    recipe = Recipe(members=2, batch_size=1024, learning_rate=1e-2, schedule="one_cycle")
+
+    def adapt(self, features: Tensor, variance: Tensor) -> None:
+        share = ((variance.clamp(min=1e-5).log() - _LEAST) / (_MOST - _LEAST)).clamp(max=0.95)
+        bounds = torch.stack([features.amin(0), features.amax(0)])
+        self.facts = {"scaling": scaling_of(features, "standard"), "range": bounds, "start": share.logit()}
+
+    def build(self, generators: Generators) -> nn.Module:
+        last = Linear(generators, 32, 1, self.facts["start"])
+        last.weight.data.zero_()
+        return nn.Sequential(Linear(generators, 4, 32), nn.ReLU(), Linear(generators, 32, 32), nn.ReLU(), last)
+
+    def forward(self, features: Tensor) -> Tensor:
+        inside = scaled(features.clamp(*self.facts["range"].to(features)), self.facts["scaling"])
+        return _LEAST + (_MOST - _LEAST) * torch.sigmoid(self.stack(inside))
+
+    def variance(self, features: Tensor) -> Tensor:
+        with torch.no_grad():
+            parts = [self.for_all_members(part).exp().mean(0) for part in features.reshape(-1, 4).split(50_000)]
+        return torch.cat(parts).view(features.shape[:-1])

@@ -1,0 +1,142 @@
+"""What an ensemble's spread leaves unexplained: its variance, and its dependence over ages and years."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from mortorch.data import MortalityData
+from mortorch.data.observations import Observations
+from mortorch.errors import MortorchError
+from mortorch.models.neural.network import Examples, Network
+from mortorch.models.neural.noise import NoiseNetwork, noise_features
+from mortorch.randomness import normal, stream
+from mortorch.storable import Storable
+from mortorch.training.losses import GaussianVariance
+from mortorch.training.neural.bagging import Plan, bootstrap_sample, train_members
+from mortorch.training.options import Ensemble, Options
+
+_OUTPUTS_AT_ONCE = 100_000
+_MOST_NOISE_CELLS = 300_000
+_AGE_LAG, _YEAR_LAG = 10, 3
+
+
+@dataclass(frozen=True, eq=False)
+class Noise(Storable):
+    """The correlations are those of the systematic noise between neighbouring ages and years."""
+
+    network: NoiseNetwork | None
+    age_correlation: float
+    year_correlation: float
+
+    def field(self, paths: int, like: Tensor, generator: Generator) -> Iterator[Tensor]:
+        """Standard normal values [path, population, age] with these correlations, for ever."""
+        age = torch.arange(like.shape[1], device=like.device)
+        root = torch.linalg.cholesky(self.age_correlation ** (age[:, None] - age).abs().to(like)).T
+        shape, kept = (paths, *like.shape[:2]), self.year_correlation
+        values = normal(shape, generator, like) @ root
+        while True:
+            yield values
+            values = kept * values + normal(shape, generator, like) @ (root * math.sqrt(1 - kept**2))
+
+
+class Fit(NamedTuple):
+    """The ensemble's mean and variance [example, output], and where at least two members had a say."""
+
+    mean: Tensor
+    variance: Tensor
+    known: Tensor
+
+
+def ensemble_fit(network: Network, inputs: tuple[Tensor, ...], outputs: int, voters: Tensor | None = None) -> Fit:
+    """`voters` [member, example] says which members count for each example; by default all."""
+    size, parts = max(1, _OUTPUTS_AT_ONCE // (network.size * outputs)), []
+    for first in range(0, len(inputs[0]), size):
+        with torch.no_grad():
+            members = network.for_all_members(*(values[first : first + size] for values in inputs))
+        vote = (
+            torch.ones_like(members[..., :1]) if voters is None else voters[:, first : first + size, None].to(members)
+        )
+        count = vote.sum(0)
+        mean = (members * vote).sum(0) / count.clamp(min=1)
+        variance = ((members - mean) ** 2 * vote).sum(0) / (count - 1).clamp(min=1)
+        parts.append((mean, variance, (count >= (1 if voters is None else 2)).expand_as(mean)))
+    return Fit(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def sampling_variance(log_rate: Tensor, exposure: Tensor) -> Tensor:
+    """The Poisson variance of an observed log rate, at most 1."""
+    return 1 / (exposure * log_rate.exp()).clamp(min=1)
+
+
+def fit_noise(
+    network: Network, data: MortalityData, examples: Examples, targets: Observations, options: Options
+) -> Noise:
+    count = examples.originals or len(examples.cells)
+    inputs, cells = tuple(values[:count] for values in examples.inputs), examples.cells[:count]
+    targets = targets.map(lambda values: values[:count])
+    voters = _out_of_bag(network, options, len(examples.cells))[:, :count] if options.intervals.out_of_bag else None
+    fit = ensemble_fit(network, inputs, cells.shape[1], voters)
+    used, residuals = (targets.weight > 0) & fit.known, targets.log_rate - fit.mean
+    if not used.any():
+        raise MortorchError("intervals.out_of_bag needs a bootstrap ensemble with more members")
+    sampling = sampling_variance(fit.mean, targets.exposure) * data.has_exposure
+    if network.knows_its_noise:
+        first = network.with_members([network.members(0, 1)])
+        with torch.no_grad():
+            parts = zip(*(values.split(256) for values in inputs), strict=True)
+            systematic = torch.cat([first.with_variance(*(own[None] for own in part))[1][0] for part in parts])
+        surfaces = [
+            own.unflatten(1, (len(data.ages), -1)) for own in (residuals, systematic * used, systematic + sampling)
+        ]
+        return Noise(None, *_correlations(*surfaces))
+
+    age, year = cells // len(data.years) % len(data.ages) + data.ages[0], cells % len(data.years) + data.years[0]
+    features = noise_features(age, year, fit.mean, targets.exposure)[used]
+    noise = _trained(features, (residuals**2 - fit.variance).clamp(min=0)[used], options)
+    variance = noise.variance(features)
+
+    def on_grid(values: Tensor) -> Tensor:
+        return values.new_zeros(data.mask.numel()).index_put_((cells[used],), values).view(data.grid.shape)
+
+    systematic = (variance - sampling[used]).clamp(min=0) + fit.variance[used]
+    return Noise(noise, *_correlations(*map(on_grid, (residuals[used], systematic, variance + fit.variance[used]))))
+
+
+def _out_of_bag(network: Network, options: Options, examples: int) -> Tensor:
+    plan = Plan.of(network, options)
+    samples = torch.stack([bootstrap_sample(plan.seed, member, examples) for member in plan.members])
+    return torch.full_like(samples, plan.bootstrap, dtype=torch.bool).scatter_(1, samples, False)
+
+
+def _trained(features: Tensor, squares: Tensor, options: Options) -> NoiseNetwork:
+    rows = torch.randperm(len(squares), generator=stream(options.seed, "noise"), device="cpu")[:_MOST_NOISE_CELLS]
+    features, squares, network = features[rows], squares[rows, None], NoiseNetwork()
+    network.adapt(features, squares.mean())
+    batches = math.ceil(len(rows) / network.recipe.batch_size)
+    trainer = replace(
+        options.trainer.within("noise"), optimizer=None, batch_size=None, learning_rate=None, schedule=None,
+        early_stopping=None, callbacks=(), max_epochs=max(6, 60 // batches), devices=1, num_nodes=1,
+    )  # fmt: skip
+    own = replace(options, loss=GaussianVariance(), ensemble=Ensemble(bootstrap=False), trainer=trainer)
+    ones = torch.ones_like(squares)
+    trained = train_members(network, (features,), Observations(ones, ones, squares, ones), own, "noise").network
+    assert isinstance(trained, NoiseNetwork)
+    return trained
+
+
+def _correlations(residuals: Tensor, systematic: Tensor, total: Tensor) -> tuple[float, float]:
+    """AR(1) coefficients along the last two axes. Sampling noise is independent, so it drops out of the products."""
+    unit = total.clamp(min=1e-12).rsqrt() * (systematic > 0)
+    standard, share, found = (residuals * unit).clamp(-4, 4), systematic.sqrt() * unit, []
+    for axis, wanted in ((-2, _AGE_LAG), (-1, _YEAR_LAG)):
+        lag = min(wanted, residuals.shape[axis] - 1)
+        length = residuals.shape[axis] - lag
+        moment, mass = (
+            (own.narrow(axis, 0, length) * own.narrow(axis, lag, length)).sum() for own in (standard, share)
+        )
+        found.append(min(max(float(moment / mass.clamp(min=1e-12)), 0) ** (1 / max(lag, 1)), 0.995))
+    return found[0], found[1]
