@@ -9,6 +9,7 @@ defaults:
   - ensemble: default
   - intervals: default
   - trainer: default
+  - valuation: null
   - model: lc
   - experiment: null
   - override hydra/job_logging: none
@@ -18,6 +19,7 @@ deviation_dynamics: null # the model's own; choose as in dynamics@deviation_dyna
 cohort_dynamics: null
 horizon: null # years to forecast: up to the end of data.test_years, or else 30
 jump_off: fitted # or observed
+valuation: null
 seed: 0
 checkpoint: null # forecast from this file, run folder or "pretrained", without training
 fine_tune: false # train the ensemble of the checkpoint further

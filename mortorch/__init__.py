@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from mortorch.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from mortorch import actuarial as actuarial
     from mortorch import dynamics as dynamics
     from mortorch import evaluation as evaluation
     from mortorch import models as models
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 
 _MODULES = {
+    "actuarial": "actuarial",
     "dynamics": "dynamics",
     "evaluation": "evaluation",
     "models": "models",

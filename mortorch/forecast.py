@@ -107,10 +107,13 @@ class Forecast:
 
     def simulate(self, paths: int, seed: int = 0) -> Iterator[Tensor]:
         """Sampled rates [path, population, age], one year at a time to bound memory."""
+        return (log_rate.exp() for log_rate in self.simulate_logs(paths, seed))
+
+    def simulate_logs(self, paths: int, seed: int = 0) -> Iterator[Tensor]:
         if self.sampler is None:
             raise MortorchError("this forecast has no intervals or paths; fit it with intervals")
         self._check_paths(paths, self.rate[..., 0].numel())
-        return (log_rate.exp() for log_rate in self.sampler(paths, seed))
+        return self.sampler(paths, seed)
 
     def sample(self, paths: int, seed: int = 0) -> Tensor:
         """Sampled rates [path, population, age, year]."""

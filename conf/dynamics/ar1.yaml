@@ -1,3 +1,4 @@
 _target_: mortorch.dynamics.AR1
 differenced: false
+constant: true
 correlation: independent

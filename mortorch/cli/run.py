@@ -13,6 +13,7 @@ from mortorch.api import CHECKPOINT, load
 from mortorch.cli.folder import RunFolder
 from mortorch.cli.messages import noted_warnings
 from mortorch.cli.settings import DEFAULT_BACKTEST_HORIZON, Split, build, data_of, options_of, plain, split_of
+from mortorch.cli.valuation import run_valuation
 from mortorch.data import cell_weights
 from mortorch.errors import MortorchError, as_list, check_count
 from mortorch.evaluation.backtest import backtest, cross_validate
@@ -63,6 +64,10 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
             metrics[split.purpose] = summarise(tables["errors"])
         if "errors" in tables:
             tables |= {f"scores_by_{by}": summarise_by(tables["errors"], by) for by in BREAKDOWNS}
+        if config.valuation:
+            origin = None if own_data else split.origin
+            metrics["valuation"], values = run_valuation(config.valuation, fitted, forecast, origin, split.horizon)
+            tables |= values
         folder.write_tables(tables)
         folder.write_tables(fitted.tables(), "parameters/")
         metrics["warnings"] = notes

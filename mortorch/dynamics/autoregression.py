@@ -18,6 +18,7 @@ class AR1(Dynamics):
     """
 
     differenced: bool = False
+    constant: bool = True
     correlation: str = "independent"
 
     def __post_init__(self) -> None:
@@ -26,10 +27,11 @@ class AR1(Dynamics):
     def fit(self, series: Series) -> GaussianProcess:
         series.require(2 + self.differenced, "an AR(1) process")
         change, gaps = series.increments()
+        drifts = int(self.differenced and self.constant)
         values, seen = (change, gaps == 1) if self.differenced else (series.values, series.observed)
         pairs = seen[:, 1:] & seen[:, :-1]
         count = pairs.sum(-1).clamp(min=1)
-        means = [(side * pairs).sum(-1) / count for side in (values[..., :-1], values[..., 1:])]
+        means = [(side * pairs).sum(-1) / count * self.constant for side in (values[..., :-1], values[..., 1:])]
         before, after = (
             (values[..., :-1] - means[0][..., None]) * pairs,
             (values[..., 1:] - means[1][..., None]) * pairs,
@@ -41,11 +43,11 @@ class AR1(Dynamics):
             names = listing(name for name, walk in zip(series.names, walks[0] & (spread[0] > 0), strict=True) if walk)
             warn(f"an index of {names} is too short or does not revert to a mean, and is projected as a random walk")
 
-        drift = change.sum(-1) / gaps.sum(-1) * self.differenced
+        drift = change.sum(-1) / gaps.sum(-1) * drifts
         steps = (change - drift[..., None] * gaps) / gaps.clamp(min=1).sqrt()
         regression = torch.nn.functional.pad(after - phi[..., None] * before, (int(self.differenced), 0))
         residuals = torch.where(walks[..., None], steps, regression)
-        freedom = torch.where(walks, (gaps > 0).sum(-1) - int(self.differenced), count - 2)
+        freedom = torch.where(walks, (gaps > 0).sum(-1) - drifts, count - 1 - int(self.constant))
         constant = torch.where(walks, drift, means[1] - phi * means[0])
         phi = torch.where(walks, float(not self.differenced), phi)
         last = series.at(series.last[:, None])[..., 0]
@@ -64,6 +66,6 @@ class AR1(Dynamics):
             state=torch.stack(state, -1),
             sigma=(residuals.square().sum(-1).clamp(min=1e-300) / freedom).sqrt(),
             correlation=correlation_of(residuals, series, self.correlation),
-            constant_error=(self.differenced / gaps.sum(-1).sqrt()).expand_as(phi),
+            constant_error=(drifts / gaps.sum(-1).sqrt()).expand_as(phi),
             statistics={"constant": constant, "phi": phi},
         )

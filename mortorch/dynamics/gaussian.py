@@ -24,6 +24,15 @@ def correlation_of(residuals: Tensor, series: Series, kind: str) -> Tensor:
     return torch.where(identity, 1, unit @ unit.mT * (block == block[:, None]))
 
 
+def correlated(noise: Tensor, correlation: Tensor) -> Tensor:
+    """From independent noise [path, batch, series, step]."""
+    if not correlation.triu(1).any():
+        return noise
+    # The ridge admits more series than years, whose correlation matrix is singular.
+    ridge = 1e-9 * torch.eye(correlation.shape[-1], device=noise.device, dtype=noise.dtype)
+    return torch.einsum("bst,nbth->nbsh", torch.linalg.cholesky(correlation + ridge), noise)
+
+
 @dataclass(frozen=True, eq=False)
 class GaussianProcess(Process):
     """y[t] = constant + sum_i ar[i] y[t-i] + e[t] + sum_j ma[j] e[t-j], with differences in `ar`.
@@ -56,11 +65,7 @@ class GaussianProcess(Process):
     def sample(self, steps: int, paths: int, generator: Generator, process: bool = True, drift: bool = True) -> Tensor:
         future = self.series.lead(steps) > 0
         noise = normal((paths, *self.sigma.shape, future.shape[1] + 1), generator, self.sigma)
-        if self.correlation.triu(1).any():
-            # The ridge admits more series than years, whose correlation matrix is singular.
-            ridge = 1e-9 * torch.eye(len(future), device=future.device, dtype=noise.dtype)
-            noise = torch.einsum("bst,nbth->nbsh", torch.linalg.cholesky(self.correlation + ridge), noise)
-        noise = noise * self.sigma[..., None]
+        noise = correlated(noise, self.correlation) * self.sigma[..., None]
         forcing = self._average(noise[..., 1:] * (future & process))
         if drift:
             forcing = forcing + noise[..., :1] * self.constant_error[..., None] * future

@@ -3,6 +3,7 @@
 from mortorch.models.factor.age_period import AgePeriod
 from mortorch.models.factor.cohort_models import APC, APCI, CBD, M6, M7, Plat, RenshawHaberman
 from mortorch.models.factor.constraints import Constraints
+from mortorch.models.factor.locally_coherent import LocallyCoherent
 from mortorch.models.factor.mixtures import FuzzyAgePeriod, ThreeWay
 from mortorch.models.factor.model import FactorModel
 from mortorch.models.factor.multi_population import (
@@ -46,6 +47,7 @@ __all__ = [
     "LeeCarter",
     "Level",
     "LiLee",
+    "LocallyCoherent",
     "Period",
     "Plat",
     "RenshawHaberman",

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 
+import pandas as pd
 import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mortorch.data import MortalityData
 from mortorch.forecast import Forecast
-from mortorch.report.style import COLOURS, literal, panels, spaced
+from mortorch.report.style import COLOURS, draw_curves, literal, panels, spaced, words
 
 
 def fan_chart(
@@ -47,4 +48,14 @@ def fan_chart(
     band = f"; bands: {forecast.level:.0%} prediction intervals" if forecast.has_intervals else ""
     title = ("Simulated data. " if forecast.grid.simulated else "") + f"Dots: observed; lines: forecast{band}"
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False, title=title)
+    return figure
+
+
+def curves(table: pd.DataFrame, x: str, y: str, by: str | None = None, ylabel: str | None = None) -> Figure:
+    """A line for each value of `by`, with a band where the table has lower and upper."""
+    figure, (axis,) = panels(1, words(x), ylabel or words(y), height=3.6)
+    figure.set_figwidth(8)
+    draw_curves(axis, table, x, y, by)
+    if by:
+        figure.legend(loc="outside right upper", frameon=False, fontsize=9)
     return figure

@@ -3,7 +3,9 @@
 import math
 from typing import Any
 
+import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -38,3 +40,37 @@ def spaced(items: Any, most: int) -> list[Any]:
     """Up to `most` items, evenly spread and including both ends."""
     items = list(items)
     return items if len(items) <= most else [items[round(i * (len(items) - 1) / (most - 1))] for i in range(most)]
+
+
+def words(name: str) -> str:
+    return name.replace("_", " ")
+
+
+def line_style(number: int) -> dict[str, str]:
+    return {"color": COLOURS[number % len(COLOURS)], "linestyle": ("-", "--", ":", "-.")[number // len(COLOURS) % 4]}
+
+
+def draw_curves(axis: Any, table: pd.DataFrame, x: str, y: str, by: str | None) -> None:
+    """Of more lines than there are colours, a spread is coloured and named, and the rest is grey."""
+    parts = dict(list(table.groupby(by, sort=False))) if by else {"": table}
+    named = list(parts) if len(parts) <= 2 * len(COLOURS) else spaced(parts, 6)
+    for name, part in parts.items():
+        if name not in named:
+            axis.plot(part[x], part[y], color="#cccccc", linewidth=0.6, zorder=1)
+            continue
+        style = line_style(named.index(name))
+        axis.plot(part[x], part[y], label=literal(name), linewidth=1.4, marker="o" if len(part) < 3 else "", **style)
+        if "lower" in part and part["lower"].notna().any():
+            axis.fill_between(part[x], part["lower"], part["upper"], color=style["color"], alpha=0.2, linewidth=0)
+    axis.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+
+
+def rows_of_names(names: Any, xlabels: list[str]) -> tuple[Figure, list[Any]]:
+    """Panels side by side with a row for each name, as tall as it takes to read them all."""
+    figure, axes = panels(len(xlabels), "", "", height=1 + 0.17 * len(names), sharey=True)
+    figure.set_figwidth(10 if len(xlabels) > 1 else 8)
+    axes[0].set_yticks(range(len(names)), map(literal, names), fontsize=8)
+    axes[0].set_ylim(len(names) - 0.4, -0.6)
+    for axis, label in zip(axes, xlabels, strict=True):
+        axis.set_xlabel(label)
+    return figure, axes

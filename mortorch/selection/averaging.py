@@ -55,11 +55,11 @@ def blend(forecasts: Sequence[Forecast], weights: Sequence[float] | None = None)
     def sampler(paths: int, seed: int) -> Iterator[Tensor]:
         counts = torch.multinomial(shares.cpu(), paths, True, generator=stream(seed, "models")).bincount().tolist()
         sources = [
-            own.simulate(count, derive_seed(seed, i))
+            own.simulate_logs(count, derive_seed(seed, i))
             for i, (own, count) in enumerate(zip(parts, counts, strict=False))
             if count
         ]
-        return (torch.cat(year).log() for year in zip(*sources, strict=True))
+        return (torch.cat(year) for year in zip(*sources, strict=True))
 
     variances, log_std = {}, None
     if len(deviations := [own.log_std for own in parts if own.log_std is not None]) == len(parts):

@@ -43,6 +43,11 @@ def clusters_of(labels: Sequence[Any], populations: Sequence[str]) -> list[list[
     return [[name for name, own in pairs if own == label] for label in dict.fromkeys(labels)]
 
 
+def cluster_findings(clusters: Sequence[Sequence[str]], populations: Sequence[str]) -> Findings:
+    numbers = {name: number for number, names in enumerate(clusters, 1) for name in names}
+    return {"clusters": [{"population": name, "cluster": numbers[name]} for name in populations]}
+
+
 class Search(Procedure):
     """Fits the best of `candidates`.
 
@@ -72,8 +77,7 @@ class Search(Procedure):
         findings = findings | {"search": search}
         arguments = candidates[best].arguments()
         if clusters := arguments.get("clusters", arguments.get("groups")):
-            numbers = {name: number for number, names in enumerate(clusters, 1) for name in names}
-            findings["clusters"] = [{"population": name, "cluster": numbers[name]} for name in data.populations]
+            findings |= cluster_findings(clusters, data.populations)
         return replace(fitted, summary=fitted.summary | dict(best), findings=fitted.findings | findings)
 
     def _scores(self, candidates: Candidates, data: MortalityData, options: Options) -> dict[Setting, dict[str, Any]]:

@@ -92,3 +92,12 @@ def forecast_frame(data: MortalityData, horizon: int) -> tuple[Grid, tuple[int, 
     if early := [f"{name} ({end})" for name, end in zip(data.populations, ends, strict=True) if end < data.years[-1]]:
         warn(f"projected from their own last year, before {data.years[-1]}: {listing(early)}")
     return data.grid.extended(horizon, int(data.last_observed.min()) + 1), ends
+
+
+def only_populations_of(data: MortalityData | None, forecast: Forecast) -> Forecast:
+    """For models that can forecast just the populations that they were fitted to."""
+    if data is None:
+        return forecast
+    if unknown := [name for name in data.populations if name not in forecast.populations]:
+        raise MortorchError(f"the model was not fitted to {listing(unknown)}; fit it again with them")
+    return forecast.select(populations=data.populations)

@@ -11,6 +11,7 @@ from torch import Tensor
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.errors import check_between, check_choice
+from mortorch.models.factor.structure import predictor_of
 from mortorch.storable import Storable
 
 
@@ -198,12 +199,10 @@ class _Distance(Loss):
             return rate - observed.deaths / observed.exposure.clamp(min=1e-30), rate
         if self.scale == "logit":
             rate = log_rate.exp()
-            return logit_of_rate(rate) - logit_of_rate(observed.log_rate.exp()), -rate / torch.expm1(-rate)
+            return predictor_of(log_rate, "logit") - predictor_of(observed.log_rate, "logit"), -rate / torch.expm1(
+                -rate
+            )
         return log_rate - observed.log_rate, 1.0
-
-
-def logit_of_rate(rate: Tensor) -> Tensor:
-    return rate + torch.log(-torch.expm1(-rate))
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,8 @@ from mortorch.models import CAE, FuzzyCAE, LeeCarter, LiLee
 from mortorch.report.page import Sections
 from mortorch.report.tables import beside_published
 from mortorch.selection import DivisiveACF, FuzzySearch, KMeansCAE, LikelihoodRatioCAE
+from mortorch.selection.coherence import hard_clusters
+from mortorch.selection.search import clusters_of
 from mortorch.training.fit import Model, fit_with
 from mortorch.training.fitted import Fitted
 
@@ -74,12 +76,6 @@ def clustering(study: Study, age_ranges: list[list[int]]) -> Sections:
 
 
 def _clusters(fitted: Fitted) -> str | None:
-    """Countries by cluster; a fuzzy population counts where its weight is largest."""
-    tables = fitted.tables()
-    table = tables.get("clusters")
-    if "memberships" in tables:
-        table = tables["memberships"].sort_values("weight").drop_duplicates("population", keep="last")
-    if table is None:
+    if (labels := hard_clusters(fitted)) is None:
         return None
-    countries = table["population"].map(dict(zip(fitted.grid.populations, fitted.grid.countries, strict=True)))
-    return " | ".join(sorted(" ".join(sorted(names)) for _, names in countries.groupby(table["cluster"])))
+    return " | ".join(sorted(" ".join(sorted(names)) for names in clusters_of(labels, fitted.grid.countries)))

@@ -119,7 +119,7 @@ def _table(file: HmdFile) -> Table:
     assert header is not None
     first_row = text.count("\n", 0, header.start()) + 2
     line, _, body = text[header.start() :].partition("\n")
-    names = line.lower().split()
+    names = ["person_years" if name == "Lx" else name.lower() for name in line.split()]
     try:
         frame = pd.read_csv(
             io.StringIO(body),

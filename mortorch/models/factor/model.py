@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
 
-import torch
 from torch import Tensor, nn
 
 from mortorch.data import MortalityData
@@ -13,7 +12,7 @@ from mortorch.data.observations import Observations
 from mortorch.dynamics import AR1, Dynamics, RandomWalk
 from mortorch.errors import MortorchError, check_choice
 from mortorch.models.factor.constraints import Constraints, centre_period_indices, detrend_cohort_effects
-from mortorch.models.factor.structure import Structure, Values
+from mortorch.models.factor.structure import Structure, Values, predictor_of
 from mortorch.models.factor.terms import Start, Term
 from mortorch.storable import Storable
 
@@ -64,9 +63,7 @@ class FactorModel(Storable, nn.Module):
 
         `by_deaths` weights cells by their precision, which starts a likelihood near its maximum.
         """
-        residual = observed.log_rate
-        if self.link == "logit":
-            residual = residual.exp() + torch.log(-torch.expm1(-residual.exp()))
+        residual = predictor_of(observed.log_rate, self.link)
         weight = observed.weight * (observed.deaths + 0.5) if by_deaths else observed.weight
         values: Values = {}
         for term in self.terms:

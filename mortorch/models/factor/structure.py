@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add, mul
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -44,6 +44,17 @@ class Effect:
     active: Tensor | None = None
 
 
+class Switch(NamedTuple):
+    """After the year at `position`, a population's term effect x index moves as in another group."""
+
+    population: int
+    position: int
+    effect: str
+    trend: str
+    old_group: int
+    new_group: int
+
+
 @dataclass(frozen=True, eq=False)
 class Structure:
     """A model laid on a grid. With the "logit" link the sum is logit q, for q = 1 - exp(-m)."""
@@ -53,6 +64,7 @@ class Structure:
     effects: Mapping[str, Effect]
     products: tuple[tuple[str, ...], ...]
     link: str = "log"
+    switches: tuple[Switch, ...] = ()
 
     @cached_property
     def free(self) -> tuple[str, ...]:
@@ -110,7 +122,7 @@ class Structure:
         return self.to_log_rate(self.predictor(values))
 
     def to_log_rate(self, predictor: Tensor) -> Tensor:
-        return predictor if self.link == "log" else functional.softplus(predictor.clamp(min=-700)).log()
+        return log_rate_of(predictor, self.link)
 
     def derivative(self, values: Values, *names: str) -> Tensor | float:
         """The predictor's derivative in one effect, or in two different ones, cell by cell."""
@@ -127,6 +139,14 @@ class Structure:
         groups = Groups.of("individual", replace(self.grid, populations=("one",)), self.mask.device)
         effects = {name: replace(effect, groups=groups) for name, effect in self.effects.items()}
         return replace(self, grid=replace(self.grid, populations=("one",)), mask=self.mask[:1], effects=effects)
+
+
+def log_rate_of(predictor: Tensor, link: str) -> Tensor:
+    return predictor if link == "log" else functional.softplus(predictor.clamp(min=-700)).log()
+
+
+def predictor_of(log_rate: Tensor, link: str) -> Tensor:
+    return log_rate if link == "log" else log_rate.exp() + torch.log(-torch.expm1(-log_rate.exp()))
 
 
 def lay_out(values: Tensor, axis: str, ages: int) -> Tensor:

@@ -125,7 +125,7 @@ class Network(Storable, nn.Module):
         joined = {name: torch.cat([state[name] for state in states]) for name in states[0]}
         twin = self.spawn([stream("overwritten")] * len(next(iter(joined.values()))))
         twin.stack.load_state_dict(joined)
-        return twin.eval()
+        return twin.eval().requires_grad_(False)
 
     def members(self, start: int, stop: int) -> dict[str, Tensor]:
         return {name: values[start:stop] for name, values in self.stack.state_dict().items()}

@@ -8,7 +8,7 @@ from mortorch.data import MortalityData
 from mortorch.data.mortality_data import log_rates_of
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError
-from mortorch.models import Constraints, LeeCarter
+from mortorch.models import Constraints, LeeCarter, Level
 from mortorch.models.factor.age_period import AgePeriod
 from mortorch.models.factor.model import FactorModel
 from mortorch.models.factor.structure import Structure, Values
@@ -51,6 +51,15 @@ def problem_of(structure: Structure, observed: Observations, options: Options) -
     return Problem.of(structure, options.loss, observed)
 
 
+def minimises_loss(model: FactorModel) -> bool:
+    """Whether the fit is the minimum of the loss over all parameters, and not one taken in stages."""
+    if model.method != "svd" or len(model.terms) != 2:
+        return model.method == "likelihood"
+    level, product = model.terms
+    plain = isinstance(level, Level) and level.sharing == "individual"
+    return plain and isinstance(product, AgePeriod) and product.pooling == "equal"
+
+
 def estimate(model: FactorModel, problem: Problem, options: Options, start: Values | None = None) -> Solution:
     """The unconstrained solution by the model's own method, from a warm `start` if it takes one."""
     structure, trainer = problem.structure, options.trainer
@@ -60,13 +69,7 @@ def estimate(model: FactorModel, problem: Problem, options: Options, start: Valu
         solution = solve(problem, start, *limits)
     else:
         start = model.start(structure, problem.observed, by_deaths=False)
-        one_product = sum(isinstance(term, AgePeriod) for term in model.terms) == 1
-        single_stage = (
-            model.method == "svd"
-            and one_product
-            and all(term.pooling == "equal" for term in model.terms if isinstance(term, AgePeriod))
-        )
-        if single_stage and (problem.weighted or problem.penalties or len(model.terms) > 2):
+        if minimises_loss(model) and (problem.weighted or problem.penalties):
             # The SVD is the least-squares fit only of a complete, unweighted table.
             solution = solve(problem, start, *limits)
         else:

@@ -1,8 +1,9 @@
 """A fitted factor model."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
 import pandas as pd
 import torch
@@ -11,15 +12,15 @@ from torch.nn.functional import pad
 
 from mortorch.data import MortalityData
 from mortorch.dynamics import Dynamics, Process
-from mortorch.errors import MortorchError, listing, warn
+from mortorch.errors import MortorchError, warn
 from mortorch.forecast import Forecast, sample_quantiles, with_poisson_noise
-from mortorch.models.factor.model import FactorModel
+from mortorch.models import FactorModel, LocallyCoherent
 from mortorch.models.factor.structure import Structure, Values
 from mortorch.randomness import stream
 from mortorch.training.factor.bootstrap import Replicates, bootstrap
 from mortorch.training.factor.projection import Projection, fit_processes
 from mortorch.training.factor.statistics import deviance_residuals, explanation_ratios
-from mortorch.training.fitted import Fitted, forecast_frame
+from mortorch.training.fitted import Fitted, forecast_frame, only_populations_of
 from mortorch.training.options import Intervals
 
 
@@ -117,39 +118,44 @@ class FittedFactorModel(Fitted):
             self._bootstraps[key] = bootstrap(self.model, self.data, self.values, self.options, *key)
         return self._bootstraps[key]
 
-    def projection(self, horizon: int, replicates: Replicates | None = None) -> Projection:
+    def switching(self, switches: Sequence[Mapping[str, Any]]) -> Self:
+        """A locally coherent fit with other switches of group, without a refit."""
+        if not isinstance(self.model, LocallyCoherent):
+            raise MortorchError("only the locally coherent model has groups to switch")
+        other = replace(self, model=self.model.with_arguments(switches=switches))
+        vars(other)["processes"] = self.processes
+        return other
+
+    def _projection(self, horizon: int, anchor: Tensor | None, replicates: Replicates | None = None) -> Projection:
         if replicates:
             values, processes = replicates.values, fit_processes(self.structure, replicates.values, self.dynamics)
             processes = {names: own.with_spread_of(self.processes[names]) for names, own in processes.items()}
         else:
             values, processes = {name: own[None] for name, own in self.values.items()}, self.processes
-        return Projection(self.structure, values, processes, int(self.data.last_observed.min()) + 1, horizon)
+        shift = None
+        if anchor is not None:
+            shift = torch.where(anchor, self._at_jump_off(self.data.log_rates - self.structure.log_rates(values)), 0)
+        return Projection(self.structure, values, processes, int(self.data.last_observed.min()) + 1, horizon, shift)
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
         grid, jump_off = forecast_frame(self.data, horizon)
         if intervals.poisson:
             self.data.require_exposure("intervals.poisson")
-        own, anchor = self.projection(horizon), self._jump_off_anchor()
-        central = (own.central() + self._shift(own, anchor))[0]
-        replicates = self.replicates(intervals, seed)
-        drawn = self.projection(horizon, replicates) if replicates else own
+        anchor, replicates = self._jump_off_anchor(), self.replicates(intervals, seed)
+        own = self._projection(horizon, anchor)
+        drawn = self._projection(horizon, anchor, replicates) if replicates else own
 
         def sampler(paths: int, seed: int) -> Iterator[Tensor]:
-            shift, counts = self._shift(drawn, anchor)[..., 0], stream(seed, "deaths")
-            shift = shift[torch.arange(paths, device=shift.device) % len(shift)] if len(shift) > 1 else shift
-            exposure = self._at_jump_off(self.data.exposure)[..., 0]
+            exposure, counts = self._at_jump_off(self.data.exposure)[..., 0], stream(seed, "deaths")
             for log_rate in drawn.sample(paths, seed, intervals.process, intervals.drift):
-                log_rate = log_rate if anchor is None else log_rate + shift
                 yield with_poisson_noise(log_rate, exposure, counts) if intervals.poisson else log_rate
 
         variance = None if replicates or intervals.poisson else own.variance(intervals.process, intervals.drift)
         log_std = None if variance is None else variance[0].sqrt()
-        forecast = Forecast(grid, central.exp(), jump_off, intervals.level, log_std, sampler, intervals.paths, seed)
-        if data is None:
-            return forecast
-        if unknown := [name for name in data.populations if name not in grid.populations]:
-            raise MortorchError(f"{type(self.model).__name__} was not fitted to {listing(unknown)}; fit it again")
-        return forecast.select(populations=data.populations)
+        forecast = Forecast(
+            grid, own.central()[0].exp(), jump_off, intervals.level, log_std, sampler, intervals.paths, seed
+        )
+        return only_populations_of(data, forecast)
 
     def _at_jump_off(self, cells: Tensor) -> Tensor:
         cells = cells.expand(*cells.shape[:-3], *self.grid.shape)
@@ -163,10 +169,3 @@ class FittedFactorModel(Fitted):
         if not usable.all():
             warn(f"{int((~usable).sum())} cells of the jump-off year have no deaths and start from the fitted rate")
         return usable
-
-    def _shift(self, projection: Projection, anchor: Tensor | None) -> Tensor:
-        """[batch, population, age, 1], from the fitted to the chosen jump-off rates."""
-        if anchor is None:
-            return self.data.deaths.new_zeros(1, 1, 1, 1)
-        gap = self.data.log_rates - self.structure.log_rates(projection.values)
-        return torch.where(anchor, self._at_jump_off(gap), 0)

@@ -42,6 +42,7 @@ class Projection:
     processes: Mapping[tuple[str, ...], Process]
     start: int
     steps: int
+    shift: Tensor | None = None  # [batch, population, age, 1], from the fitted to the chosen jump-off rates
 
     @property
     def length(self) -> int:
@@ -49,35 +50,48 @@ class Projection:
 
     def central(self) -> Tensor:
         """Log rates [batch, population, age, year]."""
-        log_rates = self.structure.log_rates(self._central_values)
-        return log_rates.expand(*log_rates.shape[:-1], self.length)
+        return self._log_rates(self._central_values, 0, self.length)
 
     def sample(self, paths: int, seed: int, process: bool, drift: bool) -> Iterator[Tensor]:
         """Log rates [path, population, age], year by year. Paths take the parameter sets in turn."""
         batch = len(next(iter(self.values.values())))
         repeats = -(-paths // batch)
+        order = torch.randperm(repeats * batch, generator=stream(seed, "order"), device="cpu")[:paths]
         values = self._with_indices(
             {
                 names: own.sample(self.steps, repeats, stream(seed, *names), process, drift)
                 for names, own in self.processes.items()
             }
         )
-        return self.year_by_year(values, repeats, paths)
-
-    def year_by_year(self, values: Values, repeats: int, paths: int) -> Iterator[Tensor]:
-        widths = {"year": 1, "cohort": len(self.structure.grid.ages)}
         for year in range(self.length):
-            now = {
-                name: own[..., year : year + width] if (width := widths.get(self.structure.effects[name].axis)) else own
-                for name, own in values.items()
-            }
-            log_rates = self.structure.log_rates(now)[..., 0]
-            yield log_rates.expand(repeats, *log_rates.shape[-3:]).flatten(0, 1)[:paths]
+            log_rates = self._log_rates(values, year, 1)[..., 0]
+            log_rates = log_rates.expand(repeats, *log_rates.shape[-3:]).flatten(0, 1)
+            yield log_rates if repeats * batch == paths else log_rates[order]
+
+    def _log_rates(self, values: Values, first: int, count: int) -> Tensor:
+        structure = self.structure
+        widths = {"year": count, "cohort": count + len(structure.grid.ages) - 1}
+        now = {
+            name: own[..., first : first + width] if (width := widths.get(structure.effects[name].axis)) else own
+            for name, own in values.items()
+        }
+        log_rates = structure.log_rates(now)
+        log_rates = log_rates.expand(*log_rates.shape[:-1], count)
+        for switch in structure.switches:
+            # Guibert (5.2): from the level of the switching year on, one trend takes the place of the other.
+            year = switch.position - self.start
+            if year < first + count - 1:
+                after = torch.arange(first, first + count, device=log_rates.device) > year
+                change = (now[switch.trend] - values[switch.trend][..., year, None]) * after
+                old, new = (values[switch.effect][..., row, :, None] * change[..., row, None, :] for row in switch[-2:])
+                log_rates = log_rates.clone()
+                log_rates[..., switch.population, :, :] += new - old
+        return log_rates if self.shift is None else log_rates + self.shift
 
     def variance(self, process: bool, drift: bool) -> Tensor | None:
         """The variance of the log rates, if they are Gaussian."""
         structure, values = self.structure, self._central_values
-        if structure.link != "log":
+        if structure.link != "log" or structure.switches:
             return None
         total = torch.zeros_like(self.central())
         for names, own in self.processes.items():

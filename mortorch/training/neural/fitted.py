@@ -126,7 +126,6 @@ class FittedEnsemble(Fitted):
         future = known.new_empty(self.network.size, *data.grid.shape[:2], len(positions))
         for start in range(0, len(countries), size):
             part = data.select(countries=countries[start : start + size])
-            with torch.no_grad():
-                future[:, data.grid.locate(part.populations)[1][0]] = project(part, len(positions))
+            future[:, data.grid.locate(part.populations)[1][0]] = project(part, len(positions))
         known = known[..., positions.clamp(max=len(data.years) - 1)]
         return torch.where(lead > 0, future.gather(-1, (lead - 1).clamp(min=0).expand_as(future)), known)

@@ -1,0 +1,4 @@
+countries: [AUS, AUT, JPN, BEL, GBR_SCO, CAN, CZE, DNK, FIN, FRATNP, HUN, ITA, NLD, NZL_NP, NOR, POL, PRT, USA,
+  SVK, ESP, SWE, CHE, TWN, GBRTENW]
+train_years: [1970, 2002]
+test_years: [2003, 2010]

@@ -1,0 +1,11 @@
+defaults:
+  - common@_here_: settings
+  - _self_
+
+quantity:
+  _target_: mortorch.actuarial.Assurance
+  age: 40
+  term: 25 # null is for life
+  year: null # the first forecast year
+  interest: 0.01 # or a list of spot rates
+  cohort: true

@@ -1,0 +1,70 @@
+"""Closes the oldest ages with Kannisto's law, logit m = a + b x."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from mortorch import limits
+from mortorch.data import MortalityData
+from mortorch.data.grid import Range, check_range
+from mortorch.errors import MortorchError
+from mortorch.forecast import Forecast
+
+Rates = TypeVar("Rates", Forecast, MortalityData)
+
+
+def close_old_ages(source: Rates, fit_ages: Range = (80, 95), open_age: int = 110) -> Rates:
+    """Fits the law to each year's rates at `fit_ages`, and lets it give all higher ages up to an open one.
+
+    Observed deaths are fitted by Poisson likelihood, and come back as rates. A forecast, and each of
+    its paths, is fitted by least squares on the logit scale.
+    """
+    grid, (low, high) = source.grid, check_range("the ages of the closing", fit_ages)
+    used = [
+        i for i, (age, width) in enumerate(zip(grid.ages, grid.age_widths, strict=True)) if low <= age <= high and width
+    ]
+    if len(used) < 2:
+        raise MortorchError(f"closing needs two or more ages within {low}-{high}, unlike {source}")
+    span, start = slice(used[0], used[-1] + 1), grid.ages[used[-1]] + (grid.age_widths[used[-1]] or 1)
+    if not start <= open_age <= limits.AGE:
+        raise MortorchError(f"the open age must lie between {start} and {limits.AGE}, not {open_age}")
+    closed = replace(grid, ages=(*grid.ages[: span.stop], *range(start, open_age + 1)), last_age=None)
+    like = source.rate if isinstance(source, Forecast) else source.deaths
+    design, beyond = (
+        like.new_tensor([[1, age - start] for age in ages]) for ages in (grid.mid_ages[span], closed.ages[span.stop :])
+    )
+    if isinstance(source, MortalityData):
+        rates, known = _closed_observations(source, span, design, beyond)
+        return MortalityData(closed, rates, torch.ones_like(rates), known, has_exposure=False)
+    extension, whole = beyond @ torch.linalg.pinv(design), source.sampler
+
+    def extended(log_rate: Tensor) -> Tensor:
+        logits = log_rate[..., span].exp().clamp(1e-6, 0.95).logit()
+        return torch.cat([log_rate[..., : span.stop], logsigmoid(logits @ extension.T)], -1)
+
+    def sampler(paths: int, seed: int) -> Iterator[Tensor]:
+        assert whole is not None
+        return map(extended, whole(paths, seed))
+
+    rate = extended(source.rate.log().mT).mT.exp()
+    return replace(source, grid=closed, rate=rate, log_std=None, sampler=sampler if whole else None, variances={})
+
+
+def _closed_observations(data: MortalityData, span: slice, design: Tensor, beyond: Tensor) -> tuple[Tensor, Tensor]:
+    deaths, exposure = ((values * data.mask)[:, span].mT for values in (data.deaths, data.exposure))
+    known = (deaths > 0).sum(-1) >= 2
+    ridge = 1e-12 * torch.eye(2, dtype=design.dtype, device=design.device)
+    working, weight = data.log_rates[:, span].mT.exp().clamp(1e-6, 0.95).logit(), deaths
+    for _ in range(25):  # Fisher scoring
+        gram = (design.T * weight[..., None, :]) @ design + ridge
+        law = torch.linalg.solve(gram, (weight * working) @ design)
+        logit = (law @ design.T).clamp(-12, 6)
+        rate = logit.sigmoid()
+        weight = exposure * rate * (1 - rate) ** 2 * known[..., None]
+        working = logit + (data.rates[:, span].mT - rate) / (rate * (1 - rate))
+    rates = torch.cat([data.rates[:, : span.stop], (law @ beyond.T).sigmoid().mT], 1)
+    return rates, torch.cat([data.mask[:, : span.stop], known[:, None].expand(-1, len(beyond), -1)], 1)

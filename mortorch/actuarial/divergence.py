@@ -1,0 +1,90 @@
+"""How far populations drift apart (Guibert et al. 2020, equations 2.2 and 5.3-5.5)."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+from torch import Tensor
+
+from mortorch.actuarial.quantity import Cell, Quantity, age_position
+from mortorch.actuarial.valuation import Source, value_paths
+from mortorch.data import Grid
+from mortorch.data.grid import Range, check_range
+from mortorch.errors import MortorchError, check_count
+from mortorch.forecast import Forecast, sample_quantiles
+
+
+@dataclass(frozen=True)
+class DivergenceIndex(Quantity):
+    """The longevity divergence index: the mean yearly improvement of `first` less that of `second`.
+
+    Improvements are annualised over the `period` years up to `year`, and averaged over each one's ages.
+    """
+
+    first: str
+    second: str
+    first_ages: Range = (75, 85)
+    second_ages: Range = (55, 65)
+    year: int | None = None
+    period: int = 8
+
+    def __post_init__(self) -> None:
+        check_count("the period", self.period)
+
+    @property
+    def ages(self) -> list[range]:
+        return [
+            range(low, high + 1)
+            for low, high in (check_range("ages", own) for own in (self.first_ages, self.second_ages))
+        ]
+
+    def cells(self, grid: Grid, first_year: int) -> list[Cell]:
+        end = self.year or first_year + self.period
+        return [(age, year) for ages in self.ages for age in ages for year in (end - self.period, end)]
+
+    def evaluate(self, rates: Tensor, grid: Grid) -> Tensor:
+        improvement = 1 - (rates[..., 1::2] / rates[..., 0::2]) ** (1 / self.period)
+        rows = [grid.locate([name])[1][0] for name in (self.first, self.second)]
+        first, second = improvement.split([len(ages) for ages in self.ages], -1)
+        return first[..., rows[0], :].mean(-1) - second[..., rows[1], :].mean(-1)
+
+    def labels(self, grid: Grid) -> tuple[str, ...]:
+        return (f"{self.first} against {self.second}",)
+
+    @property
+    def monotone(self) -> bool:
+        return False
+
+
+@dataclass(frozen=True)
+class Dispersion(Quantity):
+    """The standard deviation over populations of the log rate at one age, for each year."""
+
+    age: int
+
+    def cells(self, grid: Grid, first_year: int) -> list[Cell]:
+        return [(self.age, year) for year in grid.years]
+
+    def evaluate(self, rates: Tensor, grid: Grid) -> Tensor:
+        return rates.log().std(-2)
+
+    def labels(self, grid: Grid) -> tuple[str, ...]:
+        return grid.year_labels
+
+    @property
+    def monotone(self) -> bool:
+        return False
+
+
+def dispersion(source: Source, age: int, paths: int | None = None) -> pd.DataFrame:
+    """The dispersion by year: observed, where all populations have data, or its median and interval over paths."""
+    if len(source.populations) < 2:
+        raise MortorchError("dispersion needs at least two populations")
+    if isinstance(source, Forecast):
+        draws, tail = value_paths(Dispersion(age), source, paths), (1 - source.level) / 2
+        columns = dict(
+            zip(("dispersion", "lower", "upper"), sample_quantiles(draws, [0.5, tail, 1 - tail]).tolist(), strict=True)
+        )
+        return pd.DataFrame({"year": source.years, **columns})
+    row = age_position(source.grid, age)
+    table = pd.DataFrame({"year": source.years, "dispersion": source.log_rates[:, row].std(0).tolist()})
+    return table[source.mask[:, row].all(0).cpu().numpy()].reset_index(drop=True)

@@ -1,0 +1,94 @@
+"""Gradients of a value: which rates, parameters and observed deaths drive it."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mortorch.actuarial.quantity import Quantity
+from mortorch.actuarial.valuation import value
+from mortorch.data import MortalityData
+from mortorch.data.grid import Range
+from mortorch.errors import MortorchError
+from mortorch.forecast import Forecast
+from mortorch.training.factor.fitted import FittedFactorModel
+from mortorch.training.factor.implicit import follows_deaths, with_deaths
+from mortorch.training.fitted import Fitted
+from mortorch.training.neural.fitted import FittedEnsemble
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity:
+    """The derivatives of `value` in the forecast's `rates`, the model's `parameters` and the observed `deaths`.
+
+    The last goes through the fit, and is there for factor models that minimise a smooth loss.
+    """
+
+    value: float
+    forecast: Forecast
+    rates: Tensor
+    parameters: dict[str, Tensor]
+    deaths: Tensor | None = None
+    data: MortalityData | None = None
+
+    def if_deaths_were(
+        self, factor: float, years: Range | None = None, ages: Range | None = None, populations: list[str] | None = None
+    ) -> float:
+        """The change of the value, to first order, had the deaths in these cells been `factor` times as many."""
+        if self.deaths is None or self.data is None:
+            raise MortorchError("only a factor model that minimises a smooth loss has a gradient in the deaths")
+        return (factor - 1) * float(
+            (self.deaths * self.data.deaths)[self.data.grid.locate(populations, ages=ages, years=years)[1]].sum()
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """For observed and forecast cells: the gradient, and the change of the value for 1% more deaths or rate."""
+        rate, grid = self.forecast.rate.detach(), self.forecast.grid
+        parts = {
+            "forecast rate": grid.to_frame(
+                self.forecast.projected, gradient=self.rates, per_percent=self.rates * rate / 100
+            )
+        }
+        if self.deaths is not None and self.data is not None:
+            effect = self.deaths * self.data.deaths / 100
+            parts = {
+                "observed deaths": self.data.grid.to_frame(self.data.mask, gradient=self.deaths, per_percent=effect)
+            } | parts
+        return pd.concat(parts, names=["of"]).reset_index(0).reset_index(drop=True)
+
+
+def sensitivity(
+    fitted: Fitted,
+    target: Quantity | Callable[[Forecast], Tensor],
+    horizon: int = 30,
+    data: MortalityData | None = None,
+) -> Sensitivity:
+    """The gradients of the sum of a quantity's values, or of any function of the forecast, without a refit."""
+
+    def total(forecast: Forecast) -> Tensor:
+        return (value(target, forecast) if isinstance(target, Quantity) else target(forecast)).sum()
+
+    parameters: dict[str, Tensor] = {}
+    live = fitted
+    if isinstance(fitted, FittedFactorModel):
+        parameters = {name: own.detach().requires_grad_() for name, own in fitted.values.items()}
+        live = replace(fitted, values=parameters)
+    elif isinstance(fitted, FittedEnsemble):
+        live = replace(fitted, network=copy.deepcopy(fitted.network).requires_grad_())
+        parameters = dict(live.network.stack.named_parameters())
+    central = replace(fitted.options.intervals, bootstrap=None)
+    with torch.enable_grad():
+        forecast = live.forecast(horizon, data, central)
+        forecast = replace(forecast, rate=forecast.rate if parameters else forecast.rate.detach().requires_grad_())
+        result = total(forecast)
+        rates, *rest = torch.autograd.grad(result, [forecast.rate, *parameters.values()], materialize_grads=True)
+        plain = replace(forecast, rate=forecast.rate.detach(), log_std=None, sampler=None)
+        found = Sensitivity(result.item(), plain, rates, dict(zip(parameters, rest, strict=True)))
+        if not (isinstance(fitted, FittedFactorModel) and follows_deaths(fitted)):
+            return found
+        deaths = fitted.data.deaths.detach().requires_grad_()
+        (gradient,) = torch.autograd.grad(total(with_deaths(fitted, deaths).forecast(horizon, data, central)), deaths)
+    return replace(found, deaths=gradient, data=fitted.data)

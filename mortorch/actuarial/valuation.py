@@ -1,0 +1,119 @@
+"""Values a quantity on observed rates, a central forecast, its bounds or its sampled paths."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mortorch import limits
+from mortorch.actuarial.quantity import Quantity, age_position, year_position
+from mortorch.data import MortalityData
+from mortorch.errors import MortorchError, check_between, check_choice
+from mortorch.forecast import Forecast, sample_quantiles
+from mortorch.randomness import derive_seed
+
+Source = Forecast | MortalityData
+_CELLS_AT_ONCE = 700_000  # a year of so many simulated rates stays in the processor's cache
+
+
+class Capital(NamedTuple):
+    """The mean of a value over sampled paths, its upper quantile, and their difference."""
+
+    provision: float
+    value_at_risk: float
+    scr: float
+
+
+def _positions(quantity: Quantity, source: Source) -> tuple[list[int], list[int]]:
+    grid = source.grid
+    first_year = max(source.jump_off) + grid.year_step if isinstance(source, Forecast) else min(source.last_years)
+    cells = quantity.cells(grid, first_year)
+    year_position(grid, max(year for _, year in cells))  # so that an error names the whole shortfall
+    return [age_position(grid, age) for age, _ in cells], [year_position(grid, year) for _, year in cells]
+
+
+def rates_for(quantity: Quantity, source: Source) -> Tensor:
+    """The central or observed rates [population, cell] that a quantity needs."""
+    ages, years = _positions(quantity, source)
+    if isinstance(source, Forecast):
+        return source.rate[:, ages, years]
+    needed = torch.zeros_like(source.mask)
+    needed[:, ages, years] = True
+    if (needed & ~source.mask).any():
+        raise MortorchError(
+            f"there is no observed rate for {source.place(needed & ~source.mask)}; "
+            "at old ages, group them or close them (actuarial.close_old_ages)"
+        )
+    return source.rates[:, ages, years]
+
+
+def _finite(values: Tensor) -> Tensor:
+    if not values.isfinite().all():
+        raise MortorchError("the value is not finite, because it rests on a rate of 0; group or close the oldest ages")
+    return values
+
+
+def value(quantity: Quantity, source: Source) -> Tensor:
+    """On the central forecast or the observed rates: one differentiable value per population, or one in all.
+
+    A year left open is the first one that is projected, or the last one that is observed.
+    """
+    return _finite(quantity.evaluate(rates_for(quantity, source), source.grid))
+
+
+def value_paths(quantity: Quantity, forecast: Forecast, paths: int | None = None, seed: int | None = None) -> Tensor:
+    """[path, value]. Only the cells that are needed are kept, for a few hundred paths at a time."""
+    paths, seed = forecast.paths if paths is None else paths, forecast.seed if seed is None else seed
+    limits.check_size("the number of paths", paths, limits.PATHS)
+    ages, years = _positions(quantity, forecast)
+    by_year = defaultdict(list)
+    for cell, year in enumerate(years):
+        by_year[year].append(cell)
+    size, parts = max(100, _CELLS_AT_ONCE // forecast.rate[..., 0].numel()), []
+    for first in range(0, paths, size):
+        count = min(size, paths - first)
+        log_rates = forecast.rate.new_empty(len(ages), count, len(forecast.populations))
+        for year, own in zip(
+            range(max(years) + 1), forecast.simulate_logs(count, derive_seed(seed, first)), strict=False
+        ):
+            if cells := by_year[year]:
+                log_rates[cells] = own[..., [ages[cell] for cell in cells]].movedim(-1, 0)
+        parts.append(quantity.evaluate(log_rates.movedim(0, -1).exp(), forecast.grid))
+    return _finite(torch.cat(parts))
+
+
+def value_table(
+    quantity: Quantity, forecast: Forecast, method: str = "paths", paths: int | None = None
+) -> pd.DataFrame:
+    """The central value with an interval at the forecast's level.
+
+    "paths" takes the quantiles over sampled paths, and adds their mean. "bounds" plugs in the rates'
+    bounds as the thesis does; that treats all errors as one, so it is mostly wider.
+    """
+    check_choice("valuation.method", method, ("paths", "bounds"))
+    columns = {"value": value(quantity, forecast)}
+    if method == "paths":
+        draws, tail = value_paths(quantity, forecast, paths), (1 - forecast.level) / 2
+        columns["lower"], columns["upper"] = sample_quantiles(draws, [tail, 1 - tail])
+        columns["mean"] = draws.mean(0)
+    elif quantity.monotone:
+        ages, years = _positions(quantity, forecast)
+        ends = quantity.evaluate(torch.stack([forecast.lower, forecast.upper])[..., ages, years], forecast.grid)
+        columns["lower"], columns["upper"] = _finite(ends).aminmax(dim=0)
+    else:
+        raise MortorchError(f"bounds say nothing about this {type(quantity).__name__}; use valuation.method=paths")
+    return pd.DataFrame(
+        {"population": quantity.labels(forecast.grid), **{name: own.tolist() for name, own in columns.items()}}
+    )
+
+
+def capital(quantity: Quantity, forecast: Forecast, paths: int | None = None, level: float = 0.995) -> Capital:
+    """Of the sum of the quantity's values, over the whole run-off as in Guibert et al. (2020), not over one year."""
+    check_between("the level of the value at risk", level, 0, 1)
+    totals = value_paths(quantity, forecast, paths).sum(1)
+    if len(totals) * (1 - level) < 1:
+        raise MortorchError(f"{len(totals)} paths are too few for a value at risk at {level}")
+    provision, at_risk = float(totals.mean()), float(sample_quantiles(totals, [level])[0])
+    return Capital(provision, at_risk, at_risk - provision)
