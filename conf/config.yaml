@@ -19,6 +19,7 @@ deviation_dynamics: null # the model's own; choose as in dynamics@deviation_dyna
 cohort_dynamics: null
 horizon: null # years to forecast: up to the end of data.test_years, or else 30
 jump_off: fitted # or observed
+two_window: null # shock parameters from all training years, the rest from this many last ones
 valuation: null
 seed: 0
 checkpoint: null # forecast from this file, run folder or "pretrained", without training

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from mortorch.api import load as load
     from mortorch.data import MortalityData as MortalityData
     from mortorch.data import read as read
+    from mortorch.data import read_weekly as read_weekly
     from mortorch.data import simulate as simulate
     from mortorch.errors import MortorchError as MortorchError
     from mortorch.errors import MortorchWarning as MortorchWarning
@@ -40,7 +41,7 @@ _MODULES = {
 }
 _NAMES = {
     "api": ("fit", "load"),
-    "data": ("MortalityData", "read", "simulate"),
+    "data": ("MortalityData", "read", "read_weekly", "simulate"),
     "errors": ("MortorchError", "MortorchWarning"),
     "evaluation": ("score", "score_by"),
     "forecast": ("Forecast",),

@@ -2,6 +2,8 @@ path: null # null is the simulated example
 countries: null # all that do not overlap another
 sexes: null # female and male
 ages: null # [first,last]
+age_groups: null # the first ages of groups to sum over, such as [0,1,5,10]
+weekly: null # STMF files whose complete years extend the data
 train_years: null # [first,last]; by default all years before the test years
 last_years: null # fit only this many years at the end of the training years
 exclude_years: [] # training years that get weight 0

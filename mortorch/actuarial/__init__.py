@@ -5,7 +5,15 @@ from mortorch.actuarial.contracts import Annuity, Assurance, Holding, Portfolio,
 from mortorch.actuarial.divergence import Dispersion, DivergenceIndex, dispersion
 from mortorch.actuarial.life_table import LifeExpectancy, life_table
 from mortorch.actuarial.quantity import Quantity
+from mortorch.actuarial.scenarios import scenario, score_scenarios, shock_impact, thesis_scenarios
 from mortorch.actuarial.sensitivity import Sensitivity, sensitivity
+from mortorch.actuarial.shock_statistics import (
+    excess_deaths,
+    improvement_rates,
+    standardised_rates,
+    worst_years,
+    years_lost,
+)
 from mortorch.actuarial.valuation import capital, value, value_paths, value_table
 
 __all__ = [
@@ -21,10 +29,19 @@ __all__ = [
     "capital",
     "close_old_ages",
     "dispersion",
+    "excess_deaths",
+    "improvement_rates",
     "life_table",
     "portfolio_of",
+    "scenario",
+    "score_scenarios",
     "sensitivity",
+    "shock_impact",
+    "standardised_rates",
+    "thesis_scenarios",
     "value",
     "value_paths",
     "value_table",
+    "worst_years",
+    "years_lost",
 ]

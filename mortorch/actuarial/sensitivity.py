@@ -12,7 +12,7 @@ from mortorch.actuarial.quantity import Quantity
 from mortorch.actuarial.valuation import value
 from mortorch.data import MortalityData
 from mortorch.data.grid import Range
-from mortorch.errors import MortorchError
+from mortorch.errors import MortorchError, warn
 from mortorch.forecast import Forecast
 from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.factor.implicit import follows_deaths, with_deaths
@@ -76,6 +76,8 @@ def sensitivity(
     if isinstance(fitted, FittedFactorModel):
         parameters = {name: own.detach().requires_grad_() for name, own in fitted.values.items()}
         live = replace(fitted, values=parameters)
+        if not all(process.exact_gradient for process in fitted.processes.values()):
+            warn("the gradients hold the dynamics' parameters fixed, unlike a refit; dynamics=rwd is exact")
     elif isinstance(fitted, FittedEnsemble):
         live = replace(fitted, network=copy.deepcopy(fitted.network).requires_grad_())
         parameters = dict(live.network.stack.named_parameters())

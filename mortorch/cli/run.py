@@ -19,7 +19,7 @@ from mortorch.errors import MortorchError, as_list, check_count
 from mortorch.evaluation.backtest import backtest, cross_validate
 from mortorch.evaluation.metrics import BREAKDOWNS, cell_errors, summarise, summarise_by
 from mortorch.report.run_report import run_report
-from mortorch.selection import Calibrated
+from mortorch.selection import Calibrated, TwoWindow
 from mortorch.training.fit import fit_with
 from mortorch.training.options import Options
 
@@ -86,6 +86,10 @@ def _model_of(config: DictConfig) -> Any:
     if config.fine_tune and not config.checkpoint:
         raise MortorchError("fine_tune=true needs checkpoint=...")
     model = load(str(config.checkpoint)) if config.checkpoint else build(config.model)
+    if config.two_window is not None:
+        if config.checkpoint:
+            raise MortorchError("two_window fits a model, which checkpoint= does not")
+        model = TwoWindow(model, config.two_window)
     if config.intervals.conformal is None:
         return model
     if config.checkpoint:

@@ -8,9 +8,9 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from mortorch import limits
-from mortorch.data import MortalityData, read, simulate
+from mortorch.data import MortalityData, extend, read, read_weekly, simulate
 from mortorch.data.grid import check_range
-from mortorch.errors import MortorchError, check_count, listing, warn
+from mortorch.errors import MortorchError, as_list, check_count, listing, warn
 from mortorch.models import Constraints
 from mortorch.training.options import Ensemble, Intervals, Options, Trainer
 
@@ -61,6 +61,11 @@ def data_of(config: DictConfig) -> MortalityData:
         data = simulate().select(countries=None if countries in ("all", ["all"]) else countries, sexes=sexes)
     else:
         data = read(str(given["path"]), countries, sexes)
+    if given["weekly"]:
+        data = extend(data, read_weekly(given["weekly"], sexes=[sex for sex in dict.fromkeys(data.grid.sexes) if sex]))
+    if given["age_groups"] is not None:
+        as_list("data.age_groups", given["age_groups"])
+        data = data.group_ages(given["age_groups"])
     return _within(data, "ages", given["ages"])
 
 

@@ -3,7 +3,9 @@
 from mortorch.data.grid import Grid
 from mortorch.data.mortality_data import MortalityData
 from mortorch.data.readers import read
+from mortorch.data.readers.stmf import read_weekly
 from mortorch.data.simulated import simulate
+from mortorch.data.weekly import WeeklyDeaths, extend
 from mortorch.data.weights import cell_weights
 
-__all__ = ["Grid", "MortalityData", "cell_weights", "read", "simulate"]
+__all__ = ["Grid", "MortalityData", "WeeklyDeaths", "cell_weights", "extend", "read", "read_weekly", "simulate"]

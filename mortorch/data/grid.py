@@ -102,6 +102,14 @@ class Grid(Storable):
         if wide:
             raise MortorchError(f"{who} needs single years of age, not groups such as {wide[0]}")
 
+    def age_parts(self, first_ages: Sequence[int]) -> list[range]:
+        """The positions of the ages in groups that begin at `first_ages`; the last takes all higher ages."""
+        if unknown := [age for age in first_ages if age not in self.ages]:
+            raise MortorchError(f"no age group of the data begins at {listing(unknown)}")
+        if not first_ages or list(first_ages) != sorted(set(first_ages)):
+            raise MortorchError(f"the first ages of groups must increase, unlike [{listing(first_ages, 30)}]")
+        return [range(*ends) for ends in pairwise([*map(self.ages.index, first_ages), len(self.ages)])]
+
     def extended(self, steps: int, start: int = 0) -> Self:
         """The years from position `start` on, and `steps` more."""
         positions = range(start, len(self.years) + steps)

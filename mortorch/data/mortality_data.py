@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mortorch.data.grid import Grid, Range
-from mortorch.errors import MortorchError, listing
+from mortorch.errors import MortorchError
 from mortorch.storable import Storable
 
 
@@ -185,12 +185,7 @@ class MortalityData(Storable):
 
     def group_ages(self, first_ages: Sequence[int]) -> Self:
         """Sums over age groups that begin at `first_ages`; the last takes all higher ages."""
-        unknown = [age for age in first_ages if age not in self.ages]
-        if unknown:
-            raise MortorchError(f"no age group of the data begins at {listing(unknown)}")
-        grid = replace(self.grid, ages=tuple(first_ages))
-        edges = [*map(self.ages.index, first_ages), len(self.ages)]
-        return self._summed(1, [range(*edges[i : i + 2]) for i in range(len(first_ages))], grid)
+        return self._summed(1, self.grid.age_parts(first_ages), replace(self.grid, ages=tuple(first_ages)))
 
     def group_years(self, width: int) -> Self:
         """Sums over periods of `width` years."""

@@ -15,7 +15,8 @@ def cell_weights(data: MortalityData, exclude_years: Sequence[int] = (), clip_co
     if not isinstance(exclude_years, Sequence) or not all(isinstance(year, int) for year in exclude_years):
         raise MortorchError(f"exclude_years must be a list of years, not {listing([exclude_years])}")
     years = torch.tensor(data.years, device=data.mask.device)
-    keep = ~torch.isin(years, years.new_tensor(list(exclude_years))).expand(data.grid.shape)
+    offsets = years.new_tensor(list(exclude_years))[:, None] - years
+    keep = ~((offsets >= 0) & (offsets < data.grid.year_step)).any(0).expand(data.grid.shape)
     if clip_cohorts:
         data.grid.require_single_years("clip_cohorts")
         cohort = years - years.new_tensor(data.ages)[:, None]

@@ -4,6 +4,23 @@ from mortorch.dynamics.arima import ARIMA
 from mortorch.dynamics.autoregression import AR1
 from mortorch.dynamics.base import Dynamics, Process, Series
 from mortorch.dynamics.random_walk import RandomWalk
+from mortorch.dynamics.shocks.heavy_tails import Lognormal, PeaksOverThreshold
+from mortorch.dynamics.shocks.hidden_states import RegimeSwitching, TransitoryJumps
+from mortorch.dynamics.shocks.outliers import BestEstimate, Intervention
 from mortorch.dynamics.vector_autoregression import VAR
 
-__all__ = ["AR1", "ARIMA", "VAR", "Dynamics", "Process", "RandomWalk", "Series"]
+__all__ = [
+    "AR1",
+    "ARIMA",
+    "VAR",
+    "BestEstimate",
+    "Dynamics",
+    "Intervention",
+    "Lognormal",
+    "PeaksOverThreshold",
+    "Process",
+    "RandomWalk",
+    "RegimeSwitching",
+    "Series",
+    "TransitoryJumps",
+]

@@ -1,5 +1,6 @@
 """What every time-series model of period and cohort indices takes and gives."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -105,6 +106,11 @@ class Process:
         """For bootstrap replicates. They add noise to indices that already hold it, which inflates their volatility."""
         return self
 
+    @property
+    def exact_gradient(self) -> bool:
+        """Whether the projection's gradient in the series includes the change of all estimated parameters."""
+        return True
+
     def estimates(self) -> dict[str, Tensor]:
         """Parameters and statistics by name, each [batch, series]."""
         return {}
@@ -117,6 +123,15 @@ class Process:
 @dataclass(frozen=True)
 class Dynamics(Storable):
     """A description of a time-series model."""
+
+    @property
+    def treats_shocks(self) -> bool:
+        return False
+
+    @property
+    def ignored_years(self) -> Sequence[int]:
+        """Years that must not reach the fit of the mortality model either."""
+        return ()
 
     def fit(self, series: Series) -> Process:
         raise NotImplementedError

@@ -54,6 +54,10 @@ class GaussianProcess(Process):
     def estimates(self) -> dict[str, Tensor]:
         return self.statistics | {"sigma": self.sigma}
 
+    @property
+    def exact_gradient(self) -> bool:
+        return not any(self.statistics[order].any() for order in "pq" if order in self.statistics)
+
     def with_spread_of(self, original: Self) -> Self:
         return replace(self, sigma=self.sigma * original.sigma / self.sigma.square().mean(0).sqrt())
 

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from mortorch.dynamics.base import Dynamics, Series
 from mortorch.dynamics.gaussian import CORRELATIONS, GaussianProcess, correlation_of
-from mortorch.errors import check_choice
+from mortorch.errors import MortorchError, check_choice
 
 
 @dataclass(frozen=True)
@@ -23,14 +24,24 @@ class RandomWalk(Dynamics):
     def __post_init__(self) -> None:
         check_choice("dynamics.correlation", self.correlation, CORRELATIONS)
 
+    def absorbed(self, series: Series) -> Tensor:
+        """The increments [series, time - 1] that have a dummy of their own, and say nothing of drift and variance."""
+        return torch.zeros_like(series.observed[:, 1:])
+
     def fit(self, series: Series) -> GaussianProcess:
         series.require(2 + self.drift, "a random walk")
         change, gaps = series.increments()
+        dummies = self.absorbed(series) & (gaps > 0)
+        change, gaps = change * ~dummies, gaps * ~dummies
+        if (gaps > 0).sum(-1).min() <= self.drift:
+            raise MortorchError("too few increments are left beside the shock years; fit more years")
         span, count = gaps.sum(-1), (gaps > 0).sum(-1)
         drift = change.sum(-1) / span * self.drift
         residuals = (change - drift[..., None] * gaps) / gaps.clamp(min=1).sqrt()
         squares = (residuals**2).sum(-1).clamp(min=1e-300)
-        log_likelihood = -(count * (1 + (2 * torch.pi * squares / count).log()) + gaps.clamp(min=1).log().sum(-1)) / 2
+        # An absorbed increment counts as observed, with a residual of 0.
+        size = count + dummies.sum(-1)
+        log_likelihood = -(size * (1 + (2 * torch.pi * squares / size).log()) + gaps.clamp(min=1).log().sum(-1)) / 2
         last = series.at(series.last[:, None])
         return GaussianProcess(
             series,
@@ -44,6 +55,6 @@ class RandomWalk(Dynamics):
             statistics={
                 "drift": drift,
                 "log_likelihood": log_likelihood,
-                "bic": (1 + self.drift) * count.to(drift).log() - 2 * log_likelihood,
+                "bic": (1 + self.drift + dummies.sum(-1)) * size.to(drift).log() - 2 * log_likelihood,
             },
         )

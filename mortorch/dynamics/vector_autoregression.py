@@ -135,6 +135,10 @@ class VARProcess(Process):
         shift = torch.eye(max(width - count, 0), width, dtype=self.matrices.dtype, device=self.matrices.device)
         return float(torch.linalg.eigvals(torch.cat([self.matrices, shift])).abs().max()) if width else 0.0
 
+    @property
+    def exact_gradient(self) -> bool:
+        return not self.matrices.any()
+
     def with_spread_of(self, original: Self) -> Self:
         return replace(self, sigma=self.sigma * original.sigma / self.sigma.square().mean(0).sqrt())
 

@@ -8,6 +8,7 @@ from mortorch.selection.conformal import Calibrated
 from mortorch.selection.divisive import DivisiveACF
 from mortorch.selection.likelihood_ratio import LikelihoodRatioCAE, age_effect_tests
 from mortorch.selection.similarity import level_clusters, trend_map
+from mortorch.selection.two_window import TwoWindow
 
 __all__ = [
     "Average",
@@ -18,6 +19,7 @@ __all__ = [
     "FuzzySearch",
     "KMeansCAE",
     "LikelihoodRatioCAE",
+    "TwoWindow",
     "age_effect_tests",
     "average",
     "blend",

@@ -12,7 +12,7 @@ from mortorch.errors import MortorchError, warn
 from mortorch.models.factor.model import FactorModel
 from mortorch.models.factor.structure import Values
 from mortorch.randomness import poisson, stream, uniform
-from mortorch.training.factor.estimation import estimate, problem_of
+from mortorch.training.factor.estimation import estimate, problem_of, structure_of
 from mortorch.training.factor.statistics import deviance_residuals
 from mortorch.training.options import Options
 
@@ -33,7 +33,7 @@ def bootstrap(
     model: FactorModel, data: MortalityData, fit: Values, options: Options, kind: str, count: int, seed: int
 ) -> Replicates:
     """ "semiparametric" draws Poisson deaths around the observed ones, "residual" resamples residuals."""
-    structure, observed = model.lay_on(data), options.observations(data)
+    structure, observed = structure_of(model, data, options), options.observations(data)
     if kind == "semiparametric":
         data.require_exposure("the semiparametric bootstrap")
     assert options.loss is not None

@@ -44,6 +44,11 @@ def with_some_deaths(structure: Structure, observed: Observations) -> tuple[Obse
     return observed, extra > 0
 
 
+def structure_of(model: FactorModel, data: MortalityData, options: Options) -> Structure:
+    """The model on the cells that have weight."""
+    return model.lay_on(data if options.weights is None else data.masked(options.weights.to(data.deaths) == 0))
+
+
 def problem_of(structure: Structure, observed: Observations, options: Options) -> Problem:
     assert options.loss is not None
     if options.loss.needs_exposure:

@@ -12,13 +12,15 @@ from torch.nn.functional import pad
 
 from mortorch.data import MortalityData
 from mortorch.dynamics import Dynamics, Process
-from mortorch.errors import MortorchError, warn
+from mortorch.dynamics.shocks.outliers import shocked_at_jump_off
+from mortorch.errors import MortorchError, listing, warn
 from mortorch.forecast import Forecast, sample_quantiles, with_poisson_noise
 from mortorch.models import FactorModel, LocallyCoherent
 from mortorch.models.factor.structure import Structure, Values
 from mortorch.randomness import stream
 from mortorch.training.factor.bootstrap import Replicates, bootstrap
-from mortorch.training.factor.projection import Projection, fit_processes
+from mortorch.training.factor.estimation import structure_of
+from mortorch.training.factor.projection import Projection, fit_processes, series_by_role
 from mortorch.training.factor.statistics import deviance_residuals, explanation_ratios
 from mortorch.training.fitted import Fitted, forecast_frame, only_populations_of
 from mortorch.training.options import Intervals
@@ -34,7 +36,7 @@ class FittedFactorModel(Fitted):
 
     @cached_property
     def structure(self) -> Structure:
-        return self.model.lay_on(self.data)
+        return structure_of(self.model, self.data, self.options)
 
     @cached_property
     def module(self) -> FactorModel:
@@ -47,6 +49,10 @@ class FittedFactorModel(Fitted):
         return self.structure.log_rates(self.values).expand(self.grid.shape)
 
     @property
+    def batch_values(self) -> Values:
+        return {name: values[None] for name, values in self.values.items()}
+
+    @property
     def dynamics(self) -> dict[str, Dynamics]:
         options = self.options
         chosen = {"trend": options.dynamics, "deviation": options.deviation_dynamics}
@@ -55,7 +61,7 @@ class FittedFactorModel(Fitted):
 
     @cached_property
     def processes(self) -> dict[tuple[str, ...], Process]:
-        return fit_processes(self.structure, {name: own[None] for name, own in self.values.items()}, self.dynamics)
+        return fit_processes(self.structure, self.batch_values, self.dynamics)
 
     def in_sample(self, data: MortalityData) -> tuple[Tensor, Tensor]:
         if data.trimmed().grid != self.grid:
@@ -131,7 +137,7 @@ class FittedFactorModel(Fitted):
             values, processes = replicates.values, fit_processes(self.structure, replicates.values, self.dynamics)
             processes = {names: own.with_spread_of(self.processes[names]) for names, own in processes.items()}
         else:
-            values, processes = {name: own[None] for name, own in self.values.items()}, self.processes
+            values, processes = self.batch_values, self.processes
         shift = None
         if anchor is not None:
             shift = torch.where(anchor, self._at_jump_off(self.data.log_rates - self.structure.log_rates(values)), 0)
@@ -141,6 +147,7 @@ class FittedFactorModel(Fitted):
         grid, jump_off = forecast_frame(self.data, horizon)
         if intervals.poisson:
             self.data.require_exposure("intervals.poisson")
+        self._check_jump_off()
         anchor, replicates = self._jump_off_anchor(), self.replicates(intervals, seed)
         own = self._projection(horizon, anchor)
         drawn = self._projection(horizon, anchor, replicates) if replicates else own
@@ -157,6 +164,14 @@ class FittedFactorModel(Fitted):
         )
         return only_populations_of(data, forecast)
 
+    def _check_jump_off(self) -> None:
+        trends = series_by_role(self.structure, self.batch_values).get("trend")
+        if trends and not self.dynamics["trend"].treats_shocks and (shocked := shocked_at_jump_off(trends[1])):
+            warn(
+                f"the jump-off year looks like a shock for {listing(shocked)}, and the forecast carries it on; "
+                "use dynamics=best_estimate with dynamics.years=[...], or end the training years before it"
+            )
+
     def _at_jump_off(self, cells: Tensor) -> Tensor:
         cells = cells.expand(*cells.shape[:-3], *self.grid.shape)
         return cells.gather(-1, self.data.last_observed[:, None, None].expand(*cells.shape[:-1], 1))
@@ -165,7 +180,7 @@ class FittedFactorModel(Fitted):
         """The cells [population, age, 1] that start from their observed rate."""
         if self.options.jump_off == "fitted":
             return None
-        usable = self._at_jump_off(self.data.mask & (self.data.deaths > 0))
+        usable = self._at_jump_off(self.structure.mask & (self.data.deaths > 0))
         if not usable.all():
-            warn(f"{int((~usable).sum())} cells of the jump-off year have no deaths and start from the fitted rate")
+            warn(f"{int((~usable).sum())} jump-off cells without deaths or weight start from the fitted rate")
         return usable

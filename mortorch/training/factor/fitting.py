@@ -6,7 +6,7 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from mortorch.data import MortalityData
+from mortorch.data import MortalityData, cell_weights
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError, check_choice, listing, warn
 from mortorch.models import FuzzyCAE
@@ -15,7 +15,7 @@ from mortorch.models.factor.membership import farthest_apart
 from mortorch.models.factor.model import FactorModel
 from mortorch.models.factor.structure import Structure, Values
 from mortorch.training import engine
-from mortorch.training.factor.estimation import estimate, individual_fits, problem_of, with_some_deaths
+from mortorch.training.factor.estimation import estimate, individual_fits, problem_of, structure_of, with_some_deaths
 from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.factor.newton import LEAST_DAMPING, Solution, newton_step
 from mortorch.training.factor.statistics import count_parameters, goodness_of_fit
@@ -40,7 +40,7 @@ class _Fit(lightning.LightningModule):
     def setup(self, stage: str) -> None:
         data = self.data.to(self.trainer.strategy.root_device)
         observed = self.options.observations(data).map(lambda values: values[None])
-        self.problem = problem_of(self.model.lay_on(data), observed, self.options)
+        self.problem = problem_of(structure_of(self.model, data, self.options), observed, self.options)
 
     def configure_optimizers(self) -> torch.optim.Optimizer | None:
         return None
@@ -123,7 +123,7 @@ def fit_factor_model(model: FactorModel, data: MortalityData, options: Options) 
         model = _with_prototypes(model, data, options)
     trainer = options.trainer
     check_choice("a factor model's trainer.optimizer", trainer.optimizer, (None, "newton", "adam", "lbfgs"))
-    structure, observed = model.lay_on(data), options.observations(data)
+    structure, observed = structure_of(model, data, options), options.observations(data)
     _check_coverage(data, structure)
     by_autograd = trainer.optimizer in ("adam", "lbfgs") and model.method == "likelihood"
     module = (_AutogradFit if by_autograd else _Fit)(model, data, options)
@@ -167,7 +167,10 @@ def fit_factor_model(model: FactorModel, data: MortalityData, options: Options) 
 
 
 def settled(model: FactorModel, data: MortalityData, options: Options) -> Options:
-    """The options with the model's default loss."""
+    """The options with the model's default loss, and without weight in the years that the dynamics ignore."""
+    if options.dynamics and options.dynamics.ignored_years:
+        weights = cell_weights(data, list(options.dynamics.ignored_years))
+        options = replace(options, weights=weights if options.weights is None else weights * options.weights)
     if model.match_deaths:
         data.require_exposure("model.match_deaths")
     if any(getattr(term, "pooling", None) == "exposure" for term in model.terms):

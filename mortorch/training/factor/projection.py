@@ -13,24 +13,31 @@ from mortorch.models.factor.structure import Structure, Values, lay_out
 from mortorch.randomness import stream
 
 
-def fit_processes(
-    structure: Structure, values: Values, dynamics: Mapping[str, Dynamics]
-) -> dict[tuple[str, ...], Process]:
-    """One process per role, over all indices in that role; keyed by their names."""
-    processes = {}
+def series_by_role(structure: Structure, values: Values) -> dict[str, tuple[tuple[str, ...], Series]]:
+    """For each role, the names of its indices and all of their series."""
+    found = {}
     for role in dict.fromkeys(structure.effects[name].role for name in structure.free):
         if role is not None:
             names = tuple(name for name in structure.free if structure.effects[name].role == role)
             owners = [(name, label) for name in names for label in structure.effects[name].groups.labels]
-            series = Series(
-                torch.cat([values[name] for name in names], -2),
-                torch.cat([structure.observed(name) for name in names]),
-                structure.labels(structure.effects[names[0]].axis),
-                tuple(label if len(names) == 1 else f"{label} {name}" for name, label in owners),
-                tuple(label for _, label in owners),
+            found[role] = (
+                names,
+                Series(
+                    torch.cat([values[name] for name in names], -2),
+                    torch.cat([structure.observed(name) for name in names]),
+                    structure.labels(structure.effects[names[0]].axis),
+                    tuple(label if len(names) == 1 else f"{label} {name}" for name, label in owners),
+                    tuple(label for _, label in owners),
+                ),
             )
-            processes[names] = dynamics[role].fit(series)
-    return processes
+    return found
+
+
+def fit_processes(
+    structure: Structure, values: Values, dynamics: Mapping[str, Dynamics]
+) -> dict[tuple[str, ...], Process]:
+    """One process per role, keyed by the names of its indices."""
+    return {names: dynamics[role].fit(series) for role, (names, series) in series_by_role(structure, values).items()}
 
 
 @dataclass(frozen=True, eq=False)

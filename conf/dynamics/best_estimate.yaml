@@ -1,0 +1,3 @@
+_target_: mortorch.dynamics.BestEstimate
+years: [2020, 2021, 2022]
+correlation: population

@@ -1,0 +1,11 @@
+# @package _global_
+# Thesis 5.5.3 and 5.5.4: the BIC of the eight treatments, and regime probabilities.
+defaults:
+  - /data/sets@data: shock_study
+  - _self_
+
+needs: recent HMD
+intervals:
+  drift: false # as in the thesis
+study:
+  function: mortorch.cli.experiments.shocks.bic

@@ -1,0 +1,117 @@
+"""Futures against which to score a forecast, and the impact of a shock year (thesis 5.2.2 and 5.C)."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mortorch.actuarial.shock_statistics import improvements
+from mortorch.data import MortalityData
+from mortorch.errors import MortorchError, check_count
+from mortorch.evaluation.metrics import score
+from mortorch.forecast import Forecast
+from mortorch.training.fit import Model, fit_with
+from mortorch.training.fitted import Fitted
+from mortorch.training.options import Options
+
+
+def scenario(data: MortalityData, improvement: Tensor) -> MortalityData:
+    """The rates after the data's last year under yearly improvements that broadcast to [population, age, year]."""
+    data = data.select(years=(data.years[-1], data.years[-1]))
+    if not data.mask.all():
+        raise MortorchError(f"a scenario starts from the last year, which lacks {data.place(~data.mask)}")
+    if not (improvement < 1).all():
+        raise MortorchError("improvement rates must be below 1; 0.02 is a fall of 2%")
+    rates = data.rates[..., -1:] * (1 - improvement.to(data.rates)).cumprod(-1)
+    grid = data.grid.extended(rates.shape[-1], len(data.years))
+    return MortalityData(grid, rates, torch.ones_like(rates), rates >= 0, has_exposure=False)
+
+
+def thesis_scenarios(data: MortalityData) -> dict[str, MortalityData]:
+    """The five 30-year futures after a shock in the data's last year. Usual years repeat those 31 years earlier."""
+    values, known = improvements(data)
+    if len(data.years) < 32 or data.grid.year_step != 1 or not known[..., -31:].all():
+        raise MortorchError("the scenarios need deaths at every age in each of the last 32 years; group the ages")
+    usual, shock = values[..., -31:-1], values[..., -1]
+
+    def changed(base: Tensor, by_step: Mapping[int, Tensor | float]) -> Tensor:
+        result = base.clone()
+        for step, own in by_step.items():
+            result[..., step - 1] = own
+        return result
+
+    def undone(improvement: Tensor) -> Tensor:
+        return 1 - 1 / (1 - improvement)
+
+    def after_recovery(slowdown: Tensor | float) -> Tensor:
+        return (usual[..., 0] - shock - slowdown) / (1 - shock)
+
+    wave, larger, mean = changed(usual, {1: 0.0, 2: undone(shock)}), (2 * shock).clamp(max=0), usual[..., 1:].mean(-1)
+    futures = {
+        "second wave": wave,
+        "short-term impairments": changed(
+            usual, {1: after_recovery(0.04)} | {1 + h: usual[..., h] - 0.01 * (4 - h) for h in (1, 2, 3)}
+        ),
+        **{
+            f"pandemic in {data.years[-1] + step}": changed(
+                wave, {step: larger, step + 1: 0.0, step + 2: undone(larger)}
+            )
+            for step in (14, 28)
+        },
+        "persistent reduction": changed(usual - mean[..., None], {1: after_recovery(mean)}),
+    }
+    return {name: scenario(data, own) for name, own in futures.items()}
+
+
+def score_scenarios(
+    forecast: Forecast, scenarios: Mapping[str, MortalityData], weights: Mapping[str, float] | None = None
+) -> pd.DataFrame:
+    """The scores under each scenario, their average, their mean by `weights` if given, and the worst case."""
+    table = pd.DataFrame.from_dict({name: score(forecast, own) for name, own in scenarios.items()}, orient="index")
+    table = table.drop(columns=["cells", "cells_without_deaths"])
+    summaries = {"average": table.mean()}
+    if weights is not None:
+        shares = pd.Series(weights, dtype=float)
+        if set(weights) != set(scenarios) or not (shares >= 0).all() or not shares.sum():
+            raise MortorchError(f"each of the scenarios {list(scenarios)} needs a weight, none negative and not all 0")
+        summaries["weighted"] = table.mul(shares / shares.sum(), axis=0).sum()
+    summaries["worst case"] = pd.Series(
+        {name: own.min() if name == "picp" else own[own.abs().idxmax()] for name, own in table.items()}
+    )
+    return pd.concat([table, pd.DataFrame(summaries).T]).rename_axis("scenario").reset_index()
+
+
+class Impact(NamedTuple):
+    real: Fitted
+    counterfactual: Fitted
+
+
+def shock_impact(
+    model: Model, data: MortalityData, year: int, years_after: int = 0, window: int = 30, **options: Any
+) -> Impact:
+    """Two fits to `window` years: with the shock `year` as observed, and with its best estimate.
+
+    Best estimates come from a fit to the years before. With `years_after`, both fits go on for that
+    many years of best estimates, so that the shock lies before the jump-off year.
+    """
+    check_count("years_after", years_after, 0)
+    data, settings = data.select(years=(year - window + 1, year)), Options(**options)
+    if set(data.last_years) != {year}:
+        raise MortorchError(f"every population needs data for the shock year {year}")
+    estimate = fit_with(model, data.select(years=(year - window + 1, year - 1)), settings).forecast(years_after + 1)
+    exposure = data.exposure[..., -1:].expand(-1, -1, years_after + 1)
+    fits = []
+    for first in (1, 0):  # the first best estimate that is used
+        kept = len(data.years) - 1 + first
+        deaths = torch.cat(
+            [data.deaths[..., :kept], (estimate.rate[..., -years_after - 1 :] * exposure)[..., first:]], -1
+        )
+        whole = torch.cat([data.exposure[..., :kept], exposure[..., first:]], -1)
+        world = replace(data, grid=data.grid.extended(years_after), deaths=deaths, exposure=whole, recorded=whole > 0)
+        fits.append(
+            fit_with(model, world.select(years=(year + years_after - window + 1, year + years_after)), settings)
+        )
+    return Impact(*fits)

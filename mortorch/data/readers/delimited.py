@@ -1,0 +1,53 @@
+"""Text with commas, semicolons, tabs, bars or blanks between its fields."""
+
+import csv
+import io
+import re
+from collections import Counter
+
+import pandas as pd
+
+from mortorch import limits
+from mortorch.data.readers.sources import Source
+from mortorch.data.readers.table import Table
+from mortorch.errors import MortorchError
+
+_SAMPLE_ROWS = 200
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The first that cuts most lines into the same number of fields. Commas come late, since numbers hold them too."""
+    for delimiter in "\t;|,":
+        widths = Counter(len(row) for row in csv.reader(lines, delimiter=delimiter))
+        if sum(count for width, count in widths.items() if width > 1) > len(lines) / 2:
+            return delimiter
+    return " "
+
+
+def rows_of(source: Source) -> Table:
+    """Every field as trimmed text, or None if empty, by row number and column position."""
+    text, first_row = source.text(), 1
+    try:
+        if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's hint
+            delimiter, text, first_row = declared[1], text[declared.end() :], 2
+        else:
+            delimiter = _delimiter([line for line in text.split("\n", _SAMPLE_ROWS)[:_SAMPLE_ROWS] if line.strip()])
+        reader, rows, numbers, widest = (
+            csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True),
+            [],
+            [],
+            0,
+        )
+        for row in reader:
+            fields = [field.strip() or None for field in row]
+            if any(fields):
+                rows.append(fields)
+                numbers.append(reader.line_num + first_row - 1)
+                widest = max(widest, len(fields))
+                if widest * len(rows) > 4 * limits.CELLS:
+                    limits.check_limit(f"the number of fields in {source.name}", widest * len(rows), 4 * limits.CELLS)
+    except csv.Error as error:
+        raise MortorchError(f"{source.name} is not a table: {error}") from error
+    if not rows:
+        raise MortorchError(f"{source.name} is empty")
+    return Table(source.name, pd.DataFrame(rows, index=numbers, dtype=object), delimiter=delimiter)

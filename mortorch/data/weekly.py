@@ -1,0 +1,107 @@
+"""Weekly deaths, and yearly series extended by them."""
+
+import datetime
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mortorch.data.grid import Grid
+from mortorch.data.mortality_data import MortalityData
+from mortorch.errors import MortorchError, listing, warn
+
+_EXPOSURE_YEARS = 5
+
+
+def weeks_in(year: int) -> int:
+    return datetime.date(year, 12, 28).isocalendar().week
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WeeklyDeaths:
+    """`deaths` is [population, age, ISO year, week 1 to 53]; `recorded` is [population, year, week]."""
+
+    grid: Grid
+    deaths: Tensor
+    recorded: Tensor
+
+    def __repr__(self) -> str:
+        grid = self.grid
+        return f"WeeklyDeaths({listing(grid.populations)}; ages {listing(grid.age_labels, 30)}; to {grid.years[-1]})"
+
+    def group_ages(self, first_ages: Sequence[int]) -> Self:
+        """Sums over age groups that begin at `first_ages`; the last takes all higher ages."""
+        parts = [self.deaths[:, list(part)].sum(1) for part in self.grid.age_parts(first_ages)]
+        return replace(self, grid=replace(self.grid, ages=tuple(first_ages)), deaths=torch.stack(parts, 1))
+
+    def yearly(self, calendar: bool = True) -> tuple[Tensor, Tensor]:
+        """Deaths [population, age, year], and whether each [population, year] is complete.
+
+        With `calendar`, a week across New Year is split by its days. Without, a year is the sum of
+        its 52 or 53 ISO weeks, as in the thesis, which overstates a long year by 1.5%.
+        """
+        years = self.grid.years
+        days = self.deaths.new_zeros(len(years), 53, len(years))
+        for row, year in enumerate(years):
+            for week in range(weeks_in(year)):
+                for day in range(7):
+                    owner = datetime.date.fromisocalendar(year, week + 1, day + 1).year if calendar else year
+                    if owner in years:
+                        days[row, week, owner - years[0]] += 1
+        lengths = [
+            datetime.date(year, 12, 31).timetuple().tm_yday if calendar else 7 * weeks_in(year) for year in years
+        ]
+        complete = torch.tensordot(self.recorded.to(days), days) == days.new_tensor(lengths)
+        return torch.tensordot(self.deaths, days / 7) * complete[:, None], complete
+
+
+def extend(data: MortalityData, weekly: WeeklyDeaths, calendar: bool = True) -> MortalityData:
+    """Appends each population's complete years of weekly deaths after its last year, on the age groups that both have.
+
+    Exposures continue the linear trend of the last five years (thesis 5.1). An incomplete year is
+    left out, with a warning.
+    """
+    data.require_exposure("extending by weekly deaths")
+    edges = [age for age in weekly.grid.ages if age in data.ages]
+    if not edges or data.grid.year_step != 1 or data.grid.last_age is not None:
+        raise MortorchError(f"{data} needs single years, an open last age and an age limit in common with {weekly}")
+    if edges[0] > data.ages[0]:
+        warn(f"ages below {edges[0]} are left out: the weekly data groups them differently")
+    data, weekly = data.group_ages(edges), weekly.group_ages(edges)
+    totals, complete = weekly.yearly(calendar)
+    more = max(weekly.grid.years[-1] - data.years[-1], 0)
+    deaths, exposure, recorded = (pad(values, (0, more)) for values in (data.deaths, data.exposure, data.recorded))
+    partial = []
+    if absent := [name for name in data.populations if name not in weekly.grid.populations]:
+        warn(f"no weekly deaths extend {listing(absent)}")
+    for row, (name, last) in enumerate(zip(data.populations, data.last_observed.tolist(), strict=True)):
+        if name in absent:
+            continue
+        source, known = weekly.grid.populations.index(name), slice(max(last + 1 - _EXPOSURE_YEARS, 0), last + 1)
+        for column, year in enumerate(weekly.grid.years):
+            position = year - data.years[0]
+            if position > last and complete[source, column]:
+                if last + 1 < _EXPOSURE_YEARS or not data.recorded[row, :, known].all():
+                    raise MortorchError(
+                        f"{name} needs its last {_EXPOSURE_YEARS} years of exposure to extrapolate from"
+                    )
+                exposure[row, :, position] = _extrapolated(data.exposure[row, :, known], position - last)
+                deaths[row, :, position], recorded[row, :, position] = totals[source, :, column], True
+                if (exposure[row, :, position] <= 0).any():
+                    raise MortorchError(
+                        f"the extrapolated exposure of {name} in {year} is not positive; use wider age groups"
+                    )
+            elif position > last and weekly.recorded[source, column].any():
+                partial.append(f"{name} {year}")
+    if partial:
+        warn(f"incomplete years are not appended: {listing(partial)}")
+    return MortalityData(data.grid.extended(more), deaths, exposure, recorded).trimmed()
+
+
+def _extrapolated(values: Tensor, ahead: int) -> Tensor:
+    time = torch.arange(values.shape[-1], dtype=values.dtype, device=values.device)
+    time = time - time.mean()
+    return values.mean(-1) + values @ time / (time @ time) * (time[-1] + ahead)

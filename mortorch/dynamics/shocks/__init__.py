@@ -1,0 +1,1 @@
+"""Dynamics that remove or model mortality shocks (thesis 5.4)."""

@@ -1,0 +1,117 @@
+"""Independent increments with a heavy upper tail. Increments across missing years are not used."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import log_ndtr
+
+from mortorch.dynamics.shocks.base import Array, Estimate, ShockDynamics, Steps, maximise
+
+
+def _normal(values: Array, mean: float, deviation: float) -> float:
+    return float(
+        -(((values - mean) / deviation) ** 2).sum() / 2 - len(values) * math.log(deviation * math.sqrt(2 * math.pi))
+    )
+
+
+@dataclass(frozen=True)
+class Lognormal(ShockDynamics):
+    """log(increment + shift) ~ N(log_mean, log_sigma^2), with a shift that makes every increment positive.
+
+    The likelihood is unbounded as the smallest shifted increment goes to 0, so that one stays above
+    a twentieth of the increments' spread. A very large shift is the normal distribution.
+    """
+
+    n_parameters: ClassVar[int] = 3
+
+    def estimate(self, steps: Steps, fixed: Mapping[str, float]) -> Estimate:
+        values = steps.single
+
+        def profile(log_margin: float) -> tuple[float, dict[str, float]]:
+            shift = steps.scale * math.exp(log_margin) - float(values.min())
+            logs = np.log(values + shift)
+            mean, sigma = float(logs.mean()), max(float(logs.std()), 1e-9)
+            return _normal(logs, mean, sigma) - float(logs.sum()), {
+                "shift": shift,
+                "log_mean": mean,
+                "log_sigma": sigma,
+            }
+
+        grid = np.linspace(math.log(0.05), math.log(1000), 40)
+        best = int(np.argmax([profile(point)[0] for point in grid]))
+        result = minimize_scalar(
+            lambda point: -profile(point)[0], bounds=(grid[max(best - 1, 0)], grid[min(best + 1, 39)]), method="bounded"
+        )
+        likelihood, parameters = profile(result.x)
+        return Estimate(parameters, likelihood, len(values), bool(result.success))
+
+    def simulate(self, estimate: Estimate, paths: int, length: int, random: np.random.Generator) -> Array:
+        own = estimate.parameters
+        return random.lognormal(own["log_mean"], own["log_sigma"], (length, paths)).T - own["shift"]
+
+
+def body_likelihood(values: Array, threshold: float, drift: float, sigma: float) -> float:
+    below = values[values <= threshold]
+    return _normal(below, drift, sigma) + (len(values) - len(below)) * float(log_ndtr((drift - threshold) / sigma))
+
+
+def tail_likelihood(excess: Array, shape: float, scale: float, penalised: bool = False) -> float:
+    """Generalised Pareto. The penalty of Coles and Dixon keeps the shape away from 1."""
+    logs = np.log1p(shape * excess / scale) / shape if shape > 1e-12 else excess / scale
+    return float(-len(excess) * math.log(scale) - (1 + shape) * logs.sum() - penalised * shape / (1 - shape))
+
+
+@dataclass(frozen=True)
+class PeaksOverThreshold(ShockDynamics):
+    """Normal increments up to a threshold, and generalised Pareto ones above it (thesis 5.23).
+
+    The threshold is the empirical quantile from 85% to 95% with the highest profile likelihood.
+    The shape lies in [0, 0.95]: a negative one would bound the size of a shock, and could rule out
+    one that has happened.
+    """
+
+    shock_parameters: ClassVar[tuple[str, ...]] = ("quantile", "shape", "scale")
+    n_parameters: ClassVar[int] = 5
+
+    def estimate(self, steps: Steps, fixed: Mapping[str, float]) -> Estimate:
+        if fixed:
+            return self._at(steps, fixed["quantile"], {name: fixed[name] for name in ("shape", "scale")}, False)
+        best = max(
+            (self._at(steps, percent / 100, {}, False) for percent in range(85, 96)), key=lambda own: own.log_likelihood
+        )
+        return self._at(steps, best.parameters["quantile"], {}, True)
+
+    def _at(self, steps: Steps, quantile: float, tail: dict[str, float], penalised: bool) -> Estimate:
+        values, centre, unit = steps.single, steps.centre, steps.scale
+        threshold = float(np.quantile(values, quantile))
+        excess = values[values > threshold] - threshold
+        bounds = {"drift": (centre - 5 * unit, centre + 5 * unit), "sigma": (unit / 4, 100 * unit)}
+        body, converged = maximise(
+            partial(body_likelihood, values, threshold), [{"drift": centre, "sigma": unit}], bounds, {}
+        )
+        if not tail:
+            bounds = {"shape": (0, 0.95), "scale": (unit / 10, 1000 * unit)}
+            tail, done = maximise(
+                partial(tail_likelihood, excess, penalised=penalised), [{"shape": 0.2, "scale": unit}], bounds, {}
+            )
+            converged = converged and done
+        likelihood = body_likelihood(values, threshold, **body) + tail_likelihood(excess, tail["shape"], tail["scale"])
+        return Estimate(
+            body | tail | {"quantile": quantile, "threshold": threshold}, likelihood, len(values), converged
+        )
+
+    def simulate(self, estimate: Estimate, paths: int, length: int, random: np.random.Generator) -> Array:
+        own = estimate.parameters
+        values, shape = random.normal(own["drift"], own["sigma"], (length, paths)).T, max(own["shape"], 1e-12)
+        above = values > own["threshold"]
+        # The normal draw's own tail probability gives the Pareto draw.
+        depth = log_ndtr((own["drift"] - own["threshold"]) / own["sigma"]) - log_ndtr(
+            (own["drift"] - values[above]) / own["sigma"]
+        )
+        values[above] = own["threshold"] + own["scale"] * np.expm1(shape * depth) / shape
+        return values

@@ -1,0 +1,93 @@
+"""Transitory jumps and regime switching. Both forecast from their belief about the jump-off year's state."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from mortorch.dynamics.shocks.base import Array, Estimate, ShockDynamics, Steps, maximise
+
+
+def _bounds(steps: Steps) -> dict[str, tuple[float, float]]:
+    """A shock is at least as volatile as a usual year, which keeps the two states apart and the variances positive."""
+    centre, unit = steps.centre, steps.scale
+    reach = max(float(np.abs(steps.single - centre).max()), 3 * unit)
+    return {
+        "drift": (centre - 3 * unit, centre + 3 * unit),
+        "sigma": (unit / 4, max(float(steps.single.std()), unit) * 2),
+        "shock_mean": (min(centre, 0) - reach, max(centre, 0) + reach),
+        "shock_sigma": (unit, 2 * reach),
+    }
+
+
+def _starts(steps: Steps, chances: list[dict[str, float]]) -> list[dict[str, float]]:
+    usual = {"drift": steps.centre, "sigma": steps.scale}
+    largest = max(float(steps.single.max()) - steps.centre, 3 * steps.scale)
+    shocks = [{"shock_mean": largest / 2, "shock_sigma": largest / 3}, {"shock_mean": 0.0, "shock_sigma": largest / 2}]
+    return [usual | shock | chance for shock in shocks for chance in chances]
+
+
+@dataclass(frozen=True)
+class TransitoryJumps(ShockDynamics):
+    """A random walk plus, with `probability`, a normal jump that lasts one year (thesis 5.25).
+
+    The likelihood is the exact one, of which Chen and Cox's conditional likelihood is an approximation.
+    """
+
+    shock_parameters: ClassVar[tuple[str, ...]] = ("shock_mean", "shock_sigma", "probability")
+    n_parameters: ClassVar[int] = 5
+
+    def estimate(self, steps: Steps, fixed: Mapping[str, float]) -> Estimate:
+        from mortorch.dynamics.shocks.filters import jump_filter  # Numba is slow to import
+
+        bounds = _bounds(steps) | {"probability": (1e-3, 0.5)}
+        starts = _starts(steps, [{"probability": 0.03}, {"probability": 0.2}])
+        found, converged = maximise(lambda **own: jump_filter(*steps, *map(own.get, bounds))[0], starts, bounds, fixed)
+        likelihood, law, chances = jump_filter(*steps, *found.values())
+        return Estimate(found, likelihood, len(steps.change), converged, law, chances)
+
+    def simulate(self, estimate: Estimate, paths: int, length: int, random: np.random.Generator) -> Array:
+        own, (weights, means, variances) = estimate.parameters, estimate.state.T
+        run = random.choice(len(weights), paths, p=weights / weights.sum())
+        jump, increments = random.normal(means[run], np.sqrt(variances[run])), []
+        for _ in range(length):
+            following = random.normal(own["shock_mean"], own["shock_sigma"], paths) * (
+                random.random(paths) < own["probability"]
+            )
+            increments.append(random.normal(own["drift"], own["sigma"], paths) + following - jump)
+            jump = following
+        return np.stack(increments, 1)
+
+
+@dataclass(frozen=True)
+class RegimeSwitching(ShockDynamics):
+    """Normal increments whose mean and variance follow a two-state Markov chain (thesis 5.26).
+
+    `enter` is the chance that a shock year follows a usual one, `stay` that it follows a shock year.
+    """
+
+    shock_parameters: ClassVar[tuple[str, ...]] = ("shock_mean", "shock_sigma", "enter", "stay")
+    n_parameters: ClassVar[int] = 6
+
+    def estimate(self, steps: Steps, fixed: Mapping[str, float]) -> Estimate:
+        from mortorch.dynamics.shocks.filters import regime_filter  # Numba is slow to import
+
+        bounds = _bounds(steps) | {"enter": (1e-3, 0.5), "stay": (0.01, 0.99)}
+        starts = _starts(steps, [{"enter": 0.03, "stay": 0.8}, {"enter": 0.1, "stay": 0.3}])
+        found, converged = maximise(
+            lambda **own: regime_filter(*steps, *map(own.get, bounds))[0], starts, bounds, fixed
+        )
+        likelihood, chances = regime_filter(*steps, *found.values())
+        return Estimate(found, likelihood, len(steps.single), converged, chances[-1:], chances)
+
+    def simulate(self, estimate: Estimate, paths: int, length: int, random: np.random.Generator) -> Array:
+        own, increments = estimate.parameters, []
+        shocked = random.random(paths) < estimate.state[0]
+        for _ in range(length):
+            shocked = random.random(paths) < np.where(shocked, own["stay"], own["enter"])
+            noise = random.standard_normal(paths)
+            increments.append(
+                np.where(shocked, own["shock_mean"] + own["shock_sigma"] * noise, own["drift"] + own["sigma"] * noise)
+            )
+        return np.stack(increments, 1)

@@ -1,0 +1,102 @@
+"""Random walks that leave shock years out, and the test for a shock in the jump-off year."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from mortorch.dynamics.base import Series
+from mortorch.dynamics.gaussian import GaussianProcess
+from mortorch.dynamics.random_walk import RandomWalk
+from mortorch.errors import as_list, check_count, listing, warn
+
+_SHOCK_SCORE = 3.5
+
+
+def _marks(years: Sequence[int], series: Series) -> Tensor:
+    step = series.years[1] - series.years[0] if len(series.years) > 1 else 1
+    return series.observed.new_tensor([any(0 <= year - first < step for year in years) for first in series.years])
+
+
+def _check_years(years: Sequence[int]) -> None:
+    for year in as_list("dynamics.years", years):
+        check_count("each of dynamics.years", year)
+
+
+@dataclass(frozen=True)
+class BestEstimate(RandomWalk):
+    """Replaces the shock `years` by what the other years predict.
+
+    By Proposition 5.8 that gives the same parameters and central forecast as a fit without those
+    years, which is how it is computed. The intervals count from the last year that is kept.
+    """
+
+    years: Sequence[int] = (2020, 2021, 2022)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_years(self.years)
+
+    @property
+    def ignored_years(self) -> Sequence[int]:
+        return self.years
+
+    @property
+    def treats_shocks(self) -> bool:
+        return True
+
+    def fit(self, series: Series) -> GaussianProcess:
+        if not (shocked := _marks(self.years, series)).any():
+            warn(f"none of the shock years {listing(self.years)} is in the data, so nothing is replaced")
+        return super().fit(replace(series, observed=series.observed & ~shocked))
+
+
+@dataclass(frozen=True)
+class Intervention(RandomWalk):
+    """A dummy takes up the increment of each of the shock `years` (thesis 5.21). The level stays as observed.
+
+    With `rebound`, the increment out of a shock year gets a dummy too; it would otherwise steepen
+    the drift. Without `years`, the one dummy goes to the largest increment of each population's
+    first index.
+    """
+
+    years: Sequence[int] | None = None
+    rebound: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.years is not None:
+            _check_years(self.years)
+
+    @property
+    def treats_shocks(self) -> bool:
+        return True
+
+    def absorbed(self, series: Series) -> Tensor:
+        change, gaps = series.increments()
+        if self.years is None:
+            largest = torch.where(gaps > 0, change.mean(0) / gaps, -torch.inf).argmax(-1)
+            return series.time[:-1] == largest[[series.owners.index(owner) for owner in series.owners], None]
+        shocked = _marks(self.years, series)
+        if not shocked.any():
+            warn(f"none of the shock years {listing(self.years)} is in the data, so there is no intervention")
+        return (shocked[1:] | (shocked[:-1] & self.rebound)) & (gaps > 0)
+
+
+def shocked_at_jump_off(series: Series) -> list[str]:
+    """The owners whose first index ends far above its path from one to three years before.
+
+    The median and the median absolute deviation of the last 30 increments judge that.
+    """
+    change, gaps = series.increments()
+    found = []
+    for owner in dict.fromkeys(series.owners):
+        row = series.owners.index(owner)
+        steps = change[0, row, gaps[row] == 1][-30:].detach()
+        if len(steps) >= 10:
+            excess = steps - steps.median()
+            spread = 1.4826 * excess.abs().median().clamp(min=1e-3 * steps.abs().max())
+            if any(excess[-years:].sum() > _SHOCK_SCORE * spread * years**0.5 for years in (1, 2, 3)):
+                found.append(owner)
+    return found

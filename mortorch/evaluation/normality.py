@@ -1,0 +1,33 @@
+"""Whether the increments of period indices are normal (thesis 5.5.1)."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from scipy import stats
+
+from mortorch.errors import MortorchError
+from mortorch.training.factor.fitted import FittedFactorModel
+from mortorch.training.factor.projection import series_by_role
+from mortorch.training.fitted import Fitted
+
+
+def holm(p_values: ArrayLike) -> NDArray[np.float64]:
+    """Holm's adjusted p-values, which bound the chance of any false rejection."""
+    values = np.asarray(p_values, dtype=float)
+    order, adjusted = values.argsort(), np.empty(len(values))
+    adjusted[order] = np.maximum.accumulate(values[order] * np.arange(len(values), 0, -1)).clip(max=1)
+    return adjusted
+
+
+def normality_tests(fitted: Fitted) -> pd.DataFrame:
+    """The Shapiro-Wilk test of each trend's yearly increments, with Holm's correction over all of them."""
+    found = series_by_role(fitted.structure, fitted.batch_values) if isinstance(fitted, FittedFactorModel) else {}
+    if "trend" not in found:
+        raise MortorchError("the normality test needs a factor model with a period index")
+    series = found["trend"][1]
+    change, gaps = series.increments()
+    steps = [own[spans == 1].tolist() for own, spans in zip(change[0], gaps, strict=True)]
+    if min(map(len, steps)) < 3:
+        raise MortorchError("the normality test needs three increments between adjacent years")
+    p_values = [stats.shapiro(own).pvalue for own in steps]
+    return pd.DataFrame({"series": series.names, "p_value": p_values, "holm_p_value": holm(p_values)})
