@@ -30,6 +30,7 @@ overwrite: false
 report: true
 
 compare: null # models to score side by side, such as [lc,cnn]
+describe: false # print what the data holds, and fit nothing
 gather: null # a folder of runs to put in one table, such as that of a sweep
 metric: mdape # ranks a comparison, and is what a sweeper minimises
 compare_by: null # also rank within each population, age or year

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from mortorch.api import fit as fit
     from mortorch.api import load as load
     from mortorch.data import MortalityData as MortalityData
+    from mortorch.data import describe as describe
     from mortorch.data import read as read
     from mortorch.data import read_weekly as read_weekly
     from mortorch.data import simulate as simulate
@@ -41,7 +42,7 @@ _MODULES = {
 }
 _NAMES = {
     "api": ("fit", "load"),
-    "data": ("MortalityData", "read", "read_weekly", "simulate"),
+    "data": ("MortalityData", "describe", "read", "read_weekly", "simulate"),
     "errors": ("MortorchError", "MortorchWarning"),
     "evaluation": ("score", "score_by"),
     "forecast": ("Forecast",),

@@ -3,6 +3,7 @@
 from mortorch.errors import MortorchError, check_count
 
 CELLS = 50_000_000
+FIELDS = 200_000_000
 AGE = 150
 YEAR = 2500
 UNPACKED_BYTES = 4 * 2**30

@@ -1,4 +1,8 @@
 path: null # null is the simulated example
+columns: null # other column names, such as {age:Alder,deaths:Dode,population:[region,income]}
+quantity: null # what a matrix holds, if its name does not say: deaths, exposure or rate
+decimal: null # "." or ",", if the numbers leave it open
+encoding: null # a code page other than UTF-8, UTF-16 or Windows-1252
 countries: null # all that do not overlap another
 sexes: null # female and male
 ages: null # [first,last]

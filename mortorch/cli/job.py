@@ -9,10 +9,13 @@ from omegaconf import DictConfig
 
 from mortorch.cli.comparison import gather_runs, run_comparison
 from mortorch.cli.folder import RunFolder
+from mortorch.cli.messages import noted_warnings
 from mortorch.cli.run import run_model
+from mortorch.cli.settings import data_of
 from mortorch.cli.study import run_study
+from mortorch.data import MortalityData, describe
 from mortorch.errors import MortorchError
-from mortorch.report.tables import number
+from mortorch.report.tables import number, to_text
 
 # The scores that a sweeper may minimise, in order of preference. The test years are not among them.
 VALIDATIONS = ("validation", "backtest", "cross_validation")
@@ -22,6 +25,10 @@ def run_job(config: DictConfig) -> float | None:
     hydra = HydraConfig.get()
     if config.needs and config.data.path is None:
         raise MortorchError(f"this experiment needs data.path=... with {config.needs} data")
+    if config.describe:
+        with noted_warnings():
+            _print_description(data_of(config))
+        return None
     folder, overrides = RunFolder(Path(hydra.runtime.output_dir)), list(hydra.overrides.task)
     metrics = folder.finished(config, reuse=hydra.mode == RunMode.MULTIRUN)
     if metrics:
@@ -37,6 +44,13 @@ def run_job(config: DictConfig) -> float | None:
         _print_summary(metrics)
     print(f"results: {folder.path}")
     return next((metrics[part].get(config.metric) for part in VALIDATIONS if metrics and part in metrics), None)
+
+
+def _print_description(data: MortalityData) -> None:
+    populations, suspicious = describe(data)
+    print(f"{data}: {'deaths and exposures' if data.has_exposure else 'rates only'}\n{to_text(populations)}")
+    for reason, cells in suspicious.groupby("reason"):
+        print(f"\n{reason}: {len(cells)} cells, such as\n{to_text(cells.head(5).drop(columns='reason'))}")
 
 
 def _print_summary(metrics: dict[str, Any]) -> None:

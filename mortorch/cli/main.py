@@ -48,6 +48,8 @@ def main() -> None:
     if "--version" in sys.argv[1:]:
         print(f"mortorch {__version__}")
         return
+    if sys.argv[1:2] == ["describe"]:
+        sys.argv[1:2] = ["describe=true", "hydra.run.dir=."]
     import hydra
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # lets errors reach the handler below

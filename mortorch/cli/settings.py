@@ -60,7 +60,12 @@ def data_of(config: DictConfig) -> MortalityData:
     if given["path"] is None:
         data = simulate().select(countries=None if countries in ("all", ["all"]) else countries, sexes=sexes)
     else:
-        data = read(str(given["path"]), countries, sexes)
+        data = read(
+            str(given["path"]),
+            countries,
+            sexes,
+            **{key: given[key] for key in ("columns", "quantity", "decimal", "encoding")},
+        )
     if given["weekly"]:
         data = extend(data, read_weekly(given["weekly"], sexes=[sex for sex in dict.fromkeys(data.grid.sexes) if sex]))
     if given["age_groups"] is not None:

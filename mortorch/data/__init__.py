@@ -1,5 +1,6 @@
 """MortalityData, its readers and the simulated example."""
 
+from mortorch.data.describe import describe
 from mortorch.data.grid import Grid
 from mortorch.data.mortality_data import MortalityData
 from mortorch.data.readers import read
@@ -8,4 +9,14 @@ from mortorch.data.simulated import simulate
 from mortorch.data.weekly import WeeklyDeaths, extend
 from mortorch.data.weights import cell_weights
 
-__all__ = ["Grid", "MortalityData", "WeeklyDeaths", "cell_weights", "extend", "read", "read_weekly", "simulate"]
+__all__ = [
+    "Grid",
+    "MortalityData",
+    "WeeklyDeaths",
+    "cell_weights",
+    "describe",
+    "extend",
+    "read",
+    "read_weekly",
+    "simulate",
+]

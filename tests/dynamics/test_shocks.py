@@ -64,6 +64,7 @@ def test_the_heavy_tailed_likelihoods_are_scipys():
 
 
 def long_series(name, random, size=6000):
+    size *= 8 if name == "PeaksOverThreshold" else 1  # only a tenth of them tell of the tail
     usual = random.normal(-0.3, 0.2, size)
     if name == "Lognormal":
         return random.lognormal(0.1, 0.4, size) - 1.5, {"shift": 1.5, "log_sigma": 0.4}

@@ -26,7 +26,7 @@ def _delimiter(lines: list[str]) -> str:
 
 def rows_of(source: Source) -> Table:
     """Every field as trimmed text, or None if empty, by row number and column position."""
-    text, first_row = source.text(), 1
+    text, first_row, fields_name = source.text(), 1, f"the number of fields in {source.name}"
     try:
         if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's hint
             delimiter, text, first_row = declared[1], text[declared.end() :], 2
@@ -44,8 +44,7 @@ def rows_of(source: Source) -> Table:
                 rows.append(fields)
                 numbers.append(reader.line_num + first_row - 1)
                 widest = max(widest, len(fields))
-                if widest * len(rows) > 4 * limits.CELLS:
-                    limits.check_limit(f"the number of fields in {source.name}", widest * len(rows), 4 * limits.CELLS)
+                limits.check_limit(fields_name, widest * len(rows), limits.FIELDS)
     except csv.Error as error:
         raise MortorchError(f"{source.name} is not a table: {error}") from error
     if not rows:

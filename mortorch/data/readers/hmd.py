@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -11,9 +12,11 @@ from mortorch.data.grid import population_name
 from mortorch.data.readers.assemble import Cells
 from mortorch.data.readers.sources import Source
 from mortorch.data.readers.table import Table
-from mortorch.errors import MortorchError
+from mortorch.errors import MortorchError, listing, warn
 
-_HEADER = re.compile(r"^[ \t]*(PopName +)?Year +Age +(Female|mx) ", re.MULTILINE | re.IGNORECASE)
+_HEADER = re.compile(
+    r"^[ \t]*(PopName[ \t]+)?Year[ \t]+Age[ \t]+(Female[ \t]+Male|mx[ \t]+qx)\s", re.MULTILINE | re.IGNORECASE
+)
 _FILE_NAME = re.compile(
     r"(?:(?P<country>.+?)[._ -])??(?P<cohort>c)?"
     r"(?P<kind>deaths|exposures?|mx|[fmb]lt(?:per|coh)|population5?)(?![a-z])",
@@ -87,10 +90,14 @@ def choose(files: Sequence[HmdFile], countries: Sequence[str] | None) -> list[Hm
     usable = [file for file in files if file.refusal is None]
     if not usable:
         raise MortorchError(f"{files[0].source.name} cannot be used: {files[0].refusal}")
+    offered = {file.country for file in usable}
+    if passed := {file.source.path.name for file in files if file.country not in offered and countries is None}:
+        warn(f"passed over {listing(sorted(passed))}, which hold no period deaths, exposures or rates")
     usable = [file for file in usable if countries is None or file.pooled or file.country in countries] or usable
-    chosen = []
-    for country in dict.fromkeys("" if file.pooled else file.country for file in usable):
-        own = [file for file in usable if ("" if file.pooled else file.country) == country]
+    chosen, by_country = [], defaultdict(list)
+    for file in usable:
+        by_country["" if file.pooled else file.country].append(file)
+    for own in by_country.values():
         finest = min(file.resolution for file in own)
         own = [file for file in own if file.resolution == finest]
         held = {file.quantity for file in own}
@@ -99,10 +106,10 @@ def choose(files: Sequence[HmdFile], countries: Sequence[str] | None) -> list[Hm
     return chosen
 
 
-def read_cells(file: HmdFile, sexes: Sequence[str] | None) -> Iterator[Cells]:
-    table = _table(file)
+def read_cells(file: HmdFile, decimal: str | None) -> Iterator[Cells]:
+    table = replace(_table(file), decimal=decimal)
     columns = {"mx": file.sex} if "mx" in table.frame else {sex: sex for sex in ("female", "male", "total")}
-    columns = {name: sex for name, sex in columns.items() if name in table.frame and (not sexes or sex in sexes)}
+    columns = {name: sex for name, sex in columns.items() if name in table.frame}
     quantity = "rate" if file.quantity == "life table" else file.quantity
     groups = table.frame.groupby("popname", sort=False, observed=True) if file.pooled else [(file.country, table.frame)]
     for country, frame in groups:

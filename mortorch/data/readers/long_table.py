@@ -116,6 +116,11 @@ def _without_totals(table: Table, columns: Sequence[Any]) -> Table:
 def _value_columns(table: Table, roles: Mapping[str, Any]) -> dict[Any, tuple[str, str | None]]:
     """Quantity and, where the column's name gives it, sex."""
     values: dict[Any, tuple[str, str | None]] = {roles[name]: (name, None) for name in QUANTITIES if name in roles}
+    if not values and table.quantity == "population":
+        raise MortorchError(
+            f"{table.source} seems to hold population counts, which are not exposures; "
+            "if they are mid-year counts that you want to use as such, put Exposures in its name"
+        )
     if not values and table.quantity:
         rest = [column for column in table.frame.columns if column not in roles.values()]
         values = {
@@ -124,7 +129,7 @@ def _value_columns(table: Table, roles: Mapping[str, Any]) -> dict[Any, tuple[st
     if not values:
         raise MortorchError(
             f"{table.source}: none of the columns {listing(table.frame.columns, 12)} is known to hold deaths, "
-            "exposure or rate; name them in data.columns, or name the file or sheet Deaths, Exposures or Mx"
+            "exposure or rate; use data.columns or data.quantity, or name the file or sheet Deaths, Exposures or Mx"
         )
     return values
 
@@ -134,21 +139,23 @@ def _key_columns(table: Table, rest: list[Any], roles: Mapping[str, Any], cell: 
     frame = table.frame
     if "deaths" in roles and not {"exposure", "initial_exposure", "rate"} & roles.keys():
         for column in rest:
-            if _plain(column) in ("population", "pop") and frame[column].nunique() > len(frame) / 2:
+            if _plain(column) in ("population", "pop") and frame[column].nunique() > max(len(frame) / 4, 1):
                 raise MortorchError(
                     f"{table.source}: column {column} seems to hold population counts, which are not "
                     f"exposures; to use them as such, set data.columns={{exposure:{column}}}"
                 )
-    # A key labels many rows each; a column of measurements or row numbers does not.
-    labels = [column for column in rest if frame[column].nunique() * len(np.unique(cell)) <= 4 * len(frame)]
+    # A key labels many rows each; a column of measurements or row numbers does not. Text goes first.
+    least = max(len(np.unique(cell // 10_000)), 2)
+    labels = [column for column in rest if len(frame) >= least * frame[column].nunique() or len(frame) == 1]
+    labels.sort(key=lambda column: not re.search(r"[^\W\de]", str(frame[column].iloc[0]), re.IGNORECASE))
     keys = [column for column in labels if _plain(column) in _KEYS]
     fixed = [cell, *([frame[roles["sex"]].map(tidy)] if "sex" in roles else [])]
 
     def distinct(columns: list[Any]) -> int:
         return int(frame.groupby([*fixed, *columns], dropna=False).ngroups)
 
-    for column in labels:
-        if column not in keys and frame[column].notna().all() and distinct([*keys, column]) > distinct(keys):
+    for column in labels:  # a flag that happens to tell two duplicates apart is no key
+        if column not in keys and frame[column].notna().all() and distinct([*keys, column]) > 1.1 * distinct(keys):
             keys.append(column)
     return [column for column in rest if column in keys]
 
@@ -163,10 +170,10 @@ def _texts(table: Table, column: Any) -> "pd.Series[str]":
 def _sexes(table: Table, column: Any) -> "pd.Series[str]":
     labels = _texts(table, column)
     sexes = labels.map({label: parse_sex(label) for label in labels.unique()})
-    for row in sexes.index[sexes.isna()][:1]:
+    for row, label in labels[sexes.isna()].head(1).items():
         table.fail(
             row,
-            f"{labels[row]!r} is not female, male or total; to keep such codes, list column "
+            f"{label!r} is not female, male or total; to keep such codes, list column "
             f"{column} under population in data.columns",
         )
     return sexes

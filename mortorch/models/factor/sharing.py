@@ -26,8 +26,8 @@ class Groups:
     @classmethod
     def of(cls, sharing: Sharing, grid: Grid, device: torch.device) -> Self:
         own = _labels(sharing, grid)
-        labels = tuple(dict.fromkeys(own))
-        return cls(torch.tensor([labels.index(label) for label in own], device=device), labels)
+        numbers = {label: number for number, label in enumerate(dict.fromkeys(own))}
+        return cls(torch.tensor([numbers[label] for label in own], device=device), tuple(numbers))
 
     def __len__(self) -> int:
         return len(self.labels)

@@ -1,0 +1,64 @@
+"""What a data set holds, and what in it looks wrong."""
+
+from typing import NamedTuple
+
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mortorch.data.mortality_data import MortalityData
+
+
+class Description(NamedTuple):
+    populations: pd.DataFrame
+    suspicious: pd.DataFrame
+
+
+def describe(data: MortalityData) -> Description:
+    """A row per population, with counts of cells inside its own years, and a row per suspicious cell."""
+    years = data.recorded.any(1)
+    inside = ((years.cumsum(1) > 0) & (years.flip(1).cumsum(1).flip(1) > 0))[:, None]
+    doubts = _doubts(data)
+    counts = {
+        "missing": inside & ~data.recorded,
+        "no_exposure": data.recorded & ~data.mask,
+        "no_deaths": data.mask & (data.deaths == 0),
+        "suspicious": torch.stack(list(doubts.values())).any(0),
+    }
+    spans = [[label for label, seen in zip(data.grid.year_labels, own.tolist(), strict=True) if seen] for own in years]
+    table = pd.DataFrame(
+        {"population": data.populations, "years": [f"{own[0]} to {own[-1]}" if own else "none" for own in spans]}
+    )
+    if data.has_exposure:
+        table = table.assign(
+            deaths=data.deaths.sum((1, 2)).round().long().tolist(),
+            exposure=data.exposure.sum((1, 2)).round().long().tolist(),
+        )
+    table = table.assign(
+        cells=data.mask.sum((1, 2)).tolist(), **{name: own.sum((1, 2)).tolist() for name, own in counts.items()}
+    )
+    cells = [data.grid.to_frame(own, rate=data.rates).assign(reason=reason) for reason, own in doubts.items()]
+    return Description(table, pd.concat(cells, ignore_index=True))
+
+
+def _doubts(data: MortalityData) -> dict[str, Tensor]:
+    def neighbours(values: Tensor) -> tuple[Tensor, Tensor]:
+        return pad(values, (1, -1)), pad(values, (-1, 1))
+
+    rates, exposure = data.rates, data.exposure
+    young = torch.tensor(data.ages, device=rates.device)[:, None] < 95
+    between = data.mask & torch.logical_and(*neighbours(data.mask))
+    low, high = torch.minimum(*neighbours(rates)), torch.maximum(*neighbours(rates))
+    # With fewer deaths, chance alone can triple a rate.
+    many = torch.maximum(rates, low) * exposure >= 30 if data.has_exposure else low > 0.002
+    copied = ((data.deaths == neighbours(data.deaths)[0]).all(1) & ((data.deaths > 0).sum(1) >= 5))[:, None]
+    least, most = torch.minimum(*neighbours(exposure)), torch.maximum(*neighbours(exposure))
+    return {
+        "rate above 1 below age 95": (rates > 1) & young,
+        "rate three times off both neighbouring years": between & many & ((rates > 3 * high) | (3 * rates < low)),
+        "exposure three times off both neighbouring years": between
+        & (least > 100)
+        & ((exposure > 3 * most) | (3 * exposure < least)),
+        "all deaths repeat the year before": data.mask & copied,
+    }
