@@ -22,7 +22,7 @@ from mortorch.selection.lagged_pairs import LINKS, PairFits, fit_pairs, joined
 from mortorch.selection.search import silently
 from mortorch.selection.similarity import level_clusters
 from mortorch.training.fit import restricted
-from mortorch.training.fitted import Fitted, Procedure, forecast_frame, only_populations_of
+from mortorch.training.fitted import Fitted, Procedure, forecast_frame, only_populations_of, report_empty_cells
 from mortorch.training.options import Intervals, Options
 
 STRATEGIES = ("rank", "sim", "geo", "kmeans")
@@ -92,7 +92,7 @@ class CommonTrend(Procedure):
             "validation_years": held,
             "max_lag": reach,
             "converged": bool(fits.converged.all()),
-        }
+        } | report_empty_cells(data)
         validation = errors.square().sum(-1)
         return FittedCommonTrend(
             data.grid, options.detached(), summary, data, fits, self.base, self.strategy, weights, validation

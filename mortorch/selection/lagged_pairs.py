@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from operator import itemgetter
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -115,12 +116,14 @@ def fit_pairs(
         staged = observed.map(lambda values: values.unfold(2, years + reach, 1).transpose(1, 2)).map(
             itemgetter((rows, reach - offset))
         )
-        parts = _fit_acf(staged, stages) if base == "acf" else _fit_cbd(staged, stages, options)
+        calendar, seen = offset[..., None] + torch.arange(years, device=device), (staged.weight > 0).any(2)
+        in_calendar = torch.zeros_like(seen).scatter(-1, calendar, True)
+        parts = _fit_acf(staged, stages, in_calendar) if base == "acf" else _fit_cbd(staged, stages, options)
+        parts["trend"] = _bridged(parts["trend"], seen.any(1))
         common = (parts["trend_effect"][..., None] * parts["trend"][:, None])[:, None]
         fit = parts["level"][..., None] + common + parts["effect"][..., None] * parts["index"][:, :, None]
         squares = (predictor_of(staged.log_rate, LINKS[base]) - fit) ** 2 * staged.weight
         parts["misfit"] = (squares.sum(-1) / staged.weight.sum(-1).clamp(min=1e-300)).sqrt()
-        calendar, seen = offset[..., None] + torch.arange(years, device=device), (staged.weight > 0).any(2)
         parts["index"] = parts["index"].gather(-1, calendar)
         yield PairFits(rows, offset, trend_seen=seen.any(1), seen=seen.gather(-1, calendar), **parts)
 
@@ -134,9 +137,34 @@ def _first_factor(values: Tensor, mask: Tensor, stages: Grid) -> tuple[Tensor, T
     return level, effect[..., 0], regress(centred, mask, effect, each)[..., 0]
 
 
-def _fit_acf(staged: Observations, stages: Grid) -> dict[str, Tensor]:
-    mask = (staged.weight > 0).double()
-    deaths, exposure = ((values * mask).sum(1, keepdim=True) for values in (staged.deaths, staged.exposure))
+def _bridged(trend: Tensor, seen: Tensor) -> Tensor:
+    """Interpolates stages without data, because the member that lags may still have to pass them."""
+    trend, stages = trend.clone(), np.arange(trend.shape[1])
+    for row in ((seen.cumsum(1) > 0) & ~seen & (seen.flip(1).cumsum(1) > 0).flip(1)).any(1).nonzero().flatten():
+        known = seen[row].cpu().numpy()
+        trend[row] = trend.new_tensor(np.interp(stages, stages[known], trend[row].cpu().numpy()[known]))
+    return trend
+
+
+def _pooled(staged: Observations, in_calendar: Tensor) -> tuple[Tensor, Tensor]:
+    """Deaths and exposure of both members together.
+
+    A member's missing cell stands in at its usual ratio to the other's rate, or the pool would jump.
+    """
+    seen = staged.weight > 0
+    both, holes = seen & seen.flip(1), in_calendar[:, :, None] & ~seen & seen.flip(1)
+    count = both.sum(-1, keepdim=True).clamp(min=1)
+    ratio, usual_exposure = (
+        (values * both).sum(-1, keepdim=True) / count
+        for values in (staged.log_rate - staged.log_rate.flip(1), staged.exposure)
+    )
+    exposure = staged.exposure * seen + usual_exposure * holes
+    deaths = staged.deaths * seen + usual_exposure * holes * (staged.log_rate.flip(1) + ratio).exp()
+    return deaths.sum(1, keepdim=True), exposure.sum(1, keepdim=True)
+
+
+def _fit_acf(staged: Observations, stages: Grid, in_calendar: Tensor) -> dict[str, Tensor]:
+    mask, (deaths, exposure) = (staged.weight > 0).double(), _pooled(staged, in_calendar)
     _, trend_effect, trend = _first_factor(log_rates_of(deaths, exposure), (exposure > 0).double(), stages)
     level, effect, index = _first_factor(staged.log_rate - trend_effect[..., None] * trend[:, :, None], mask, stages)
     fits = {"level": level, "trend_effect": trend_effect[:, 0], "trend": trend[:, 0], "effect": effect, "index": index}

@@ -101,3 +101,12 @@ def only_populations_of(data: MortalityData | None, forecast: Forecast) -> Forec
     if unknown := [name for name in data.populations if name not in forecast.populations]:
         raise MortorchError(f"the model was not fitted to {listing(unknown)}; fit it again with them")
     return forecast.select(populations=data.populations)
+
+
+def report_empty_cells(data: MortalityData) -> dict[str, int]:
+    """Warns of the cells whose log rate is a substitute, and counts them for the summary."""
+    empty = int((data.mask & (data.deaths == 0)).sum())
+    if not empty:
+        return {}
+    warn(f"{empty} cells have no deaths; where a log rate is needed, they count half a death")
+    return {"substituted_cells": empty}

@@ -18,6 +18,7 @@ from mortorch.storable import Storable
 
 OUTPUTS = ("log", "sigmoid", "softplus", "relu")
 SCALINGS = ("standard", "minmax", "none")
+_LEAST_SPREAD = 0.05
 
 
 @dataclass(frozen=True)
@@ -177,7 +178,8 @@ def scaling_of(values: Tensor, method: str) -> Tensor:
         centre, spread = values.amin(0), values.amax(0) - values.amin(0)
     else:
         centre, spread = torch.zeros_like(values[0]), torch.ones_like(values[0])
-    return torch.stack([centre, torch.where(spread > 1e-6, spread, 1)])
+    # An input that barely moves in training would otherwise magnify every later change.
+    return torch.stack([centre, spread.clamp(min=_LEAST_SPREAD)])
 
 
 def scaled(values: Tensor, scaling: Tensor) -> Tensor:

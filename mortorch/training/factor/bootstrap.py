@@ -13,6 +13,7 @@ from mortorch.models.factor.model import FactorModel
 from mortorch.models.factor.structure import Values
 from mortorch.randomness import poisson, stream, uniform
 from mortorch.training.factor.estimation import estimate, problem_of, structure_of
+from mortorch.training.factor.sparse import runs_away
 from mortorch.training.factor.statistics import deviance_residuals
 from mortorch.training.options import Options
 
@@ -43,8 +44,12 @@ def bootstrap(
     generator, size, parts = stream(seed, "bootstrap"), max(1, _CELLS_AT_ONCE // data.mask.numel()), []
     for first in range(0, count, size):
         drawn = _draw(observed, log_rate, kind, options, min(size, count - first), generator)
-        solution = estimate(model, problem_of(structure, drawn, options), options, start)
-        if (good := solution.converged.all(1)).any():
+        problem = problem_of(structure, drawn, options)
+        solution = estimate(model, problem, options, start)
+        good = solution.converged.all(1)
+        if options.loss.needs_exposure and (drawn.deaths == 0).any():
+            good = good & ~runs_away(structure.log_rates(solution.values), problem.observed).any(1)
+        if good.any():
             values = {name: own[good] for name, own in solution.values.items()}
             parts.append(model.constrain(structure, values, options.constraints))
     if not parts:

@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 
 from mortorch.data import MortalityData
-from mortorch.data.mortality_data import log_rates_of
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError
 from mortorch.models import Constraints, LeeCarter, Level
@@ -14,34 +13,9 @@ from mortorch.models.factor.model import FactorModel
 from mortorch.models.factor.structure import Structure, Values
 from mortorch.training.factor.newton import Solution, solve
 from mortorch.training.factor.problem import Problem
+from mortorch.training.factor.sparse import with_prior, with_some_deaths
 from mortorch.training.losses import Poisson, SquaredError
 from mortorch.training.options import Options
-
-
-def with_some_deaths(structure: Structure, observed: Observations) -> tuple[Observations, torch.Tensor]:
-    """Makes the likelihood's maximum finite, and marks the cells that this changed.
-
-    A parameter whose cells hold no deaths runs off to minus infinity, and so does a pair of age
-    parameters whose deaths fall in one year. Such cells share half a death, by exposure.
-    """
-    exposure = observed.exposure * (observed.weight > 0)
-    with_deaths = ((observed.deaths > 0) & (exposure > 0)).double()
-    extra = torch.zeros_like(with_deaths)
-    on_ages = sum(structure.effects[name].axis == "age" for name in structure.free)
-    for name in structure.free:
-        effect = structure.effects[name]
-        count, cells, mass = (
-            effect.groups.total(structure.total(values, effect.axis), -2)
-            for values in (with_deaths, (exposure > 0).double(), exposure)
-        )
-        lacking = count < cells.clamp(max=min(on_ages, 2) if effect.axis == "age" else 1)
-        if lacking.any():
-            share = structure.spread({name: lacking * 0.5 / mass.clamp(min=0.5)}, name)
-            extra = torch.maximum(extra, share * exposure)
-    if extra.any():
-        deaths = observed.deaths + extra
-        observed = observed._replace(deaths=deaths, log_rate=log_rates_of(deaths, observed.exposure))
-    return observed, extra > 0
 
 
 def structure_of(model: FactorModel, data: MortalityData, options: Options) -> Structure:
@@ -52,6 +26,10 @@ def structure_of(model: FactorModel, data: MortalityData, options: Options) -> S
 def problem_of(structure: Structure, observed: Observations, options: Options) -> Problem:
     assert options.loss is not None
     if options.loss.needs_exposure:
+        if options.shrink:
+            observed = with_prior(
+                observed, structure.mask.new_tensor([name in options.shrink for name in structure.grid.populations])
+            )
         observed = with_some_deaths(structure, observed)[0]
     return Problem.of(structure, options.loss, observed)
 

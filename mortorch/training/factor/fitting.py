@@ -1,6 +1,7 @@
 """Fits a factor model through Lightning, by Newton's method or through autograd."""
 
 from dataclasses import replace
+from itertools import compress
 
 import lightning
 import torch
@@ -15,11 +16,12 @@ from mortorch.models.factor.membership import farthest_apart
 from mortorch.models.factor.model import FactorModel
 from mortorch.models.factor.structure import Structure, Values
 from mortorch.training import engine
-from mortorch.training.factor.estimation import estimate, individual_fits, problem_of, structure_of, with_some_deaths
+from mortorch.training.factor.estimation import estimate, individual_fits, problem_of, structure_of
 from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.factor.newton import LEAST_DAMPING, Solution, newton_step
+from mortorch.training.factor.sparse import runs_away, with_some_deaths
 from mortorch.training.factor.statistics import count_parameters, goodness_of_fit
-from mortorch.training.losses import NegativeBinomial, SquaredError
+from mortorch.training.losses import Loss, NegativeBinomial, SquaredError
 from mortorch.training.options import Options
 
 _STEPS_PER_EPOCH = 50
@@ -125,18 +127,14 @@ def fit_factor_model(model: FactorModel, data: MortalityData, options: Options) 
     check_choice("a factor model's trainer.optimizer", trainer.optimizer, (None, "newton", "adam", "lbfgs"))
     structure, observed = structure_of(model, data, options), options.observations(data)
     _check_coverage(data, structure)
-    by_autograd = trainer.optimizer in ("adam", "lbfgs") and model.method == "likelihood"
-    module = (_AutogradFit if by_autograd else _Fit)(model, data, options)
-    epochs = (trainer.max_epochs or _AUTOGRAD_EPOCHS) if by_autograd else 1
-    # Apple's GPUs have no float64.
-    accelerator = (
-        trainer.accelerator if torch.cuda.is_available() or trainer.accelerator not in ("auto", "mps") else "cpu"
-    )
-    label = type(model).__name__
-    engine.run(module, 1, trainer, label=label, epochs=epochs, accelerator=accelerator)
-
-    solution, loss = module.solution, module.problem.loss
-    values = {name: own[0].to(data.deaths) for name, own in solution.values.items()}
+    label, by_autograd = type(model).__name__, trainer.optimizer in ("adam", "lbfgs") and model.method == "likelihood"
+    while True:
+        solution, loss = _solved((_AutogradFit if by_autograd else _Fit)(model, data, options), label)
+        values = {name: own[0].to(data.deaths) for name, own in solution.values.items()}
+        sparse = runs_away(structure.log_rates(values), observed) & loss.needs_exposure
+        if not (added := [name for name in compress(data.populations, sparse.tolist()) if name not in options.shrink]):
+            break
+        options = replace(options, shrink=[*options.shrink, *added])
     if not all(own.isfinite().all() for own in values.values()):
         raise MortorchError(f"the fit of {label} broke down; try trainer.optimizer=newton or fewer ages")
     values = model.constrain(structure, values, options.constraints)
@@ -151,19 +149,29 @@ def fit_factor_model(model: FactorModel, data: MortalityData, options: Options) 
         remedy = "trainer.optimizer=newton, more trainer.max_epochs" if by_autograd else remedy
         warn(f"{label} did not converge for {listing(failed)}; try {remedy}, fewer ages or a simpler model")
     summary |= _report_substitutes(data, structure, observed, loss.needs_exposure)
-    for name in structure.free:
-        if (
-            name.startswith("age_effect")
-            and options.constraints.age == "sum"
-            and sums_to_nearly_zero(values[name]).any()
-        ):
-            warn(f"{name} sums to nearly zero, so it is scaled to norm 1 there; the rates are not affected")
+    if options.shrink:
+        summary["shrunk"] = list(options.shrink)
+        warn(
+            f"{listing(options.shrink)} have too few deaths at some ages for plain maximum likelihood, so cells with "
+            "few deaths get half a death at a plain trend's rate; grouping or narrowing the ages avoids that"
+        )
+    first = values.get("age_effect", values.get("age_effect_1"))
+    if first is not None and options.constraints.age == "sum" and sums_to_nearly_zero(first).any():
+        warn("an age effect sums to nearly zero, so it is scaled to norm 1; the rates are not affected")
     if isinstance(loss, NegativeBinomial):
         summary["dispersion"] = loss.dispersion
     fitted = FittedFactorModel(data.grid, replace(options, loss=loss).detached(), summary, model, data, values)
     if replicates := fitted.replicates(options.intervals, options.seed):
         summary |= {"bootstrap_replicates": options.intervals.replicates, "bootstrap_failed": replicates.failed}
     return fitted
+
+
+def _solved(module: _Fit, label: str) -> tuple[Solution, Loss]:
+    trainer = module.options.trainer
+    epochs = (trainer.max_epochs or _AUTOGRAD_EPOCHS) if isinstance(module, _AutogradFit) else 1
+    on_apple = trainer.accelerator in ("auto", "mps") and not torch.cuda.is_available()  # its GPUs have no float64
+    engine.run(module, 1, trainer, label=label, epochs=epochs, accelerator="cpu" if on_apple else trainer.accelerator)
+    return module.solution, module.problem.loss
 
 
 def settled(model: FactorModel, data: MortalityData, options: Options) -> Options:
