@@ -12,18 +12,21 @@ defaults:
   - valuation: null
   - model: lc
   - experiment: null
+  - search: null
+  - launcher: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: default
 
-deviation_dynamics: null # the model's own; choose as in dynamics@deviation_dynamics=arima
+deviation_dynamics: null # the model's own; choose as in dynamics@deviation_dynamics=rw
 cohort_dynamics: null
 horizon: null # years to forecast: up to the end of data.test_years, or else 30
 jump_off: fitted # or observed
 two_window: null # shock parameters from all training years, the rest from this many last ones
 valuation: null
 seed: 0
-checkpoint: null # forecast from this file, run folder or "pretrained", without training
+checkpoint: null # forecast from this file, run folder or "pretrained"; a list of ensembles is merged
 fine_tune: false # train the ensemble of the checkpoint further
+grow: null # add this many members to the ensemble of the checkpoint
 imports: [] # your modules that define the classes of a checkpoint
 output_dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}
 overwrite: false

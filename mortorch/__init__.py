@@ -10,9 +10,11 @@ from mortorch.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mortorch import actuarial as actuarial
+    from mortorch import data as data
     from mortorch import dynamics as dynamics
     from mortorch import evaluation as evaluation
     from mortorch import models as models
+    from mortorch import report as report
     from mortorch import selection as selection
     from mortorch.api import fit as fit
     from mortorch.api import load as load
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
     from mortorch.evaluation import score_by as score_by
     from mortorch.forecast import Forecast as Forecast
     from mortorch.training import losses as losses
+    from mortorch.training.neural.merging import grow as grow
+    from mortorch.training.neural.merging import merge as merge
     from mortorch.training.options import Ensemble as Ensemble
     from mortorch.training.options import Intervals as Intervals
     from mortorch.training.options import Trainer as Trainer
@@ -34,9 +38,11 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "actuarial": "actuarial",
+    "data": "data",
     "dynamics": "dynamics",
     "evaluation": "evaluation",
     "models": "models",
+    "report": "report",
     "selection": "selection",
     "losses": "training.losses",
 }
@@ -46,6 +52,7 @@ _NAMES = {
     "errors": ("MortorchError", "MortorchWarning"),
     "evaluation": ("score", "score_by"),
     "forecast": ("Forecast",),
+    "training.neural.merging": ("grow", "merge"),
     "training.options": ("Ensemble", "Intervals", "Trainer"),
 }
 __all__ = [*_MODULES, *(name for names in _NAMES.values() for name in names)]

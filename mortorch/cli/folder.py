@@ -5,6 +5,7 @@ import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
@@ -13,6 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from mortorch.cli.settings import plain
 from mortorch.errors import MortorchError
 from mortorch.report.tables import to_csv
+from mortorch.training.neural.sharding import launched_rank
 from mortorch.training.storage import fingerprint, write_atomically
 
 FORMAT_VERSION = 1
@@ -35,6 +37,9 @@ class RunFolder:
 
     def __post_init__(self) -> None:
         self.written: list[str] = []
+        # Under torchrun or srun every process runs the whole job, and only the first may leave files.
+        self._scratch = TemporaryDirectory() if launched_rank() else None
+        self.target = Path(self._scratch.name) if self._scratch else self.path
 
     def metrics(self) -> dict[str, Any] | None:
         file = self.path / "metrics.json"
@@ -63,12 +68,12 @@ class RunFolder:
         except MortorchError:
             earlier = []
         for name in ["metrics.json", *earlier]:
-            if (self.path / name).resolve().is_relative_to(self.path.resolve()):
-                (self.path / name).unlink(missing_ok=True)
+            if (self.target / name).resolve().is_relative_to(self.target.resolve()):
+                (self.target / name).unlink(missing_ok=True)
 
     def file(self, name: str) -> Path:
         self.written.append(name)
-        return self.path / name
+        return self.target / name
 
     def write_text(self, name: str, text: str) -> None:
         write_atomically(self.file(name), text.encode())
@@ -93,5 +98,5 @@ class RunFolder:
             "files": list(self.written),
         }
         self.write_text("metrics.json", json.dumps(record, indent=2, allow_nan=False) + "\n")
-        shutil.rmtree(self.path / "resume", ignore_errors=True)
+        shutil.rmtree(self.target / "resume", ignore_errors=True)
         return record

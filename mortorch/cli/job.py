@@ -16,6 +16,7 @@ from mortorch.cli.study import run_study
 from mortorch.data import MortalityData, describe
 from mortorch.errors import MortorchError
 from mortorch.report.tables import number, to_text
+from mortorch.training.neural.sharding import launched_rank
 
 # The scores that a sweeper may minimise, in order of preference. The test years are not among them.
 VALIDATIONS = ("validation", "backtest", "cross_validation")
@@ -25,6 +26,13 @@ def run_job(config: DictConfig) -> float | None:
     hydra = HydraConfig.get()
     if config.needs and config.data.path is None:
         raise MortorchError(f"this experiment needs data.path=... with {config.needs} data")
+    validates = config.data.validation_years or config.data.origins or config.data.folds
+    if "optuna" in str(hydra.runtime.choices.get("hydra/sweeper")) and hydra.mode == RunMode.MULTIRUN and not validates:
+        raise MortorchError(
+            "a search needs data.validation_years, data.origins or data.folds; it never sees test years"
+        )
+    if config.compare and launched_rank() is not None:
+        raise MortorchError("under torchrun or srun, run one model at a time and use gather=FOLDER")
     if config.describe:
         with noted_warnings():
             _print_description(data_of(config))

@@ -23,13 +23,16 @@ def help_text() -> str:
 
 def job(config: Any) -> float | None:
     """One Hydra job. It returns the validation score that a sweeper minimises."""
+    from hydra.core.hydra_config import HydraConfig
+    from hydra.types import RunMode
+
     from mortorch.cli.job import run_job
 
     try:
         return run_job(config)
     except Exception as error:
         # A sweep goes on after a failed job. A single run ends here, before Hydra adds lines of its own.
-        if not {"-m", "--multirun"} & set(sys.argv):
+        if HydraConfig.get().mode == RunMode.RUN:
             _exit_if_understood(error)
         raise
 

@@ -13,6 +13,7 @@ from mortorch.api import CHECKPOINT, load
 from mortorch.cli.folder import RunFolder
 from mortorch.cli.messages import noted_warnings
 from mortorch.cli.settings import DEFAULT_BACKTEST_HORIZON, Split, build, data_of, options_of, plain, split_of
+from mortorch.cli.tracking import log_run
 from mortorch.cli.valuation import run_valuation
 from mortorch.data import cell_weights
 from mortorch.errors import MortorchError, as_list, check_count
@@ -21,6 +22,7 @@ from mortorch.evaluation.metrics import BREAKDOWNS, cell_errors, summarise, summ
 from mortorch.report.run_report import run_report
 from mortorch.selection import Calibrated, TwoWindow
 from mortorch.training.fit import fit_with
+from mortorch.training.neural.merging import grow, merge
 from mortorch.training.options import Options
 
 
@@ -28,8 +30,7 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
     """Returns the content of metrics.json."""
     with noted_warnings() as notes:
         options, model = options_of(config, folder.path), _model_of(config)
-        data = data_of(config)
-        split = split_of(config, data)
+        split = split_of(config, data_of(config))
         excluded, clipped = plain(config.data.exclude_years), config.data.clip_cohorts
         if excluded or clipped:
             options = replace(options, weights=cell_weights(split.train, excluded, clipped))
@@ -38,6 +39,8 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
             raise MortorchError("data.origins and data.folds train a model again, which checkpoint= does not")
         started = time.perf_counter()
         fitted = fit_with(model, split.train, options) if trains else model
+        if config.grow is not None:
+            fitted = grow(fitted, split.train, config.grow, options.trainer)
         seconds = time.perf_counter() - started
         # Saved first, so that a failure further on loses no training.
         folder.clear()
@@ -69,10 +72,12 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
             metrics["valuation"], values = run_valuation(config.valuation, fitted, forecast, origin, split.horizon)
             tables |= values
         folder.write_tables(tables)
-        folder.write_tables(fitted.tables(), "parameters/")
+        found = fitted.tables()
+        folder.write_tables(found, "parameters/")
         metrics["warnings"] = notes
         if config.report:
-            folder.write_text("report.html", run_report(metrics, fitted, forecast, data, tables))
+            folder.write_text("report.html", run_report(metrics, fitted, forecast, split.whole, tables | found))
+        log_run(config, metrics, folder.target)
     return folder.finish(config, metrics)
 
 
@@ -83,9 +88,14 @@ def _model_of(config: DictConfig) -> Any:
             import_module(module)
         except ImportError as error:
             raise MortorchError(f"imports: {error}") from error
-    if config.fine_tune and not config.checkpoint:
-        raise MortorchError("fine_tune=true needs checkpoint=...")
-    model = load(str(config.checkpoint)) if config.checkpoint else build(config.model)
+    if (config.fine_tune or config.grow) and not config.checkpoint:
+        raise MortorchError("fine_tune and grow need checkpoint=...")
+    if not config.checkpoint:
+        model = build(config.model)
+    elif isinstance(paths := plain(config.checkpoint), list):
+        model = merge([load(str(path)) for path in paths])
+    else:
+        model = load(str(paths))
     if config.two_window is not None:
         if config.checkpoint:
             raise MortorchError("two_window fits a model, which checkpoint= does not")

@@ -91,7 +91,8 @@ def _within(data: MortalityData, axis: str, bounds: Any) -> MortalityData:
 class Split:
     """`origin` holds the training years of the populations to forecast, `test` the cells to score.
 
-    `past` is `train` before `data.last_years` cuts it. `purpose` is "test" or "validation".
+    `past` is `train` before `data.last_years` cuts it. `purpose` is "test" or "validation". `whole`
+    has all years, on the same ages.
     """
 
     train: MortalityData
@@ -100,6 +101,17 @@ class Split:
     horizon: int
     past: MortalityData
     purpose: str
+    whole: MortalityData
+
+
+def _with_populated_ages(data: MortalityData, train: MortalityData, past: MortalityData) -> list[MortalityData]:
+    """Sums the oldest ages, at which some population is hardly ever alive in training, into the open group."""
+    populated = (2 * train.mask.sum(2) >= train.mask.any(1).sum(1, keepdim=True)).all(0).tolist()
+    if populated[-1] or not any(populated):
+        return [data, train, past]
+    ages = data.ages[: len(populated) - populated[::-1].index(True)]
+    warn(f"few people reach the oldest ages, so they are summed to {ages[-1]}+; data.ages sets another range")
+    return [own.group_ages(ages) for own in (data, train, past)]
 
 
 def split_of(config: DictConfig, data: MortalityData) -> Split:
@@ -135,6 +147,8 @@ def split_of(config: DictConfig, data: MortalityData) -> Split:
             f"left out for lack of training years: {listing(name for name in train.populations if name not in present)}"
         )
         train = train.select(present)
+    if given["ages"] is None and data.has_exposure and data.grid.last_age is None:
+        data, train, past = _with_populated_ages(data, train, past)
     origin = train.select(countries=given["test_countries"])
     horizon, test = config.horizon, None
     if horizon is not None:
@@ -143,4 +157,4 @@ def split_of(config: DictConfig, data: MortalityData) -> Split:
         horizon = max(horizon or 1, (test_years[1] - origin.trimmed().years[-1]) // data.grid.year_step)
         limits.check_size("the horizon that data.test_years implies", horizon, limits.HORIZON)
         test = _within(data.select(origin.populations, ages=given["test_ages"]), "years", test_years).trimmed()
-    return Split(train, origin, test, horizon or DEFAULT_HORIZON, past, purpose)
+    return Split(train, origin, test, horizon or DEFAULT_HORIZON, past, purpose, data)

@@ -59,3 +59,22 @@ def curves(table: pd.DataFrame, x: str, y: str, by: str | None = None, ylabel: s
     if by:
         figure.legend(loc="outside right upper", frameon=False, fontsize=9)
     return figure
+
+
+def variance_split(forecast: Forecast) -> Figure:
+    """The mean variance of the log rates by source, over age and over year."""
+    cells = forecast.grid.to_frame(forecast.projected, **forecast.variances)
+    cells = cells.melt(["age", "year"], list(forecast.variances), "source", "variance")
+    figure, axes = panels(2, "", "variance of the log rate", height=3.0)
+    figure.set_figwidth(10)
+    for by, axis in zip(("age", "year"), axes, strict=True):
+        draw_curves(axis, cells.groupby(["source", by], as_index=False)["variance"].mean(), by, "variance", "source")
+        axis.set(xlabel=by, yscale="log" if cells["variance"].any() else "linear")
+    axes[1].legend(frameon=False)
+    return figure
+
+
+def training_loss(table: pd.DataFrame) -> Figure:
+    """The median over the members, and their range."""
+    summary = table.groupby("epoch")["loss"].agg(loss="median", lower="min", upper="max").reset_index()
+    return curves(summary, "epoch", "loss", ylabel="training loss: median and range of the members")

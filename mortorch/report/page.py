@@ -1,7 +1,6 @@
 """A self-contained HTML page of figures and tables."""
 
 import base64
-import io
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from typing import Any
@@ -10,6 +9,7 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
+from mortorch.report.style import png
 from mortorch.report.tables import number
 from mortorch.version import __version__
 
@@ -27,8 +27,6 @@ def render(title: str, subtitle: str, sections: Sections, notes: Sequence[str] =
 
 def _content(content: Figure | pd.DataFrame) -> dict[str, Any]:
     if isinstance(content, Figure):
-        image = io.BytesIO()
-        content.savefig(image, format="png", dpi=100)
-        return {"image": base64.b64encode(image.getvalue()).decode()}
+        return {"image": base64.b64encode(png(content)).decode()}
     rows = content.head(_MOST_ROWS).map(number).to_numpy().tolist()
     return {"columns": list(content.columns), "rows": rows, "more": len(content) - len(rows)}

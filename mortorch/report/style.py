@@ -1,5 +1,6 @@
 """What all plots share. Figures are made without pyplot, so they touch no global state."""
 
+import io
 import math
 from typing import Any
 
@@ -11,13 +12,26 @@ from matplotlib.ticker import MaxNLocator
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 
 
+class _Figure(Figure):
+    """A notebook shows it without pyplot's inline backend."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
+def png(figure: Figure) -> bytes:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=100)
+    return image.getvalue()
+
+
 def panels(
     count: int, xlabel: str, ylabel: str, columns: int = 3, height: float = 2.7, **shared: Any
 ) -> tuple[Figure, list[Any]]:
     """A grid of `count` axes, labelled along its left and lower edges."""
     columns = min(count, columns)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(max(3.4 * columns, 6), height * rows + 0.5), layout="constrained")
+    figure = _Figure(figsize=(max(3.4 * columns, 6), height * rows + 0.5), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
     for spare in axes[count:]:
         spare.remove()

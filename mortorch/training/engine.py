@@ -41,10 +41,11 @@ class _Progress(lightning.Callback):
 
     def on_train_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         self.bar.close()
+        del self.bar  # a bar cannot be sent to another process
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
@@ -72,7 +73,7 @@ def run(
     logger = settings.log_dir and TensorBoardLogger(settings.log_dir, name="", version="", default_hp_metric=False)
     # A single process must not take a Slurm job, or MPI, for a cluster of its own.
     defaults: dict[str, Any] = {"accelerator": settings.accelerator, "devices": 1, "plugins": [LightningEnvironment()]}
-    with _quiet(), torch.enable_grad():
+    with quiet(), torch.enable_grad():
         try:
             trainer = lightning.Trainer(
                 max_epochs=epochs,
@@ -86,4 +87,10 @@ def run(
             )
         except (MisconfigurationException, ValueError) as error:
             raise MortorchError(f"trainer: {error}") from error
-        trainer.fit(module, train_dataloaders=range(steps))
+        try:
+            trainer.fit(module, train_dataloaders=range(steps))
+        except torch.multiprocessing.ProcessRaisedException as error:
+            _, understood, message = str(error).strip().rpartition("MortorchError: ")
+            if understood:
+                raise MortorchError(message) from error
+            raise

@@ -120,7 +120,9 @@ class Options(Storable):
 
     `dynamics` projects the period indices, `deviation_dynamics` those that are deviations from a
     common trend, and `cohort_dynamics` the cohort effects. `jump_off` is "fitted" or "observed".
-    `weights` are cell weights that broadcast to [population, age, year].
+    `weights` are cell weights that broadcast to [population, age, year]. In the populations that
+    `shrink` names, a likelihood fit draws cells with few deaths towards a plain trend; a fit adds
+    those in which it would otherwise run away.
     """
 
     loss: Loss | None = None
@@ -133,6 +135,7 @@ class Options(Storable):
     ensemble: Ensemble = field(default_factory=Ensemble)
     trainer: Trainer = field(default_factory=Trainer)
     weights: Tensor | None = None
+    shrink: Sequence[str] = ()
     seed: int = 0
 
     def __post_init__(self) -> None:

@@ -1,13 +1,15 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 
 import pandas as pd
 import pytest
+import torch
 from omegaconf import OmegaConf
 
 from mortorch.cli.settings import build, options_of
-from tests.helpers import ROOT, config_of
+from tests.helpers import ROOT, config_of, write_hmd
 
 SMALL = "data.countries=[simulated_A] data.ages=[60,74] report=false"
 
@@ -86,3 +88,13 @@ def test_every_config_builds(file, tmp_path):
     config = config_of(f"{file.parent.name}={file.stem}")
     assert build(config.model) is not None
     assert options_of(config, tmp_path).seed == 0
+
+
+def test_ages_that_nobody_reaches_join_the_open_group(command, small, tmp_path):
+    alive = (torch.arange(15) < 13)[:, None] | (torch.arange(30) == 4)
+    data = replace(
+        small, grid=replace(small.grid, last_age=None), deaths=small.deaths * alive, exposure=small.exposure * alive
+    )
+    write_hmd(tmp_path / "hmd", data)
+    assert "summed to 72+" in command("data.path=hmd data.test_years=[2008,2009] report=false output_dir=out").err
+    assert pd.read_csv(tmp_path / "out/errors.csv").age.max() == 72

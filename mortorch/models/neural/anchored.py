@@ -26,23 +26,23 @@ class Anchored(Network):
         log m[x, T + h] = smooth level[x] + a + b (1 - exp(-h / 3)) + c (1 - exp(-h / 12)) - improvement h
                           + a fading share of the rough part of the level + a cohort effect from age x - h,
 
-    where the long-run improvement is positive and smooth in age. A second head gives the variance
-    of the trend, u + v h + w h^2, apart from the Poisson noise of the deaths.
+    where the long-run improvement is positive and smooth in age, and evens out further beyond
+    `horizon`. A second head gives the variance of the trend, u + v h + w h^2, apart from the
+    Poisson noise of the deaths.
 
     Training takes the jump-off years from `since` on, with `horizon` years of targets, each once as
-    it is and once disturbed.
-    Errors on unseen years are larger than those in training; `spread` scales the trend's standard
-    deviation for that.
+    it is and once disturbed. `dropout` hides inputs, so that it cannot learn populations by heart.
+    `spread` scales the trend's standard deviation.
     """
 
     recipe = Recipe(
-        members=8, max_epochs=4, batch_size=32, learning_rate=4e-3, schedule="one_cycle", weight_decay=0.05,
+        members=12, max_epochs=8, batch_size=32, learning_rate=4e-3, schedule="one_cycle", weight_decay=0.05,
         loss="robust_poisson", chunk=2,
     )  # fmt: skip
     knows_its_noise = True
 
     def __init__(
-        self, channels: int = 24, horizon: int = 20, since: int = 1955, dropout: float = 0.0, spread: float = 1.0
+        self, channels: int = 24, horizon: int = 20, since: int = 1955, dropout: float = 0.4, spread: float = 1.0
     ) -> None:
         super().__init__()
         for name, value in (("channels", channels), ("horizon", horizon), ("since", since)):
@@ -161,6 +161,13 @@ class Anchored(Network):
         cohort = (0.02 * head[..., 6:7] + head[..., 7:8] * rough) * present
         aged = functional.pad(cohort[..., 0], (steps, 0)).unfold(-1, steps, 1)[..., :ages, :].flip(-1)
         log_rate = torch.cat(terms, -1) @ shapes + aged * torch.exp(-h / 15)
+
+        if steps > self.horizon:
+            # No target reaches this far. Lasting differences in speed would make neighbouring ages cross.
+            kernel = inputs.kernel_of(position, 15.0)
+            broad = (improvement * present[..., 0]) @ kernel / (present[..., 0] @ kernel).clamp(min=1e-6)
+            beyond = (h - self.horizon).clamp(min=0)
+            log_rate = log_rate + (improvement - broad)[..., None] * (beyond - 5 * (1 - torch.exp(-beyond / 5)))
 
         clues = torch.cat([hidden.relu(), improvement[..., None] * 50, medium[..., None] * 10], -1).detach()
         sizes = (through(layers["variance"], clues).float() / 2).clamp(-6, 4).exp()

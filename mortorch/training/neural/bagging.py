@@ -6,13 +6,13 @@ the seed, the member's number and the epoch. So grouping, sharding and resuming 
 
 import math
 import time
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import lightning
 import torch
+from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 
 from mortorch.data.observations import Observations
@@ -22,6 +22,7 @@ from mortorch.models.neural.network import Network
 from mortorch.randomness import stream
 from mortorch.training import engine, storage
 from mortorch.training.losses import Loss
+from mortorch.training.neural import sharding
 from mortorch.training.options import Options
 
 _BATCHES_PER_STEP = 64  # a Lightning step costs as much as a small batch, so it takes many
@@ -47,9 +48,11 @@ class Plan:
     def of(cls, network: Network, options: Options) -> "Plan":
         recipe, trainer, ensemble = network.recipe, options.trainer, options.ensemble
         check_choice("a network's trainer.optimizer", trainer.optimizer, (None, "adam", "rmsprop"))
+        size, processes = ensemble.size or recipe.members, trainer.devices * trainer.num_nodes
+        chunk = ensemble.chunk or recipe.chunk
         return cls(
-            range(ensemble.first_member, ensemble.first_member + (ensemble.size or recipe.members)),
-            ensemble.chunk or recipe.chunk,
+            range(ensemble.first_member, ensemble.first_member + size),
+            chunk if processes == 1 else min(chunk, math.ceil(size / processes)),
             ensemble.bootstrap,
             trainer.optimizer or "adam",
             trainer.max_epochs or recipe.max_epochs,
@@ -91,11 +94,6 @@ def _trainable(module: nn.Module) -> list[nn.Parameter]:
     return [values for values in module.parameters() if values.requires_grad]
 
 
-class _Step(NamedTuple):
-    chunk: int
-    first_batch: int
-
-
 class _Chunk(nn.Module):
     """Some members, with their losses by epoch (NaN once stopped)."""
 
@@ -116,6 +114,8 @@ class _Chunk(nn.Module):
 class Bagging(lightning.LightningModule):
     """One Lightning step trains one chunk of members on a run of batches."""
 
+    seconds: Tensor
+
     def __init__(
         self, network: Network, inputs: tuple[Tensor, ...], targets: Observations, loss: Loss, plan: Plan
     ) -> None:
@@ -133,12 +133,12 @@ class Bagging(lightning.LightningModule):
         self.first_epoch = 0
         self.optimizer_states: list[dict[str, Any]] = []
         self.state_file: Path | None = None
-        self.save_every, self.saved_at, self.seconds = math.inf, time.monotonic(), 0.0
+        self.save_every, self.saved_at = math.inf, time.monotonic()
+        self.register_buffer("seconds", torch.zeros((), device="cpu"))
 
-    @cached_property
-    def steps(self) -> list[_Step]:
-        firsts = range(0, self.batches, _BATCHES_PER_STEP)
-        return [_Step(chunk, first) for chunk in range(len(self.chunks)) for first in firsts]
+    def steps(self, processes: int) -> int:
+        """The Lightning steps of an epoch. Processes take the chunks in turn."""
+        return math.ceil(len(self.chunks) / processes) * math.ceil(self.batches / _BATCHES_PER_STEP)
 
     @property
     def epoch(self) -> int:
@@ -149,11 +149,8 @@ class Bagging(lightning.LightningModule):
         if state_file.exists():
             state = storage.read(state_file)
             self.chunks.load_state_dict(state["chunks"])
-            self.first_epoch, self.optimizer_states, self.seconds = (
-                state["epochs"],
-                state["optimizers"],
-                state["seconds"],
-            )
+            self.first_epoch, self.optimizer_states = state["epochs"], state["optimizers"]
+            self.seconds.fill_(state["seconds"])
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         optimizers: list[torch.optim.Optimizer] = [
@@ -174,24 +171,27 @@ class Bagging(lightning.LightningModule):
         ]
 
     def training_step(self, number: int, _: int) -> None:
-        step = self.steps[number]
-        chunk, plan = self.chunks[step.chunk], self.plan
+        turn, run = divmod(number, math.ceil(self.batches / _BATCHES_PER_STEP))
+        place, first_batch = turn * self.trainer.world_size + self.global_rank, run * _BATCHES_PER_STEP
+        if place >= len(self.chunks):
+            return
+        chunk, plan = self.chunks[place], self.plan
         assert isinstance(chunk, _Chunk)
         stopped = chunk.stopped(self.epoch, plan.patience)
         if plan.patience and stopped.all():
             return
-        if step.first_batch == 0:
+        if first_batch == 0:
             self.order = torch.stack([self._order(member) for member in chunk.members]).to(self.device)
             chunk.losses[:, self.epoch] = torch.where(stopped, torch.nan, 0)
         for index, layer in enumerate(chunk.modules()):
             if isinstance(layer, RandomLayer):
-                layer.reseed([stream(plan.seed, m, self.epoch, step.first_batch, index) for m in chunk.members])
+                layer.reseed([stream(plan.seed, m, self.epoch, first_batch, index) for m in chunk.members])
         state = list(chunk.network.stack.state_dict().values()) if plan.patience else []
         frozen = [values[stopped] for values in state]
-        for batch in range(step.first_batch, min(step.first_batch + _BATCHES_PER_STEP, self.batches)):
+        for batch in range(first_batch, min(first_batch + _BATCHES_PER_STEP, self.batches)):
             rows = self.order[:, batch * plan.batch_size : (batch + 1) * plan.batch_size]
             rate = plan.rate_at((self.epoch * self.batches + batch) / (plan.epochs * self.batches))
-            chunk.losses[:, self.epoch] += self._descend(step.chunk, chunk.network, rows, rate) / self.batches
+            chunk.losses[:, self.epoch] += self._descend(place, chunk.network, rows, rate) / self.batches
         for values, kept in zip(state, frozen, strict=True):
             values[stopped] = kept
         if not chunk.losses[~stopped, self.epoch].isfinite().all():
@@ -229,12 +229,23 @@ class Bagging(lightning.LightningModule):
         self.seconds += time.monotonic() - self.epoch_began
         if self.logger:
             self.logger.log_metrics({"train/loss": self.losses()[:, self.epoch].nanmean().item()}, self.epoch)
-        due = time.monotonic() - self.saved_at >= self.save_every or self.epoch + 1 == self.plan.epochs
-        if self.state_file and due:
-            optimizers = [optimizer.state_dict() for optimizer in self.trainer.optimizers]
-            state = {"epochs": self.epoch + 1, "chunks": self.chunks.state_dict(), "optimizers": optimizers}
-            storage.write(self.state_file, state | {"seconds": self.seconds})
+        last = self.epoch + 1 == self.plan.epochs
+        due = self.state_file is not None and time.monotonic() - self.saved_at >= self.save_every
+        if last or self.trainer.strategy.broadcast(due):
+            optimizers = self._collect()
+            if self.state_file and self.trainer.is_global_zero:
+                state = {"epochs": self.epoch + 1, "chunks": self.chunks.state_dict(), "optimizers": optimizers}
+                storage.write(self.state_file, state | {"seconds": float(self.seconds)})
             self.saved_at = time.monotonic()
+
+    def _collect(self) -> list[dict[str, Any]]:
+        """Gives every process all chunks as their owners have trained them. Returns the optimisers' states."""
+        optimizers = [optimizer.state_dict() for optimizer in self.trainer.optimizers]
+        for place, chunk in enumerate(self.chunks if self.trainer.world_size > 1 else ()):
+            own = move_data_to_device((chunk.state_dict(), optimizers[place]), "cpu")
+            weights, optimizers[place] = self.trainer.strategy.broadcast(own, place % self.trainer.world_size)
+            chunk.load_state_dict(weights)
+        return optimizers
 
     def losses(self) -> Tensor:
         return torch.cat([chunk.get_buffer("losses") for chunk in self.chunks])
@@ -251,17 +262,41 @@ class Trained(NamedTuple):
     seconds: float
 
 
+def chunk_for(
+    network: Network, inputs: tuple[Tensor, ...], targets: Observations, loss: Loss, batch: int, memory: int
+) -> int:
+    """The members that train at once in so many bytes, beside the data."""
+    probe = network.spawn([stream("probe")]).eval()
+    if hasattr(probe, "fused"):
+        probe.fused = False  # a GPU takes the plain path, which keeps more
+    given, observed = [own[None, :batch].clone() for own in inputs], targets.map(lambda own: own[None, :batch].clone())
+    reserved = sum(values.nbytes for values in (*inputs, *targets))
+    return sharding.members_that_fit(lambda: probe.cell_losses(given, observed, loss), reserved, memory)
+
+
 def train_members(
     network: Network, inputs: tuple[Tensor, ...], targets: Observations, options: Options, label: str
 ) -> Trained:
     """Trains new members or, if `network` has some, continues with those."""
     assert options.loss is not None
     plan, trainer = Plan.of(network, options), options.trainer
+    if options.ensemble.chunk is None and (memory := sharding.device_memory(trainer)):
+        share = math.ceil(len(plan.members) / (trainer.devices * trainer.num_nodes))
+        plan = replace(
+            plan, chunk=min(share, chunk_for(network, inputs, targets, options.loss, plan.batch_size, memory))
+        )
     module = Bagging(network, inputs, targets, options.loss, plan)
     if trainer.resume_dir:
         identity = [network, inputs, tuple(targets), options.loss, repr(plan), trainer.precision]
         name = f"{storage.fingerprint(identity)[:16]}.safetensors"
         module.resume_from(Path(trainer.resume_dir, name), trainer.save_every)
     if epochs := plan.epochs - module.first_epoch:
-        engine.run(module, len(module.steps), trainer, label=label, epochs=epochs, precision=trainer.precision)
-    return Trained(network.with_members(module.members()), module.losses(), module.seconds)
+        engine.run(
+            module,
+            module.steps(trainer.devices * trainer.num_nodes),
+            trainer,
+            label=label,
+            epochs=epochs,
+            **sharding.hardware(trainer),
+        )
+    return Trained(network.with_members(module.members()), module.losses(), float(module.seconds))

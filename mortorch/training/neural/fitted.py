@@ -26,17 +26,20 @@ _FOREIGN_SHARE = 0.02
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedEnsemble(Fitted):
-    """`recent` is the end of the training data, from which a forecast starts by default."""
+    """`recent` is the end of the training data, from which a forecast starts by default.
+
+    `members` holds the seed and the number of each member.
+    """
 
     network: Network
     recent: MortalityData | None
     losses: Tensor
     noise: Noise | None
+    members: list[tuple[int, int]]
 
     def tables(self) -> dict[str, pd.DataFrame]:
         member, epoch = self.losses.isfinite().nonzero().T
-        first = self.options.ensemble.first_member
-        columns = {"member": member + first, "epoch": epoch + 1, "loss": self.losses[member, epoch]}
+        columns = {"member": member, "epoch": epoch + 1, "loss": self.losses[member, epoch]}
         return super().tables() | {"training_loss": pd.DataFrame({name: own.tolist() for name, own in columns.items()})}
 
     @property

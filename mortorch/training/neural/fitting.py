@@ -6,8 +6,9 @@ import torch
 
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
-from mortorch.errors import MortorchError, warn
+from mortorch.errors import MortorchError
 from mortorch.models.neural.network import Examples, Network
+from mortorch.training.fitted import report_empty_cells
 from mortorch.training.losses import LOSSES
 from mortorch.training.neural.bagging import Plan, train_members
 from mortorch.training.neural.fitted import FittedEnsemble
@@ -40,15 +41,15 @@ def fit_ensemble(model: Network, data: MortalityData, options: Options) -> Fitte
         "batch_size": plan.batch_size,
         "examples": len(examples.cells),
         "seconds": seconds,
-    }
-    if substituted := int((data.mask & (data.deaths == 0)).sum()):
-        summary["substituted_cells"] = substituted
-        warn(f"{substituted} cells have no deaths; where a log rate is needed, they count half a death")
+    } | report_empty_cells(data)
+    members = [(plan.seed, number) for number in plan.members]
     wanted = options.intervals.noise or network.knows_its_noise
-    noise = fit_noise(network, data, examples, targets, options) if wanted else None
+    noise = fit_noise(network, data, examples, targets, options, members) if wanted else None
     years = torch.arange(len(data.years), device=data.mask.device)
     recent = data.masked(years <= data.last_observed[:, None, None] - network.history).trimmed()
-    return FittedEnsemble(data.grid, replace(options, weights=None).detached(), summary, network, recent, losses, noise)
+    return FittedEnsemble(
+        data.grid, replace(options, weights=None).detached(), summary, network, recent, losses, noise, members
+    )
 
 
 def fine_tune(start: object, data: MortalityData, options: Options) -> FittedEnsemble:

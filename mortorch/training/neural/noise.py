@@ -1,7 +1,7 @@
 """What an ensemble's spread leaves unexplained: its variance, and its dependence over ages and years."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from mortorch.models.neural.noise import NoiseNetwork, noise_features
 from mortorch.randomness import normal, stream
 from mortorch.storable import Storable
 from mortorch.training.losses import GaussianVariance
-from mortorch.training.neural.bagging import Plan, bootstrap_sample, train_members
+from mortorch.training.neural.bagging import bootstrap_sample, train_members
 from mortorch.training.options import Ensemble, Options
 
 _OUTPUTS_AT_ONCE = 100_000
@@ -73,12 +73,17 @@ def sampling_variance(log_rate: Tensor, exposure: Tensor) -> Tensor:
 
 
 def fit_noise(
-    network: Network, data: MortalityData, examples: Examples, targets: Observations, options: Options
+    network: Network,
+    data: MortalityData,
+    examples: Examples,
+    targets: Observations,
+    options: Options,
+    members: Sequence[tuple[int, int]],
 ) -> Noise:
     count = examples.originals or len(examples.cells)
     inputs, cells = tuple(values[:count] for values in examples.inputs), examples.cells[:count]
     targets = targets.map(lambda values: values[:count])
-    voters = _out_of_bag(network, options, len(examples.cells))[:, :count] if options.intervals.out_of_bag else None
+    voters = _out_of_bag(members, options, len(examples.cells))[:, :count] if options.intervals.out_of_bag else None
     fit = ensemble_fit(network, inputs, cells.shape[1], voters)
     used, residuals = (targets.weight > 0) & fit.known, targets.log_rate - fit.mean
     if not used.any():
@@ -106,10 +111,9 @@ def fit_noise(
     return Noise(noise, *_correlations(*map(on_grid, (residuals[used], systematic, variance + fit.variance[used]))))
 
 
-def _out_of_bag(network: Network, options: Options, examples: int) -> Tensor:
-    plan = Plan.of(network, options)
-    samples = torch.stack([bootstrap_sample(plan.seed, member, examples) for member in plan.members])
-    return torch.full_like(samples, plan.bootstrap, dtype=torch.bool).scatter_(1, samples, False)
+def _out_of_bag(members: Sequence[tuple[int, int]], options: Options, examples: int) -> Tensor:
+    samples = torch.stack([bootstrap_sample(seed, number, examples) for seed, number in members])
+    return torch.full_like(samples, options.ensemble.bootstrap, dtype=torch.bool).scatter_(1, samples, False)
 
 
 def _trained(features: Tensor, squares: Tensor, options: Options) -> NoiseNetwork:

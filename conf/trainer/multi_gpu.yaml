@@ -1,0 +1,5 @@
+defaults:
+  - gpu
+  - _self_
+
+devices: 2 # per node

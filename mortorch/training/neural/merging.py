@@ -1,0 +1,69 @@
+"""Joins ensembles that were trained apart, and grows one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from mortorch.data import MortalityData
+from mortorch.errors import MortorchError, check_count
+from mortorch.training.fit import prepared
+from mortorch.training.fitted import Fitted
+from mortorch.training.neural.fitted import FittedEnsemble
+from mortorch.training.neural.fitting import fit_ensemble, set_up
+from mortorch.training.neural.noise import fit_noise
+from mortorch.training.options import Trainer
+from mortorch.training.storage import fingerprint
+
+
+def _ensemble(fitted: Fitted) -> FittedEnsemble:
+    if not isinstance(fitted, FittedEnsemble):
+        raise MortorchError("only ensembles of networks can be merged or grown; to combine other models, average them")
+    return fitted
+
+
+def merge(fitted: Sequence[Fitted]) -> FittedEnsemble:
+    """One ensemble of all members. They need the same network and data, and other seeds or member numbers.
+
+    The noise model is the first ensemble's.
+    """
+    if not fitted:
+        raise MortorchError("there is nothing to merge")
+    parts = list(map(_ensemble, fitted))
+    first, members = parts[0], [member for part in parts for member in part.members]
+    if len({fingerprint([part.network.with_arguments(), part.network.facts, part.grid]) for part in parts}) > 1:
+        raise MortorchError("these ensembles differ in their network or training data; average them instead")
+    if len(set(members)) < len(members):
+        raise MortorchError(
+            "these ensembles share members; train them with other seeds, or another ensemble.first_member"
+        )
+    network = first.network.with_members([part.network.members(0, part.network.size) for part in parts])
+    epochs = max(part.losses.shape[1] for part in parts)
+    losses = torch.cat(
+        [torch.nn.functional.pad(part.losses, (0, epochs - part.losses.shape[1]), value=torch.nan) for part in parts]
+    )
+    summary = first.summary | {"members": network.size, "seconds": sum(part.summary["seconds"] for part in parts)}
+    return replace(first, summary=summary, network=network, losses=losses, members=members)
+
+
+def grow(fitted: Fitted, data: MortalityData, members: int, trainer: Trainer | None = None) -> FittedEnsemble:
+    """Adds members, trained as the others were, on the same `data`. `trainer` gives the hardware and folders."""
+    check_count("the number of new members", members)
+    start = _ensemble(fitted)
+    data, options = prepared(data, start.options)
+    if fingerprint(start.network.study(data)) != fingerprint(start.network.facts):
+        raise MortorchError(f"{data} is not the data that this ensemble was trained on")
+    if trainer is not None:
+        kept = ("optimizer", "max_epochs", "batch_size", "learning_rate", "schedule", "early_stopping")
+        options = replace(options, trainer=replace(trainer, **{name: getattr(options.trainer, name) for name in kept}))
+    following = max(number for seed, number in start.members if seed == options.seed) + 1
+    new = replace(
+        options,
+        ensemble=replace(options.ensemble, size=members, first_member=following),
+        intervals=replace(options.intervals, noise=False),
+    )
+    grown = merge([start, fit_ensemble(start.network.with_arguments(), data, new)])
+    if start.noise is None:
+        return grown
+    _, examples, targets, options = set_up(grown.network, data, options)
+    return replace(grown, noise=fit_noise(grown.network, data, examples, targets, options, grown.members))
