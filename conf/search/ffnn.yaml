@@ -15,7 +15,7 @@ hydra:
       trainer.batch_size: choice(32, 128)
       loss: choice(mse, wmse, mae)
       trainer.max_epochs: choice(50, 100, 300)
-      trainer.early_stopping: choice(null, 2)
+      trainer.early_stopping: choice(0, 2)
       model.output: choice(log, relu, sigmoid)
       model.scaling: choice(standard, minmax, none)
       model.age_embedding: choice(0, 2, 3, 5, 7, 10)

@@ -14,7 +14,7 @@ hydra:
       trainer.batch_size: choice(10, 20, 40)
       loss: choice(mse, mae)
       trainer.max_epochs: choice(100, 250, 500)
-      trainer.early_stopping: choice(null, 2)
+      trainer.early_stopping: choice(0, 2)
       model.output: choice(log, sigmoid)
       model.scaling: choice(standard, minmax)
       model.neighbours: choice(0, 1, 2)

@@ -44,6 +44,19 @@ class _Progress(lightning.Callback):
         del self.bar  # a bar cannot be sent to another process
 
 
+class _Steps:
+    """Stands in for a data loader; the data is on the device. Lightning cannot send a `range` to a process."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(self.count))
+
+
 @contextmanager
 def quiet() -> Iterator[None]:
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
@@ -88,7 +101,7 @@ def run(
         except (MisconfigurationException, ValueError) as error:
             raise MortorchError(f"trainer: {error}") from error
         try:
-            trainer.fit(module, train_dataloaders=range(steps))
+            trainer.fit(module, train_dataloaders=_Steps(steps))
         except torch.multiprocessing.ProcessRaisedException as error:
             _, understood, message = str(error).strip().rpartition("MortorchError: ")
             if understood:

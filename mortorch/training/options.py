@@ -23,7 +23,7 @@ class Trainer(Storable):
     `optimizer` is newton, adam or lbfgs for factor models and adam or rmsprop for networks.
     Newton's method takes up to `max_iterations` steps, the others `max_epochs` epochs. A factor
     model has converged when a Newton step promises less than `tolerance` in the loss.
-    `early_stopping` ends a member's training after that many epochs without a lower loss. With
+    `early_stopping` ends a member's training after that many epochs without a lower loss (0: never). With
     `resume_dir`, ensemble training saves its state every `save_every` seconds and continues from there.
     """
 
@@ -49,7 +49,8 @@ class Trainer(Storable):
         check_choice("trainer.optimizer", self.optimizer, (None, "newton", "adam", "lbfgs", "rmsprop"))
         check_choice("trainer.schedule", self.schedule, (None, "constant", "one_cycle"))
         check_choice("trainer.precision", self.precision, ("32-true", "bf16-mixed", "16-mixed"))
-        for name in ("max_epochs", "max_iterations", "batch_size", "early_stopping", "devices", "num_nodes"):
+        check_count("trainer.early_stopping", self.early_stopping or 0, 0)
+        for name in ("max_epochs", "max_iterations", "batch_size", "devices", "num_nodes"):
             if getattr(self, name) is not None:
                 check_count(f"trainer.{name}", getattr(self, name))
         for name in ("learning_rate", "tolerance"):

@@ -43,7 +43,8 @@ def test_a_comparison_over_rolling_origins(command, tmp_path):
     command("compare=[lc,cbd] data.ages=[60,74] data.origins=[2000,2010] horizon=4 report=false output_dir=out")
     errors = pd.read_csv(tmp_path / "out/cbd/errors.csv")
     assert set(zip(errors.origin, errors.year, strict=True)) == {(o, o + h) for o in (2000, 2010) for h in range(1, 5)}
-    assert pd.read_csv(tmp_path / "out/leaderboard.csv").model.tolist() == ["lc", "cbd"]
+    table = pd.read_csv(tmp_path / "out/leaderboard.csv").set_index("model")
+    assert table.mdape["cbd"] == pytest.approx((errors.rate / errors.observed - 1).abs().median())
 
 
 def test_a_sweep_is_logged_gathered_and_continued(command, tmp_path):

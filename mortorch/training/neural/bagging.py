@@ -60,7 +60,7 @@ class Plan:
             trainer.learning_rate or recipe.learning_rate,
             trainer.schedule or recipe.schedule,
             recipe.weight_decay,
-            trainer.early_stopping,
+            trainer.early_stopping or None,
             options.seed,
         )
 
