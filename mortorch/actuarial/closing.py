@@ -2,19 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from mortorch import limits
-from mortorch.data import MortalityData
+from mortorch.data import Grid, MortalityData
 from mortorch.data.grid import Range, check_range
 from mortorch.errors import MortorchError
 from mortorch.forecast import Forecast
 
-Rates = TypeVar("Rates", Forecast, MortalityData)
+Rates = TypeVar("Rates", bound=Forecast | MortalityData)
 
 
 def close_old_ages(source: Rates, fit_ages: Range = (80, 95), open_age: int = 110) -> Rates:
@@ -33,13 +33,16 @@ def close_old_ages(source: Rates, fit_ages: Range = (80, 95), open_age: int = 11
     if not start <= open_age <= limits.AGE:
         raise MortorchError(f"the open age must lie between {start} and {limits.AGE}, not {open_age}")
     closed = replace(grid, ages=(*grid.ages[: span.stop], *range(start, open_age + 1)), last_age=None)
-    like = source.rate if isinstance(source, Forecast) else source.deaths
+    like = source.rate if isinstance(source, Forecast) else cast(MortalityData, source).deaths
     design, beyond = (
         like.new_tensor([[1, age - start] for age in ages]) for ages in (grid.mid_ages[span], closed.ages[span.stop :])
     )
     if isinstance(source, MortalityData):
-        rates, known = _closed_observations(source, span, design, beyond)
-        return MortalityData(closed, rates, torch.ones_like(rates), known, has_exposure=False)
+        return cast(Rates, _closed_observations(source, closed, span, design, beyond))
+    return cast(Rates, _closed_forecast(cast(Forecast, source), closed, span, design, beyond))
+
+
+def _closed_forecast(source: Forecast, closed: Grid, span: slice, design: Tensor, beyond: Tensor) -> Forecast:
     extension, whole = beyond @ torch.linalg.pinv(design), source.sampler
 
     def extended(log_rate: Tensor) -> Tensor:
@@ -54,7 +57,9 @@ def close_old_ages(source: Rates, fit_ages: Range = (80, 95), open_age: int = 11
     return replace(source, grid=closed, rate=rate, log_std=None, sampler=sampler if whole else None, variances={})
 
 
-def _closed_observations(data: MortalityData, span: slice, design: Tensor, beyond: Tensor) -> tuple[Tensor, Tensor]:
+def _closed_observations(
+    data: MortalityData, closed: Grid, span: slice, design: Tensor, beyond: Tensor
+) -> MortalityData:
     deaths, exposure = ((values * data.mask)[:, span].mT for values in (data.deaths, data.exposure))
     known = (deaths > 0).sum(-1) >= 2
     ridge = 1e-12 * torch.eye(2, dtype=design.dtype, device=design.device)
@@ -67,4 +72,5 @@ def _closed_observations(data: MortalityData, span: slice, design: Tensor, beyon
         weight = exposure * rate * (1 - rate) ** 2 * known[..., None]
         working = logit + (data.rates[:, span].mT - rate) / (rate * (1 - rate))
     rates = torch.cat([data.rates[:, : span.stop], (law @ beyond.T).sigmoid().mT], 1)
-    return rates, torch.cat([data.mask[:, : span.stop], known[:, None].expand(-1, len(beyond), -1)], 1)
+    mask = torch.cat([data.mask[:, : span.stop], known[:, None].expand(-1, len(beyond), -1)], 1)
+    return MortalityData(closed, rates, torch.ones_like(rates), mask, has_exposure=False)

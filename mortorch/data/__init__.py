@@ -1,6 +1,6 @@
 """MortalityData, its readers and the simulated example."""
 
-from mortorch.data.describe import describe
+from mortorch.data.description import describe
 from mortorch.data.grid import Grid
 from mortorch.data.mortality_data import MortalityData
 from mortorch.data.readers import read

@@ -172,7 +172,8 @@ def _score_sections(title: str, overall: pd.DataFrame, by_year: pd.DataFrame) ->
 
 
 def valuations(study: Study) -> Sections:
-    forecasts, sections = {name: own.forecast(30) for name, own in _treatments(study, ["total"], _SHOCK).items()}, {}
+    forecasts = {name: own.forecast(30) for name, own in _treatments(study, ["total"], _SHOCK).items()}
+    sections: Sections = {}
     for kind, contract in _CONTRACTS.items():
         parts = {name: actuarial.value_table(contract, own) for name, own in forecasts.items()}
         table = pd.concat(parts, names=["model"]).reset_index(0)

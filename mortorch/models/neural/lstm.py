@@ -1,6 +1,7 @@
 """The recurrent network of Schnürch's thesis, section 4.1.3."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -58,7 +59,7 @@ class LSTM(RecursiveNetwork):
 
     def build(self, generators: Generators) -> nn.Module:
         sizes = [2 * self.neighbours + 1, *self.hidden]
-        cells = nn.ModuleList(Cell(generators, *sizes[i : i + 2], self.activation) for i in range(len(self.hidden)))
+        cells = nn.ModuleList(Cell(generators, inputs, size, self.activation) for inputs, size in pairwise(sizes))
         embeddings = Embeddings(generators, self.facts, self.embeddings)
         last = Linear(
             generators, sizes[-1] + embeddings.width, 1, from_log_rate(self.facts["mean"].mean(), self.output)

@@ -38,7 +38,8 @@ def bootstrap(
     if kind == "semiparametric":
         data.require_exposure("the semiparametric bootstrap")
     assert options.loss is not None
-    if options.loss.needs_exposure and options.trainer.tolerance is None:
+    counts = options.loss.needs_exposure
+    if counts and options.trainer.tolerance is None:
         options = options.with_arguments(trainer=options.trainer.with_arguments(tolerance=_TOLERANCE))
     log_rate, start = structure.log_rates(fit), {name: values[None] for name, values in fit.items()}
     generator, size, parts = stream(seed, "bootstrap"), max(1, _CELLS_AT_ONCE // data.mask.numel()), []
@@ -47,7 +48,7 @@ def bootstrap(
         problem = problem_of(structure, drawn, options)
         solution = estimate(model, problem, options, start)
         good = solution.converged.all(1)
-        if options.loss.needs_exposure and (drawn.deaths == 0).any():
+        if counts and (drawn.deaths == 0).any():
             good = good & ~runs_away(structure.log_rates(solution.values), problem.observed).any(1)
         if good.any():
             values = {name: own[good] for name, own in solution.values.items()}

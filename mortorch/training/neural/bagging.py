@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError, check_choice
+from mortorch.models.neural.cnn import CNN
 from mortorch.models.neural.layers import RandomLayer
 from mortorch.models.neural.network import Network
 from mortorch.randomness import stream
@@ -267,7 +268,7 @@ def chunk_for(
 ) -> int:
     """The members that train at once in so many bytes, beside the data."""
     probe = network.spawn([stream("probe")]).eval()
-    if hasattr(probe, "fused"):
+    if isinstance(probe, CNN):
         probe.fused = False  # a GPU takes the plain path, which keeps more
     given, observed = [own[None, :batch].clone() for own in inputs], targets.map(lambda own: own[None, :batch].clone())
     reserved = sum(values.nbytes for values in (*inputs, *targets))
