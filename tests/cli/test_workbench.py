@@ -177,6 +177,7 @@ def test_the_device_check_runs_on_the_cpu(command, tmp_path):
 )
 def test_experiments_run_on_real_data(command, real_data, tmp_path, name):
     source = "hmd" if name == "kleinow" else "hmd_2025 data.countries=[POL]"
+    source += f" study.weekly={real_data}/stmf data.countries=[AUT]" * (name == "shock_statistics")
     command(f"experiment={name} data.path={real_data}/{source} intervals.paths=200 report=false output_dir=out")
     tables = [pd.read_csv(file) for file in (tmp_path / "out").glob("*.csv")]
     assert tables

@@ -77,8 +77,8 @@ def statistics(study: Study, weekly: str | None) -> Sections:
         "Age-standardised rates": curves(rates, "year", "rate", "population", "age-standardised death rate"),
     }
     if weekly:
-        deaths = read_weekly(weekly, sorted(set(totals.grid.countries)), ["total"]).group_ages([40, 60, 70, 80, 90])
-        sections["Weekly excess"] = actuarial.excess_deaths(deaths, _SHOCK)
+        deaths = read_weekly(weekly, sorted(set(totals.grid.countries)), ["total"], (_SHOCK - 4, _SHOCK))
+        sections["Weekly excess"] = actuarial.excess_deaths(deaths.group_ages([40, 60, 70, 80, 90]), _SHOCK)
         sections["Weekly excess deaths in 2020"] = shock_plots.excess_deaths(sections["Weekly excess"])
         sections["Cumulative excess deaths in 2020"] = shock_plots.excess_deaths(
             sections["Weekly excess"], "cumulative_ratio"
@@ -173,7 +173,7 @@ def _score_sections(title: str, overall: pd.DataFrame, by_year: pd.DataFrame) ->
 
 def valuations(study: Study) -> Sections:
     forecasts = {name: own.forecast(30) for name, own in _treatments(study, ["total"], _SHOCK).items()}
-    sections: Sections = {}
+    sections: dict[str, Any] = {}
     for kind, contract in _CONTRACTS.items():
         parts = {name: actuarial.value_table(contract, own) for name, own in forecasts.items()}
         table = pd.concat(parts, names=["model"]).reset_index(0)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from mortorch.data.grid import Grid, population_name
+from mortorch.data.grid import Grid, Range, check_range, population_name
 from mortorch.data.readers.delimited import rows_of
 from mortorch.data.readers.labels import OPEN, parse_age, parse_sex, tidy
 from mortorch.data.readers.sources import Source, sources_at
@@ -25,12 +25,16 @@ def is_stmf(source: Source) -> bool:
 
 
 def read_weekly(
-    path: str | Path, countries: Sequence[str] | None = None, sexes: Sequence[str] = ("female", "male")
+    path: str | Path,
+    countries: Sequence[str] | None = None,
+    sexes: Sequence[str] = ("female", "male"),
+    years: Range | None = None,
 ) -> WeeklyDeaths:
     """Reads a file, folder or zip archive, on the finest age groups that all its weeks and countries share.
 
     Deaths of unknown age or week are spread in proportion to the known ones. A total is never
-    added to its parts; what it holds beyond them counts as of unknown age.
+    added to its parts; what it holds beyond them counts as of unknown age. Fewer `years` may
+    share finer age groups.
     """
     with sources_at(Path(path).expanduser()) as sources:
         tables = [_records(source) for source in sources if is_stmf(source)]
@@ -44,6 +48,8 @@ def read_weekly(
         for name in set(wanted or ()) - set(records[column]):
             raise MortorchError(f"unknown {column} {name!r}; {path} has {listing(records[column].unique(), 60)}")
         records = records[records[column].isin(wanted)] if wanted else records
+    if years is not None:
+        records = records[records["year"].between(*check_range("years", years))]
     keys = ["country", "sex", "year", "week"]
     for row in records[records.duplicated([*keys, "age"])].head(1).itertuples():
         raise MortorchError(
@@ -51,14 +57,14 @@ def read_weekly(
         )
     known = records[(records["age"] >= 0) & (records["week"] > 0)]
     if known.empty:
-        raise MortorchError(f"{path} has no deaths by age and week")
+        raise MortorchError(f"{path} has no deaths by age and week" + (f" in {years[0]}-{years[1]}" if years else ""))
     _check_ages_adjoin(known, keys)
     layouts = known.groupby("age").size()
     edges = tuple(layouts.index[layouts == layouts.max()].tolist())
-    years = tuple(range(int(records["year"].min()), int(records["year"].max()) + 1))
-    parts = {population_name(*key): _cube(part, edges, years) for key, part in records.groupby(["country", "sex"])}
+    held = tuple(range(int(records["year"].min()), int(records["year"].max()) + 1))
+    parts = {population_name(*key): _cube(part, edges, held) for key, part in records.groupby(["country", "sex"])}
     deaths, recorded = (torch.from_numpy(np.stack(side)) for side in zip(*parts.values(), strict=True))
-    return WeeklyDeaths(Grid(tuple(parts), edges, years, None), deaths, recorded)
+    return WeeklyDeaths(Grid(tuple(parts), edges, held, None), deaths, recorded)
 
 
 def _records(source: Source) -> pd.DataFrame:
