@@ -256,3 +256,22 @@ def test_a_description_finds_what_was_planted(small):
         [1, 15, 0, 0],
     )
     assert suspicious.iloc[0][["age", "year"]].tolist() == [63, 1990]
+
+
+def test_a_matrix_may_end_with_its_ages(tmp_path):
+    data = read_text(tmp_path, "2011,2010,Age\n0.2,0.1,60\n0.4,0.3,61\n", "rates.csv")
+    close(data.rates[0], [[0.1, 0.2], [0.3, 0.4]])
+
+
+def test_a_total_row_may_sum_the_ages_too(tmp_path):
+    same(read_text(tmp_path, CLEAN + "Total,,6,1207.5,1264567.25\n"), read_text(tmp_path, CLEAN))
+    with pytest.raises(MortorchError, match="row 3: an empty cell is not a year"):
+        read_text(tmp_path, "country,sex,year,age,deaths,exposure\nA,total,2000,0,1,9\nA,total,,1,1,9\n")
+
+
+def test_a_point_in_a_text_cell_is_ambiguous(tmp_path):
+    table = pd.DataFrame({"year": 2000, "age": [60, 61], "deaths": ["1.740", "1.802"], "exposure": 90000})
+    table.to_excel(tmp_path / "book.xlsx", index=False)
+    with pytest.raises(MortorchError, match=r"row 2: '1\.740' in column deaths is ambiguous"):
+        mortorch.read(tmp_path / "book.xlsx")
+    assert mortorch.read(tmp_path / "book.xlsx", decimal=",").deaths.sum() == 3542

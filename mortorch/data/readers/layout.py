@@ -137,6 +137,8 @@ def _unfolded(table: Table, roles: Mapping[str, Any]) -> Table:
         )
     down, parse = ("age", parse_year) if across == "year" else ("year", parse_age)
     values = [column for column in frame.columns if parse(column)]
+    if down in roles:  # wherever it stands, it is a label
+        frame = frame[[roles[down], *frame.columns.drop(roles[down])]]
     first = list(frame.columns).index(values[0])
     for column in frame.columns[first:]:
         if (

@@ -105,9 +105,11 @@ def _without_totals(table: Table, columns: Sequence[Any]) -> Table:
     totals = np.zeros(len(frame), dtype=bool)
     for column in columns:
         totals |= frame[column].isin([label for label in frame[column].unique() if is_total(label)]).to_numpy()
-    # A total row may carry its word in any column if it has neither age nor year.
-    for row in np.flatnonzero(frame[list(columns)].isna().all(axis=1)):
-        totals[row] = any(map(is_total, frame.iloc[row]))
+    # A total row may carry its word in any column if it lacks an age or a year.
+    for row in np.flatnonzero(frame[list(columns)].isna().any(axis=1) & ~totals):
+        cells = frame.iloc[row]
+        # A sex may be called total too, so a row with an age or a year must begin with the word.
+        totals[row] = any(map(is_total, cells if cells[list(columns)].isna().all() else cells.dropna()[:1]))
     if totals.all():
         raise MortorchError(f"{table.source}: no rows of data follow the header")
     return replace(table, frame=frame[~totals])

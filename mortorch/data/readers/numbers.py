@@ -60,7 +60,7 @@ def _decimal_mark(texts: dict[int, str], delimiter: str | None, refuse: Callable
             if len(marks) == 1:
                 return marks[0]
             # Where commas or blanks part the fields, a point is a decimal point.
-            if marks and ("," in text or delimiter in (";", "\t", "|")):
+            if marks and ("," in text or delimiter not in (",", " ")):
                 doubtful.append(code)
     if doubtful:
         refuse(doubtful[0], "is ambiguous: say whether decimals follow '.' or ',' (data.decimal)")
