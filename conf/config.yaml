@@ -46,7 +46,7 @@ hydra:
   job:
     chdir: false
   run:
-    dir: ${output_dir}
+    dir: . # Hydra would create output_dir at once, and leave it empty after a mistake
   sweep:
     dir: ${output_dir}
     subdir: ${hydra.job.num}

@@ -37,7 +37,9 @@ def run_job(config: DictConfig) -> float | None:
         with noted_warnings():
             _print_description(data_of(config))
         return None
-    folder, overrides = RunFolder(Path(hydra.runtime.output_dir)), list(hydra.overrides.task)
+    placed_by_hydra = hydra.mode == RunMode.MULTIRUN or hydra.run.dir != "."
+    folder = RunFolder(Path(hydra.runtime.output_dir if placed_by_hydra else str(config.output_dir)).absolute())
+    overrides = list(hydra.overrides.task)
     metrics = folder.finished(config, reuse=hydra.mode == RunMode.MULTIRUN)
     if metrics:
         print(f"{folder.path} is already finished")

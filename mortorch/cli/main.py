@@ -52,7 +52,7 @@ def main() -> None:
         print(f"mortorch {__version__}")
         return
     if sys.argv[1:2] == ["describe"]:
-        sys.argv[1:2] = ["describe=true", "hydra.run.dir=."]
+        sys.argv[1:2] = ["describe=true"]
     import hydra
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # lets errors reach the handler below

@@ -58,11 +58,12 @@ def test_a_checkpoint_forecasts_without_training(command, tmp_path):
         ("data.ages=[1,", "data.ages|EOF|viable"),
     ],
 )
-def test_mistakes_give_one_line_and_a_failure(command, capsys, settings, message):
+def test_mistakes_give_one_line_and_a_failure(command, capsys, tmp_path, settings, message):
     with pytest.raises(SystemExit, match=f"^error: .*({message})") as stop:
         command(settings)
     assert "\n" not in stop.value.code
     assert capsys.readouterr().err == ""
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_finished_run_is_not_overwritten_unasked(command, tmp_path):
