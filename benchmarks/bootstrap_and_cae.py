@@ -5,7 +5,7 @@ import time
 import pystmomo
 import rivals
 import torch
-from common import arguments, best_time, in_child, peak_gigabytes
+from common import arguments, best_time, in_child, peak_gigabytes, tensor_gigabytes
 from poisson_solver import log_likelihood, solver
 
 import mortorch
@@ -37,8 +37,8 @@ def main() -> None:
         return
     if given.child:
         solver(CAE(), ten)
-        before, data = peak_gigabytes(), copies(ten, int(given.child))
-        print(best_time(lambda: solver(CAE(), data)), peak_gigabytes() - before)
+        data = copies(ten, int(given.child))
+        print(best_time(lambda: solver(CAE(), data)), tensor_gigabytes(lambda: solver(CAE(), data)))
         return
     ours, memory = in_child("bootstrap")
     rival = rivals.pystmomo_lee_carter(england)

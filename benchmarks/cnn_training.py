@@ -55,7 +55,8 @@ def fit_rate(data: mortorch.MortalityData, members: int, epochs: int, fused: boo
     """Member-steps per second of a whole `mortorch.fit`, set-up included."""
     trainer, ensemble = mortorch.Trainer(max_epochs=epochs, progress=False), mortorch.Ensemble(size=members)
     start = time.perf_counter()
-    summary = mortorch.fit(CNN(fused=fused), data, trainer=trainer, ensemble=ensemble).summary
+    intervals = mortorch.Intervals(noise=False)  # the baselines train no noise network either
+    summary = mortorch.fit(CNN(fused=fused), data, trainer=trainer, ensemble=ensemble, intervals=intervals).summary
     return members * epochs * summary["examples"] / BATCH / (time.perf_counter() - start)
 
 

@@ -7,6 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from itertools import accumulate
 from pathlib import Path
 
 import torch
@@ -43,6 +44,14 @@ def peak_gigabytes() -> float:
     if status.exists():  # unlike getrusage, this does not inherit the parent's peak
         return next(int(line.split()[1]) for line in status.read_text().splitlines() if "VmHWM" in line) / 2**20
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
+
+
+def tensor_gigabytes(work: Callable[[], object]) -> float:
+    """The most that torch holds at once for some work. Resident memory would hide a small job in freed pages."""
+    with torch.profiler.profile(profile_memory=True) as profile:
+        work()
+    events = [event for event in profile.profiler.kineto_results.events() if event.name() == "[memory]"]
+    return max(accumulate(event.nbytes() for event in sorted(events, key=lambda event: event.start_ns()))) / 2**30
 
 
 def in_child(task: object) -> list[float]:
