@@ -1,0 +1,63 @@
+"""Writes api.md from the docstrings: python docs/make_api.py"""
+
+import inspect
+import re
+from importlib import import_module
+from pathlib import Path
+
+import mortorch
+
+PACKAGES = ("data", "models", "dynamics", "selection", "evaluation", "actuarial", "report")
+ALSO = {
+    "training.options": ["Options"],
+    "training.fitted": ["Fitted"],
+    "training.factor.fitted": ["FittedFactorModel"],
+    "training.losses": ["Poisson", "NegativeBinomial", "Binomial", "RobustPoisson", "AbsoluteError", "SquaredError"],
+}
+# Their methods are what users call; those of models and dynamics are called by the framework.
+WITH_METHODS = {"MortalityData", "WeeklyDeaths", "Forecast", "Fitted", "FittedFactorModel", "Sensitivity"}
+
+
+def call(name: str, function: object) -> str:
+    """The signature without annotations."""
+    parameters = [own for own in inspect.signature(function).parameters.values() if own.name not in ("self", "tags")]
+    text = ", ".join(str(own.replace(annotation=own.empty)) for own in parameters)
+    return f"{name}({re.sub('=<.*?>', '=...', text)})"
+
+
+def entry(name: str, item: object) -> list[str]:
+    if inspect.isclass(item) and issubclass(item, Exception):
+        return [f"### {name}", item.__doc__]
+    lines = [f"### {name}", f"`{call(name, item.__init__ if inspect.isclass(item) else item)}`"]
+    if item.__doc__ and not item.__doc__.startswith(f"{name}("):
+        lines.append(inspect.cleandoc(item.__doc__))
+    if name in WITH_METHODS:
+        methods = []
+        for key, own in vars(item).items():
+            function = getattr(own, "fget", None) or getattr(own, "func", None) or getattr(item, key)
+            if not key.startswith("_") and callable(function) and function.__doc__:
+                shown = (
+                    call(key, function) if inspect.isroutine(getattr(item, key)) and not hasattr(own, "func") else key
+                )
+                methods.append(f"- `{shown}`: {' '.join(function.__doc__.split())}")
+        lines.append("\n".join(methods))
+    return lines
+
+
+def reference() -> str:
+    blocks, seen = ["# API reference", "Made from the docstrings by `python docs/make_api.py`."], set()
+    modules = {"mortorch": mortorch.__all__} | {
+        f"mortorch.{name}": import_module(f"mortorch.{name}").__all__ for name in PACKAGES
+    }
+    for module, names in (modules | {f"mortorch.{name}": own for name, own in ALSO.items()}).items():
+        blocks.append(f"## {module}")
+        for name in names:
+            item = getattr(import_module(module), name)
+            if not inspect.ismodule(item) and item not in seen:
+                seen.add(item)
+                blocks += entry(name, item)
+    return "\n\n".join(blocks) + "\n"
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("api.md").write_text(reference(), encoding="utf-8")
