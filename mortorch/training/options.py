@@ -71,11 +71,12 @@ class Trainer(Storable):
 class Ensemble(Storable):
     """Bagging. Members are numbered from `first_member`; seed and number determine a member.
 
-    `chunk` members train side by side. It affects speed and memory only.
+    With `bootstrap`, each member trains on its own resample of the examples. `chunk` members train
+    side by side, which affects speed and memory only. None is the network's own default.
     """
 
     size: int | None = None
-    bootstrap: bool = True
+    bootstrap: bool | None = None
     chunk: int | None = None
     first_member: int = 0
 

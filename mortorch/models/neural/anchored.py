@@ -37,7 +37,7 @@ class Anchored(Network):
 
     recipe = Recipe(
         members=12, max_epochs=8, batch_size=32, learning_rate=4e-3, schedule="one_cycle", weight_decay=0.05,
-        loss="robust_poisson", chunk=2,
+        loss="robust_poisson", chunk=2, bootstrap=False,
     )  # fmt: skip
     knows_its_noise = True
 

@@ -33,6 +33,7 @@ class Recipe:
     weight_decay: float = 0.0
     loss: str = "mae"
     chunk: int = 20
+    bootstrap: bool = True
 
 
 class Examples(NamedTuple):

@@ -54,7 +54,7 @@ class Plan:
         return cls(
             range(ensemble.first_member, ensemble.first_member + size),
             chunk if processes == 1 else min(chunk, math.ceil(size / processes)),
-            ensemble.bootstrap,
+            recipe.bootstrap if ensemble.bootstrap is None else ensemble.bootstrap,
             trainer.optimizer or "adam",
             trainer.max_epochs or recipe.max_epochs,
             trainer.batch_size or recipe.batch_size,

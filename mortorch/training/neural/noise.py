@@ -16,7 +16,7 @@ from mortorch.models.neural.noise import NoiseNetwork, noise_features
 from mortorch.randomness import normal, stream
 from mortorch.storable import Storable
 from mortorch.training.losses import GaussianVariance
-from mortorch.training.neural.bagging import bootstrap_sample, train_members
+from mortorch.training.neural.bagging import Plan, bootstrap_sample, train_members
 from mortorch.training.options import Ensemble, Options
 
 _OUTPUTS_AT_ONCE = 100_000
@@ -83,11 +83,13 @@ def fit_noise(
     count = examples.originals or len(examples.cells)
     inputs, cells = tuple(values[:count] for values in examples.inputs), examples.cells[:count]
     targets = targets.map(lambda values: values[:count])
-    voters = _out_of_bag(members, options, len(examples.cells))[:, :count] if options.intervals.out_of_bag else None
+    voters = None
+    if options.intervals.out_of_bag:
+        voters = _out_of_bag(members, Plan.of(network, options).bootstrap, len(examples.cells))[:, :count]
     fit = ensemble_fit(network, inputs, cells.shape[1], voters)
     used, residuals = (targets.weight > 0) & fit.known, targets.log_rate - fit.mean
     if not used.any():
-        raise MortorchError("intervals.out_of_bag needs a bootstrap ensemble with more members")
+        raise MortorchError("intervals.out_of_bag needs ensemble.bootstrap=true and more members")
     sampling = sampling_variance(fit.mean, targets.exposure) * data.has_exposure
     if network.knows_its_noise:
         first = network.with_members([network.members(0, 1)])
@@ -111,9 +113,9 @@ def fit_noise(
     return Noise(noise, *_correlations(*map(on_grid, (residuals[used], systematic, variance + fit.variance[used]))))
 
 
-def _out_of_bag(members: Sequence[tuple[int, int]], options: Options, examples: int) -> Tensor:
+def _out_of_bag(members: Sequence[tuple[int, int]], bootstrap: bool, examples: int) -> Tensor:
     samples = torch.stack([bootstrap_sample(seed, number, examples) for seed, number in members])
-    return torch.full_like(samples, options.ensemble.bootstrap, dtype=torch.bool).scatter_(1, samples, False)
+    return torch.full_like(samples, bootstrap, dtype=torch.bool).scatter_(1, samples, False)
 
 
 def _trained(features: Tensor, squares: Tensor, options: Options) -> NoiseNetwork:
