@@ -2,6 +2,7 @@
 
 import re
 import sys
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from mortorch.cli.folder import RunFolder
 from mortorch.cli.messages import noted_warnings, one_line
 from mortorch.cli.run import run_model
 from mortorch.cli.settings import data_of, plain, split_of
-from mortorch.errors import MortorchError, check_choice, listing
+from mortorch.errors import MortorchError, MortorchWarning, check_choice, listing
 from mortorch.evaluation.leaderboard import leaderboard
 from mortorch.evaluation.metrics import BREAKDOWNS, on_common_cells
 from mortorch.report.run_report import comparison_report
@@ -31,7 +32,8 @@ def run_comparison(config: DictConfig, folder: RunFolder, overrides: Sequence[st
     if not any(config.data[key] for key in ("test_years", "validation_years", "origins")):
         raise MortorchError("a comparison needs years to score: set data.test_years or data.origins")
     _check_settings(config)
-    split_of(config, data_of(config))  # a mistake that all entries share is reported once
+    with warnings.catch_warnings(action="ignore", category=MortorchWarning):  # each entry gives its own
+        split_of(config, data_of(config))  # a mistake that all entries share is reported once
     shared = [override for override in overrides if not re.match(r"[+~]*(compare|model|output_dir)\b", override)]
     configs = {
         str(name): compose("config", [*own.split(), *shared, "compare=null", "published=null"])

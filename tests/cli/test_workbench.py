@@ -39,6 +39,14 @@ def test_a_comparison_survives_a_failing_model_and_does_not_repeat_the_others(co
     assert metrics(tmp_path / "out")["models"] == ["lc", "cbd"]
 
 
+def test_a_comparison_gives_its_warnings_as_plain_lines(command, recwarn, example, tmp_path):
+    table = example.to_frame()
+    table[(table.population != "simulated_A_male") | (table.year > 2014)].to_csv(tmp_path / "late.csv", index=False)
+    printed = command(f"{SMALL} data.countries=null data.path=late.csv compare=[lc,cbd]")
+    assert "warning: left out for lack of training years: simulated_A_male" in printed.err
+    assert not [warning for warning in recwarn if warning.category.__name__ == "MortorchWarning"]
+
+
 def test_a_comparison_over_rolling_origins(command, tmp_path):
     command("compare=[lc,cbd] data.ages=[60,74] data.origins=[2000,2010] horizon=4 report=false output_dir=out")
     errors = pd.read_csv(tmp_path / "out/cbd/errors.csv")

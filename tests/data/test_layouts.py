@@ -65,6 +65,11 @@ def write(layout, data, folder):
                 archive.write(file, f"bulk/{file.name}")
                 archive.writestr(f"__MACOSX/bulk/._{file.name}", b"\0\5\26")
         return folder / "bulk.zip"
+    elif layout == "two zips":
+        for file in list(write_hmd(folder, data, "NA").iterdir()):
+            with zipfile.ZipFile(folder / f"{file.stem}.zip", "w") as archive:
+                archive.write(file, f"bulk/{file.name}")
+        next(folder.glob("*Exposures*.txt")).unlink()  # the deaths stay unpacked beside their zip
     elif layout == "csv":
         long.to_csv(folder / "long.csv")
     elif layout == "european csv":
@@ -86,7 +91,7 @@ def write(layout, data, folder):
 
 @pytest.mark.parametrize(
     "layout",
-    ["hmd", "hmd folders", "hmd zip", "csv", "european csv", "parquet", "excel", "sheets", "ages down", "years down"],
+    "hmd, hmd folders, hmd zip, two zips, csv, european csv, parquet, excel, sheets, ages down, years down".split(", "),
 )
 @settings(max_examples=6)
 @given(data=tables())

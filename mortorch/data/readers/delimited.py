@@ -49,4 +49,6 @@ def rows_of(source: Source) -> Table:
         raise MortorchError(f"{source.name} is not a table: {error}") from error
     if not rows:
         raise MortorchError(f"{source.name} is empty")
+    for fields in rows:
+        fields += [None] * (widest - len(fields))
     return Table(source.name, pd.DataFrame(rows, index=numbers, dtype=object), delimiter=delimiter)

@@ -1,11 +1,11 @@
-"""The files behind a path (a file, a folder or a zip archive), and their text."""
+"""The files behind a path (a file, a zip archive or a folder of either), and their text."""
 
 import codecs
 import io
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path, PurePath
@@ -77,20 +77,29 @@ def _is_litter(path: PurePath) -> bool:
 
 @contextmanager
 def sources_at(path: Path, encoding: str | None = None) -> Iterator[list[Source]]:
-    """Archives are read in place and never unpacked to disk."""
+    """Archives are read in place. A member that also lies unpacked in the folder counts once."""
     if not path.exists():
         raise MortorchError(f"{path} does not exist")
-    if path.suffix.lower() == ".zip" and path.is_file():
-        with open_archive(str(path), path) as archive:
-            names = sorted(name for name in archive.namelist() if name[-1] != "/" and not _is_litter(PurePath(name)))
-            yield [
-                Source(f"{path}/{name}", PurePath(path.stem, name), partial(archive.open, name), encoding)
-                for name in names
-            ]
-        return
     inside = (file for file in path.rglob("*") if file.is_file() and not _is_litter(file.relative_to(path)))
     files = sorted(inside) if path.is_dir() else [path]
-    yield [Source(str(file), file.absolute(), partial(io.FileIO, file), encoding) for file in files]
+    loose = [file for file in files if file.suffix.lower() != ".zip"]
+    sources = [Source(str(file), file.absolute(), partial(io.FileIO, file), encoding) for file in loose]
+    with ExitStack() as opened:
+        for file in (file for file in files if file.suffix.lower() == ".zip"):
+            archive = opened.enter_context(open_archive(str(file), file))
+            for entry in sorted(archive.infolist(), key=lambda entry: entry.filename):
+                name = entry.filename
+                if not (entry.is_dir() or _is_litter(PurePath(name)) or _is_among(entry, loose)):
+                    sources.append(
+                        Source(f"{file}/{name}", PurePath(file.stem, name), partial(archive.open, name), encoding)
+                    )
+        yield sources
+
+
+def _is_among(entry: zipfile.ZipInfo, files: list[Path]) -> bool:
+    name = PurePath(entry.filename).name
+    alike = (file for file in files if file.name == name and file.stat().st_size == entry.file_size)
+    return any(zlib.crc32(file.read_bytes()) == entry.CRC for file in alike)
 
 
 def open_archive(name: str, file: Path | IO[bytes]) -> zipfile.ZipFile:
