@@ -65,6 +65,8 @@ def variance_split(forecast: Forecast) -> Figure:
     """The mean variance of the log rates by source, over age and over year."""
     cells = forecast.grid.to_frame(forecast.projected, **forecast.variances)
     cells = cells.melt(["age", "year"], list(forecast.variances), "source", "variance")
+    if cells["variance"].any():  # a source without variance has no place on a log scale
+        cells = cells[cells.groupby("source")["variance"].transform("any")]
     figure, axes = panels(2, "", "variance of the log rate", height=3.0)
     figure.set_figwidth(10)
     for by, axis in zip(("age", "year"), axes, strict=True):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -21,14 +21,22 @@ def _maps(
     populations: Sequence[str] | None,
     signed: bool,
     marks: dict[str, float] | None = None,
+    decades: int = 0,
 ) -> Figure:
-    """One panel per population, by default up to six, on one colour scale. Grey cells have no value."""
+    """One panel per population, by default up to six, on one colour scale. Grey cells have no value.
+
+    A signed scale is logarithmic over its top `decades`.
+    """
     names = populations or spaced(table["population"].unique(), 6)
     table = table[table["population"].isin(names)]
     if signed:
         sizes = table[column].abs()
         limit = float(sizes[sizes > 0].quantile(0.99)) if sizes.any() else 1.0
-        colours = {"cmap": "RdBu_r", "norm": Normalize(-limit, limit)}
+        norm = Normalize(-limit, limit)
+        if decades:
+            limit = 10 ** np.ceil(np.log10(limit))
+            norm = SymLogNorm(limit / 10**decades, vmin=-limit, vmax=limit)
+        colours = {"cmap": "RdBu_r", "norm": norm}
     else:
         table = table[table[column] > 0]
         colours = {"cmap": "viridis", "norm": LogNorm(table[column].min(), table[column].max())}
@@ -74,4 +82,5 @@ def residuals(fitted: FittedFactorModel, populations: Sequence[str] | None = Non
 def sensitivity(table: pd.DataFrame, populations: Sequence[str] | None = None) -> Figure:
     """From `Sensitivity.to_frame`: observed deaths and, right of the dashed line, forecast rates."""
     marks = table[table["of"] == "forecast rate"].groupby("population")["year"].min().to_dict()
-    return _maps(table, "per_percent", "change of the value for 1% more", populations, signed=True, marks=marks)
+    # On a linear scale, the few forecast rates that count would hide the many deaths.
+    return _maps(table, "per_percent", "change in value per 1% more", populations, signed=True, marks=marks, decades=3)
