@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mortorch import limits
-from mortorch.data.grid import Grid, Range
+from mortorch.data.grid import Grid, OnGrid, Range
 from mortorch.errors import MortorchError, check_between, listing
 from mortorch.randomness import poisson
 
@@ -20,7 +20,7 @@ Sampler = Callable[[int, int], Iterator[Tensor]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Forecast:
+class Forecast(OnGrid):
     """Central death rates [population, age, year], with quantiles and sampled paths.
 
     `rate` is the median forecast. Each population is projected from its own `jump_off` year; its
@@ -51,18 +51,6 @@ class Forecast:
             f"Forecast({len(self.populations)} {kind}populations, ages {self.ages[0]} to "
             f"{self.grid.age_labels[-1]}, years {self.years[0]} to {self.years[-1]})"
         )
-
-    @property
-    def populations(self) -> tuple[str, ...]:
-        return self.grid.populations
-
-    @property
-    def ages(self) -> tuple[int, ...]:
-        return self.grid.ages
-
-    @property
-    def years(self) -> tuple[int, ...]:
-        return self.grid.years
 
     @property
     def lead(self) -> Tensor:

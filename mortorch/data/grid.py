@@ -176,3 +176,21 @@ def _span(name: str, bounds: Range | None, labels: tuple[int, ...]) -> slice:
     if not inside:
         raise MortorchError(f"no data for {name} {first}-{last}; it has {labels[0]}-{labels[-1]}")
     return slice(inside[0], inside[-1] + 1)
+
+
+class OnGrid:
+    """Gives whatever has a `grid` its labels."""
+
+    grid: Grid
+
+    @property
+    def populations(self) -> tuple[str, ...]:
+        return self.grid.populations
+
+    @property
+    def ages(self) -> tuple[int, ...]:
+        return self.grid.ages
+
+    @property
+    def years(self) -> tuple[int, ...]:
+        return self.grid.years

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mortorch.data.grid import Grid, Range
+from mortorch.data.grid import Grid, OnGrid, Range
 from mortorch.errors import MortorchError
 from mortorch.storable import Storable
 
@@ -23,7 +23,7 @@ def log_rates_of(deaths: Tensor, exposure: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MortalityData(Storable):
+class MortalityData(OnGrid, Storable):
     """Deaths and central exposures as float64 tensors [population, age, year].
 
     `recorded` is False where a cell is missing; such cells hold zeros. `mask` marks the cells
@@ -95,18 +95,6 @@ class MortalityData(Storable):
             f"MortalityData({len(self.populations)} {kind}populations, "
             f"ages {ages[0]} to {ages[-1]}, years {years[0]} to {years[-1]})"
         )
-
-    @property
-    def populations(self) -> tuple[str, ...]:
-        return self.grid.populations
-
-    @property
-    def ages(self) -> tuple[int, ...]:
-        return self.grid.ages
-
-    @property
-    def years(self) -> tuple[int, ...]:
-        return self.grid.years
 
     @cached_property
     def mask(self) -> Tensor:
