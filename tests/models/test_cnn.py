@@ -21,7 +21,7 @@ def members(model, data, count=3):
 )
 @pytest.mark.parametrize("threads", [1, 2])
 def test_fused_operator_equals_torch(channels, height, width, filters, size, by_maximum, threads):
-    shapes = (3, 13, channels, height, width), (3, filters, channels, size, size), (3, filters)
+    shapes = (3, 21, channels, height, width), (3, filters, channels, size, size), (3, filters)
     # Small whole numbers give exact sums, and many ties and zeros.
     inputs = [(2 * randn(*shape, seed=seed)).round().float().requires_grad_() for seed, shape in enumerate(shapes)]
     pool = functional.max_pool2d if by_maximum else functional.avg_pool2d
@@ -30,7 +30,7 @@ def test_fused_operator_equals_torch(channels, height, width, filters, size, by_
     before = torch.get_num_threads()
     torch.set_num_threads(threads)
     try:
-        found = from_tiles(conv_relu_pool(to_tiles(inputs[0]), *inputs[1:], by_maximum), 13)
+        found = from_tiles(conv_relu_pool(to_tiles(inputs[0]), *inputs[1:], by_maximum), 21)
         gradients = torch.autograd.grad(found, inputs, upstream)
     finally:
         torch.set_num_threads(before)

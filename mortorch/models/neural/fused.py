@@ -12,6 +12,7 @@ from mortorch.models.neural.lanes import LANES
 
 # OpenMP shares torch's threads; a second pool would compete with them for the cores.
 numba.config.THREADING_LAYER_PRIORITY = ["omp", "tbb", "workqueue"]
+_BIT_PER_LANE = torch.uint16 if LANES == 16 else torch.uint8
 
 
 def to_tiles(images: Tensor) -> Tensor:
@@ -64,7 +65,7 @@ class _ConvReluPool(torch.autograd.Function):
         if {tiles.dtype, weight.dtype, bias.dtype} != {torch.float32}:
             raise ValueError("the fused operator takes float32")
         shape = members, count, filters, (height - size + 1) // 2, (width - size + 1) // 2
-        pooled, flows = tiles.new_empty(*shape, LANES), tiles.new_empty(*shape, 4, dtype=torch.uint8)
+        pooled, flows = tiles.new_empty(*shape, LANES), tiles.new_empty(*shape, 4, dtype=_BIT_PER_LANE)
         ctx.layer = channels, height, width, filters, size, by_maximum
         _run(forward_kernel(*ctx.layer), tiles, weight, bias.contiguous(), pooled, flows)
         ctx.save_for_backward(tiles, weight, flows)

@@ -1,6 +1,6 @@
 """CPU kernels for convolution + relu + 2x2 pooling, forward and backward.
 
-Images are [member, tile, channel, row, column, lane]: a tile holds eight examples, one per vector
+Images are [member, tile, channel, row, column, lane]: a tile holds one example per vector
 lane. A core takes one member at a time, tile by tile, so its work stays in cache and a member's
 sums do not depend on the other members. A "quad" is the 2x2 block of convolution outputs behind one
 pooled value. The forward pass leaves one bit per output: whether the gradient flows through it.

@@ -1,4 +1,4 @@
-"""A vector of eight floats for Numba code.
+"""A vector of 8 floats, or 16 with AVX-512, for Numba code.
 
 Numba's auto-vectoriser does not keep a block of sums in registers. With this type a kernel says
 so itself, and LLVM maps it to AVX2, NEON or whatever the processor has. Offsets count vectors
@@ -10,10 +10,14 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, register_model
 
-LANES = 8
+# Numba keys its cache by these features, so a cached kernel always has today's width.
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+LANES = 16 if "+avx512bw" in _FEATURES.split(",") else 8
+_MASK = types.uint16 if LANES == 16 else types.uint8
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _BITS = ir.VectorType(ir.IntType(1), LANES)
 _ZERO = ir.Constant(_FLOATS, [0.0] * LANES)
@@ -108,14 +112,14 @@ def exceeds(typing: Any, left: Any, right: Any) -> Any:
     def build(builder: Any, a: Any, b: Any) -> Any:
         return builder.bitcast(builder.fcmp_ordered(">", a, b), ir.IntType(LANES))
 
-    return types.uint8(_vector, _vector), _emit(build)
+    return _MASK(_vector, _vector), _emit(build)
 
 
 @intrinsic
 def keep(typing: Any, value: Any, bits: Any) -> Any:
     """`value` in the lanes whose bit is set, 0 in the others."""
 
-    def build(builder: Any, vector: Any, byte: Any) -> Any:
-        return builder.select(builder.bitcast(byte, _BITS), vector, _ZERO)
+    def build(builder: Any, vector: Any, mask: Any) -> Any:
+        return builder.select(builder.bitcast(mask, _BITS), vector, _ZERO)
 
-    return _vector(_vector, types.uint8), _emit(build)
+    return _vector(_vector, _MASK), _emit(build)
