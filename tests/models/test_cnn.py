@@ -6,6 +6,7 @@ from torch.nn import functional
 from mortorch import MortorchError
 from mortorch.models import CNN
 from mortorch.models.neural.fused import conv_relu_pool, from_tiles, to_tiles
+from mortorch.models.neural.lanes import LANES
 from mortorch.randomness import stream
 from tests.helpers import fit_named, randn
 
@@ -41,7 +42,7 @@ def test_fused_operator_equals_torch(channels, height, width, filters, size, by_
 
 def test_fused_operator_refuses_shapes_that_would_overrun_memory():
     with pytest.raises(ValueError, match="do not match"):
-        conv_relu_pool(torch.zeros(2, 1, 1, 6, 6, 8), torch.zeros(2, 4, 3, 3, 3), torch.zeros(2, 4), False)
+        conv_relu_pool(torch.zeros(2, 1, 1, 6, 6, LANES), torch.zeros(2, 4, 3, 3, 3), torch.zeros(2, 4), False)
 
 
 @pytest.mark.parametrize("fused", [False, True])
