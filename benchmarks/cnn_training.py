@@ -3,9 +3,10 @@
 import copy
 import time
 from collections.abc import Callable
+from functools import partial
 
 import torch
-from common import arguments, best_time, in_child, peak_gigabytes
+from common import arguments, best_rates, best_time, in_child, peak_gigabytes
 from torch import Tensor, nn
 
 import mortorch
@@ -51,6 +52,10 @@ def vmap_step(windows: Tensor, targets: Tensor) -> Callable[[], None]:
     return step
 
 
+def step_rate(step: Callable[[], None]) -> float:
+    return 5 * MEMBERS / best_time(lambda: [step() for _ in range(5)], 3)
+
+
 def fit_rate(data: mortorch.MortalityData, members: int, epochs: int, fused: bool = True) -> float:
     """Member-steps per second of a whole `mortorch.fit`, set-up included."""
     trainer, ensemble = mortorch.Trainer(max_epochs=epochs, progress=False), mortorch.Ensemble(size=members)
@@ -74,12 +79,10 @@ def main() -> None:
         "loop, channels last": loop_step(windows, targets, torch.channels_last),
         "torch.func.vmap": vmap_step(windows, targets),
     }
-    rates = {
-        name: MEMBERS / best_time(lambda step=step: [step() for _ in range(5)], 3) * 5 for name, step in steps.items()
-    }
-    baseline = max(rates.values())
-    rates["mortorch, stacked plain torch"] = fit_rate(small, MEMBERS, 1, fused=False)
-    rates["mortorch"] = fit_rate(data, MEMBERS, 10)
+    measures = {name: partial(step_rate, step) for name, step in steps.items()}
+    measures["mortorch, stacked plain torch"] = partial(fit_rate, small, MEMBERS, 1, fused=False)
+    rates = best_rates(measures | {"mortorch": partial(fit_rate, data, MEMBERS, 10)})
+    baseline = max(rates[name] for name in steps)
     matrix = torch.randn(2048, 2048)
     peak = 2 * 2048**3 / best_time(lambda: matrix @ matrix)
     print(f"matrix product: {peak / 1e9:.0f} GFLOP/s")

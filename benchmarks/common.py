@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import accumulate
 from pathlib import Path
 
@@ -25,6 +25,12 @@ def arguments(description: str | None) -> argparse.Namespace:
     if not parsed.child:
         print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
     return parsed
+
+
+def best_rates(measures: Mapping[str, Callable[[], float]], rounds: int = 3) -> dict[str, float]:
+    """The highest rate of each. They take turns, so that a busy spell of the machine does not fall on one alone."""
+    found = [{name: measure() for name, measure in measures.items()} for _ in range(rounds)]
+    return {name: max(own[name] for own in found) for name in measures}
 
 
 def best_time(work: Callable[[], object], repeats: int = 5) -> float:

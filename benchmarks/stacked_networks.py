@@ -1,9 +1,10 @@
 """Stacked FFNN and LSTM ensembles of 32 members against a plain loop, at the thesis's batch sizes."""
 
 import time
+from functools import partial
 
 import torch
-from common import arguments, best_time
+from common import arguments, best_rates, best_time
 from torch import Tensor, nn
 
 import mortorch
@@ -86,7 +87,8 @@ def main() -> None:
         "LSTM, tanh, against nn.LSTM": (models.LSTM(activation="tanh"), lambda: PlainLSTM("tanh"), 40, 2),
     }
     for name, (model, plain, batch, epochs) in cases.items():
-        theirs, ours = loop_rate([plain() for _ in range(MEMBERS)], batch), fit_rate(model, data, batch, epochs)
+        loop = partial(loop_rate, [plain() for _ in range(MEMBERS)], batch)
+        theirs, ours = best_rates({"loop": loop, "stacked": partial(fit_rate, model, data, batch, epochs)}).values()
         print(f"{name:30}{ours:7.0f} member-steps/s, loop {theirs:5.0f}: {ours / theirs:.1f} x")
 
 

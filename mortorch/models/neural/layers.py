@@ -45,6 +45,8 @@ class Linear(nn.Module):
         self.bias = nn.Parameter(constant(generators, outputs, bias))
 
     def forward(self, values: Tensor) -> Tensor:
+        if self.weight.shape[-1] == 1:  # a matrix product with one column takes over twice as long
+            return (values * self.weight.mT).sum(-1, keepdim=True) + self.bias[:, None]
         return torch.baddbmm(self.bias[:, None], values, self.weight)
 
 
