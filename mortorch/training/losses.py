@@ -27,9 +27,10 @@ class Loss(Storable):
 
     def derivatives(self, log_rate: Tensor, observed: Observations) -> tuple[Tensor, Tensor, Tensor]:
         """The loss, its slope in the log rate, and a non-negative curvature for Newton steps."""
-        with torch.enable_grad():
-            point = log_rate.detach().requires_grad_()
-            loss = self(point, observed)
+        # The solver runs in inference mode, whose tensors autograd takes only as copies.
+        with torch.inference_mode(False), torch.enable_grad():
+            point = log_rate.detach().clone().requires_grad_()
+            loss = self(point, observed.map(torch.clone))
             (slope,) = torch.autograd.grad(loss.sum(), point, create_graph=True)
             (curvature,) = torch.autograd.grad(slope.sum(), point)
         return loss.detach(), slope.detach(), curvature.clamp(min=0)

@@ -11,7 +11,7 @@ from mortorch.data.observations import Observations
 from mortorch.models.factor.decomposition import joint_diagonalisation
 from mortorch.training.factor.newton import newton_step, solve
 from mortorch.training.factor.problem import Problem
-from mortorch.training.losses import Binomial, NegativeBinomial, Poisson, SquaredError
+from mortorch.training.losses import Binomial, Loss, NegativeBinomial, Poisson, RobustPoisson, SquaredError
 from tests.helpers import close, from_log_rates, randn
 
 GROUPS = [["P0", "P2"], ["P1", "P3"]]
@@ -179,3 +179,24 @@ def test_li_lee_is_two_svds(small, pooling):
     level = small.log_rates[1].mean(1, True).numpy()
     expected = level + common + first_component(small.log_rates[1].numpy() - level - common)
     close(mortorch.fit(models.LiLee("svd", pooling), small).log_rates[1], expected)
+
+
+def test_a_loss_without_derivatives_of_its_own_reaches_the_same_fit(small):
+    class OwnPoisson(Loss):
+        def __call__(self, log_rate, observed):
+            return observed.exposure * log_rate.exp() - observed.deaths * log_rate
+
+    own, usual = (mortorch.fit(models.LeeCarter(), small, loss=loss) for loss in (OwnPoisson(), Poisson()))
+    assert own.summary["converged"]
+    close(own.in_sample(small)[0], usual.in_sample(small)[0], 1e-5)
+
+
+def test_the_robust_poisson_fit_shrugs_off_an_outlier():
+    truth = torch.linspace(-4, -3, 12, dtype=torch.float64)[None, :, None] - 0.02 * torch.arange(20)
+    spoiled = truth.clone()
+    spoiled[0, 5, 10] += 1
+    data = from_log_rates(spoiled)
+    robust, plain = (mortorch.fit(models.CBD(), data, loss=loss) for loss in (RobustPoisson(), Poisson()))
+    assert robust.summary["converged"]
+    assert (robust.in_sample(data)[0] - truth).abs().max() < 0.01
+    assert (plain.in_sample(data)[0] - truth).abs().max() > 0.1
