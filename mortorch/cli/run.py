@@ -47,7 +47,12 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
         fitted.save(folder.file(CHECKPOINT))
         # A checkpoint without data of the user's forecasts the populations that it holds.
         own_data = not trains and config.data.path is None and not fitted.grid.simulated and fitted.holds_data
-        forecast = fitted.forecast(split.horizon, None if own_data else split.origin, options.intervals, options.seed)
+        origin, horizon = None if own_data else split.origin, split.horizon
+        forecast = fitted.forecast(horizon, origin, options.intervals, options.seed)
+        if split.test and split.test.years[-1] > forecast.years[-1]:
+            # A classical checkpoint continues from its own fit, which may end before the training years do.
+            horizon += (split.test.years[-1] - forecast.years[-1]) // forecast.grid.year_step
+            forecast = fitted.forecast(horizon, origin, options.intervals, options.seed)
         metrics: dict[str, Any] = {
             "model": name,
             "overrides": list(overrides),
@@ -68,8 +73,7 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
         if "errors" in tables:
             tables |= {f"scores_by_{by}": summarise_by(tables["errors"], by) for by in BREAKDOWNS}
         if config.valuation:
-            origin = None if own_data else split.origin
-            metrics["valuation"], values = run_valuation(config.valuation, fitted, forecast, origin, split.horizon)
+            metrics["valuation"], values = run_valuation(config.valuation, fitted, forecast, origin, horizon)
             tables |= values
         folder.write_tables(tables)
         found = fitted.tables()

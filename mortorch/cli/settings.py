@@ -8,7 +8,7 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from mortorch import limits
-from mortorch.data import MortalityData, extend, read, read_weekly, simulate
+from mortorch.data import MortalityData, cell_weights, extend, read, read_weekly, simulate
 from mortorch.data.grid import check_range
 from mortorch.errors import MortorchError, as_list, check_count, listing, warn
 from mortorch.models import Constraints
@@ -149,7 +149,9 @@ def split_of(config: DictConfig, data: MortalityData) -> Split:
         train = train.select(present)
     if given["ages"] is None and data.has_exposure and data.grid.last_age is None:
         data, train, past = _with_populated_ages(data, train, past)
-    origin = train.select(countries=given["test_countries"])
+    # Every model jumps off from the last year that counts.
+    counted = train.masked(cell_weights(train, given["exclude_years"] or ()) == 0).trimmed()
+    origin = train.select(countries=given["test_countries"], years=(train.years[0], counted.years[-1]))
     horizon, test = config.horizon, None
     if horizon is not None:
         limits.check_size("the horizon", horizon, limits.HORIZON)

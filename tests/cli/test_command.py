@@ -99,3 +99,16 @@ def test_ages_that_nobody_reaches_join_the_open_group(command, small, tmp_path):
     write_hmd(tmp_path / "hmd", data)
     assert "summed to 72+" in command("data.path=hmd data.test_years=[2008,2009] report=false output_dir=out").err
     assert pd.read_csv(tmp_path / "out/errors.csv").age.max() == 72
+
+
+@pytest.mark.parametrize("model", ["lc", "cnn ensemble.size=2 trainer.max_epochs=1"])
+def test_excluding_the_last_training_year_moves_the_jump_off_and_loses_no_test_year(command, tmp_path, model):
+    command(f"{SMALL} model={model} data.exclude_years=[1999] data.test_years=[2000,2004] output_dir=out")
+    assert set(json.loads((tmp_path / "out/metrics.json").read_text())["jump_off"].values()) == {1998}
+    assert pd.read_csv(tmp_path / "out/scores_by_year.csv").year.tolist() == list(range(2000, 2005))
+
+
+def test_a_classical_checkpoint_is_scored_on_all_test_years(command, tmp_path):
+    command(f"{SMALL} data.train_years=[1970,1995] output_dir=first")
+    command(f"{SMALL} checkpoint=first data.test_years=[2000,2009] output_dir=second")
+    assert pd.read_csv(tmp_path / "second/scores_by_year.csv").year.tolist() == list(range(2000, 2010))
