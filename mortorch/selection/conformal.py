@@ -48,10 +48,10 @@ class Calibrated(Procedure):
             cells = pd.concat([cell_errors(forecast, data) for forecast in forecasts])
         bound = cells["upper"].where(cells["log_error"] < 0, cells["lower"]).clip(lower=1e-300)
         widths = cells["log_error"].abs() / np.log(bound / cells["rate"]).abs().clip(lower=1e-9)
-        by_lead = [
-            np.sort(own) for lead, own in (widths * _z(options.intervals.level)).groupby(cells["lead"].to_numpy())
-        ]
-        scores = [torch.from_numpy(_thinned(own)) for own in by_lead[: self.horizon]]
+        sizes, leads = widths.to_numpy() * _z(options.intervals.level), cells["lead"].to_numpy()
+        # A lead that falls on missing years only takes the errors of the next one.
+        sources = [leads[leads >= lead].min() for lead in range(1, min(self.horizon, leads.max()) + 1)]
+        scores = [torch.from_numpy(_thinned(np.sort(sizes[leads == source]))) for source in sources]
         base = fit_with(self.model, data, options)
         return FittedCalibration(base.grid, base.options, base.summary, base, scores)
 

@@ -53,3 +53,11 @@ def test_stacking_recovers_a_planted_mixture(small):
         selection.Average([models.FactorModel([models.Level()]), models.LeeCarter()], stack=5), small
     )
     assert stacked.weights[1] > 0.9
+
+
+def test_a_missing_year_does_not_shift_the_factors_of_later_leads(noisy):
+    train = noisy.select(years=(1980, 2024))
+    model = selection.Calibrated(models.LeeCarter(), horizon=5, origins=1)
+    whole = mortorch.fit(model, train).factors(0.95)
+    gapped = mortorch.fit(model, train.masked((torch.tensor(train.years) == 2021).expand(train.grid.shape)))
+    close(gapped.factors(0.95), whole[[0, 2, 2, 3, 4]])
