@@ -12,11 +12,14 @@ from torch import Tensor
 
 from mortorch import limits
 from mortorch.data.grid import Grid, OnGrid, Range
-from mortorch.errors import MortorchError, check_between, listing
+from mortorch.errors import MortorchError, check_between, listing, warn
 from mortorch.randomness import poisson
 
 Sampler = Callable[[int, int], Iterator[Tensor]]
 """Takes a number of paths and a seed; yields log rates [path, population, age] year by year."""
+
+_ABSURD_RATE = 10  # rates above 1 do occur at the oldest ages
+_UNSTABLE = "the model is unstable on these data; try more years, fewer ages, a shorter horizon or a simpler model"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,7 +80,9 @@ class Forecast(OnGrid):
 
     @cached_property
     def _bounds(self) -> Tensor:
-        return self.quantiles([(1 - self.level) / 2, (1 + self.level) / 2])
+        bounds = self.quantiles([(1 - self.level) / 2, (1 + self.level) / 2])
+        self.warn_of_absurd("upper bound", bounds[1])
+        return bounds
 
     def quantiles(self, probabilities: Sequence[float]) -> Tensor:
         """Rates [probability, population, age, year]."""
@@ -144,6 +149,12 @@ class Forecast(OnGrid):
         bounds = {"lower": self.lower, "upper": self.upper} if self.has_intervals else {}
         return self.grid.to_frame(self.projected, rate=self.rate, **bounds)
 
+    def warn_of_absurd(self, what: str, rate: Tensor) -> None:
+        absurd = (rate > _ABSURD_RATE) & self.projected
+        if absurd.any():
+            cells = f"{int(absurd.sum())} cells (first: {self.place(absurd)})"
+            warn(f"the {what} exceeds a death rate of {_ABSURD_RATE} in {cells}: {_UNSTABLE}")
+
     def _check_paths(self, paths: int, cells: int) -> None:
         limits.check_size("the number of paths", paths, limits.PATHS)
         remedy = "; use fewer paths or populations"
@@ -153,10 +164,7 @@ class Forecast(OnGrid):
         broken = ~rate.isfinite().flatten(1).all(1)
         if broken.any():
             names = listing(self.populations[row] for row in broken.nonzero().flatten().tolist())
-            raise MortorchError(
-                f"the {what} of {names} is not finite: the model is unstable on these data; "
-                "try more years, fewer ages, a shorter horizon or a simpler model"
-            )
+            raise MortorchError(f"the {what} of {names} is not finite: {_UNSTABLE}")
 
 
 def sample_quantiles(draws: Tensor, probabilities: Sequence[float]) -> Tensor:

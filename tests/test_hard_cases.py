@@ -1,11 +1,13 @@
 """Data on which other packages fail, for every model that each case applies to."""
 
+import warnings
 from contextlib import nullcontext
 from dataclasses import replace
 
 import pytest
 import torch
 
+import mortorch
 from mortorch import MortorchError, MortorchWarning
 from tests.helpers import MODELS, close, fit_named, from_log_rates
 
@@ -150,3 +152,16 @@ def test_rates_without_exposures(name, small):
     else:
         with pytest.raises(MortorchError, match="rates only; model=lc_svd"):
             fit_named(name, rates)
+
+
+def test_an_absurd_forecast_says_so():
+    # The rate is 1 in 1989 and doubles each year, so it passes 10 in 1993.
+    data = from_log_rates(torch.log(2.0 ** torch.arange(-9, 1, dtype=torch.float64)).expand(1, 3, 10))
+    fitted = mortorch.fit(mortorch.models.LeeCarter(), data)
+    with warnings.catch_warnings(action="error"):
+        fitted.forecast(3).to_frame()
+    place = r"exceeds a death rate of 10 in 6 cells \(first: P0, age 60, year 1993\)"
+    with pytest.warns(mortorch.MortorchWarning, match=f"the forecast {place}"):
+        forecast = fitted.forecast(5)
+    with pytest.warns(mortorch.MortorchWarning, match=f"the upper bound {place}"):
+        forecast.to_frame()

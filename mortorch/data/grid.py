@@ -194,3 +194,8 @@ class OnGrid:
     @property
     def years(self) -> tuple[int, ...]:
         return self.grid.years
+
+    def place(self, cells: Tensor) -> str:
+        """The first marked cell, in words."""
+        population, age, year = cells.nonzero()[0].tolist()
+        return f"{self.populations[population]}, age {self.ages[age]}, year {self.years[year]}"

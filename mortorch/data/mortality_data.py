@@ -127,11 +127,6 @@ class MortalityData(OnGrid, Storable):
     def last_years(self) -> tuple[int, ...]:
         return tuple(self.years[position] for position in self.last_observed.tolist())
 
-    def place(self, cells: Tensor) -> str:
-        """The first marked cell, in words."""
-        population, age, year = cells.nonzero()[0].tolist()
-        return f"{self.populations[population]}, age {self.ages[age]}, year {self.years[year]}"
-
     def require_exposure(self, who: str) -> None:
         if not self.has_exposure:
             raise MortorchError(

@@ -1,6 +1,7 @@
 """Rolling-origin backtests and k-fold cross-validation."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from operator import itemgetter
 from typing import Any
 
@@ -35,7 +36,10 @@ def forecast_from(
     if not present:
         raise MortorchError(f"no population has {_LEAST_YEARS} years of data up to the origin {origin}")
     known, options = restricted(data, options.within(str(origin)), populations=present, years=(first, origin))
-    return fit_with(model, known, options).forecast(horizon)
+    try:
+        return fit_with(model, known, options).forecast(horizon)
+    except MortorchError as error:
+        raise MortorchError(f"in the backtest that is fitted to {first}-{origin}: {error}") from error
 
 
 def backtest(
@@ -88,6 +92,7 @@ def _assignment(count: int, folds: int, seed: int) -> Tensor:
 
 def _cell_folds(model: Model, data: MortalityData, folds: int, options: Options) -> Iterator[tuple[Tensor, Tensor]]:
     assignment = _assignment(data.mask.numel(), folds, options.seed).view(data.grid.shape).to(data.mask.device)
+    options = replace(options, intervals=replace(options.intervals, bootstrap=None))  # only points are scored
     for fold in range(folds):
         log_rate, known = fit_with(model, data.masked(assignment == fold), options.within(f"fold{fold}")).in_sample(
             data

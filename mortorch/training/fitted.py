@@ -46,6 +46,7 @@ class Fitted(Storable):
         limits.check_size("the horizon", horizon, limits.HORIZON)
         seed = self.options.seed if seed is None else seed
         forecast = self._forecast(horizon, data and data.trimmed(), intervals or self.options.intervals, seed)
+        forecast.warn_of_absurd("forecast", forecast.rate)
         return replace(forecast, trained_until=self.last_training_year)
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
@@ -62,7 +63,10 @@ class Fitted(Storable):
 
     def in_sample(self, data: MortalityData) -> tuple[Tensor, Tensor]:
         """Fitted log rates on the grid of `data`, and the observed cells that have one."""
-        raise MortorchError(f"{type(self).__name__} has no fitted rates of its own")
+        raise MortorchError(
+            "this model only forecasts, and has no fitted rates to cross-validate or explain; "
+            "judge it by a backtest (data.origins)"
+        )
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The fitted parameters, and what else the fit found, as tidy tables."""

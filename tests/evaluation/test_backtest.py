@@ -78,3 +78,19 @@ def test_the_better_forecast_wins_on_the_common_cells(small):
     assert table.index.tolist() == ["good", "frozen"]
     assert table.dm_p["frozen"] < 0.01
     assert table.mse["good"] == pytest.approx(mortorch.score(good.select(ages=(62, 74)), small)["mse"])
+
+
+def test_an_error_in_a_backtest_names_its_years(small):
+    with pytest.raises(MortorchError, match=r"backtest that is fitted to 1980-1983: .*five years"):
+        backtest(mortorch.selection.CommonTrend(), small, [1983], 5)
+
+
+def test_cross_validation_runs_no_bootstrap(small, monkeypatch):
+    monkeypatch.setattr("mortorch.training.factor.fitted.bootstrap", lambda *_: pytest.fail("a bootstrap ran"))
+    folds = cross_validate(models.LeeCarter(), small, intervals=mortorch.Intervals(bootstrap="residual"))
+    assert folds.equals(cross_validate(models.LeeCarter(), small))
+
+
+def test_a_model_without_fitted_rates_points_to_the_backtest(small):
+    with pytest.raises(MortorchError, match="judge it by a backtest"):
+        cross_validate(mortorch.selection.Average([models.LeeCarter(), models.CBD()]), small)
