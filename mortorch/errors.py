@@ -1,7 +1,8 @@
 """The error and the warning through which mortorch speaks to its user."""
 
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 
 
 class MortorchError(ValueError):
@@ -14,6 +15,15 @@ class MortorchWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, MortorchWarning, stacklevel=3)
+
+
+@contextmanager
+def during(step: str) -> Iterator[None]:
+    """Names the step in errors about a part of the data, which would be false of the whole."""
+    try:
+        yield
+    except MortorchError as error:
+        raise MortorchError(f"in {step}: {error}") from error
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:

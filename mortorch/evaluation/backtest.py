@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, check_count
+from mortorch.errors import MortorchError, check_count, during
 from mortorch.evaluation.metrics import cell_errors, errors_of, summarise
 from mortorch.forecast import Forecast
 from mortorch.models.neural.network import Network
@@ -36,10 +36,8 @@ def forecast_from(
     if not present:
         raise MortorchError(f"no population has {_LEAST_YEARS} years of data up to the origin {origin}")
     known, options = restricted(data, options.within(str(origin)), populations=present, years=(first, origin))
-    try:
+    with during(f"the backtest that is fitted to {first}-{origin}"):
         return fit_with(model, known, options).forecast(horizon)
-    except MortorchError as error:
-        raise MortorchError(f"in the backtest that is fitted to {first}-{origin}: {error}") from error
 
 
 def backtest(
@@ -94,9 +92,9 @@ def _cell_folds(model: Model, data: MortalityData, folds: int, options: Options)
     assignment = _assignment(data.mask.numel(), folds, options.seed).view(data.grid.shape).to(data.mask.device)
     options = replace(options, intervals=replace(options.intervals, bootstrap=None))  # only points are scored
     for fold in range(folds):
-        log_rate, known = fit_with(model, data.masked(assignment == fold), options.within(f"fold{fold}")).in_sample(
-            data
-        )
+        with during(f"the fit without the cells of fold {fold + 1}"):
+            fitted = fit_with(model, data.masked(assignment == fold), options.within(f"fold{fold}"))
+        log_rate, known = fitted.in_sample(data)
         cells = ((assignment == fold) & known).flatten().nonzero().flatten()
         yield cells, log_rate.flatten()[cells]
 

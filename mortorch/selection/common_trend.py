@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mortorch.data import MortalityData
 from mortorch.dynamics import AR1, ARIMA, Process, RandomWalk
-from mortorch.errors import MortorchError, check_choice, check_count, listing, warn
+from mortorch.errors import MortorchError, check_choice, check_count, during, listing, warn
 from mortorch.forecast import Forecast
 from mortorch.models.factor.sharing import Groups, Sharing
 from mortorch.models.factor.structure import log_rate_of, predictor_of
@@ -74,7 +74,8 @@ class CommonTrend(Procedure):
         pairs = [(i, j) for i, j in combinations(range(len(sexes)), 2) if sexes[i] == sexes[j]]
         members, held = torch.tensor(pairs, device=data.mask.device), min(self.validation_years, len(data.years) // 3)
         reach = min(self.max_lag, (len(data.years) - held) // 2)
-        lags, errors = self._search(data, members, reach, held, options)
+        with during(f"the lag search, which holds out the last {held} years"):
+            lags, errors = self._search(data, members, reach, held, options)
         fits = joined(list(fit_pairs(data, members, lags, reach, self.base, options)))
         if not fits.converged.all():
             warn(f"{int((~fits.converged).sum())} of {len(members)} pair models did not converge")

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, MortorchWarning, check_choice, check_count
+from mortorch.errors import MortorchError, MortorchWarning, check_choice, check_count, during
 from mortorch.evaluation.metrics import cell_errors, summarise
 from mortorch.models import FactorModel
 from mortorch.training.fit import fit_with, restricted
@@ -70,7 +70,9 @@ class Search(Procedure):
 
     def fit(self, data: MortalityData, options: Options) -> Fitted:
         candidates, findings = self.candidates(data, options)
-        scores = self._scores(candidates, data, options)
+        held = f", which holds out the last {self.validation_years} years" if self.criterion == "validation" else ""
+        with during(f"the search{held}"):
+            scores = self._scores(candidates, data, options)
         best = min(scores, key=lambda setting: (not scores[setting]["converged"], scores[setting][self.criterion]))
         fitted = fit_with(self.final(candidates[best]), data, options)
         search = [dict(setting) | score | {"chosen": setting == best} for setting, score in scores.items()]

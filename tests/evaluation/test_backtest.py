@@ -94,3 +94,12 @@ def test_cross_validation_runs_no_bootstrap(small, monkeypatch):
 def test_a_model_without_fitted_rates_points_to_the_backtest(small):
     with pytest.raises(MortorchError, match="judge it by a backtest"):
         cross_validate(mortorch.selection.Average([models.LeeCarter(), models.CBD()]), small)
+
+
+def test_errors_about_a_part_of_the_data_say_which_part(small):
+    with pytest.raises(MortorchError, match=r"without the cells of fold \d: .*no exposure at age"):
+        cross_validate(models.LeeCarter(), small.select(years=(1980, 1982)), 2)
+    late = torch.zeros_like(small.mask)
+    late[0, :, :-4] = True
+    with pytest.raises(MortorchError, match="in the lag search, which holds out the last 8 years"):
+        mortorch.fit(mortorch.selection.CommonTrend(), small.masked(late))
