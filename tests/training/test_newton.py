@@ -8,7 +8,7 @@ import mortorch
 from mortorch import MortorchWarning, models
 from mortorch.data import cell_weights
 from mortorch.data.observations import Observations
-from mortorch.models.factor.decomposition import joint_diagonalisation
+from mortorch.models.factor.joint_diagonalisation import joint_diagonalisation
 from mortorch.training.factor.newton import newton_step, solve
 from mortorch.training.factor.problem import Problem
 from mortorch.training.losses import Binomial, Loss, NegativeBinomial, Poisson, RobustPoisson, SquaredError

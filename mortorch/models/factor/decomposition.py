@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mortorch.errors import warn
+from mortorch.models.factor.joint_diagonalisation import joint_diagonalisation
 from mortorch.models.factor.sharing import Groups
 
 
@@ -39,36 +39,3 @@ def common_principal_axes(rows: Tensor, groups: Groups, order: int) -> Tensor:
         leading = diagonal.sum(-2).argsort(-1, descending=True)[..., None, :order]
         axes.append(basis.take_along_dim(leading, -1))
     return torch.stack(axes, -3)
-
-
-def joint_diagonalisation(matrices: Tensor, sweeps: int = 500) -> tuple[Tensor, Tensor]:
-    """The orthogonal B that minimises the off-diagonal squares of all B' Q B, for Q [..., matrix, n, n].
-
-    Jacobi rotations of disjoint pairs, in round-robin order. Returns the diagonals and B.
-    """
-    size = matrices.shape[-1]
-    basis = torch.linalg.eigh(matrices.sum(-3)).eigenvectors
-    rotated = basis.mT[..., None, :, :] @ matrices @ basis[..., None, :, :]
-    seats = list(range(size + size % 2))
-    rounds = []
-    for _ in range(len(seats) - 1):
-        pairs = [pair for pair in zip(seats[: len(seats) // 2], reversed(seats), strict=False) if max(pair) < size]
-        rounds.append(torch.tensor(pairs, dtype=torch.long, device=matrices.device).reshape(-1, 2).T)
-        seats = [seats[0], seats[-1], *seats[1:-1]]
-    identity = torch.eye(size, dtype=matrices.dtype, device=matrices.device).expand_as(basis)
-    for _ in range(sweeps):
-        before = rotated.diagonal(dim1=-2, dim2=-1).square().sum((-2, -1))
-        for i, j in rounds:
-            gap, off = rotated[..., i, i] - rotated[..., j, j], 2 * rotated[..., i, j]
-            angle = torch.atan2(2 * (gap * off).sum(-2), (gap**2 - off**2).sum(-2)) / 4
-            rotation = identity.clone()
-            rotation[..., i, i] = rotation[..., j, j] = angle.cos()
-            rotation[..., j, i], rotation[..., i, j] = angle.sin(), -angle.sin()
-            rotated = rotation.mT[..., None, :, :] @ rotated @ rotation[..., None, :, :]
-            basis = basis @ rotation
-        diagonal = rotated.diagonal(dim1=-2, dim2=-1)
-        if (diagonal.square().sum((-2, -1)) - before <= 1e-11 * before).all():
-            break
-    else:
-        warn(f"the joint diagonalisation did not converge in {sweeps} sweeps")
-    return diagonal, basis
