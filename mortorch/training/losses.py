@@ -93,6 +93,12 @@ class RobustPoisson(Loss):
         dispersion = 1 + observed.deaths * self.trend**2
         return (1 + 2 * Poisson()(log_rate, observed).clamp(min=0) / dispersion).sqrt()
 
+    def derivatives(self, log_rate: Tensor, observed: Observations) -> tuple[Tensor, Tensor, Tensor]:
+        # Reweighted Poisson steps: the true curvature vanishes for large errors, and stalls the solver.
+        loss, (_, slope, expected) = self(log_rate, observed), Poisson().derivatives(log_rate, observed)
+        divisor = loss * (1 + observed.deaths * self.trend**2)
+        return loss, slope / divisor, expected / divisor
+
 
 @dataclass(frozen=True)
 class NegativeBinomial(Loss):

@@ -200,3 +200,18 @@ def test_the_robust_poisson_fit_shrugs_off_an_outlier():
     assert robust.summary["converged"]
     assert (robust.in_sample(data)[0] - truth).abs().max() < 0.01
     assert (plain.in_sample(data)[0] - truth).abs().max() > 0.1
+
+
+def test_the_robust_poisson_slope_is_that_of_its_loss(small):
+    observed = Observations.of(small)
+    log_rate = observed.log_rate + randn(*small.grid.shape) / 5
+    close(RobustPoisson().derivatives(log_rate, observed)[1], Loss.derivatives(RobustPoisson(), log_rate, observed)[1])
+
+
+def test_a_robust_fit_of_a_poor_model_converges_and_so_does_its_bootstrap(example):
+    data, intervals = example.select(ages=(20, 90)), mortorch.Intervals(bootstrap="semiparametric", replicates=3)
+    summary = mortorch.fit(
+        models.CBD(), data.select(data.populations[:2]), loss=RobustPoisson(), intervals=intervals
+    ).summary
+    assert summary["converged"]
+    assert summary["bootstrap_failed"] == 0
