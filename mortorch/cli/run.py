@@ -21,7 +21,7 @@ from mortorch.evaluation.backtest import backtest, cross_validate
 from mortorch.evaluation.metrics import BREAKDOWNS, cell_errors, summarise, summarise_by
 from mortorch.report.run_report import run_report
 from mortorch.selection import Calibrated, TwoWindow
-from mortorch.training.fit import fit_with
+from mortorch.training.fit import fit_with, prepared
 from mortorch.training.neural.merging import grow, merge
 from mortorch.training.options import Options
 
@@ -40,7 +40,7 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
         started = time.perf_counter()
         fitted = fit_with(model, split.train, options) if trains else model
         if config.grow is not None:
-            fitted = grow(fitted, split.train, config.grow, options.trainer)
+            fitted = grow(fitted, prepared(split.train, options)[0], config.grow, options.trainer)
         seconds = time.perf_counter() - started
         # Saved first, so that a failure further on loses no training.
         folder.clear()

@@ -8,6 +8,7 @@ import pytest
 import torch
 from omegaconf import OmegaConf
 
+import mortorch
 from mortorch.cli.settings import build, options_of
 from tests.helpers import ROOT, config_of, write_hmd
 
@@ -112,3 +113,21 @@ def test_a_classical_checkpoint_is_scored_on_all_test_years(command, tmp_path):
     command(f"{SMALL} data.train_years=[1970,1995] output_dir=first")
     command(f"{SMALL} checkpoint=first data.test_years=[2000,2009] output_dir=second")
     assert pd.read_csv(tmp_path / "second/scores_by_year.csv").year.tolist() == list(range(2000, 2010))
+
+
+def test_a_network_with_an_excluded_year_in_its_last_window_forecasts_and_grows(command, tmp_path):
+    data = f"{SMALL} data.train_years=[1970,1999] data.exclude_years=[1997]"
+    network = f"{data} model=cnn trainer.max_epochs=1"
+    command(f"{network} ensemble.size=2 output_dir=two")
+    written = pd.read_csv(tmp_path / "two/forecast.csv").rate.tolist()
+    assert mortorch.load(tmp_path / "two").forecast().to_frame().rate.tolist() == pytest.approx(written)
+    command(f"{network} ensemble.size=3 output_dir=three")
+    command(f"{data} checkpoint=two grow=1 output_dir=grown")
+    three, grown = (pd.read_csv(tmp_path / name / "forecast.csv").rate.tolist() for name in ("three", "grown"))
+    assert grown == pytest.approx(three)
+
+
+@pytest.mark.parametrize(("setting", "warns"), [("", False), ("dynamics=arima", True), ("jump_off=observed", True)])
+def test_a_network_says_that_it_ignores_the_settings_of_factor_models(command, setting, warns):
+    printed = command(f"{SMALL} model=cnn ensemble.size=2 trainer.max_epochs=1 {setting}")
+    assert ("no effect on a network" in printed.err) == warns

@@ -6,7 +6,8 @@ import torch
 
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
-from mortorch.errors import MortorchError
+from mortorch.dynamics import RandomWalk
+from mortorch.errors import MortorchError, warn
 from mortorch.models.neural.network import Examples, Network
 from mortorch.training.fitted import report_empty_cells
 from mortorch.training.losses import LOSSES
@@ -30,7 +31,12 @@ def set_up(model: Network, data: MortalityData, options: Options) -> tuple[Netwo
     return network, examples, targets._replace(weight=weight), options
 
 
-def fit_ensemble(model: Network, data: MortalityData, options: Options) -> FittedEnsemble:
+def fit_ensemble(
+    model: Network, data: MortalityData, options: Options, unweighted: MortalityData | None = None
+) -> FittedEnsemble:
+    """`unweighted` is the data with its cells of weight 0, which a forecast reads so that its window has no gap."""
+    if options.jump_off != "fitted" or options.dynamics not in (None, RandomWalk()):
+        warn("dynamics and jump_off have no effect on a network")
     network, examples, targets, options = set_up(model, data, options)
     network, losses, seconds = train_members(network, examples.inputs, targets, options, type(model).__name__)
     plan = Plan.of(network, options)
@@ -45,14 +51,14 @@ def fit_ensemble(model: Network, data: MortalityData, options: Options) -> Fitte
     members = [(plan.seed, number) for number in plan.members]
     wanted = options.intervals.noise or network.knows_its_noise
     noise = fit_noise(network, data, examples, targets, options, members) if wanted else None
-    years = torch.arange(len(data.years), device=data.mask.device)
-    recent = data.masked(years <= data.last_observed[:, None, None] - network.history).trimmed()
+    years_back = data.last_observed[:, None, None] - torch.arange(len(data.years), device=data.mask.device)
+    recent = (unweighted or data).masked((years_back < 0) | (years_back >= network.history)).trimmed()
     return FittedEnsemble(
         data.grid, replace(options, weights=None).detached(), summary, network, recent, losses, noise, members
     )
 
 
-def fine_tune(start: object, data: MortalityData, options: Options) -> FittedEnsemble:
+def fine_tune(start: object, data: MortalityData, options: Options, unweighted: MortalityData) -> FittedEnsemble:
     """Trains every member further: by default for 5 epochs at a twentieth of its learning rate."""
     if not isinstance(start, FittedEnsemble):
         raise MortorchError("only an ensemble of networks can be fine-tuned; fit other models afresh")
@@ -62,5 +68,5 @@ def fine_tune(start: object, data: MortalityData, options: Options) -> FittedEns
     rate = given.learning_rate or start.network.recipe.learning_rate / 20
     trainer = replace(given, max_epochs=given.max_epochs or 5, learning_rate=rate)
     options = replace(options, trainer=trainer, ensemble=replace(options.ensemble, size=start.network.size))
-    tuned = fit_ensemble(start.network, data, options)
+    tuned = fit_ensemble(start.network, data, options, unweighted)
     return replace(tuned, summary=tuned.summary | {"last_training_year": max(start.last_training_year, data.years[-1])})
