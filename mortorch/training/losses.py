@@ -90,14 +90,18 @@ class RobustPoisson(Loss):
         check_between("loss.trend", self.trend, 0, math.inf)
 
     def __call__(self, log_rate: Tensor, observed: Observations) -> Tensor:
-        dispersion = 1 + observed.deaths * self.trend**2
-        return (1 + 2 * Poisson()(log_rate, observed).clamp(min=0) / dispersion).sqrt()
+        return self._loss_and_dispersion(Poisson()(log_rate, observed), observed)[0]
 
     def derivatives(self, log_rate: Tensor, observed: Observations) -> tuple[Tensor, Tensor, Tensor]:
         # Reweighted Poisson steps: the true curvature vanishes for large errors, and stalls the solver.
-        loss, (_, slope, expected) = self(log_rate, observed), Poisson().derivatives(log_rate, observed)
-        divisor = loss * (1 + observed.deaths * self.trend**2)
+        half_deviance, slope, expected = Poisson().derivatives(log_rate, observed)
+        loss, dispersion = self._loss_and_dispersion(half_deviance, observed)
+        divisor = loss * dispersion
         return loss, slope / divisor, expected / divisor
+
+    def _loss_and_dispersion(self, half_deviance: Tensor, observed: Observations) -> tuple[Tensor, Tensor]:
+        dispersion = 1 + observed.deaths * self.trend**2
+        return (1 + 2 * half_deviance.clamp(min=0) / dispersion).sqrt(), dispersion
 
 
 @dataclass(frozen=True)
