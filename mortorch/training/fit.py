@@ -44,14 +44,14 @@ def restricted(data: MortalityData, options: Options, **selection: Any) -> tuple
 
 
 def fit_with(model: Model | Fitted, data: MortalityData, options: Options) -> Fitted:
-    given, (data, options) = data, prepared(data, options)
-    unweighted = given.select(years=(data.years[0], data.years[-1]))
-    if isinstance(model, Fitted):
-        return fine_tune(model, data, options, unweighted)
+    counted, options = prepared(data, options)
     if isinstance(model, FactorModel):
-        return fit_factor_model(model, data, options)
-    if isinstance(model, Network):
-        return fit_ensemble(model, data, options, unweighted)
+        return fit_factor_model(model, counted, options)
     if isinstance(model, Procedure):
-        return model.fit(data, options)
+        return model.fit(counted, options)
+    unweighted = data.select(years=(counted.years[0], counted.years[-1]))
+    if isinstance(model, Network):
+        return fit_ensemble(model, counted, options, unweighted)
+    if isinstance(model, Fitted):
+        return fine_tune(model, counted, options, unweighted)
     raise MortorchError(f"{model!r:.60} is no mortorch model; wrap your own nn.Module in mortorch.models.Custom")

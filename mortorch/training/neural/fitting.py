@@ -31,9 +31,7 @@ def set_up(model: Network, data: MortalityData, options: Options) -> tuple[Netwo
     return network, examples, targets._replace(weight=weight), options
 
 
-def fit_ensemble(
-    model: Network, data: MortalityData, options: Options, unweighted: MortalityData | None = None
-) -> FittedEnsemble:
+def fit_ensemble(model: Network, data: MortalityData, options: Options, unweighted: MortalityData) -> FittedEnsemble:
     """`unweighted` is the data with its cells of weight 0, which a forecast reads so that its window has no gap."""
     if options.jump_off != "fitted" or options.dynamics not in (None, RandomWalk()):
         warn("dynamics and jump_off have no effect on a network")
@@ -52,7 +50,7 @@ def fit_ensemble(
     wanted = options.intervals.noise or network.knows_its_noise
     noise = fit_noise(network, data, examples, targets, options, members) if wanted else None
     years_back = data.last_observed[:, None, None] - torch.arange(len(data.years), device=data.mask.device)
-    recent = (unweighted or data).masked((years_back < 0) | (years_back >= network.history)).trimmed()
+    recent = unweighted.masked((years_back < 0) | (years_back >= network.history)).trimmed()
     return FittedEnsemble(
         data.grid, replace(options, weights=None).detached(), summary, network, recent, losses, noise, members
     )

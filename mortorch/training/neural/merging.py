@@ -62,7 +62,7 @@ def grow(fitted: Fitted, data: MortalityData, members: int, trainer: Trainer | N
         ensemble=replace(options.ensemble, size=members, first_member=following),
         intervals=replace(options.intervals, noise=False),
     )
-    grown = merge([start, fit_ensemble(start.network.with_arguments(), data, new)])
+    grown = merge([start, fit_ensemble(start.network.with_arguments(), data, new, unweighted=data)])
     if start.noise is None:
         return grown
     _, examples, targets, options = set_up(grown.network, data, options)
