@@ -131,3 +131,8 @@ def test_a_network_with_an_excluded_year_in_its_last_window_forecasts_and_grows(
 def test_a_network_says_that_it_ignores_the_settings_of_factor_models(command, setting, warns):
     printed = command(f"{SMALL} model=cnn ensemble.size=2 trainer.max_epochs=1 {setting}")
     assert ("no effect on a network" in printed.err) == warns
+
+
+def test_numba_stays_out_of_start_up():
+    script = "import sys, mortorch.cli.job; print('numba' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "False\n"

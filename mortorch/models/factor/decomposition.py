@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from mortorch.models.factor.joint_diagonalisation import joint_diagonalisation
 from mortorch.models.factor.sharing import Groups
 
 
@@ -32,6 +31,8 @@ def common_principal_axes(rows: Tensor, groups: Groups, order: int) -> Tensor:
 
     The axes are ordered by the variance that they explain in the whole group.
     """
+    from mortorch.models.factor.joint_diagonalisation import joint_diagonalisation  # Numba is slow to import
+
     axes = []
     for group in range(len(groups)):
         own = rows[..., groups.index == group, :, :]
