@@ -1,6 +1,8 @@
 """The two-dimensional convolutional network of Schnürch's thesis, section 4.1.4."""
 
+import copy
 import re
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -72,6 +74,11 @@ class CNN(RecursiveNetwork):
             inputs = outputs
         stack.dense.append(Linear(generators, inputs, ages, from_log_rate(self.facts["mean"], self.output)))
         return stack
+
+    def unfused(self) -> Self:
+        twin = copy.copy(self)
+        twin.fused = False
+        return twin
 
     def forward(self, windows: Tensor) -> Tensor:
         stack = self.stack

@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
-from mortorch.errors import MortorchError
+from mortorch.errors import MortorchError, check_count
 from mortorch.models.neural.layers import Generators
 from mortorch.randomness import stream
 from mortorch.storable import Storable
@@ -102,6 +102,11 @@ class Network(Storable, nn.Module):
         return data.deaths.new_zeros(len(data.populations))
 
     @property
+    def default_loss(self) -> str:
+        """The name of the loss that trains it unless the user gives one."""
+        return self.recipe.loss
+
+    @property
     def history(self) -> int:
         """The years before the jump-off, itself included, that a forecast reads."""
         return 1
@@ -131,6 +136,20 @@ class Network(Storable, nn.Module):
 
     def members(self, start: int, stop: int) -> dict[str, Tensor]:
         return {name: values[start:stop] for name, values in self.stack.state_dict().items()}
+
+    def member(self, index: int) -> nn.Module:
+        """A copy of one member, by default as a network of that member alone."""
+        self.check_member(index)
+        return self.with_members([self.members(index, index + 1)])
+
+    def check_member(self, index: int) -> None:
+        check_count("a member's position", index, 0)
+        if index >= self.size:
+            raise MortorchError(f"the ensemble has the members 0 to {self.size - 1}, and no member {index}")
+
+    def unfused(self) -> Self:
+        """The network as it runs on a GPU, without the operators that exist only for a CPU. It shares the members."""
+        return self
 
     def for_all_members(self, *inputs: Tensor) -> Tensor:
         """The output of every member for the same inputs [example, ...]."""
