@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class MortorchError(ValueError):
@@ -29,6 +30,19 @@ def during(step: str) -> Iterator[None]:
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if value not in choices:
         raise MortorchError(f"{name} must be one of {listing(choices, 30)}, not {value!r}")
+
+
+def check_type(name: str, value: object, kind: Any, wanted: str) -> None:
+    if not isinstance(value, kind):
+        found = f"the class {value.__name__}" if isinstance(value, type) else _described(value)
+        raise MortorchError(f"{name} must be {wanted}, not {found}")
+
+
+def _described(value: object) -> str:
+    kind = type(value)
+    return (
+        f"{value!r:.60}" if kind.__module__ == "builtins" else f"a {kind.__module__.partition('.')[0]} {kind.__name__}"
+    )
 
 
 def check_count(name: str, value: object, minimum: int = 1) -> None:

@@ -1,21 +1,31 @@
 """The one place that starts Lightning."""
 
+import copy
 import logging
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import lightning
 import torch
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from tqdm.auto import tqdm
 
-from mortorch.errors import MortorchError
+from mortorch.errors import MortorchError, check_type
 from mortorch.training.options import Trainer
+
+_BATCH_HOOKS = ("on_train_batch_start", "on_train_batch_end")
+_FIRST_STATES: WeakKeyDictionary[lightning.Callback, dict[str, Any]] = WeakKeyDictionary()
+
+
+class _EpochCurves(TensorBoardLogger):
+    """The run's own log, whose curves run over epochs."""
 
 
 class _Progress(lightning.Callback):
@@ -72,6 +82,24 @@ def quiet() -> Iterator[None]:
                 logger.setLevel(level)
 
 
+def watches_batches(settings: Trainer) -> bool:
+    """Whether a callback needs a Lightning step for every batch."""
+    return any(
+        getattr(getattr(callback, hook, None), "__func__", None) is not getattr(lightning.Callback, hook)
+        for callback in settings.callbacks
+        for hook in _BATCH_HOOKS
+    )
+
+
+def log_epoch(module: lightning.LightningModule, metrics: Mapping[str, float], epoch: int) -> None:
+    """Writes to every logger. The user's own count optimiser steps, as Lightning's do."""
+    for logger in module.loggers:
+        if isinstance(logger, _EpochCurves):
+            logger.log_metrics(dict(metrics), epoch)
+        else:
+            logger.log_metrics({**metrics, "epoch": epoch}, max(module.global_step - 1, 0))
+
+
 def run(
     module: lightning.LightningModule,
     steps: int,
@@ -79,31 +107,76 @@ def run(
     *,
     label: str,
     epochs: int,
+    validates: bool = False,
     **hardware: Any,
 ) -> None:
-    """Runs `epochs` of `steps` training steps. `hardware` overrides arguments of Lightning's trainer."""
-    progress = [_Progress(label, epochs * steps)] if settings.progress else []
-    logger = settings.log_dir and TensorBoardLogger(settings.log_dir, name="", version="", default_hp_metric=False)
+    """Runs `epochs` of `steps` training steps and, if it `validates`, one validation step each.
+
+    `hardware` overrides arguments of Lightning's trainer.
+    """
+    _check_hooks(settings, validates)
+    _rewind(settings.callbacks)
+    own_bar = any(isinstance(callback, ProgressBar) for callback in settings.callbacks)
+    progress = [_Progress(label, epochs * steps)] if settings.progress and not own_bar else []
+    loggers = list(settings.loggers)
+    if settings.log_dir:
+        loggers.append(_EpochCurves(settings.log_dir, name="", version="", default_hp_metric=False))
     # A single process must not take a Slurm job, or MPI, for a cluster of its own.
     defaults: dict[str, Any] = {"accelerator": settings.accelerator, "devices": 1, "plugins": [LightningEnvironment()]}
     with quiet(), torch.enable_grad():
         try:
             trainer = lightning.Trainer(
                 max_epochs=epochs,
-                logger=logger or False,
+                logger=loggers or False,
+                log_every_n_steps=settings.log_every_n_steps,
                 callbacks=[*progress, *settings.callbacks],
-                enable_checkpointing=False,
-                enable_progress_bar=False,
+                enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in settings.callbacks),
+                enable_progress_bar=own_bar,
                 enable_model_summary=False,
                 use_distributed_sampler=False,
+                num_sanity_val_steps=0,
+                limit_val_batches=int(validates),
+                inference_mode=False,
                 **defaults | hardware,
             )
         except (MisconfigurationException, ValueError) as error:
             raise MortorchError(f"trainer: {error}") from error
         try:
-            trainer.fit(module, train_dataloaders=_Steps(steps))
+            trainer.fit(module, _Steps(steps), _Steps(1) if validates else None)
+        except MisconfigurationException as error:
+            raise MortorchError(f"trainer: {error}") from error
         except torch.multiprocessing.ProcessRaisedException as error:
             _, understood, message = str(error).strip().rpartition("MortorchError: ")
             if understood:
                 raise MortorchError(message) from error
             raise
+
+
+def _check_hooks(settings: Trainer, validates: bool) -> None:
+    for logger in settings.loggers:
+        check_type("trainer.logger", logger, Logger, "a logger from lightning.pytorch.loggers")
+    for callback in settings.callbacks:
+        check_type("each of trainer.callbacks", callback, lightning.Callback, "a lightning.Callback")
+        watched = getattr(callback, "monitor", None)
+        if watched == "val/loss" and not validates:
+            raise MortorchError(
+                f"{type(callback).__name__} watches val/loss, which needs validation years: set validation=5 "
+                "to hold out the last five training years, or give data.validation_years"
+            )
+        if isinstance(callback, EarlyStopping) and watched in ("val_loss", "train_loss", "loss"):
+            raise MortorchError(f"EarlyStopping watches {watched}, but the losses are called train/loss and val/loss")
+
+
+def _rewind(callbacks: Sequence[lightning.Callback]) -> None:
+    """Gives callbacks the state that they had before their first fit.
+
+    A backtest fits several times, and EarlyStopping must not judge one fit by the best loss of another.
+    """
+    for callback in callbacks:
+        if type(callback).__hash__ is None:
+            continue
+        if callback not in _FIRST_STATES:
+            _FIRST_STATES[callback] = copy.deepcopy(callback.state_dict())
+        elif state := copy.deepcopy(_FIRST_STATES[callback]):
+            state.pop("dirpath", None)  # ModelCheckpoint settles it later, and would refuse the state
+            callback.load_state_dict(state)

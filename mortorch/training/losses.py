@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from scipy.optimize import minimize_scalar
@@ -20,6 +20,7 @@ class Loss(Storable):
     """Subclasses give the unweighted loss of each cell. Derivatives default to autograd."""
 
     needs_exposure: ClassVar[bool] = False
+    takes_heads: ClassVar[bool] = False  # whether quantiles or a distribution may stand in for the log rates
     tolerance: ClassVar[float] = 1e-6  # a gain in the summed loss that is not worth another Newton step
 
     def __call__(self, log_rate: Tensor, observed: Observations) -> Tensor:
@@ -32,7 +33,9 @@ class Loss(Storable):
             point = log_rate.detach().clone().requires_grad_()
             loss = self(point, observed.map(torch.clone))
             (slope,) = torch.autograd.grad(loss.sum(), point, create_graph=True)
-            (curvature,) = torch.autograd.grad(slope.sum(), point)
+            curvature = torch.zeros_like(slope)
+            if slope.requires_grad:  # the slope of a piecewise linear loss has no graph
+                (curvature,) = torch.autograd.grad(slope.sum(), point, materialize_grads=True)
         return loss.detach(), slope.detach(), curvature.clamp(min=0)
 
     def log_likelihood(self, log_rate: Tensor, observed: Observations) -> Tensor | None:
@@ -45,6 +48,10 @@ class Loss(Storable):
 
     def on_scale(self, scale: str) -> Self:
         """The loss for a model whose natural output is on this scale."""
+        return self
+
+    def for_members(self) -> Self:
+        """The loss for log rates whose first axis holds the members of an ensemble."""
         return self
 
     def refined(self, log_rate: Tensor, observed: Observations) -> Self:
@@ -253,7 +260,19 @@ class GaussianVariance(Loss):
         return (math.log(2 * math.pi) + log_rate + observed.log_rate * torch.exp(-log_rate)) / 2
 
 
+@dataclass(frozen=True)
+class HeadLoss(Loss):
+    """A head's own loss: the pinball loss of quantiles, or the negative log density of a distribution."""
+
+    takes_heads: ClassVar[bool] = True
+
+    def __call__(self, log_rate: Any, observed: Observations) -> Tensor:
+        cells: Tensor = log_rate.loss(observed.log_rate)
+        return cells
+
+
 LOSSES: dict[str, type[Loss]] = {
+    "head": HeadLoss,
     "poisson": Poisson,
     "robust_poisson": RobustPoisson,
     "mae": AbsoluteError,

@@ -1,38 +1,55 @@
 """The settings of a fit. A setting that is None takes the model's own default."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from mortorch import limits
+from mortorch.catalog import named, settings_of
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.dynamics import Dynamics
-from mortorch.errors import MortorchError, check_between, check_choice, check_count
+from mortorch.errors import MortorchError, check_between, check_choice, check_count, check_type
 from mortorch.models.factor.constraints import Constraints
 from mortorch.storable import Storable
+from mortorch.training.foreign import Foreign, storable
 from mortorch.training.losses import LOSSES, Loss
+from mortorch.training.torch_loss import as_loss
+
+# Without weight decay AdamW is Adam; with it, "adam" decays the weights apart from the gradient.
+OPTIMIZERS: dict[str, type[torch.optim.Optimizer]] = {
+    name.lower(): getattr(torch.optim, name)
+    for name in "Adadelta Adafactor Adagrad AdamW Adamax ASGD LBFGS NAdam RAdam RMSprop Rprop SGD".split()
+} | {"adam": torch.optim.AdamW}
+SCHEDULES = ("constant", "one_cycle", "cosine")
 
 
 @dataclass(frozen=True)
 class Trainer(Storable):
     """The optimiser and the hardware.
 
-    `optimizer` is newton, adam or lbfgs for factor models and adam or rmsprop for networks.
+    `optimizer` is a torch optimiser, as a class, a partial or a name in lower case, or "newton" for
+    factor models. `schedule` is a torch scheduler in the same way, or constant, one_cycle or cosine;
+    `schedule_interval` says whether it moves on after each "step" or "epoch". `gradient_clip_val`
+    (for each member), `logger`, `log_every_n_steps` and `callbacks` are as in Lightning.
+
     Newton's method takes up to `max_iterations` steps, the others `max_epochs` epochs. A factor
     model has converged when a Newton step promises less than `tolerance` in the loss.
-    `early_stopping` ends a member's training after that many epochs without a lower loss (0: never). With
-    `resume_dir`, ensemble training saves its state every `save_every` seconds and continues from there.
+    `early_stopping` ends a member's training after that many epochs without a lower loss (0: never),
+    which is the validation loss if there are validation years. With `resume_dir`, ensemble training
+    saves its state every `save_every` seconds and continues from there.
     """
 
-    optimizer: str | None = None
+    optimizer: str | Callable[..., Any] | Foreign | None = None
     max_epochs: int | None = None
     max_iterations: int | None = None
     batch_size: int | None = None
     learning_rate: float | None = None
-    schedule: str | None = None
+    schedule: str | Callable[..., Any] | Foreign | None = None
     early_stopping: int | None = None
     tolerance: float | None = None
     accelerator: str = "auto"
@@ -44,27 +61,60 @@ class Trainer(Storable):
     resume_dir: str | None = None
     save_every: float = 20.0
     callbacks: Sequence[Any] = ()
+    weight_decay: float | None = None
+    gradient_clip_val: float | None = None
+    gradient_clip_algorithm: str = "norm"
+    schedule_interval: str | None = None
+    logger: Any = None
+    log_every_n_steps: int = 50
 
     def __post_init__(self) -> None:
-        check_choice("trainer.optimizer", self.optimizer, (None, "newton", "adam", "lbfgs", "rmsprop"))
-        check_choice("trainer.schedule", self.schedule, (None, "constant", "one_cycle"))
+        _check_factory("trainer.optimizer", self.optimizer, ("newton", *sorted(OPTIMIZERS)))
+        _check_factory("trainer.schedule", self.schedule, SCHEDULES)
+        check_choice("trainer.schedule_interval", self.schedule_interval, (None, "step", "epoch"))
+        check_choice("trainer.gradient_clip_algorithm", self.gradient_clip_algorithm, ("norm", "value"))
+        object.__setattr__(self, "callbacks", _listed(self.callbacks))
         check_choice("trainer.precision", self.precision, ("32-true", "bf16-mixed", "16-mixed"))
         check_count("trainer.early_stopping", self.early_stopping or 0, 0)
-        for name in ("max_epochs", "max_iterations", "batch_size", "devices", "num_nodes"):
+        for name in ("max_epochs", "max_iterations", "batch_size", "devices", "num_nodes", "log_every_n_steps"):
             if getattr(self, name) is not None:
                 check_count(f"trainer.{name}", getattr(self, name))
         for name in ("learning_rate", "tolerance"):
             if getattr(self, name) is not None:
-                check_between(f"trainer.{name}", getattr(self, name), 0, float("inf"))
+                check_between(f"trainer.{name}", getattr(self, name), 0, math.inf)
+        for name in ("weight_decay", "gradient_clip_val"):
+            if getattr(self, name) not in (None, 0):
+                check_between(f"trainer.{name}", getattr(self, name), 0, math.inf)
+
+    @property
+    def loggers(self) -> Sequence[Any]:
+        return _listed(self.logger)
 
     def detached(self) -> Self:
-        """Without what ties it to one run: folders and callbacks."""
-        return replace(self, log_dir=None, resume_dir=None, callbacks=())
+        """Without what ties it to one run: folders, loggers and callbacks. A checkpoint can hold the rest."""
+        kept = {"optimizer": storable(self.optimizer), "schedule": storable(self.schedule)}
+        return replace(self, log_dir=None, resume_dir=None, callbacks=(), logger=None, **kept)
 
     def within(self, name: str) -> Self:
         """For one of several fits in a run, with folders of its own."""
         log_dir, resume_dir = (folder and f"{folder}/{name}" for folder in (self.log_dir, self.resume_dir))
         return replace(self, log_dir=log_dir, resume_dir=resume_dir)
+
+
+def _check_factory(setting: str, value: object, names: Sequence[str]) -> None:
+    if isinstance(value, torch.optim.Optimizer | torch.optim.lr_scheduler.LRScheduler):
+        raise MortorchError(
+            f"{setting} is built anew for each fit; pass the class, or functools.partial({type(value).__name__}, ...)"
+        )
+    if not (callable(value) or isinstance(value, Foreign)):
+        check_choice(f"{setting}, unless it is a torch class or a partial of one,", value, (None, *names))
+
+
+def _listed(given: Any) -> Sequence[Any]:
+    """Lightning takes one callback or logger, or many; Hydra configs often name them in a mapping."""
+    if isinstance(given, Mapping):
+        return [item for item in given.values() if item is not None]
+    return given if isinstance(given, list | tuple) else () if given is None or given is False else [given]
 
 
 @dataclass(frozen=True)
@@ -124,7 +174,11 @@ class Options(Storable):
     common trend, and `cohort_dynamics` the cohort effects. `jump_off` is "fitted" or "observed".
     `weights` are cell weights that broadcast to [population, age, year]. In the populations that
     `shrink` names, a likelihood fit draws cells with few deaths towards a plain trend; a fit adds
-    those in which it would otherwise run away.
+    those in which it would otherwise run away. `validation` is data of later years, or the number of
+    last years to hold out of training; it gives the validation loss, which picks a network's best epoch.
+
+    `loss`, the dynamics, `constraints`, `intervals` and `trainer` also take the names that the command
+    knows. `loss` takes any torch loss module or function of predicted and observed log rates too.
     """
 
     loss: Loss | None = None
@@ -139,8 +193,22 @@ class Options(Storable):
     weights: Tensor | None = None
     shrink: Sequence[str] = ()
     seed: int = 0
+    validation: MortalityData | int | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "loss", as_loss(self.loss))
+        for name in ("dynamics", "deviation_dynamics", "cohort_dynamics"):
+            if isinstance(given := getattr(self, name), str):
+                object.__setattr__(self, name, named("dynamics", given))
+            check_type(name, getattr(self, name), Dynamics | None, 'a name such as "arima", or from mortorch.dynamics')
+        for name, kind in _SETTINGS.items():
+            object.__setattr__(self, name, _settings(name, kind, getattr(self, name)))
+        check_type("weights", self.weights, Tensor | None, "a tensor, such as mortorch.data.cell_weights gives")
+        check_type(
+            "validation", self.validation, MortalityData | int | None, "data of later years, or a number of years"
+        )
+        if isinstance(self.validation, int):
+            check_count("validation", self.validation)
         check_choice("jump_off", self.jump_off, ("fitted", "observed"))
         check_count("seed", self.seed, 0)
         if self.weights is not None and not (self.weights.isfinite() & (self.weights >= 0)).all():
@@ -163,3 +231,28 @@ class Options(Storable):
 
     def detached(self) -> Self:
         return replace(self, trainer=self.trainer.detached())
+
+
+_SETTINGS: dict[str, type] = {
+    "constraints": Constraints,
+    "intervals": Intervals,
+    "ensemble": Ensemble,
+    "trainer": Trainer,
+}
+
+
+def _settings(group: str, kind: type, given: Any) -> Any:
+    """A group of settings from its name in conf/, from a mapping, or as it is."""
+    if isinstance(given, str):
+        given = settings_of(group, given)
+        if given.pop("conformal", None):
+            raise MortorchError("in Python, calibration wraps the model: fit(mortorch.models.Calibrated(model), data)")
+    if isinstance(given, Mapping):
+        try:
+            return kind(**given)
+        except TypeError as error:
+            raise MortorchError(f"{group}: {error}") from error
+    if given is None:
+        return kind()
+    check_type(group, given, kind, f"a mortorch {kind.__name__}(...), a name or a dict")
+    return given

@@ -1,0 +1,53 @@
+"""The names that the command knows, such as loss=mse, for use in Python and without Hydra."""
+
+from importlib import import_module
+from importlib.resources import files
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from mortorch.errors import check_choice
+
+
+def names_in(group: str) -> list[str]:
+    """The choices of a config group."""
+    entries = files("mortorch.conf").joinpath(group).iterdir()
+    return sorted(entry.name.removesuffix(".yaml") for entry in entries if entry.name.endswith(".yaml"))
+
+
+def settings_of(group: str, name: str) -> dict[str, Any]:
+    """The content of conf/GROUP/NAME.yaml, on top of the files that it extends.
+
+    Values that point to another part of a run's config are left out, so that their defaults apply.
+    """
+    check_choice(group, name, names_in(group))
+    text = files("mortorch.conf").joinpath(group).joinpath(f"{name}.yaml").read_text(encoding="utf-8")
+    own: Any = OmegaConf.to_container(OmegaConf.create(text))
+    settings: dict[str, Any] = {}
+    for parent in own.pop("defaults", ()):
+        if parent != "_self_":
+            settings |= settings_of(group, parent)
+    return settings | {key: value for key, value in own.items() if not str(value).startswith("${")}
+
+
+def named(group: str, name: str) -> Any:
+    """The model, loss or dynamics of this name. None stands for the model's own default."""
+    return _built(settings_of(group, name)) or None
+
+
+def _built(node: Any) -> Any:
+    if isinstance(node, list):
+        return [_built(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    arguments = {key: _built(value) for key, value in node.items() if key != "_target_"}
+    if "_target_" not in node:
+        return arguments
+    if node["_target_"] == "hydra.utils.get_class":
+        return _located(arguments["path"])
+    return _located(node["_target_"])(**arguments)
+
+
+def _located(path: str) -> Any:
+    module, _, name = path.rpartition(".")
+    return getattr(import_module(module), name)
