@@ -1,27 +1,38 @@
-"""What the anchored network sees: changes from each age's recent level, and how noisy they are."""
+"""What the anchored network sees: changes from each age's recent level, and how noisy they are.
+
+The units and centres below bring every feature to a size of about 1.
+"""
 
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
-from mortorch.data import MortalityData
-from mortorch.models.neural.windows import cut_windows
-from mortorch.randomness import uniform
+from mortorch.models.neural.anchored_level import Anchor, anchor_of, kernel_of, shrunk_log_ratio
+from mortorch.models.neural.anchored_windows import WINDOW, Windows
 
 ANCHOR_YEARS = 3
 # Years before the jump-off, pooled the more the older they are.
-SPANS = ((0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 7), (7, 10), (10, 13), (13, 16), (16, 20))
-WINDOW = SPANS[-1][1]
-CHANNELS = 5 * len(SPANS) + 10
-_ASSUMED_EXPOSURE = 30_000.0  # per age, for rates that come without one
+SPANS = ((0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 7), (7, 10), (10, 13), (13, 16), (16, WINDOW))
+_FEATURES_PER_SPAN, _FEATURES_OF_LEVEL, _FEATURES_OF_AGE = 5, 6, 4
+CHANNELS = _FEATURES_PER_SPAN * len(SPANS) + _FEATURES_OF_LEVEL + _FEATURES_OF_AGE
+_OWN, _OTHER = 0, 1  # the sexes of a window
 
+# A change is measured at the age itself (local) and over its neighbours (broad).
+_BROAD_WIDTH = 4.0
+_LOCAL_PRIOR_DEATHS, _BROAD_PRIOR_DEATHS = 30, 10
+_LOCAL_GAIN = 2
+# The usual change to a span that lies t years back is (t + 2) / 60.
+_NOISE_IN_YEARS, _YEARS_PER_UNIT_CHANGE = 2, 60
 
-class Windows(NamedTuple):
-    """[window, (own, other sex), age, year], with zeros where there is no data."""
+_ROUGH_GAIN, _SEX_GAP_GAIN = 20, 2
+_TYPICAL_LOG_DEATHS, _LOG_DEATHS_UNIT = 6, 2
+_GOMPERTZ_LEVEL, _GOMPERTZ_SLOPE, _GOMPERTZ_FROM_AGE = -9.7, 0.088, 20
 
-    deaths: Tensor
-    exposure: Tensor
+_MIDDLE_AGE, _AGE_UNIT = 50, 30
+_INFANCY_YEARS = 2
+_ACCIDENT_HUMP_AGE, _ACCIDENT_HUMP_WIDTH = 20, 10
+_OLD_AGE, _OLD_AGE_UNIT = 80, 10
 
 
 class Inputs(NamedTuple):
@@ -33,100 +44,63 @@ class Inputs(NamedTuple):
     features: Tensor
     levels: Tensor
 
-
-def counts_of(data: MortalityData) -> tuple[Tensor, Tensor]:
-    scale = data.mask * (1.0 if data.has_exposure else _ASSUMED_EXPOSURE)
-    return (data.deaths * scale).float(), (data.exposure * scale).float()
-
-
-def windows_of(data: MortalityData, population: Tensor, end: Tensor) -> Windows:
-    labels = list(zip(data.grid.countries, data.grid.sexes, strict=True))
-    opposite = [(country, {"female": "male", "male": "female"}.get(sex or "", "")) for country, sex in labels]
-    other = population.new_tensor([labels.index(label) if label in labels else len(labels) for label in opposite])
-    parts = []
-    for counts in counts_of(data):
-        padded = torch.nn.functional.pad(counts, (WINDOW, 0, 0, 0, 0, 1))  # an empty population stands in for none
-        parts.append(
-            torch.stack(
-                [cut_windows(padded, (rows, end + WINDOW), WINDOW) for rows in (population, other[population])], 1
-            )
-        )
-    return Windows(*parts)
-
-
-def disturbed(windows: Windows, ages: Tensor, generator: Generator) -> Windows:
-    """The windows as users may have them: with a passing shock, fewer ages or years, or one sex only."""
-    draws = uniform((11, len(windows.deaths), 1, 1, 1), generator, windows.deaths)
-    back, age = torch.arange(WINDOW - 1, -1, -1, device=ages.device), ages[:, None]
-    onset, length = (draws[0] ** 1.5 * 10).floor(), (1 + 3 * draws[1]).floor()
-    during = (back <= onset) & (back > onset - length)
-    course = 0.5 + uniform((len(windows.deaths), 1, 1, WINDOW), generator, windows.deaths) / 2
-    profile = torch.sigmoid((age - 10 - 55 * draws[2]) / 8)
-    shock = (draws[3] < 0.4) * (0.08 + 0.2 * draws[4]) * during * course * profile
-    position = torch.linspace(0, 1, len(ages), device=ages.device)[:, None]
-    keep = (draws[5] > 0.4) | ((position >= 0.8 * draws[6] - 0.12) & (position <= 0.82 + 0.25 * draws[7]))
-    keep = keep & ((draws[8] > 0.25) | (back < 5 + 12 * draws[9]))
-    keep = keep & ((draws[10] > 0.4) | (torch.arange(2, device=ages.device)[:, None, None] == 0))
-    return Windows(windows.deaths * shock.exp() * keep, windows.exposure * keep)
-
-
-def kernel_of(ages: Tensor, width: float) -> Tensor:
-    return torch.exp(-(((ages[:, None] - ages) / width) ** 2) / 2)
+    @property
+    def present(self) -> Tensor:
+        """Whether an age has any data in its window, [window, age, 1]."""
+        return self.levels[..., -1:] > 0
 
 
 def inputs_of(windows: Windows, ages: Tensor) -> Inputs:
+    """The inputs for windows of the ages [age]. An age without any data in its window has features of 0."""
     recent_deaths, recent_exposure = (counts[..., -ANCHOR_YEARS:].sum(-1) for counts in windows)
-    smooth = _smooth_level(recent_deaths, recent_exposure, ages)
-    # Eight expected deaths' worth of trust in the neighbours keeps sparse ages from jumping about.
-    expected = recent_exposure * smooth.exp()
-    rough = ((recent_deaths + 8) / (expected + 8)).log()
-    anchor = (smooth + rough)[..., None]
+    anchor = anchor_of(recent_deaths, recent_exposure, ages)
+    deaths, exposure = map(_summed_over_spans, windows)
+    present = exposure[:, _OWN].sum(-1) > 0
+    has_other_sex = (recent_exposure[:, _OTHER] > 0).float()
+    by_span = _change_features(deaths, exposure, anchor, has_other_sex, ages)
+    by_age = [*_level_features(anchor, has_other_sex, ages), *_age_features(ages.expand_as(present))]
+    features = torch.cat([*by_span, torch.stack(by_age, -1)], -1) * present[..., None]
+    return Inputs(features, torch.stack([anchor.smooth[:, _OWN], anchor.rough[:, _OWN], present.float()], -1))
 
-    deaths, exposure = (torch.stack([own.flip(-1)[..., a:b].sum(-1) for a, b in SPANS], -1) for own in windows)
-    at_anchor = exposure * anchor.exp()
-    kernel = kernel_of(ages, 4.0)
-    local = ((deaths + 30) / (at_anchor + 30)).log()
-    broad = ((kernel @ deaths + 10) / (kernel @ at_anchor + 10)).log()
-    distance = ages.new_tensor([2 + (a + b) / 2 for a, b in SPANS]) / 60
-    present = exposure[:, 0].sum(-1) > 0
-    paired = (recent_exposure[:, 1] > 0).float()
-    channels = [
-        *(
-            (change / distance).asinh()
-            for change in (2 * (local - broad)[:, 0], broad[:, 0], broad[:, 1] - broad[:, 0])
-        ),
-        (local[:, 1] - broad[:, 1]).div(distance / 2).asinh(),
-        (exposure[:, 0] > 0).float() - 1,
+
+def _summed_over_spans(counts: Tensor) -> Tensor:
+    latest_first = counts.flip(-1)
+    return torch.stack([latest_first[..., start:stop].sum(-1) for start, stop in SPANS], -1)
+
+
+def _change_features(
+    deaths: Tensor, exposure: Tensor, anchor: Anchor, has_other_sex: Tensor, ages: Tensor
+) -> list[Tensor]:
+    """How each span's log rate differs from the anchor, [window, age, span]. The asinh tames shocks."""
+    at_anchor = exposure * (anchor.smooth + anchor.rough)[..., None].exp()
+    kernel = kernel_of(ages, _BROAD_WIDTH)
+    local = shrunk_log_ratio(deaths, at_anchor, _LOCAL_PRIOR_DEATHS)
+    broad = shrunk_log_ratio(kernel @ deaths, kernel @ at_anchor, _BROAD_PRIOR_DEATHS)
+    usual = ages.new_tensor([_NOISE_IN_YEARS + (start + stop) / 2 for start, stop in SPANS]) / _YEARS_PER_UNIT_CHANGE
+    own_detail, other_detail = (_LOCAL_GAIN * (local - broad)).unbind(1)
+    sex_difference = broad[:, _OTHER] - broad[:, _OWN]
+    missing = (exposure[:, _OWN] > 0).float() - 1
+    return [
+        (own_detail / usual).asinh(),
+        (broad[:, _OWN] / usual).asinh(),
+        (sex_difference / usual).asinh() * has_other_sex[..., None],
+        (other_detail / usual).asinh(),
+        missing,
     ]
-    channels[2] = channels[2] * paired[..., None]
-    level = smooth[:, 0] - (-9.7 + 0.088 * ages.clamp(min=20))  # against a plain Gompertz line
-    age = ages.expand_as(level)
-    singles = [
-        *(rough * 20).asinh().unbind(1),
-        (expected[:, 0] + 1).log() / 2 - 3,
-        level,
-        (smooth[:, 0] - smooth[:, 1]) * paired * 2,
-        paired,
-        (age - 50) / 30,
-        torch.exp(-age / 2),
-        torch.exp(-(((age - 20) / 10) ** 2)),
-        ((age - 80) / 10).clamp(min=0),
-    ]
-    features = torch.cat([*channels, torch.stack(singles, -1)], -1) * present[..., None]
-    return Inputs(features, torch.stack([smooth[:, 0], rough[:, 0], present.float()], -1))
 
 
-def _smooth_level(deaths: Tensor, exposure: Tensor, ages: Tensor) -> Tensor:
-    """A local log-linear Poisson fit along age. It narrows towards infancy, where rates fall steeply."""
-    gap = ages - ages[:, None]
-    width = (0.25 + ages / 5).clamp(max=2.5)[:, None]
-    kernel = torch.exp(-((gap / width) ** 2) / 2) * ((ages > 0) == (ages[:, None] > 0)) * (gap.abs() < 4 * width)
-    deaths = deaths + 0.1 * exposure.clamp(max=1)
-    observed, mass = deaths @ kernel.T, exposure @ kernel.T
-    crude = ((observed + 1e-9) / (mass + 2e-9)).log()
-    # One Newton step from the crude curve corrects its bias at slopes and edges.
-    expected = exposure * crude.exp()
-    s0, s1, s2 = (expected @ (kernel * gap**power).T for power in range(3))
-    t0, t1 = ((deaths - expected) @ (kernel * gap**power).T for power in range(2))
-    s2 = s2 + 200
-    return crude + ((t0 * s2 - t1 * s1) / ((s0 + 0.5) * s2 - s1**2)).clamp(-0.5, 0.5)
+def _level_features(anchor: Anchor, has_other_sex: Tensor, ages: Tensor) -> list[Tensor]:
+    """Where the anchor lies and how many deaths it rests on, [window, age]."""
+    own_rough, other_rough = (anchor.rough * _ROUGH_GAIN).asinh().unbind(1)
+    size = ((anchor.expected[:, _OWN] + 1).log() - _TYPICAL_LOG_DEATHS) / _LOG_DEATHS_UNIT
+    gompertz_line = _GOMPERTZ_LEVEL + _GOMPERTZ_SLOPE * ages.clamp(min=_GOMPERTZ_FROM_AGE)
+    sex_gap = (anchor.smooth[:, _OWN] - anchor.smooth[:, _OTHER]) * has_other_sex * _SEX_GAP_GAIN
+    return [own_rough, other_rough, size, anchor.smooth[:, _OWN] - gompertz_line, sex_gap, has_other_sex]
+
+
+def _age_features(age: Tensor) -> list[Tensor]:
+    """The age, and the stages of life in which mortality follows laws of its own, [window, age]."""
+    infancy = torch.exp(-age / _INFANCY_YEARS)
+    accident_hump = torch.exp(-(((age - _ACCIDENT_HUMP_AGE) / _ACCIDENT_HUMP_WIDTH) ** 2))
+    old_age = ((age - _OLD_AGE) / _OLD_AGE_UNIT).clamp(min=0)
+    return [(age - _MIDDLE_AGE) / _AGE_UNIT, infancy, accident_hump, old_age]

@@ -1,0 +1,115 @@
+"""The deaths and exposures that the anchored network reads, and how training disturbs them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+from torch.nn import functional
+
+from mortorch.data import MortalityData
+from mortorch.models.neural.windows import cut_windows
+from mortorch.randomness import uniform
+
+WINDOW = 20
+_ASSUMED_EXPOSURE = 30_000.0  # per age, for rates that come without one
+
+
+class Windows(NamedTuple):
+    """[window, (own, other sex), age, year], with zeros where there is no data."""
+
+    deaths: Tensor
+    exposure: Tensor
+
+
+class _Range(NamedTuple):
+    """The values from `start` to `start + length`."""
+
+    start: float
+    length: float
+
+    def at(self, share: Tensor) -> Tensor:
+        return self.start + self.length * share
+
+
+# A passing shock raises the log rates above some age for a few years.
+_SHOCK_CHANCE = 0.4
+_SHOCK_SIZE = _Range(0.08, 0.2)
+_SHOCK_YEARS = _Range(1, 3)
+_EARLIEST_ONSET = 10  # years before the jump-off
+_ONSET_SKEW = 1.5  # above 1, recent onsets are more frequent
+_SHOCK_COURSE = _Range(0.5, 0.5)  # each year's share of the size
+_SHOCK_AGE = _Range(10, 55)  # where it reaches half of its size
+_SHOCK_AGE_WIDTH = 8
+
+# The ends of a cut age range are shares of the whole. They overshoot, so that one end often stays.
+_FEWER_AGES_CHANCE = 0.4
+_YOUNGEST_KEPT = _Range(-0.12, 0.8)
+_OLDEST_KEPT = _Range(0.82, 0.25)
+_FEWER_YEARS_CHANCE = 0.25
+_YEARS_KEPT = _Range(5, 12)
+_ONE_SEX_CHANCE = 0.4
+
+
+class _Draws(NamedTuple):
+    """Uniform numbers [window, 1, 1, 1], one for each decision about a window."""
+
+    onset: Tensor
+    shock_years: Tensor
+    shock_age: Tensor
+    shock: Tensor
+    shock_size: Tensor
+    fewer_ages: Tensor
+    youngest: Tensor
+    oldest: Tensor
+    fewer_years: Tensor
+    years: Tensor
+    one_sex: Tensor
+
+
+def counts_of(deaths: Tensor, exposure: Tensor, mask: Tensor, has_exposure: Tensor) -> Windows:
+    """Deaths and exposures with zeros outside the mask. Rates alone count as those of a large population."""
+    scale = mask * torch.where(has_exposure, 1.0, _ASSUMED_EXPOSURE)
+    return Windows((deaths * scale).float(), (exposure * scale).float())
+
+
+def windows_of(data: MortalityData, population: Tensor, end: Tensor) -> Windows:
+    """The windows of the given populations that end at the given positions in the years."""
+    labels = list(zip(data.grid.countries, data.grid.sexes, strict=True))
+    opposite = [(country, {"female": "male", "male": "female"}.get(sex or "", "")) for country, sex in labels]
+    other = population.new_tensor([labels.index(label) if label in labels else len(labels) for label in opposite])
+    parts = []
+    for counts in counts_of(data.deaths, data.exposure, data.mask, data.mask.new_tensor(data.has_exposure)):
+        padded = functional.pad(counts, (WINDOW, 0, 0, 0, 0, 1))  # an empty population stands in for none
+        sexes = [cut_windows(padded, (rows, end + WINDOW), WINDOW) for rows in (population, other[population])]
+        parts.append(torch.stack(sexes, 1))
+    return Windows(*parts)
+
+
+def disturbed(windows: Windows, ages: Tensor, generator: Generator) -> Windows:
+    """The windows as users may have them: with a passing shock, fewer ages or years, or one sex only."""
+    count = len(windows.deaths)
+    draws = _Draws(*uniform((len(_Draws._fields), count, 1, 1, 1), generator, windows.deaths))
+    course = _SHOCK_COURSE.at(uniform((count, 1, 1, WINDOW), generator, windows.deaths))
+    years_back = torch.arange(WINDOW - 1, -1, -1, device=ages.device)
+    shock, kept = _passing_shock(draws, course, ages, years_back), _kept_cells(draws, ages, years_back)
+    return Windows(windows.deaths * shock.exp() * kept, windows.exposure * kept)
+
+
+def _passing_shock(draws: _Draws, course: Tensor, ages: Tensor, years_back: Tensor) -> Tensor:
+    """The rise of the log rates, [window, 1, age, year]."""
+    onset = (draws.onset**_ONSET_SKEW * _EARLIEST_ONSET).floor()
+    during = (years_back <= onset) & (years_back > onset - _SHOCK_YEARS.at(draws.shock_years).floor())
+    above_shock_age = ages[:, None] - _SHOCK_AGE.start - _SHOCK_AGE.length * draws.shock_age
+    age_profile = torch.sigmoid(above_shock_age / _SHOCK_AGE_WIDTH)
+    return (draws.shock < _SHOCK_CHANCE) * _SHOCK_SIZE.at(draws.shock_size) * during * course * age_profile
+
+
+def _kept_cells(draws: _Draws, ages: Tensor, years_back: Tensor) -> Tensor:
+    """Which cells stay visible, [window, (own, other sex), age, year]."""
+    position = torch.linspace(0, 1, len(ages), device=ages.device)[:, None]
+    in_age_range = (position >= _YOUNGEST_KEPT.at(draws.youngest)) & (position <= _OLDEST_KEPT.at(draws.oldest))
+    is_own_sex = torch.tensor([True, False], device=ages.device)[:, None, None]
+    kept_ages = (draws.fewer_ages > _FEWER_AGES_CHANCE) | in_age_range
+    kept_years = (draws.fewer_years > _FEWER_YEARS_CHANCE) | (years_back < _YEARS_KEPT.at(draws.years))
+    kept_sexes = (draws.one_sex > _ONE_SEX_CHANCE) | is_own_sex
+    return kept_ages & kept_years & kept_sexes
