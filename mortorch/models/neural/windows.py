@@ -1,10 +1,15 @@
 """Rolling windows of log rates, the input of the networks that read history."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, listing
+
+_OTHER_SEX: dict[str | None, str] = {"female": "male", "male": "female"}
+_LOWEST_FED_LOG_RATE, _HIGHEST_FED_LOG_RATE = -20, 2
 
 
 def filled_log_rates(data: MortalityData) -> Tensor:
@@ -59,3 +64,51 @@ def target_cells(data: MortalityData, ends: tuple[Tensor, Tensor], steps: int = 
     year = ends[1][:, None, None] + torch.arange(1, steps + 1, device=device)
     cells = (ends[0][:, None, None] * ages + torch.arange(ages, device=device)[:, None]) * years + year
     return torch.where(year < years, cells, -1)
+
+
+def other_sex_rows(data: MortalityData) -> Tensor:
+    """For each population, the row of its country's other sex; -1 if the data lacks it."""
+    labels = zip(data.grid.countries, data.grid.sexes, strict=True)
+    rows = {label: row for row, label in enumerate(labels)}
+    others = [rows.get((country, _OTHER_SEX.get(sex, "")), -1) for country, sex in rows]
+    return torch.tensor(others, device=data.mask.device)
+
+
+class Histories(NamedTuple):
+    """What is known of each population, in single precision: [..., population, age, year]."""
+
+    log_rates: Tensor
+    deaths: Tensor
+    exposure: Tensor
+    mask: Tensor
+
+    @classmethod
+    def of(cls, data: MortalityData) -> "Histories":
+        return cls(filled_log_rates(data), (data.deaths * data.mask).float(), data.exposure.float(), data.mask)
+
+    def windows(self, population: Tensor, positions: Tensor, stand_in: Tensor) -> "Histories":
+        """[..., example, age, year] for the rows `population` [example] and the years `positions` [example, year].
+
+        The row -1 and years out of range are masked. Years without data have the log rates `stand_in` [age].
+        """
+        ages, years = self.mask.shape[-2:]
+        rows, columns = population[:, None, None], positions[:, None]
+        index = (..., rows, torch.arange(ages, device=rows.device)[:, None], columns.clamp(0, years - 1))
+        mask = self.mask[index] & (rows >= 0) & (columns >= 0) & (columns < years)
+        log_rates = torch.where(mask.any(-2, keepdim=True), self.log_rates[index], stand_in.to(rows.device)[:, None])
+        return Histories(log_rates, self.deaths[index] * mask, self.exposure[index] * mask, mask)
+
+    def continued(self, log_rates: Tensor, end: Tensor) -> "Histories":
+        """With forecasts [..., population, age, step] after the positions `end` [population], as if observed.
+
+        The exposure stays that of the year at `end`, and the deaths are those expected at it.
+        """
+        steps = log_rates.shape[-1]
+        places = (end[:, None, None] + torch.arange(1, steps + 1, device=end.device)).expand_as(log_rates)
+        last = end[:, None, None].expand_as(log_rates)
+        exposure, mask = self.exposure.gather(-1, last), self.mask.gather(-1, last)
+        # A member that runs away on its own forecasts must not overflow.
+        log_rates = log_rates.clamp(_LOWEST_FED_LOG_RATE, _HIGHEST_FED_LOG_RATE).to(exposure)
+        new = log_rates, log_rates.exp() * exposure, exposure, mask
+        longer = (torch.nn.functional.pad(values, (0, steps)) for values in self)
+        return Histories(*(old.scatter(-1, places, part) for old, part in zip(longer, new, strict=True)))
