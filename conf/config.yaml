@@ -24,6 +24,8 @@ jump_off: fitted # or observed
 two_window: null # shock parameters from all training years, the rest from this many last ones
 valuation: null
 seed: 0
+validation: null # so many last training years give no gradient, but the val/loss for early stopping
+covariates: null # a CSV table by population and year, for a model or checkpoint that takes covariates
 checkpoint: null # forecast from this file, run folder or "pretrained"; a list of ensembles is merged
 fine_tune: false # train the ensemble of the checkpoint further
 grow: null # add this many members to the ensemble of the checkpoint

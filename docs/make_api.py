@@ -5,17 +5,23 @@ import re
 from importlib import import_module
 from pathlib import Path
 
+import pandas as pd
+
 import mortorch
 
 PACKAGES = ("data", "models", "dynamics", "selection", "evaluation", "actuarial", "report")
 ALSO = {
     "training.options": ["Options"],
     "training.fitted": ["Fitted"],
+    "training.plain": ["TrainableModule"],
     "training.factor.fitted": ["FittedFactorModel"],
     "training.losses": ["Poisson", "NegativeBinomial", "Binomial", "RobustPoisson", "AbsoluteError", "SquaredError"],
 }
 # Their methods are what users call; those of models and dynamics are called by the framework.
-WITH_METHODS = {"MortalityData", "WeeklyDeaths", "Forecast", "Fitted", "FittedFactorModel", "Sensitivity"}
+WITH_METHODS = {
+    *("MortalityData", "WeeklyDeaths", "Covariates", "Task", "Split", "Forecast", "Sensitivity"),
+    *("Fitted", "FittedFactorModel", "Layout", "Neural", "TrainableModule", "WindowDataset", "WindowDataModule"),
+}
 
 
 def call(name: str, function: object) -> str:
@@ -26,9 +32,11 @@ def call(name: str, function: object) -> str:
 
 
 def entry(name: str, item: object) -> list[str]:
-    if inspect.isclass(item) and issubclass(item, Exception):
-        return [f"### {name}", item.__doc__]
-    lines = [f"### {name}", f"`{call(name, item.__init__ if inspect.isclass(item) else item)}`"]
+    if inspect.isclass(item) and issubclass(item, Exception | pd.DataFrame):
+        return [f"### {name}", inspect.cleandoc(item.__doc__)]
+    # A named tuple takes its fields in __new__.
+    built_by_init = inspect.isclass(item) and not issubclass(item, tuple)
+    lines = [f"### {name}", f"`{call(name, item.__init__ if built_by_init else item)}`"]
     if item.__doc__ and not item.__doc__.startswith(f"{name}("):
         lines.append(inspect.cleandoc(item.__doc__))
     if name in WITH_METHODS:

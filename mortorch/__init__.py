@@ -18,17 +18,28 @@ if TYPE_CHECKING:
     from mortorch import selection as selection
     from mortorch.api import fit as fit
     from mortorch.api import load as load
+    from mortorch.api import to_module as to_module
+    from mortorch.api import to_predictor as to_predictor
     from mortorch.data import MortalityData as MortalityData
     from mortorch.data import describe as describe
     from mortorch.data import read as read
     from mortorch.data import read_weekly as read_weekly
     from mortorch.data import simulate as simulate
+    from mortorch.data.covariates import Covariates as Covariates
     from mortorch.errors import MortorchError as MortorchError
     from mortorch.errors import MortorchWarning as MortorchWarning
+    from mortorch.evaluation import compare as compare
+    from mortorch.evaluation import gather as gather
     from mortorch.evaluation import score as score
     from mortorch.evaluation import score_by as score_by
+    from mortorch.evaluation import split as split
     from mortorch.forecast import Forecast as Forecast
+    from mortorch.models.neural.batch import Batch as Batch
+    from mortorch.models.neural.batch import Layout as Layout
+    from mortorch.models.neural.heads import Quantiles as Quantiles
     from mortorch.training import losses as losses
+    from mortorch.training.neural.datasets import WindowDataModule as WindowDataModule
+    from mortorch.training.neural.datasets import WindowDataset as WindowDataset
     from mortorch.training.neural.merging import grow as grow
     from mortorch.training.neural.merging import merge as merge
     from mortorch.training.options import Ensemble as Ensemble
@@ -47,11 +58,15 @@ _MODULES = {
     "losses": "training.losses",
 }
 _NAMES = {
-    "api": ("fit", "load"),
+    "api": ("fit", "load", "to_module", "to_predictor"),
     "data": ("MortalityData", "describe", "read", "read_weekly", "simulate"),
+    "data.covariates": ("Covariates",),
     "errors": ("MortorchError", "MortorchWarning"),
-    "evaluation": ("score", "score_by"),
+    "evaluation": ("compare", "gather", "score", "score_by", "split"),
     "forecast": ("Forecast",),
+    "models.neural.batch": ("Batch", "Layout"),
+    "models.neural.heads": ("Quantiles",),
+    "training.neural.datasets": ("WindowDataModule", "WindowDataset"),
     "training.neural.merging": ("grow", "merge"),
     "training.options": ("Ensemble", "Intervals", "Trainer"),
 }

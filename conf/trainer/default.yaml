@@ -1,16 +1,23 @@
 # null is the model's own default.
-optimizer: null # factor models: newton, adam, lbfgs; networks: adam, rmsprop
+optimizer: null # a name such as newton or adam, or {_target_:torch.optim.AdamW,_partial_:true}
 max_epochs: null
 max_iterations: null # of Newton's method
 tolerance: null
 batch_size: null
 learning_rate: null
-schedule: null # constant or one_cycle
+schedule: null # a name such as constant or one_cycle, or a torch scheduler as _target_ with _partial_
+schedule_interval: null # epoch or step
+weight_decay: null
+gradient_clip_val: null # each member is clipped on its own
+gradient_clip_algorithm: norm # or value
 early_stopping: null # epochs without a lower loss after which a member stops
 accelerator: auto
 devices: 1
 num_nodes: 1
 precision: 32-true
 progress: true
+logger: null # a Lightning logger as _target_, or a list or mapping of them
+log_every_n_steps: 50
+callbacks: null # a list or mapping of Lightning callbacks, each as _target_
 save_every: 20.0 # seconds between the states from which a killed run resumes
 resume_dir: null # a folder that keeps those states, so that several runs share a trained ensemble

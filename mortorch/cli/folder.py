@@ -11,47 +11,23 @@ from typing import Any
 import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
-from mortorch.cli.settings import plain
+from mortorch.cli.identity import identity_of
 from mortorch.errors import MortorchError
+from mortorch.evaluation.gathering import FORMAT_VERSION, StoredRun
 from mortorch.report.tables import to_csv
 from mortorch.training.neural.sharding import launched_rank
-from mortorch.training.storage import fingerprint, write_atomically
-
-FORMAT_VERSION = 1
-
-
-def identity_of(config: DictConfig) -> str:
-    """A digest of the settings that decide a run's results."""
-    settings = {key: plain(config[key]) for key in config if key not in ("output_dir", "overwrite")}
-    settings["trainer"] = {
-        key: own for key, own in settings["trainer"].items() if key not in ("progress", "save_every", "resume_dir")
-    }
-    return fingerprint(settings)[:16]
+from mortorch.training.storage import write_atomically
 
 
 @dataclass
-class RunFolder:
-    """metrics.json is written last, so it marks a finished run. It lists the run's other files."""
-
-    path: Path
+class RunFolder(StoredRun):
+    """The folder that a run writes. Its metrics.json lists the other files."""
 
     def __post_init__(self) -> None:
         self.written: list[str] = []
         # Under torchrun or srun every process runs the whole job, and only the first may leave files.
         self._scratch = TemporaryDirectory() if launched_rank() else None
         self.target = Path(self._scratch.name) if self._scratch else self.path
-
-    def metrics(self) -> dict[str, Any] | None:
-        file = self.path / "metrics.json"
-        if not file.is_file():
-            return None
-        try:
-            metrics = dict(json.loads(file.read_text(encoding="utf-8")))
-        except (ValueError, TypeError) as error:
-            raise MortorchError(f"{file} is damaged: {error}") from error
-        if metrics.get("format_version", 0) > FORMAT_VERSION:
-            raise MortorchError(f"{file} was written by a newer mortorch; upgrade to read it")
-        return metrics
 
     def finished(self, config: DictConfig, reuse: bool) -> dict[str, Any] | None:
         """The metrics of this very run, if it is done and may be reused. No other run is overwritten unasked."""
@@ -81,13 +57,6 @@ class RunFolder:
     def write_tables(self, tables: Mapping[str, pd.DataFrame], within: str = "") -> None:
         for name, table in tables.items():
             self.write_text(f"{within}{name}.csv", to_csv(table))
-
-    def read_table(self, name: str) -> pd.DataFrame:
-        file = self.path / f"{name}.csv"
-        try:
-            return pd.read_csv(file, dtype={"population": str}, keep_default_na=False, na_values=[""])
-        except ValueError as error:
-            raise MortorchError(f"{file} is damaged: {error}") from error
 
     def finish(self, config: DictConfig, metrics: Mapping[str, Any]) -> dict[str, Any]:
         self.write_text("config.yaml", OmegaConf.to_yaml(config, resolve=True))

@@ -1,21 +1,21 @@
 """From a Hydra config to the library's objects."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from mortorch import limits
-from mortorch.data import MortalityData, cell_weights, extend, read, read_weekly, simulate
-from mortorch.data.grid import check_range
-from mortorch.errors import MortorchError, as_list, check_count, listing, warn
+from mortorch.data import MortalityData, extend, read, read_weekly, simulate
+from mortorch.errors import MortorchError, as_list, check_count
+from mortorch.evaluation.splitting import DEFAULT_BACKTEST_HORIZON as DEFAULT_BACKTEST_HORIZON
+from mortorch.evaluation.splitting import DEFAULT_HORIZON as DEFAULT_HORIZON
+from mortorch.evaluation.splitting import TASK_SETTINGS, Split, Task, within
 from mortorch.models import Constraints
 from mortorch.training.options import Ensemble, Intervals, Options, Trainer
 
-DEFAULT_HORIZON = 30
-DEFAULT_BACKTEST_HORIZON = 10
+_NEEDS_PARTIAL = "add _partial_: true, since the fit supplies its first arguments"
 
 
 def plain(node: Any) -> Any:
@@ -27,6 +27,38 @@ def build(node: DictConfig | None) -> Any:
     return instantiate(node, _convert_="all") if node else None
 
 
+def _object_at(key: str, node: Any) -> Any:
+    """What a setting holds: a plain value such as a name, or the object of a `_target_`."""
+    if not isinstance(node, dict):
+        return node
+    if not node:
+        return None
+    if "_target_" not in node:
+        raise MortorchError(f"{key} needs a _target_ with the path of its class or function, but holds only {node}")
+    try:
+        return build(OmegaConf.create(node))
+    except InstantiationException as error:
+        cause = str(error.__cause__ or error).splitlines()[0]
+        is_factory = key in ("loss", "trainer.optimizer", "trainer.schedule") and "required positional" in cause
+        raise MortorchError(f"{key}: {cause}" + f"; {_NEEDS_PARTIAL}" * is_factory) from error
+
+
+def _objects_at(key: str, node: Any) -> list[Any]:
+    """The objects of one `_target_` node, or of a list or mapping of them. An entry that is null is left out."""
+    if not node:
+        return []
+    if isinstance(node, list):
+        entries = {f"{key}[{position}]": entry for position, entry in enumerate(node)}
+    elif isinstance(node, dict) and "_target_" not in node:
+        entries = {f"{key}.{name}": entry for name, entry in node.items()}
+    else:
+        entries = {key: node}
+    for place, entry in entries.items():
+        if entry is not None and not isinstance(entry, dict):
+            raise MortorchError(f"{place} must be a node with a _target_, such as {{_target_:CLASS}}, not {entry!r}")
+    return [_object_at(place, entry) for place, entry in entries.items() if entry]
+
+
 def _settings(kind: Any, config: DictConfig, group: str, **more: Any) -> Any:
     try:
         return kind(**{key: own for key, own in plain(config[group]).items() if key != "conformal"} | more)
@@ -34,13 +66,27 @@ def _settings(kind: Any, config: DictConfig, group: str, **more: Any) -> Any:
         raise MortorchError(f"{group}: {error}") from error
 
 
+def _trainer_of(config: DictConfig, folder: Path) -> Trainer:
+    given = plain(config.trainer)
+    return _settings(
+        Trainer,
+        config,
+        "trainer",
+        optimizer=_object_at("trainer.optimizer", given.get("optimizer")),
+        schedule=_object_at("trainer.schedule", given.get("schedule")),
+        logger=_objects_at("trainer.logger", given.get("logger")) or None,
+        callbacks=tuple(_objects_at("trainer.callbacks", given.get("callbacks"))),
+        log_dir=str(folder / "tensorboard"),
+        resume_dir=str(config.trainer.resume_dir or folder / "resume"),
+    )
+
+
 def options_of(config: DictConfig, folder: Path) -> Options:
-    folders = {
-        "log_dir": str(folder / "tensorboard"),
-        "resume_dir": str(config.trainer.resume_dir or folder / "resume"),
-    }
+    validation = config.get("validation")
+    if validation is not None:
+        check_count("validation, the number of last training years,", validation)
     return Options(
-        loss=build(config.loss),
+        loss=_object_at("loss", plain(config.loss)),
         dynamics=build(config.dynamics),
         deviation_dynamics=build(config.deviation_dynamics),
         cohort_dynamics=build(config.cohort_dynamics),
@@ -48,8 +94,9 @@ def options_of(config: DictConfig, folder: Path) -> Options:
         jump_off=config.jump_off,
         intervals=_settings(Intervals, config, "intervals"),
         ensemble=_settings(Ensemble, config, "ensemble"),
-        trainer=_settings(Trainer, config, "trainer", **folders),
+        trainer=_trainer_of(config, folder),
         seed=config.seed,
+        validation=validation,
     )
 
 
@@ -71,92 +118,16 @@ def data_of(config: DictConfig) -> MortalityData:
     if given["age_groups"] is not None:
         as_list("data.age_groups", given["age_groups"])
         data = data.group_ages(given["age_groups"])
-    return _within(data, "ages", given["ages"])
-
-
-def _within(data: MortalityData, axis: str, bounds: Any) -> MortalityData:
-    part = data.select(**{axis: bounds})
-    grid = data.grid
-    first, last = (
-        (grid.ages[0], grid.last_age or limits.AGE)
-        if axis == "ages"
-        else (grid.years[0], grid.years[-1] + grid.year_step - 1)
-    )
-    if bounds and (bounds[0] < first or bounds[1] > last):
-        warn(f"{axis} {bounds[0]}-{bounds[1]} were asked for, but the data has only {first}-{last}")
-    return part
-
-
-@dataclass(frozen=True)
-class Split:
-    """`origin` holds the training years of the populations to forecast, `test` the cells to score.
-
-    `past` is `train` before `data.last_years` cuts it. `purpose` is "test" or "validation". `whole`
-    has all years, on the same ages.
-    """
-
-    train: MortalityData
-    origin: MortalityData
-    test: MortalityData | None
-    horizon: int
-    past: MortalityData
-    purpose: str
-    whole: MortalityData
-
-
-def _with_populated_ages(data: MortalityData, train: MortalityData, past: MortalityData) -> list[MortalityData]:
-    """Sums the oldest ages, at which some population is hardly ever alive in training, into the open group."""
-    populated = (2 * train.mask.sum(2) >= train.mask.any(1).sum(1, keepdim=True)).all(0).tolist()
-    if populated[-1] or not any(populated):
-        return [data, train, past]
-    ages = data.ages[: len(populated) - populated[::-1].index(True)]
-    warn(f"few people reach the oldest ages, so they are summed to {ages[-1]}+; data.ages sets another range")
-    return [own.group_ages(ages) for own in (data, train, past)]
+    return within(data, "ages", given["ages"])
 
 
 def split_of(config: DictConfig, data: MortalityData) -> Split:
     given = plain(config.data)
-    train_years = given["train_years"] and check_range("data.train_years", given["train_years"])
-    test_years = given["test_years"] and check_range("data.test_years", given["test_years"])
-    if test_years and train_years and test_years[0] <= train_years[1]:
-        raise MortorchError(
-            f"the test years {test_years[0]}-{test_years[1]} must come after the training years "
-            f"{train_years[0]}-{train_years[1]}, without overlap"
-        )
-    purpose = "validation" if given["validation_years"] else "test"
-    if purpose == "validation":
-        held = check_range("data.validation_years", given["validation_years"])
-        end = train_years[1] if train_years else test_years[0] - 1 if test_years else data.years[-1]
-        if held[1] > end:
-            raise MortorchError(
-                f"the validation years {held[0]}-{held[1]} must lie within the training years, up to {end}"
-            )
-        # A run that validates never looks at the test years.
-        train_years, test_years = train_years and (train_years[0], held[0] - 1), held
-    if test_years and not train_years:
-        if test_years[0] <= data.years[0]:
-            raise MortorchError(f"no training years lie before {test_years[0]}; the data begins in {data.years[0]}")
-        train_years = data.years[0], min(test_years[0] - 1, data.years[-1])
-    train = past = _within(data, "years", train_years).trimmed()
-    if given["last_years"] is not None:
-        check_count("data.last_years", given["last_years"])
-        train = train.select(years=(train.years[-1] - given["last_years"] + 1, train.years[-1]))
-    present = [name for name, cells in zip(train.populations, train.mask, strict=True) if cells.any()]
-    if given["countries"] in (None, "all", ["all"]) and len(present) < len(train.populations):
-        warn(
-            f"left out for lack of training years: {listing(name for name in train.populations if name not in present)}"
-        )
-        train = train.select(present)
-    if given["ages"] is None and data.has_exposure and data.grid.last_age is None:
-        data, train, past = _with_populated_ages(data, train, past)
-    # Every model jumps off from the last year that counts.
-    counted = train.masked(cell_weights(train, given["exclude_years"] or ()) == 0).trimmed()
-    origin = train.select(countries=given["test_countries"], years=(train.years[0], counted.years[-1]))
-    horizon, test = config.horizon, None
-    if horizon is not None:
-        limits.check_size("the horizon", horizon, limits.HORIZON)
-    if test_years:
-        horizon = max(horizon or 1, (test_years[1] - origin.trimmed().years[-1]) // data.grid.year_step)
-        limits.check_size("the horizon that data.test_years implies", horizon, limits.HORIZON)
-        test = _within(data.select(origin.populations, ages=given["test_ages"]), "years", test_years).trimmed()
-    return Split(train, origin, test, horizon or DEFAULT_HORIZON, past, purpose, data)
+    task = Task(
+        **{name: given[name] for name in TASK_SETTINGS if given.get(name) not in (None, [])},
+        horizon=config.horizon,
+        # What the user has named is not changed.
+        keep_populations=given["countries"] not in (None, "all", ["all"]),
+        keep_ages=given["ages"] is not None,
+    )
+    return task.split(data)

@@ -4,13 +4,24 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from lightning.pytorch.loggers import TensorBoardLogger
 from omegaconf import DictConfig
 
 from mortorch.cli.settings import plain
 
-_GROUPS = ("model", "loss", "dynamics", "data", "ensemble", "trainer", "intervals", "seed", "jump_off")
+_GROUPS = (
+    "model",
+    "loss",
+    "dynamics",
+    "data",
+    "ensemble",
+    "trainer",
+    "intervals",
+    "seed",
+    "jump_off",
+    "validation",
+    "covariates",
+)
 
 
 def log_run(config: DictConfig, metrics: Mapping[str, Any], folder: Path) -> None:
@@ -24,5 +35,14 @@ def log_run(config: DictConfig, metrics: Mapping[str, Any], folder: Path) -> Non
     logger.finalize("success")
 
 
-def _flat(nested: Mapping[str, Any]) -> dict[str, Any]:
-    return dict(pd.json_normalize(nested).to_dict("records")[0])
+def _flat(nested: Mapping[Any, Any]) -> dict[str, Any]:
+    """Dotted keys, since the table holds plain values only. The nodes of a list, such as callbacks, are numbered."""
+    flat: dict[str, Any] = {}
+    for key, value in nested.items():
+        if isinstance(value, list) and any(isinstance(item, dict) for item in value):
+            value = dict(enumerate(value))
+        if isinstance(value, dict):
+            flat |= {f"{key}.{inner}": own for inner, own in _flat(value).items()}
+        else:
+            flat[key] = value
+    return flat

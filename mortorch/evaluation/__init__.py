@@ -1,23 +1,33 @@
-"""Metrics, backtests and statistical tests."""
+"""Splits, metrics, backtests, comparisons and statistical tests."""
 
 from mortorch.evaluation.backtest import backtest, cross_validate
+from mortorch.evaluation.comparison import compare
+from mortorch.evaluation.gathering import gather
 from mortorch.evaluation.leaderboard import leaderboard
 from mortorch.evaluation.metrics import cell_errors, score, score_by, summarise, summarise_by
 from mortorch.evaluation.normality import holm, normality_tests
+from mortorch.evaluation.ranking import Comparison
 from mortorch.evaluation.significance import compare_forecasts, diebold_mariano
+from mortorch.evaluation.splitting import Split, Task, split
 from mortorch.evaluation.surrogate import surrogate
 
 __all__ = [
+    "Comparison",
+    "Split",
+    "Task",
     "backtest",
     "cell_errors",
+    "compare",
     "compare_forecasts",
     "cross_validate",
     "diebold_mariano",
+    "gather",
     "holm",
     "leaderboard",
     "normality_tests",
     "score",
     "score_by",
+    "split",
     "summarise",
     "summarise_by",
     "surrogate",

@@ -1,4 +1,11 @@
-"""The models: mathematics only, with no training loop, files or Hydra."""
+"""All models: mathematics only, with no training loop, files or Hydra.
+
+The procedures over many fits are defined in `mortorch.selection`, which builds on this package. So
+they load on first use.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from mortorch.models.factor.age_period import AgePeriod
 from mortorch.models.factor.cohort_models import APC, APCI, CBD, M6, M7, Plat, RenshawHaberman
@@ -17,11 +24,28 @@ from mortorch.models.factor.multi_population import (
 )
 from mortorch.models.factor.single_population import LeeCarter
 from mortorch.models.factor.terms import AgeTrend, Cohort, Level, Period
+from mortorch.models.hybrid import Hybrid
 from mortorch.models.neural.anchored import Anchored
 from mortorch.models.neural.cnn import CNN
 from mortorch.models.neural.custom import Custom
 from mortorch.models.neural.ffnn import FFNN
 from mortorch.models.neural.lstm import LSTM
+from mortorch.models.neural.neural import Neural
+
+if TYPE_CHECKING:
+    from mortorch.selection import (
+        Average,
+        Calibrated,
+        ClusteredCoherence,
+        CommonTrend,
+        DivisiveACF,
+        FuzzySearch,
+        KMeansCAE,
+        LikelihoodRatioCAE,
+        TwoWindow,
+        fuzzy_cae,
+        locally_coherent,
+    )
 
 __all__ = [
     "APC",
@@ -36,22 +60,45 @@ __all__ = [
     "AgePeriod",
     "AgeTrend",
     "Anchored",
+    "Average",
+    "Calibrated",
+    "ClusteredCoherence",
     "Cohort",
     "CommonFactor",
+    "CommonTrend",
     "Constraints",
     "Custom",
+    "DivisiveACF",
     "FactorModel",
     "FuzzyAgePeriod",
     "FuzzyCAE",
+    "FuzzySearch",
+    "Hybrid",
     "JointKappa",
+    "KMeansCAE",
     "LeeCarter",
     "Level",
     "LiLee",
+    "LikelihoodRatioCAE",
     "LocallyCoherent",
+    "Neural",
     "Period",
     "Plat",
     "RenshawHaberman",
     "ThreeWay",
     "ThreeWayLeeCarter",
     "TwoTierACF",
+    "TwoWindow",
+    "fuzzy_cae",
+    "locally_coherent",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        return getattr(import_module("mortorch.selection"), name)
+    raise AttributeError(f"module 'mortorch.models' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,119 @@
+"""The config of each entry of `compare`.
+
+An entry starts from the run's own config, which may be the user's. Its settings go on top of that,
+and those of the command line come last.
+"""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from importlib.resources import files
+from typing import Any
+
+from hydra import compose
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from mortorch.cli.predictor import reads_covariates
+from mortorch.errors import MortorchError, listing
+
+_PACKAGED_CONFIG = "config"
+_ABSENT = object()
+
+
+def entry_configs(config: DictConfig, overrides: Sequence[str]) -> dict[str, DictConfig]:
+    """By label. An entry is a model's name, overrides such as "cnn ensemble.size=5", or a mapping of settings."""
+    hydra = HydraConfig.get()
+    own_model = hydra.runtime.choices.get("model")
+    shared = [word for word in overrides if _key(word).split(".")[0] not in ("compare", "model", "output_dir")]
+    # As model=NAME does in a single run, settings such as model.k=3 concern one model only.
+    of_own_model = [word for word in overrides if _key(word).startswith("model.")]
+    configs, models = {}, set()
+    for label, entry in _labelled(config.compare).items():
+        words, settings = _parsed(label, entry)
+        chosen = dict(word.split("=", 1) for word in words if "=" in word and _is_group(_key(word)))
+        model = chosen.get("model", own_model)
+        models.add(model)
+        if "model" not in chosen and own_model:
+            words = [f"model={own_model}", *words]
+        last = [*shared, *(of_own_model if model == own_model else ())]
+        composed = compose(hydra.job.config_name, [*words, *last, "compare=null", "published=null"])
+        if hydra.job.config_name != _PACKAGED_CONFIG:
+            replaced = [group for group in chosen if group != "model" or model != own_model]
+            _take_from_groups(composed, replaced, [*words, *last])
+        for key, value in _leaves(label, composed, settings):
+            if not any(f"{key}.".startswith(f"{_key(word)}.") for word in last if not _is_group(_key(word))):
+                OmegaConf.update(composed, key, value, merge=False, force_add=True)
+        configs[label] = composed
+    if of_own_model and own_model not in models:
+        raise MortorchError(
+            f"{listing(of_own_model)} would set model={own_model}, which is not compared; "
+            "put the setting into its entry, as in compare=[lc,'cnn model.filters=5']"
+        )
+    _share_covariates(config, list(configs.values()))
+    return configs
+
+
+def _key(override: str) -> str:
+    return re.split("[=@]", override.lstrip("+~"))[0]
+
+
+def _is_group(key: str) -> bool:
+    return files("mortorch.conf").joinpath(key).is_dir()
+
+
+def _labelled(node: Any) -> dict[str, Any]:
+    given: Any = OmegaConf.to_container(node) if OmegaConf.is_config(node) else [node]
+    if isinstance(given, list):
+        labels = [str(entry.get("model") if isinstance(entry, dict) else entry) for entry in given]
+        if any(isinstance(entry, dict) for entry in given) and len(set(labels)) < len(labels):
+            raise MortorchError("compare: two entries name the same model; write compare as a mapping from labels")
+        given = dict(zip(labels, given, strict=True))
+    entries = {str(label): entry for label, entry in given.items() if entry is not None}
+    if not entries:
+        raise MortorchError("compare has no entry; name the models, as in compare=[lc,cbd]")
+    return entries
+
+
+def _parsed(label: str, entry: Any) -> tuple[list[str], dict[str, Any]]:
+    """An entry's overrides, and its nested settings."""
+    if isinstance(entry, dict):
+        chosen = {key: own for key, own in entry.items() if isinstance(own, str) and _is_group(_key(str(key)))}
+        return [f"{key}={own}" for key, own in chosen.items()], {k: v for k, v in entry.items() if k not in chosen}
+    if not isinstance(entry, str) or not entry.strip():
+        raise MortorchError(f"compare: {label!r} must be a model's name, overrides or a mapping, not {entry!r}")
+    first, *rest = entry.split()
+    return [first if "=" in first else f"model={first}", *rest], {}
+
+
+def _take_from_groups(config: DictConfig, groups: Sequence[str], overrides: Sequence[str]) -> None:
+    """Takes these groups from their files alone. Hydra would put the user's block for one model on any other."""
+    if groups := [group for group in groups if group in config]:
+        alone = compose(_PACKAGED_CONFIG, [word for word in overrides if _key(word).split(".")[0] in groups])
+        unresolved: Any = OmegaConf.to_container(alone)
+        for group in groups:
+            config[group] = unresolved[group]
+
+
+def _leaves(label: str, config: DictConfig, settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Dotted keys and their values. A node with a `_target_` is one value, and replaces what was there."""
+    for name, value in settings.items():
+        key = f"{prefix}{name}"
+        present = OmegaConf.select(config, key, default=_ABSENT, throw_on_resolution_failure=False)
+        # Elsewhere, the class that is built from a node refuses what it does not know.
+        if present is _ABSENT and key.rpartition(".")[0] in ("", "data"):
+            raise MortorchError(f"compare: {label} has the unknown key {key!r}; add --cfg job to see all keys")
+        if isinstance(value, dict) and "_target_" not in value and isinstance(present, DictConfig):
+            yield from _leaves(label, config, value, f"{key}.")
+        else:
+            yield key, value
+
+
+def _share_covariates(config: DictConfig, entries: Sequence[DictConfig]) -> None:
+    """The run's covariates go to the entries that can take them."""
+    if config.covariates is None:
+        return
+    others = [own for own in entries if own.covariates == config.covariates and not reads_covariates(own)]
+    if len(others) == len(entries):
+        raise MortorchError("covariates=... has no effect, since none of the compared models takes covariates")
+    for entry in others:
+        entry.covariates = None

@@ -1,0 +1,165 @@
+"""Several models on one split."""
+
+import re
+import time
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import pandas as pd
+
+from mortorch.data import MortalityData
+from mortorch.data.grid import Range
+from mortorch.errors import MortorchError, MortorchWarning, check_choice, listing, warn
+from mortorch.evaluation.metrics import cell_errors
+from mortorch.evaluation.named_models import model_named
+from mortorch.evaluation.ranking import Comparison, check_ranking, ranked, run_each
+from mortorch.evaluation.splitting import TASK_SETTINGS, Split, Task
+from mortorch.evaluation.trial import backtest_on, check_unseen, fit_on, forecast_on
+from mortorch.forecast import Forecast
+from mortorch.training.fitted import Fitted
+from mortorch.training.options import Options
+
+_FIT_OPTIONS = tuple(option.name for option in fields(Options))
+# The settings of a task in which entries may differ, since they leave the scored years alone.
+_OWN_TASK_SETTINGS = ("last_years", "exclude_years", "clip_cohorts")
+
+
+@dataclass(frozen=True)
+class _Entry:
+    model: Any
+    split: Split
+    options: Options
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    errors: pd.DataFrame
+    forecast: Forecast
+    fitted: Fitted | None = None
+    backtest: pd.DataFrame | None = None
+    summary: dict[str, Any] = field(default_factory=dict)
+
+
+def compare(
+    models: Sequence[Any] | Mapping[str, Any],
+    data: MortalityData | Split,
+    *,
+    test_years: Range | None = None,
+    train_years: Range | None = None,
+    origins: Sequence[int] | None = None,
+    horizon: int | None = None,
+    metric: str = "mdape",
+    by: str | None = None,
+    **options: Any,
+) -> Comparison:
+    """Fits several models to the same years, and ranks them by `metric` on the cells that all of them forecast.
+
+    `models` is a list, or a mapping from labels to entries. An entry is a model, its name such as
+    "lc", or a pair of one of these and its own options, such as `("lc", {"last_years": 20})`. A
+    fitted model or a `Forecast` is scored as it is. A model that fails gives a warning and no row.
+
+    Further keywords are those of `Task` and of `fit`. `data` may be a ready `Split`. The test years
+    are scored or, without them, a backtest from `origins`. `by` adds a ranking within each
+    population, age or year.
+    """
+    check_ranking(metric, by)
+    labelled = _labelled(models)
+    given = {"test_years": test_years, "train_years": train_years, "origins": origins, "horizon": horizon}
+    task, options = _parted(options | {name: own for name, own in given.items() if own is not None}, TASK_SETTINGS)
+    if isinstance(data, Split) and task:
+        raise MortorchError(f"the split already settles {listing(task)}; give them to mortorch.split")
+    split = data if isinstance(data, Split) else Task(**task).split(data)
+    if split.test is None and not split.task.origins:
+        raise MortorchError("a comparison needs years to score: give test_years or origins")
+    entries = {label: _entry(label, own, split, options) for label, own in labelled.items()}
+    outcomes, failures = run_each(entries, _outcome)
+    errors = {label: outcome.errors for label, outcome in outcomes.items()}
+    table = ranked(errors, {label: outcome.summary for label, outcome in outcomes.items()}, metric, by)
+    table.failures = failures
+    table.fits = {label: own.fitted for label, own in outcomes.items() if own.fitted is not None}
+    table.forecasts = {label: own.forecast for label, own in outcomes.items()}
+    table.backtests = {label: own.backtest for label, own in outcomes.items() if own.backtest is not None}
+    return table
+
+
+def folder_name(label: str) -> str:
+    return re.sub(r"[^\w=+-]+", "_", label)
+
+
+def _labelled(models: Any) -> dict[str, Any]:
+    if not isinstance(models, Mapping | list | tuple) or not models:
+        raise MortorchError(f'the first argument must list the models, as in ["lc", "cbd"], and not be {models!r:.60}')
+    if isinstance(models, Mapping):
+        return {str(label): entry for label, entry in models.items()}
+    labelled: dict[str, Any] = {}
+    for position, entry in enumerate(models, 1):
+        model = entry[0] if isinstance(entry, tuple) and entry else entry
+        label = model if isinstance(model, str) else type(model).__name__
+        labelled[f"{label} ({position})" if label in labelled else label] = entry
+    return labelled
+
+
+def _parted(keywords: Mapping[str, Any], task_settings: Sequence[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The keywords for the task, and those for the fit."""
+    for name in keywords:
+        check_choice("an option", name, (*task_settings, *_FIT_OPTIONS))
+    task = {name: own for name, own in keywords.items() if name in task_settings}
+    return task, {name: own for name, own in keywords.items() if name not in task}
+
+
+def _entry(label: str, given: Any, split: Split, shared: Mapping[str, Any]) -> _Entry:
+    """Settles an entry before anything trains, so that a mistake in the last one costs no time."""
+    paired = isinstance(given, tuple)
+    if paired and not (len(given) == 2 and isinstance(given[1], Mapping)):
+        raise MortorchError(f"{label}: a pair holds a model and a dictionary of its options")
+    model, own = given if paired else (given, {})
+    if own and isinstance(model, Fitted | Forecast):
+        raise MortorchError(f"{label} is not fitted again, so {listing(own)} would have no effect")
+    task, own = _parted(own, _OWN_TASK_SETTINGS)
+    if task:
+        split = replace(split.task, **task).split(split.whole)
+    model, defaults = model_named(model) if isinstance(model, str) else (model, {})
+    options = Options(**{**defaults, **shared, **own}).within(folder_name(label))
+    check_unseen(split, options)
+    return _Entry(model, split, options)
+
+
+def _outcome(label: str, entry: _Entry) -> _Outcome:
+    model, split, options = entry.model, entry.split, entry.options
+    with _warnings_about(label):
+        if isinstance(model, Fitted | Forecast):
+            return _scored_as_it_is(model, split)
+        started = time.perf_counter()
+        fitted = fit_on(split, model, options)
+        summary = {"seconds": time.perf_counter() - started} | fitted.summary
+        forecast, _ = forecast_on(split, fitted, split.origin, intervals=options.intervals, seed=options.seed)
+        backtest = backtest_on(split, model, options) if split.task.origins else None
+        return _Outcome(
+            cell_errors(forecast, split.test) if split.test else backtest, forecast, fitted, backtest, summary
+        )
+
+
+def _scored_as_it_is(model: Fitted | Forecast, split: Split) -> _Outcome:
+    if split.test is None:
+        raise MortorchError("a backtest fits a model again at each origin; give the unfitted model, or test_years")
+    if isinstance(model, Forecast):
+        return _Outcome(cell_errors(model, split.test), model)
+    forecast, _ = forecast_on(split, model, split.origin)
+    return _Outcome(cell_errors(forecast, split.test), forecast, model, summary=model.summary)
+
+
+@contextmanager
+def _warnings_about(label: str) -> Iterator[None]:
+    """Puts the label before mortorch's warnings, which do not say which model they concern."""
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=MortorchWarning) as caught:
+            yield
+    finally:
+        for own in {str(own.message): own for own in caught}.values():
+            if issubclass(own.category, MortorchWarning):
+                warn(f"{label}: {own.message}")
+            else:
+                warnings.showwarning(own.message, own.category, own.filename, own.lineno)
