@@ -3,7 +3,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: run test lint package
+.PHONY: run test lint api package
 
 run: .venv/installed
 	$(BIN)/mortorch experiment=quickstart $(ARGS)
@@ -16,6 +16,9 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+api: .venv/installed
+	$(BIN)/python .ci/check_api.py
 
 package: .venv/installed
 	bash .ci/check-package
