@@ -15,6 +15,7 @@ from mortorch.data.grid import Range
 from mortorch.errors import MortorchError, warn
 from mortorch.forecast import Forecast
 from mortorch.training.factor.fitted import FittedFactorModel
+from mortorch.training.factor.fitted_hybrid import FittedHybrid
 from mortorch.training.factor.implicit import follows_deaths, with_deaths
 from mortorch.training.fitted import Fitted
 from mortorch.training.neural.fitted import FittedEnsemble
@@ -76,6 +77,10 @@ def sensitivity(
     if isinstance(fitted, FittedFactorModel):
         parameters = {name: own.detach().requires_grad_() for name, own in fitted.values.items()}
         live = replace(fitted, values=parameters)
+        if isinstance(live, FittedHybrid):
+            weights = {name: own.detach().requires_grad_() for name, own in live.weights.items()}
+            live = replace(live, weights=weights)
+            parameters = parameters | {f"correction.{name}": own for name, own in weights.items()}
         if not all(process.exact_gradient for process in fitted.processes.values()):
             warn("the gradients hold the dynamics' parameters fixed, unlike a refit; dynamics=rwd is exact")
     elif isinstance(fitted, FittedEnsemble):
@@ -83,7 +88,7 @@ def sensitivity(
         parameters = dict(live.network.stack.named_parameters())
     central = replace(fitted.options.intervals, bootstrap=None)
     with torch.enable_grad():
-        forecast = live.forecast(horizon, data, central)
+        forecast = live.forecast(horizon, data, central, differentiable=bool(parameters))
         forecast = replace(forecast, rate=forecast.rate if parameters else forecast.rate.detach().requires_grad_())
         result = total(forecast)
         rates, *rest = torch.autograd.grad(result, [forecast.rate, *parameters.values()], materialize_grads=True)
@@ -92,5 +97,6 @@ def sensitivity(
         if not (isinstance(fitted, FittedFactorModel) and follows_deaths(fitted)):
             return found
         deaths = fitted.data.deaths.detach().requires_grad_()
-        (gradient,) = torch.autograd.grad(total(with_deaths(fitted, deaths).forecast(horizon, data, central)), deaths)
+        refitted = with_deaths(fitted, deaths).forecast(horizon, data, central, differentiable=True)
+        (gradient,) = torch.autograd.grad(total(refitted), deaths)
     return replace(found, deaths=gradient, data=fitted.data)

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
 from scipy.optimize import nnls
-from torch import Tensor
+from torch import Tensor, nn
 
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, check_count
@@ -87,16 +89,38 @@ class FittedAverage(Fitted):
         }
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
-        return blend([part.forecast(horizon, data, intervals, seed) for part in self.parts], self.weights)
+        graph = torch.is_grad_enabled()
+        forecasts = [part.forecast(horizon, data, intervals, seed, differentiable=graph) for part in self.parts]
+        return blend(forecasts, self.weights)
+
+    def _with_covariates(self, table: Any) -> Self | None:
+        takers = [part._with_covariates(table) for part in self.parts]
+        if not any(takers):
+            return None
+        return replace(self, parts=[taker or part for taker, part in zip(takers, self.parts, strict=True)])
+
+    @cached_property
+    def module(self) -> nn.ModuleList:
+        """The modules of the parts."""
+        return nn.ModuleList(part.module for part in self.parts)
+
+    def _learned_tensors(self) -> list[Tensor]:
+        return [tensor for part in self.parts for tensor in part._learned_tensors()]
+
+    def _summary_after_change(self, summary: dict[str, Any]) -> dict[str, Any]:
+        return summary | _verdict(self.parts)
+
+
+def _verdict(parts: Sequence[Fitted]) -> dict[str, bool]:
+    verdicts = [part.summary["converged"] for part in parts if "converged" in part.summary]
+    return {"converged": all(verdicts)} if verdicts else {}
 
 
 def average(fitted: Sequence[Fitted], weights: Sequence[float] | None = None) -> FittedAverage:
     """One predictor from models that are already fitted."""
     shares = _shares(weights, len(fitted))
     summary = {"models": len(fitted), "last_training_year": max(own.last_training_year for own in fitted)}
-    if verdicts := [own.summary["converged"] for own in fitted if "converged" in own.summary]:
-        summary["converged"] = all(verdicts)
-    return FittedAverage(fitted[0].grid, fitted[0].options, summary, list(fitted), shares)
+    return FittedAverage(fitted[0].grid, fitted[0].options, summary | _verdict(fitted), list(fitted), shares)
 
 
 def stacking_weights(forecasts: Sequence[Forecast], data: MortalityData) -> list[float]:

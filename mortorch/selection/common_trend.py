@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mortorch.data import MortalityData
 from mortorch.dynamics import AR1, ARIMA, Process, RandomWalk
@@ -23,10 +23,12 @@ from mortorch.selection.search import silently
 from mortorch.selection.similarity import level_clusters
 from mortorch.training.fit import restricted
 from mortorch.training.fitted import Fitted, Procedure, forecast_frame, only_populations_of, report_empty_cells
+from mortorch.training.fitted_tensors import FittedTensors
 from mortorch.training.options import Intervals, Options
 
 STRATEGIES = ("rank", "sim", "geo", "kmeans")
 _SERIES_PATHS_AT_ONCE = 200_000
+_PARAMETERS = ("level", "trend_effect", "trend", "effect", "index")
 
 
 class CommonTrend(Procedure):
@@ -135,7 +137,7 @@ def _best_few(errors: Tensor, members: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FittedCommonTrend(Fitted):
+class FittedCommonTrend(FittedTensors):
     """`chosen` marks, for each strategy, the models [pair, member] that enter a member's average."""
 
     data: MortalityData
@@ -144,6 +146,17 @@ class FittedCommonTrend(Fitted):
     strategy: str
     chosen: dict[str, Tensor]
     validation_errors: Tensor
+
+    _follows_module: ClassVar[frozenset[str]] = frozenset({"summary", "fits", "processes"})
+
+    def _new_module(self) -> nn.Module:
+        return nn.ParameterDict({name: nn.Parameter(getattr(self.fits, name).clone()) for name in _PARAMETERS})
+
+    def _fields_from_module(self) -> dict[str, Any]:
+        return {"fits": replace(self.fits, **{name: self.module[name].clone() for name in _PARAMETERS})}
+
+    def _summary_after_change(self, summary: dict[str, Any]) -> dict[str, Any]:
+        return summary | {"converged": False}
 
     @cached_property
     def processes(self) -> tuple[Process, Process]:
@@ -184,8 +197,9 @@ class FittedCommonTrend(Fitted):
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
         grid, jump_off = forecast_frame(self.data, horizon)
-        fits, first, link = self.fits, int(self.data.last_observed.min()) + 1, LINKS[self.base]
-        central = torch.tensordot(self.shares, fits.central(self.processes, first, horizon).flatten(0, 1), 1)
+        source, first, link = self._on_graph(), int(self.data.last_observed.min()) + 1, LINKS[self.base]
+        fits, processes = source.fits, source.processes
+        central = torch.tensordot(self.shares, fits.central(processes, first, horizon).flatten(0, 1), 1)
         years = torch.arange(first, len(self.grid.years) + horizon, device=central.device)
 
         def sampler(paths: int, seed: int) -> Iterator[Tensor]:
@@ -194,10 +208,9 @@ class FittedCommonTrend(Fitted):
             picks, parts = torch.multinomial(self.shares.cpu(), paths, True, generator=generator).T.to(years), []
             for pick in picks.split(size):
                 futures = [
-                    own.sample(horizon, len(pick), generator, intervals.process, intervals.drift)
-                    for own in self.processes
+                    own.sample(horizon, len(pick), generator, intervals.process, intervals.drift) for own in processes
                 ]
-                both = torch.stack(fits.indices(self.processes, futures, years)).flatten(2, 3)
+                both = torch.stack(fits.indices(processes, futures, years)).flatten(2, 3)
                 parts.append(both.take_along_dim(pick[None, ..., None], 2))
             trend, index = torch.cat(parts, 1)
             level, common, own = (

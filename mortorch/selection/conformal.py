@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from statistics import NormalDist
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, check_count, warn
@@ -92,8 +93,23 @@ class FittedCalibration(Fitted):
     def in_sample(self, data: MortalityData) -> tuple[Tensor, Tensor]:
         return self.base.in_sample(data)
 
+    @property
+    def module(self) -> nn.Module:
+        """The module of the calibrated model. The factors stay those of the backtests when it changes."""
+        return self.base.module
+
+    def _learned_tensors(self) -> list[Tensor]:
+        return self.base._learned_tensors()
+
+    def _summary_after_change(self, summary: dict[str, Any]) -> dict[str, Any]:
+        return self.base.summary
+
+    def _with_covariates(self, table: Any) -> Self | None:
+        base = self.base._with_covariates(table)
+        return None if base is None else replace(self, base=base)
+
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
-        plain = self.base.forecast(horizon, data, intervals, seed)
+        plain = self.base.forecast(horizon, data, intervals, seed, differentiable=torch.is_grad_enabled())
         factor = self.factors(intervals.level).to(plain.rate)[(plain.lead - 1).clamp(0, len(self.scores) - 1)]
         centre, whole = plain.rate.log(), plain.sampler
 

@@ -29,7 +29,8 @@ def silently() -> Iterator[None]:
 
 def for_trials(options: Options) -> Options:
     trainer = replace(options.trainer.detached(), progress=False)
-    return replace(options, trainer=trainer, intervals=replace(options.intervals, bootstrap=None))
+    # Candidates are compared at their maximum, so validation years have nothing to choose there.
+    return replace(options, trainer=trainer, intervals=replace(options.intervals, bootstrap=None), validation=None)
 
 
 def trial(model: FactorModel, data: MortalityData, options: Options) -> Fitted:

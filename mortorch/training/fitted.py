@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pandas as pd
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from mortorch import limits
 from mortorch.data import Grid, MortalityData
@@ -21,12 +22,28 @@ Findings = dict[str, list[dict[str, Any]]]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fitted(Storable):
-    """A predictor. `grid` labels its training data; `summary` holds the statistics of the fit."""
+    """A predictor. `grid` labels its training data; `summary` holds the statistics of the fit.
+
+    The parameters of `module` may be changed. Summary, forecasts, tables and checkpoints follow them.
+    """
 
     grid: Grid
     options: Options
     summary: dict[str, Any]
     findings: Findings = field(default_factory=dict, kw_only=True)
+
+    _follows_module: ClassVar[frozenset[str]] = frozenset({"summary"})
+    """The attributes that are brought up to date with the module whenever they are read."""
+
+    def __post_init__(self) -> None:
+        self._remember(self._learned_tensors())
+
+    if not TYPE_CHECKING:  # a type checker would take it to mean that every attribute exists
+
+        def __getattribute__(self, name: str) -> Any:
+            if name in type(self)._follows_module:
+                self._follow_module()
+            return object.__getattribute__(self, name)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.summary})"
@@ -37,20 +54,73 @@ class Fitted(Storable):
         data: MortalityData | None = None,
         intervals: Intervals | None = None,
         seed: int | None = None,
+        *,
+        differentiable: bool = False,
+        covariates: Any = None,
     ) -> Forecast:
         """The `horizon` periods after the data's last one.
 
         `data` names the populations to forecast, by default those of the fit. A network continues
-        from that data, which may be new; other models continue from their fit.
+        from that data, which may be new; other models continue from their fit. With `differentiable`,
+        rates and paths carry gradients to the parameters of `module`. `covariates` is a table of
+        their future values, for a model that was fitted with covariates.
         """
         limits.check_size("the horizon", horizon, limits.HORIZON)
         seed = self.options.seed if seed is None else seed
-        forecast = self._forecast(horizon, data and data.trimmed(), intervals or self.options.intervals, seed)
+        self._follow_module()
+        source = self if covariates is None else self._with_covariates(covariates)
+        if source is None:
+            raise MortorchError(
+                "this model was fitted without covariates, so its forecast takes none; "
+                "leave them out, or fit models.Neural(..., covariates=...)"
+            )
+        with torch.set_grad_enabled(differentiable):
+            forecast = source._forecast(horizon, data and data.trimmed(), intervals or self.options.intervals, seed)
         forecast.warn_of_absurd("forecast", forecast.rate)
         return replace(forecast, trained_until=self.last_training_year)
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
+        """Runs with autograd on exactly if the forecast is to be differentiable."""
         raise NotImplementedError
+
+    def _with_covariates(self, table: Any) -> Self | None:
+        """The predictor with these covariates and the same module; None if it takes none."""
+        return None
+
+    @property
+    def module(self) -> nn.Module:
+        """The nn.Module whose parameters get the gradients of a differentiable forecast."""
+        raise MortorchError(f"a {type(self).__name__} has no module with parameters")
+
+    def _learned_tensors(self) -> list[Tensor]:
+        """What is watched for changes."""
+        return []
+
+    def _adopt_change(self) -> None:
+        """Renews whatever else was derived from the module's former parameters."""
+
+    def _summary_after_change(self, summary: dict[str, Any]) -> dict[str, Any]:
+        """The summary for the module's present parameters, from the former one."""
+        return summary
+
+    def _remember(self, tensors: list[Tensor]) -> None:
+        # Copies, since a tensor's version counter misses what is written through `.data`.
+        vars(self)["_remembered"] = [tensor.detach().clone() for tensor in tensors]
+
+    def _follow_module(self) -> None:
+        state = vars(self)
+        if "_remembered" not in state:
+            return
+        before = state.pop("_remembered")  # while it is away, the hooks read attributes without coming back here
+        try:
+            now = self._learned_tensors()
+            if len(now) != len(before) or not all(map(_same, now, before)):
+                with torch.inference_mode(False), torch.no_grad():
+                    self._adopt_change()
+                    state["summary"] = self._summary_after_change(state["summary"])
+                self._remember(now)
+        finally:
+            state.setdefault("_remembered", before)
 
     @property
     def last_training_year(self) -> int:
@@ -74,6 +144,10 @@ class Fitted(Storable):
 
     def save(self, path: str | Path) -> None:
         storage.write(path, self)
+
+
+def _same(first: Tensor, second: Tensor) -> bool:
+    return torch.equal(first, second.to(first.device))
 
 
 class Procedure(Storable):

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 from mortorch.data import MortalityData
 from mortorch.dynamics import AR1, VAR, Dynamics
@@ -28,6 +28,9 @@ class LocallyCoherent(LiLee):
 
     def default_dynamics(self) -> dict[str, Dynamics]:
         return {"trend": VAR(), "deviation": AR1(constant=False, correlation="full")}
+
+    def with_switches(self, switches: Sequence[Mapping[str, Any]]) -> Self:
+        return self.with_arguments(switches=switches)
 
     def lay_on(self, data: MortalityData) -> Structure:
         structure = super().lay_on(data)

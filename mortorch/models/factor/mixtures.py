@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -91,6 +92,16 @@ class FuzzyAgePeriod(Term):
             change = variance_maximising(weights)
             weights, clusters = weights @ change, torch.linalg.solve(change, clusters)
         return values | self._named(weights, clusters.mT, values[indices[0]] * scale)
+
+    def arrange_tables(self, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+        names = [membership for membership, _, _ in self.products()]
+        parts = [tables[name].assign(cluster=number) for number, name in enumerate(names, 1)]
+        memberships = pd.concat(parts, ignore_index=True).rename(columns={"value": "weight"})
+        memberships.insert(1, "cluster", memberships.pop("cluster"))
+        if (earlier := tables.get("memberships")) is not None:  # of another such term
+            later = memberships.assign(cluster=memberships["cluster"] + earlier["cluster"].max())
+            memberships = pd.concat([earlier, later], ignore_index=True)
+        return {name: table for name, table in tables.items() if name not in names} | {"memberships": memberships}
 
     def _named(self, weights: Tensor, effects: Tensor, index: Tensor) -> Values:
         values: Values = {}

@@ -1,9 +1,9 @@
 """A factor model: a data-free list of terms that `bind` turns into parameters."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 from torch import Tensor, nn
 
@@ -40,6 +40,17 @@ class FactorModel(Storable, nn.Module):
         """How each role of an index is projected unless the user says otherwise."""
         return {"trend": RandomWalk(), "deviation": AR1(), "cohort": AR1(differenced=True), "stationary_cohort": AR1()}
 
+    def settled_on(self, populations: Sequence[str], individual_fits: Callable[[], Values]) -> Self:
+        """The model with the choices made that it leaves to the data.
+
+        `individual_fits` gives each population's Lee-Carter parameters, for a model that needs them.
+        """
+        return self
+
+    def with_switches(self, switches: Sequence[Mapping[str, Any]]) -> Self:
+        """The model with populations that change their group during the forecast."""
+        raise MortorchError("only the locally coherent model has groups to switch")
+
     def lay_on(self, data: MortalityData) -> Structure:
         effects = {name: effect for term in self.terms for name, effect in term.effects(data.grid, data.mask).items()}
         products = tuple(product for term in self.terms for product in term.products())
@@ -49,13 +60,15 @@ class FactorModel(Storable, nn.Module):
         """A copy of the model with parameters [group, position] on this structure."""
         bound = self.with_arguments()
         bound.structure = structure
-        bound.effects.update({name: nn.Parameter(values[name].detach()) for name in structure.free})
+        bound.effects.update({name: nn.Parameter(values[name].detach().clone()) for name in structure.free})
         return bound
 
     structure: Structure
 
     def forward(self) -> Tensor:
         """Log rates [population, age, year]."""
+        if not self.effects:
+            raise unbound(self)
         return self.structure.log_rates(dict(self.effects.items())).expand(self.structure.grid.shape)
 
     def start(self, structure: Structure, observed: Observations, by_deaths: bool) -> Values:
@@ -77,6 +90,14 @@ class FactorModel(Storable, nn.Module):
         for term in self.terms:
             values = term.normalise(structure, values, constraints)
         return values if constraints.period == "sum" else centre_period_indices(structure, values, constraints.period)
+
+
+def unbound(model: nn.Module) -> MortorchError:
+    """The error for calling a model that has not met any data."""
+    return MortorchError(
+        f"this {type(model).__name__} has no parameters yet, since their shapes depend on the data; "
+        "call mortorch.to_module(model, data) for a module to train, or mortorch.fit(model, data).module"
+    )
 
 
 def _tagged(terms: Sequence[Term]) -> list[Term]:

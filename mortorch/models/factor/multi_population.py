@@ -1,11 +1,15 @@
 """Named models in which populations share effects (thesis 2.2 and 3.1)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Self
 
+from mortorch.errors import warn
 from mortorch.models.factor.age_period import AgePeriod
+from mortorch.models.factor.membership import farthest_apart
 from mortorch.models.factor.mixtures import FuzzyAgePeriod, ThreeWay
 from mortorch.models.factor.model import FactorModel
 from mortorch.models.factor.sharing import Sharing
+from mortorch.models.factor.structure import Values
 from mortorch.models.factor.terms import Level
 
 
@@ -36,6 +40,16 @@ class FuzzyCAE(FactorModel):
 
     def __init__(self, k: int = 2, identification: str = "nnvm", prototypes: Sequence[str] | None = None) -> None:
         super().__init__([Level(), FuzzyAgePeriod(k, identification, prototypes)])
+
+    def settled_on(self, populations: Sequence[str], individual_fits: Callable[[], Values]) -> Self:
+        """The thesis takes as prototypes the populations whose Lee-Carter age effects differ most."""
+        given = self.arguments()
+        if given["identification"] == "nnvm" and given["k"] > 2:
+            warn("for k > 2 the NNVM memberships are found numerically, and their uniqueness is unproven")
+        if given["identification"] != "imi" or given["prototypes"] or given["k"] > len(populations):
+            return self
+        rows = farthest_apart(individual_fits()["age_effect"], given["k"])
+        return self.with_arguments(prototypes=[populations[row] for row in rows.tolist()])
 
 
 class CommonFactor(FactorModel):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -64,6 +65,10 @@ class Term(Storable):
     def normalise(self, structure: Structure, values: Values, constraints: Constraints) -> Values:
         """Fixes what the term leaves open within itself, such as the scale of its age effect."""
         return values
+
+    def arrange_tables(self, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+        """The tables of a fit, one per effect, with those of this term joined where that reads better."""
+        return tables
 
 
 def _fixed(axis: str, values: Tensor, grid: Grid) -> Effect:

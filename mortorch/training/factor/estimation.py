@@ -11,11 +11,15 @@ from mortorch.models import Constraints, LeeCarter, Level
 from mortorch.models.factor.age_period import AgePeriod
 from mortorch.models.factor.model import FactorModel
 from mortorch.models.factor.structure import Structure, Values
-from mortorch.training.factor.newton import Solution, solve
+from mortorch.training.factor.newton import LEAST_DAMPING, Solution, newton_step, solve
 from mortorch.training.factor.problem import Problem
 from mortorch.training.factor.sparse import with_prior, with_some_deaths
 from mortorch.training.losses import Poisson, SquaredError
 from mortorch.training.options import Options
+
+# Gradient methods cannot match the precision of Newton's method. This leaves 0.01 of a log-likelihood.
+_FIRST_ORDER_SLACK = 1e4
+_SAME_LOG_RATE = 1e-6
 
 
 def structure_of(model: FactorModel, data: MortalityData, options: Options) -> Structure:
@@ -32,6 +36,16 @@ def problem_of(structure: Structure, observed: Observations, options: Options) -
             )
         observed = with_some_deaths(structure, observed)[0]
     return Problem.of(structure, options.loss, observed)
+
+
+def single_problem(model: FactorModel, data: MortalityData, options: Options) -> Problem:
+    """The batch of one fit, to the data as it is."""
+    observed = options.observations(data).map(lambda values: values[None])
+    return problem_of(structure_of(model, data, options), observed, options)
+
+
+def as_batch(values: Values) -> Values:
+    return {name: own[None] for name, own in values.items()}
 
 
 def minimises_loss(model: FactorModel) -> bool:
@@ -60,6 +74,27 @@ def estimate(model: FactorModel, problem: Problem, options: Options, start: Valu
             done = torch.ones(shape, dtype=torch.bool, device=structure.mask.device)
             solution = Solution(start, done, torch.zeros_like(done, dtype=torch.long))
     return _matched_to_deaths(problem, solution) if model.match_deaths else solution
+
+
+def promised_gain(problem: Problem, values: Values) -> torch.Tensor:
+    """How much lower [batch] a Newton step expects the loss to get."""
+    point = problem.at(values)
+    return newton_step(problem, values, point, torch.full_like(point.objective, LEAST_DAMPING), False)[1]
+
+
+def is_solution(model: FactorModel, data: MortalityData, options: Options, values: Values) -> bool:
+    """Whether parameters that came from anywhere are, near enough, those of the model's own method."""
+    if not all(own.isfinite().all() for own in values.values()):
+        return False
+    problem, values = single_problem(model, data, options), as_batch(values)
+    structure = problem.structure
+    if minimises_loss(model) and not model.match_deaths:
+        if problem.penalties:  # they hold in their own normalisation
+            values = model.constrain(structure, values, Constraints())
+        tolerance = options.trainer.tolerance or problem.loss.tolerance * _FIRST_ORDER_SLACK
+        return bool(promised_gain(problem, values) < tolerance)
+    gap = structure.log_rates(values) - structure.log_rates(estimate(model, problem, options).values)
+    return bool((gap * structure.mask).abs().max() < _SAME_LOG_RATE)
 
 
 def _matched_to_deaths(problem: Problem, solution: Solution) -> Solution:

@@ -1,13 +1,13 @@
 """A fitted factor model."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from mortorch.data import MortalityData
@@ -15,33 +15,78 @@ from mortorch.dynamics import Dynamics, Process
 from mortorch.dynamics.shocks.outliers import shocked_at_jump_off
 from mortorch.errors import MortorchError, listing, warn
 from mortorch.forecast import Forecast, sample_quantiles, with_poisson_noise
-from mortorch.models import FactorModel, LocallyCoherent
+from mortorch.models import FactorModel
 from mortorch.models.factor.structure import Structure, Values
 from mortorch.randomness import stream
 from mortorch.training.factor.bootstrap import Replicates, bootstrap
-from mortorch.training.factor.estimation import structure_of
+from mortorch.training.factor.estimation import as_batch, estimate, is_solution, single_problem, structure_of
 from mortorch.training.factor.projection import Projection, fit_processes, series_by_role
-from mortorch.training.factor.statistics import deviance_residuals, explanation_ratios
-from mortorch.training.fitted import Fitted, forecast_frame, only_populations_of
+from mortorch.training.factor.statistics import (
+    count_parameters,
+    deviance_residuals,
+    explanation_ratios,
+    goodness_of_fit,
+)
+from mortorch.training.fitted import forecast_frame, only_populations_of
+from mortorch.training.fitted_tensors import FittedTensors
 from mortorch.training.options import Intervals
+
+_OF_THE_TRAINING_RUN = ("not_converged", "val/loss", "best_epoch", "bootstrap_failed")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FittedFactorModel(Fitted):
-    """`values` holds each effect as [group, position]. The dynamics are fitted to them on demand."""
+class FittedFactorModel(FittedTensors):
+    """`values` holds each effect as [group, position]. The dynamics are fitted to them on demand.
+
+    Calling `module` gives the fitted log rates. `displaced` says that the values need not be those
+    of the model's own method: they were changed, stopped early or trained by the user.
+    """
 
     model: FactorModel
     data: MortalityData
     values: Values
+    displaced: bool = field(default=False, kw_only=True)
+
+    _follows_module: ClassVar[frozenset[str]] = frozenset({"summary", "values", "displaced", "processes"})
 
     @cached_property
     def structure(self) -> Structure:
         return structure_of(self.model, self.data, self.options)
 
-    @cached_property
-    def module(self) -> FactorModel:
-        """The nn.Module with the fitted parameters; calling it gives the fitted log rates."""
+    def _new_module(self) -> nn.Module:
         return self.model.bind(self.structure, self.values)
+
+    def _fields_from_module(self) -> dict[str, Any]:
+        return {"values": {name: self.module.effects[name].clone() for name in self.structure.free}}
+
+    def _adopt_change(self) -> None:
+        super()._adopt_change()
+        if not self.displaced:
+            self._bootstraps.clear()
+        vars(self)["displaced"] = True
+
+    def _summary_after_change(self, summary: dict[str, Any]) -> dict[str, Any]:
+        kept = {name: own for name, own in summary.items() if name not in _OF_THE_TRAINING_RUN}
+        return kept | self.statistics(summary["n_parameters"]) | self.verdict()
+
+    def verdict(self) -> dict[str, bool]:
+        """The summary's entry on convergence, judged from the values alone."""
+        return {"converged": is_solution(self.model, self.data, self.options, self.values)}
+
+    def count_parameters(self) -> int:
+        """The free parameters of the model and of the loss."""
+        assert self.options.loss is not None
+        return count_parameters(self.structure) + self.options.loss.n_parameters
+
+    def _on_graph(self) -> Self:
+        # Values that are functions of something else, such as the deaths, keep that graph.
+        return self if any(own.requires_grad for own in self.values.values()) else super()._on_graph()
+
+    def statistics(self, n_parameters: int) -> dict[str, Any]:
+        """The goodness of the fit, if it has this many free parameters."""
+        assert self.options.loss is not None
+        observed = self.options.observations(self.data)
+        return goodness_of_fit(self.data, observed, self.log_rates, self.options.loss, n_parameters)
 
     @property
     def log_rates(self) -> Tensor:
@@ -50,7 +95,7 @@ class FittedFactorModel(Fitted):
 
     @property
     def batch_values(self) -> Values:
-        return {name: values[None] for name, values in self.values.items()}
+        return as_batch(self.values)
 
     @property
     def dynamics(self) -> dict[str, Dynamics]:
@@ -87,11 +132,8 @@ class FittedFactorModel(Fitted):
                 tail = (1 - self.options.intervals.level) / 2
                 columns["lower"], columns["upper"] = sample_quantiles(replicates.values[name], [tail, 1 - tail])
             tables[name] = self.effect_table(name, **columns)
-        if clusters := [name for name in self.structure.free if name.startswith("membership")]:
-            parts = [tables.pop(name).assign(cluster=number) for number, name in enumerate(clusters, 1)]
-            memberships = pd.concat(parts, ignore_index=True).rename(columns={"value": "weight"})
-            memberships.insert(1, "cluster", memberships.pop("cluster"))
-            tables["memberships"] = memberships
+        for term in self.model.terms:
+            tables = term.arrange_tables(tables)
         ratios = explanation_ratios(self.log_rates, self.options.observations(self.data))
         tables["explanation_ratios"] = pd.DataFrame({"population": self.grid.populations, "ratio": ratios.tolist()})
         for names, process in self.processes.items():
@@ -112,23 +154,31 @@ class FittedFactorModel(Fitted):
         return frame.drop(columns="none", errors="ignore")
 
     @cached_property
-    def _bootstraps(self) -> dict[tuple[str, int, int], Replicates]:
+    def _bootstraps(self) -> dict[tuple[str, int, int], tuple[Replicates, Values]]:
+        """The refits, and the solution around which they scatter."""
         return {}
 
     def replicates(self, intervals: Intervals, seed: int) -> Replicates | None:
-        """The bootstrap refits that the intervals ask for, if any."""
+        """The bootstrap refits that the intervals ask for, if any, moved to lie around the present values."""
         if not (intervals.bootstrap and intervals.parameters):
             return None
         key = intervals.bootstrap, intervals.replicates, seed
         if key not in self._bootstraps:
-            self._bootstraps[key] = bootstrap(self.model, self.data, self.values, self.options, *key)
-        return self._bootstraps[key]
+            with torch.no_grad():
+                centre = self._solution() if self.displaced else self.values
+                self._bootstraps[key] = bootstrap(self.model, self.data, centre, self.options, *key), centre
+        refits, centre = self._bootstraps[key]
+        moves = {name: own - centre[name].detach() for name, own in self.values.items()}
+        return replace(refits, values={name: own + moves[name] for name, own in refits.values.items()})
+
+    def _solution(self) -> Values:
+        solved = estimate(self.model, single_problem(self.model, self.data, self.options), self.options).values
+        constrained = self.model.constrain(self.structure, solved, self.options.constraints)
+        return {name: own[0] for name, own in constrained.items()}
 
     def switching(self, switches: Sequence[Mapping[str, Any]]) -> Self:
         """A locally coherent fit with other switches of group, without a refit."""
-        if not isinstance(self.model, LocallyCoherent):
-            raise MortorchError("only the locally coherent model has groups to switch")
-        other = replace(self, model=self.model.with_arguments(switches=switches))
+        other = replace(self, model=self.model.with_switches(switches))
         vars(other)["processes"] = self.processes
         return other
 
@@ -138,19 +188,30 @@ class FittedFactorModel(Fitted):
             processes = {names: own.with_spread_of(self.processes[names]) for names, own in processes.items()}
         else:
             values, processes = self.batch_values, self.processes
-        shift = None
+        shift = self._lasting_correction()
         if anchor is not None:
-            shift = torch.where(anchor, self._at_jump_off(self.data.log_rates - self.structure.log_rates(values)), 0)
+            gap = self._at_jump_off(self.data.log_rates - self.structure.log_rates(values))
+            shift = torch.where(anchor, gap, 0 if shift is None else shift)
         return Projection(self.structure, values, processes, int(self.data.last_observed.min()) + 1, horizon, shift)
+
+    def _lasting_correction(self) -> Tensor | None:
+        """What is added [population, age, 1] to the projected log rates of the terms."""
+        return None
+
+    def central_log_rates(self, horizon: int) -> Tensor:
+        """The central forecast [population, age, year] for `horizon` periods after the last, without intervals."""
+        return self._projection(horizon, self._jump_off_anchor()).central()[0, ..., -horizon:]
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
         grid, jump_off = forecast_frame(self.data, horizon)
         if intervals.poisson:
             self.data.require_exposure("intervals.poisson")
         self._check_jump_off()
-        anchor, replicates = self._jump_off_anchor(), self.replicates(intervals, seed)
-        own = self._projection(horizon, anchor)
-        drawn = self._projection(horizon, anchor, replicates) if replicates else own
+        source = self._on_graph()
+        vars(source)["_bootstraps"] = self._bootstraps
+        anchor, replicates = self._jump_off_anchor(), source.replicates(intervals, seed)
+        own = source._projection(horizon, anchor)
+        drawn = source._projection(horizon, anchor, replicates) if replicates else own
 
         def sampler(paths: int, seed: int) -> Iterator[Tensor]:
             exposure, counts = self._at_jump_off(self.data.exposure)[..., 0], stream(seed, "deaths")

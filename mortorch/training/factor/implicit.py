@@ -18,7 +18,7 @@ from mortorch.training.losses import AbsoluteError
 def follows_deaths(fitted: FittedFactorModel) -> bool:
     """Whether the parameters are the minimum of a smooth loss."""
     smooth = not isinstance(fitted.options.loss, AbsoluteError) and not fitted.model.match_deaths
-    return smooth and minimises_loss(fitted.model) and bool(fitted.summary["converged"])
+    return smooth and minimises_loss(fitted.model) and bool(fitted.summary.get("converged"))
 
 
 def with_deaths(fitted: FittedFactorModel, deaths: Tensor) -> FittedFactorModel:

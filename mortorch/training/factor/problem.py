@@ -63,9 +63,12 @@ class Problem:
         rows, own = self.penalties[name], self.structure.effects[name].groups.spread(values[name], -2)
         return (rows[..., :-1] * own[..., None, :]).sum(-1) - rows[..., -1]
 
-    def objective(self, values: Values) -> Tensor:
-        """The differentiable objective [batch]."""
-        return self._total(self.loss(self.structure.log_rates(values), self.observed) * self.observed.weight, values)
+    def objective(self, values: Values, correction: Tensor | None = None) -> Tensor:
+        """The differentiable objective [batch], with a `correction` added to the log rates."""
+        log_rates = self.structure.log_rates(values)
+        if correction is not None:
+            log_rates = log_rates + correction
+        return self._total(self.loss(log_rates, self.observed) * self.observed.weight, values)
 
     def at(self, values: Values) -> Point:
         predictor = self.structure.predictor(values).expand_as(self.observed.deaths)
