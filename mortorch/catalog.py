@@ -20,14 +20,24 @@ def settings_of(group: str, name: str) -> dict[str, Any]:
 
     Values that point to another part of a run's config are left out, so that their defaults apply.
     """
+    own, settings = _content(group, name), dict[str, Any]()
+    for parent in own.pop("defaults", ()):
+        if isinstance(parent, str) and parent != "_self_":
+            settings |= settings_of(group, parent)
+    own = own.get(group, own)  # a file that sets other groups too holds its own under the group's name
+    return settings | {key: value for key, value in own.items() if not str(value).startswith("${")}
+
+
+def choices_implied_by(model: str) -> dict[str, str]:
+    """The choices in other groups that come with a model's name, such as its dynamics."""
+    entries = [entry for entry in _content("model", model).get("defaults", ()) if isinstance(entry, dict)]
+    return {key.removeprefix("override /"): choice for entry in entries for key, choice in entry.items()}
+
+
+def _content(group: str, name: str) -> Any:
     check_choice(group, name, names_in(group))
     text = files("mortorch.conf").joinpath(group).joinpath(f"{name}.yaml").read_text(encoding="utf-8")
-    own: Any = OmegaConf.to_container(OmegaConf.create(text))
-    settings: dict[str, Any] = {}
-    for parent in own.pop("defaults", ()):
-        if parent != "_self_":
-            settings |= settings_of(group, parent)
-    return settings | {key: value for key, value in own.items() if not str(value).startswith("${")}
+    return OmegaConf.to_container(OmegaConf.create(text))
 
 
 def named(group: str, name: str) -> Any:

@@ -29,7 +29,7 @@ def during(step: str) -> Iterator[None]:
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if value not in choices:
-        raise MortorchError(f"{name} must be one of {listing(choices, 30)}, not {value!r}")
+        raise MortorchError(f"{name} must be one of {listing(choices, 60)}, not {value!r}")
 
 
 def check_type(name: str, value: object, kind: Any, wanted: str) -> None:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, check_count, during
+from mortorch.errors import MortorchError, check_count, during, warn
 from mortorch.evaluation.metrics import cell_errors, errors_of, summarise
 from mortorch.forecast import Forecast
 from mortorch.models.neural.network import Network
@@ -35,6 +35,9 @@ def forecast_from(
     present = [name for name, count in zip(data.populations, counts, strict=True) if count >= _LEAST_YEARS]
     if not present:
         raise MortorchError(f"no population has {_LEAST_YEARS} years of data up to the origin {origin}")
+    if isinstance(options.validation, MortalityData):
+        # Years after the origin must not pick an epoch, so as many years before it are held out instead.
+        options = replace(options, validation=len(options.validation.years))
     known, options = restricted(data, options.within(str(origin)), populations=present, years=(first, origin))
     with during(f"the backtest that is fitted to {first}-{origin}"):
         return fit_with(model, known, options).forecast(horizon)
@@ -67,6 +70,9 @@ def cross_validate(model: Model, data: MortalityData, folds: int = 3, **options:
     """
     check_count("folds", folds, 2)
     data, settings = prepared(data, Options(**options))
+    if settings.validation is not None:
+        warn("cross-validation holds out folds and not years, so its fits run without validation")
+        settings = replace(settings, validation=None)
     held_out = (
         _network_folds(model, data, folds, settings)
         if isinstance(model, Network)

@@ -38,6 +38,7 @@ class _Progress(lightning.Callback):
         self.bar = tqdm(
             desc=self.label,
             total=self.total,
+            initial=trainer.current_epoch * int(trainer.num_training_batches),
             delay=1,
             mininterval=0.5 if sys.stderr.isatty() else 15,
             smoothing=0.05,
@@ -84,11 +85,21 @@ def quiet() -> Iterator[None]:
 
 def watches_batches(settings: Trainer) -> bool:
     """Whether a callback needs a Lightning step for every batch."""
-    return any(
-        getattr(getattr(callback, hook, None), "__func__", None) is not getattr(lightning.Callback, hook)
-        for callback in settings.callbacks
-        for hook in _BATCH_HOOKS
-    )
+    return any(has_hook(callback, _BATCH_HOOKS) for callback in settings.callbacks)
+
+
+def has_hook(callback: lightning.Callback, hooks: Sequence[str]) -> bool:
+    own = (getattr(getattr(callback, hook, None), "__func__", None) for hook in hooks)
+    return any(function is not getattr(lightning.Callback, hook) for function, hook in zip(own, hooks, strict=True))
+
+
+def skip_ahead(trainer: lightning.Trainer, epochs: int, optimizer_steps: int, steps: int) -> None:
+    """Sets Lightning's counters as if it had done so much, for a fit that resumes."""
+    loop = trainer.fit_loop
+    for counter in (loop.epoch_progress.total, loop.epoch_progress.current):
+        counter.ready = counter.started = counter.processed = counter.completed = epochs  # type: ignore[attr-defined]
+    loop.epoch_loop.manual_optimization.optim_step_progress.total.completed = optimizer_steps
+    loop.epoch_loop._batches_that_stepped = steps
 
 
 def log_epoch(module: lightning.LightningModule, metrics: Mapping[str, float], epoch: int) -> None:

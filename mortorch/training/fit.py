@@ -4,17 +4,43 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import nn
 
+from mortorch.catalog import choices_implied_by, named
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, listing
+from mortorch.errors import MortorchError, check_type, listing
 from mortorch.models.factor.model import FactorModel
 from mortorch.models.neural.network import Network
 from mortorch.training.factor.fitting import fit_factor_model
 from mortorch.training.fitted import Fitted, Procedure
+from mortorch.training.neural.fitted import FittedEnsemble
 from mortorch.training.neural.fitting import fine_tune, fit_ensemble
 from mortorch.training.options import Options
+from mortorch.training.plain import TrainableModule
 
 Model = FactorModel | Network | Procedure
+
+
+def resolved(model: Any, data: Any, options: Options) -> tuple[Model | Fitted, Options]:
+    """The model and options that the arguments stand for, or an error that says what is wrong with them."""
+    if isinstance(model, MortalityData):
+        raise MortorchError("the model comes first and the data second, as in fit(model, data)")
+    check_type("data", data, MortalityData, "MortalityData, as from mortorch.read(PATH_OR_TABLE)")
+    if isinstance(model, str):
+        implied = {group: own for group, own in choices_implied_by(model).items() if getattr(options, group) is None}
+        model, options = named("model", model), options.with_arguments(**implied)
+    if isinstance(model, Model | Fitted):
+        return model, options
+    kind = model if isinstance(model, type) else type(model)
+    if issubclass(kind, Model):
+        raise MortorchError(f"the model must be an instance, not a class: write {kind.__name__}()")
+    if hasattr(model, "predictor"):
+        raise MortorchError("this module comes from to_module; mortorch.to_predictor(module) makes it a fitted model")
+    if issubclass(kind, nn.Module):
+        raise MortorchError(
+            f"{kind.__name__} is no mortorch model; wrap your own class, as in mortorch.models.Neural({kind.__name__})"
+        )
+    raise MortorchError(f'{model!r:.60} is no mortorch model; take one from mortorch.models, or a name such as "lc"')
 
 
 def prepared(data: MortalityData, options: Options) -> tuple[MortalityData, Options]:
@@ -43,8 +69,11 @@ def restricted(data: MortalityData, options: Options, **selection: Any) -> tuple
     return data.select(**selection), options
 
 
-def fit_with(model: Model | Fitted, data: MortalityData, options: Options) -> Fitted:
+def fit_with(model: Model | Fitted | str, data: MortalityData, options: Options) -> Fitted:
+    model, options = resolved(model, data, options)
     counted, options = prepared(data, options)
+    if isinstance(options.validation, MortalityData):
+        options = replace(options, validation=options.validation.trimmed())
     if isinstance(model, FactorModel):
         return fit_factor_model(model, counted, options)
     if isinstance(model, Procedure):
@@ -52,6 +81,19 @@ def fit_with(model: Model | Fitted, data: MortalityData, options: Options) -> Fi
     unweighted = data.select(years=(counted.years[0], counted.years[-1]))
     if isinstance(model, Network):
         return fit_ensemble(model, counted, options, unweighted)
-    if isinstance(model, Fitted):
-        return fine_tune(model, counted, options, unweighted)
-    raise MortorchError(f"{model!r:.60} is no mortorch model; wrap your own nn.Module in mortorch.models.Custom")
+    return fine_tune(model, counted, options, unweighted)
+
+
+def module_with(model: Model | Fitted | str, data: MortalityData, options: Options) -> TrainableModule:
+    from mortorch.training.factor.module import factor_module
+    from mortorch.training.neural.module import network_module
+
+    model, options = resolved(model, data, options)
+    if isinstance(model, Procedure):
+        raise MortorchError(
+            f"{type(model).__name__} is a procedure over many fits, not one module; "
+            "fit it, and pass the fitted model or one of its parts"
+        )
+    if isinstance(model, Network | FittedEnsemble):
+        return network_module(model, *prepared(data, options))
+    return factor_module(model, *prepared(data, options))

@@ -14,6 +14,7 @@ from mortorch.errors import MortorchError
 from mortorch.storable import Storable
 
 _REBUILT_CLASSES = (torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler, nn.modules.loss._Loss)
+_DEPRECATED_BY_TORCH = ("size_average", "reduce")
 _MOST_NESTING = 4
 
 
@@ -37,7 +38,8 @@ class Foreign(Storable):
         source, keywords = unwrapped(value)
         instance = not (inspect.isclass(source) or inspect.isroutine(source))
         if instance:
-            keywords = {key: getattr(source, key) for key in _keywords_of(type(source)) if hasattr(source, key)}
+            # An argument that the object does not keep under its own name is not plain, so it is not rebuilt.
+            keywords = {key: getattr(source, key, source) for key in _keywords_of(type(source))}
             source = type(source)
         name = f"{source.__module__}.{source.__qualname__}"
         rebuilt = _is_plain(list(keywords.values())) and _found(name) is source
@@ -73,7 +75,7 @@ def unwrapped(value: Any) -> tuple[Any, dict[str, Any]]:
 
 
 def _keywords_of(kind: type) -> list[str]:
-    return list(inspect.signature(kind).parameters)
+    return [name for name in inspect.signature(kind).parameters if name not in _DEPRECATED_BY_TORCH]
 
 
 def _found(name: str) -> Any:

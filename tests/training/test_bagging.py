@@ -55,10 +55,10 @@ class Kill(lightning.Callback):
 def test_a_killed_run_resumes_to_the_same_result(small, tmp_path):
     ensemble, resume = Ensemble(4, chunk=2), {"resume_dir": str(tmp_path), "save_every": 0, "schedule": "one_cycle"}
     with pytest.raises(RuntimeError, match="killed"):
-        weights(small, ensemble, callbacks=[Kill(5)], **resume)
+        weights(small, ensemble, callbacks=[Kill(11)], **resume)
     counter = Kill(None)
     resumed = weights(small, ensemble, callbacks=[counter], **resume)
-    assert counter.steps == 4  # two of four epochs, for two chunks
+    assert counter.steps == 10  # two of four epochs, of five batches
     assert torch.equal(resumed, weights(small, ensemble, schedule="one_cycle"))
     assert not torch.equal(weights(small, ensemble, seed=1, **resume), resumed)
 

@@ -1,59 +1,158 @@
 """Fits a bagging ensemble of networks, or fine-tunes one."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.dynamics import RandomWalk
-from mortorch.errors import MortorchError, warn
+from mortorch.errors import MortorchError, listing, warn
 from mortorch.models.neural.network import Examples, Network
-from mortorch.training.fitted import report_empty_cells
+from mortorch.training.fitted import Findings, report_empty_cells
+from mortorch.training.foreign import live, unwrapped
 from mortorch.training.losses import LOSSES
-from mortorch.training.neural.bagging import Plan, train_members
+from mortorch.training.neural.bagging import run_bagging
+from mortorch.training.neural.curves import Curves
 from mortorch.training.neural.fitted import FittedEnsemble
 from mortorch.training.neural.noise import fit_noise
+from mortorch.training.neural.plan import Supervised
 from mortorch.training.options import Options
+from mortorch.training.validation import held_out
+
+_FINE_TUNING_EPOCHS, _FINE_TUNING_SLOWDOWN = 5, 20
 
 
 def set_up(model: Network, data: MortalityData, options: Options) -> tuple[Network, Examples, Observations, Options]:
     """The network with its facts, its examples, their targets [example, output], and the settled options."""
-    loss = model.recipe.loss if data.has_exposure or not LOSSES[model.recipe.loss].needs_exposure else "mae"
-    options = options.with_loss(loss, "log" if model.output == "log" else "rate", data)
     network = model
     if not hasattr(model, "stack"):
         network = model.with_arguments()
         network.facts = network.study(data)
+    loss = network.default_loss
+    if LOSSES[loss].needs_exposure and not data.has_exposure:
+        loss = "mae"
+    options = options.with_loss(loss, "log" if model.output == "log" else "rate", data)
     examples = network.examples(data)
-    targets = options.observations(data).map(lambda values: values.float().flatten()[examples.cells.clamp(min=0)])
-    weight = targets.weight * (examples.cells >= 0)
-    return network, examples, targets._replace(weight=weight), options
+    return network, examples, _targets(options.observations(data), examples.cells), options
+
+
+def _targets(observed: Observations, cells: Tensor) -> Observations:
+    targets = observed.map(lambda values: values.float().flatten()[cells.clamp(min=0)])
+    return targets._replace(weight=targets.weight * (cells >= 0))
+
+
+def training_part(data: MortalityData, options: Options) -> tuple[MortalityData, Options]:
+    """The data without the years that a number in `options.validation` holds out, and its cell weights."""
+    train = held_out(data, options.validation)[0]
+    if empty := [name for name, cells in zip(train.populations, train.mask, strict=True) if not cells.any()]:
+        raise MortorchError(f"{listing(empty)} have no data before the validation years; hold out fewer, or drop them")
+    weights = None if options.weights is None else options.weights.expand(data.grid.shape)[..., : len(train.years)]
+    return train, replace(options, weights=weights)
+
+
+def _validation_examples(network: Network, data: MortalityData, options: Options) -> Supervised | None:
+    """The examples with a target in the validation years. They read observed years, and count only such targets."""
+    if options.validation is None:
+        return None
+    assert options.loss is not None
+    train, whole = held_out(data, options.validation)
+    weights = options.loss.weights(train) * (
+        torch.arange(len(whole.years), device=data.mask.device) >= len(train.years)
+    )
+    if options.weights is not None and isinstance(options.validation, int):
+        weights = weights * options.weights.to(weights)
+    examples = network.examples(whole)
+    targets = _targets(Observations.of(whole, weights), examples.cells)
+    rows = (targets.weight[: examples.originals] > 0).any(1).nonzero().flatten()
+    if not len(rows):
+        raise MortorchError(f"no example has a target in the validation years up to {whole.years[-1]}")
+    return Supervised(examples.inputs, targets).take(rows)
 
 
 def fit_ensemble(model: Network, data: MortalityData, options: Options, unweighted: MortalityData) -> FittedEnsemble:
     """`unweighted` is the data with its cells of weight 0, which a forecast reads so that its window has no gap."""
     if options.jump_off != "fitted" or options.dynamics not in (None, RandomWalk()):
         warn("dynamics and jump_off have no effect on a network")
-    network, examples, targets, options = set_up(model, data, options)
-    network, losses, seconds = train_members(network, examples.inputs, targets, options, type(model).__name__)
-    plan = Plan.of(network, options)
-    summary = {
-        "n_parameters": sum(values.numel() for values in network.parameters()) // network.size,
-        "members": network.size,
-        "epochs": plan.epochs,
+    train, settled = training_part(data, options)
+    network, examples, targets, settled = set_up(model, train, settled)
+    validation = _validation_examples(network, data, replace(options, loss=settled.loss))
+    module = run_bagging(network, Supervised(examples.inputs, targets), validation, settled, type(model).__name__)
+    network, plan, curves = network.with_members(module.members()), module.plan, module.curves
+    members = [(plan.seed, number) for number in plan.members]
+    summary = _size_of(network) | {
+        "epochs": curves.epochs_run,
         "batch_size": plan.batch_size,
         "examples": len(examples.cells),
-        "seconds": seconds,
-    } | report_empty_cells(data)
-    members = [(plan.seed, number) for number in plan.members]
-    wanted = options.intervals.noise or network.knows_its_noise
-    noise = fit_noise(network, data, examples, targets, options, members) if wanted else None
-    years_back = data.last_observed[:, None, None] - torch.arange(len(data.years), device=data.mask.device)
-    recent = unweighted.masked((years_back < 0) | (years_back >= network.history)).trimmed()
+        "seconds": float(module.seconds),
+    }
+    findings = _validation_findings(curves) if curves.validates else {}
+    noise = fit_noise(network, train, examples, targets, settled, members) if _wants_noise(network, options) else None
     return FittedEnsemble(
-        data.grid, replace(options, weights=None).detached(), summary, network, recent, losses, noise, members
+        data.grid,
+        replace(settled, weights=None).detached(),
+        summary | validation_summary(findings) | report_empty_cells(data),
+        network,
+        _recent(network, data, unweighted),
+        curves.train_loss,
+        noise,
+        members,
+        findings=findings,
     )
+
+
+def predictor_of(network: Network, data: MortalityData, options: Options, summary: dict[str, Any]) -> FittedEnsemble:
+    """The predictor for members that were trained elsewhere, on `data`."""
+    train, settled = training_part(data, replace(options, ensemble=replace(options.ensemble, bootstrap=False)))
+    network, examples, targets, settled = set_up(network, train, settled)
+    first = options.ensemble.first_member
+    members = [(options.seed, number) for number in range(first, first + network.size)]
+    noise = fit_noise(network, train, examples, targets, settled, members) if _wants_noise(network, options) else None
+    return FittedEnsemble(
+        data.grid,
+        replace(settled, weights=None).detached(),
+        _size_of(network) | summary | report_empty_cells(data),
+        network,
+        _recent(network, data, data),
+        torch.empty(network.size, 0, device="cpu"),
+        noise,
+        members,
+    )
+
+
+def _wants_noise(network: Network, options: Options) -> bool:
+    return options.intervals.noise or network.knows_its_noise
+
+
+def _size_of(network: Network) -> dict[str, Any]:
+    count = sum(values.numel() for values in network.parameters())
+    return {"n_parameters": count // network.size, "members": network.size}
+
+
+def _recent(network: Network, data: MortalityData, unweighted: MortalityData) -> MortalityData:
+    years_back = data.last_observed[:, None, None] - torch.arange(len(data.years), device=data.mask.device)
+    return unweighted.masked((years_back < 0) | (years_back >= network.history)).trimmed()
+
+
+def _validation_findings(curves: Curves) -> Findings:
+    losses = curves.validation_loss
+    best = losses.nan_to_num(torch.inf).argmin(1).tolist()
+    rows = [
+        {"member": member, "epoch": epoch + 1, "loss": loss, "kept": epoch == best[member]}
+        for (member, epoch), loss in zip(
+            losses.isfinite().nonzero().tolist(), losses[losses.isfinite()].tolist(), strict=True
+        )
+    ]
+    return {"validation_loss": rows}
+
+
+def validation_summary(findings: Findings) -> dict[str, Any]:
+    """The members' mean validation loss in the epochs that they keep, and those epochs."""
+    if not (kept := [row for row in findings.get("validation_loss", []) if row["kept"]]):
+        return {}
+    return {"val_loss": sum(row["loss"] for row in kept) / len(kept), "best_epochs": [row["epoch"] for row in kept]}
 
 
 def fine_tune(start: object, data: MortalityData, options: Options, unweighted: MortalityData) -> FittedEnsemble:
@@ -63,8 +162,9 @@ def fine_tune(start: object, data: MortalityData, options: Options, unweighted: 
     if options.ensemble.size not in (None, start.network.size):
         raise MortorchError(f"fine-tuning keeps the {start.network.size} members; leave ensemble.size unset")
     given = options.trainer
-    rate = given.learning_rate or start.network.recipe.learning_rate / 20
-    trainer = replace(given, max_epochs=given.max_epochs or 5, learning_rate=rate)
+    rate = given.learning_rate or unwrapped(live(given.optimizer))[1].get("lr")
+    rate = rate or start.network.recipe.learning_rate / _FINE_TUNING_SLOWDOWN
+    trainer = replace(given, max_epochs=given.max_epochs or _FINE_TUNING_EPOCHS, learning_rate=rate)
     options = replace(options, trainer=trainer, ensemble=replace(options.ensemble, size=start.network.size))
     tuned = fit_ensemble(start.network, data, options, unweighted)
     return replace(tuned, summary=tuned.summary | {"last_training_year": max(start.last_training_year, data.years[-1])})

@@ -2,18 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate
 
 import torch
 
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, check_count
 from mortorch.training.fit import prepared
-from mortorch.training.fitted import Fitted
+from mortorch.training.fitted import Findings, Fitted
 from mortorch.training.neural.fitted import FittedEnsemble
-from mortorch.training.neural.fitting import fit_ensemble, set_up
+from mortorch.training.neural.fitting import fit_ensemble, set_up, training_part, validation_summary
 from mortorch.training.neural.noise import fit_noise
 from mortorch.training.options import Trainer
 from mortorch.training.storage import fingerprint
+
+# The settings of a trainer that decide what a member learns.
+_RECIPE = (
+    "optimizer max_epochs batch_size learning_rate schedule schedule_interval early_stopping weight_decay "
+    "gradient_clip_val gradient_clip_algorithm"
+).split()
 
 
 def _ensemble(fitted: Fitted) -> FittedEnsemble:
@@ -42,8 +49,27 @@ def merge(fitted: Sequence[Fitted]) -> FittedEnsemble:
     losses = torch.cat(
         [torch.nn.functional.pad(part.losses, (0, epochs - part.losses.shape[1]), value=torch.nan) for part in parts]
     )
-    summary = first.summary | {"members": network.size, "seconds": sum(part.summary["seconds"] for part in parts)}
-    return replace(first, summary=summary, network=network, losses=losses, members=members)
+    summary = {key: own for key, own in first.summary.items() if key not in validation_summary(first.findings)}
+    summary |= {"members": network.size, "seconds": sum(part.summary.get("seconds", 0.0) for part in parts)}
+    if run := [part.summary["epochs"] for part in parts if "epochs" in part.summary]:
+        summary["epochs"] = max(run)
+    findings = _joined_findings(parts)
+    summary |= validation_summary(findings)
+    return replace(first, summary=summary, network=network, losses=losses, members=members, findings=findings)
+
+
+def _joined_findings(parts: Sequence[FittedEnsemble]) -> Findings:
+    """The tables that all parts have, with the members numbered through."""
+    offsets = list(accumulate((part.network.size for part in parts), initial=0))
+    return {
+        name: [
+            row | {"member": row["member"] + offset}
+            for part, offset in zip(parts, offsets, strict=False)
+            for row in part.findings[name]
+        ]
+        for name in parts[0].findings
+        if all(name in part.findings for part in parts)
+    }
 
 
 def grow(fitted: Fitted, data: MortalityData, members: int, trainer: Trainer | None = None) -> FittedEnsemble:
@@ -51,11 +77,12 @@ def grow(fitted: Fitted, data: MortalityData, members: int, trainer: Trainer | N
     check_count("the number of new members", members)
     start = _ensemble(fitted)
     data, options = prepared(data, start.options)
-    if fingerprint(start.network.study(data)) != fingerprint(start.network.facts):
+    train, settled = training_part(data, options)
+    if fingerprint(start.network.study(train)) != fingerprint(start.network.facts):
         raise MortorchError(f"{data} is not the data that this ensemble was trained on")
     if trainer is not None:
-        kept = ("optimizer", "max_epochs", "batch_size", "learning_rate", "schedule", "early_stopping")
-        options = replace(options, trainer=replace(trainer, **{name: getattr(options.trainer, name) for name in kept}))
+        trainer = replace(trainer, **{name: getattr(options.trainer, name) for name in _RECIPE})
+        options, settled = replace(options, trainer=trainer), replace(settled, trainer=trainer)
     following = max(number for seed, number in start.members if seed == options.seed) + 1
     new = replace(
         options,
@@ -65,5 +92,5 @@ def grow(fitted: Fitted, data: MortalityData, members: int, trainer: Trainer | N
     grown = merge([start, fit_ensemble(start.network.with_arguments(), data, new, unweighted=data)])
     if start.noise is None:
         return grown
-    _, examples, targets, options = set_up(grown.network, data, options)
-    return replace(grown, noise=fit_noise(grown.network, data, examples, targets, options, grown.members))
+    _, examples, targets, options = set_up(grown.network, train, settled)
+    return replace(grown, noise=fit_noise(grown.network, train, examples, targets, options, grown.members))

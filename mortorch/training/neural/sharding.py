@@ -1,15 +1,18 @@
 """Spreads an ensemble's chunks over devices and nodes. Members share no gradients."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.strategies import DDPStrategy, Strategy
+from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 
 from mortorch.errors import MortorchError
 from mortorch.training import engine
+from mortorch.training.neural.chunk import Chunk
+from mortorch.training.neural.updates import Updates
 from mortorch.training.options import Trainer
 
 _MEMORY_SHARE = 0.6
@@ -45,6 +48,16 @@ def hardware(trainer: Trainer) -> dict[str, Any]:
     if trainer.num_nodes > 1:
         raise MortorchError("trainer.num_nodes above 1 needs a process per device, started by torchrun or srun")
     return settings | {"strategy": _Apart(start_method="spawn")}
+
+
+def share_chunks(strategy: Strategy, chunks: Sequence[Chunk], updates: Updates) -> None:
+    """Gives every process all chunks as their owners have trained them. Processes own the chunks in turn."""
+    processes = getattr(strategy, "world_size", 1)
+    for place, chunk in enumerate(chunks if processes > 1 else ()):
+        own = move_data_to_device((chunk.state_dict(), chunk.kept, updates.state_of(chunk)), "cpu")
+        weights, chunk.kept, optimizer = strategy.broadcast(own, place % processes)
+        chunk.load_state_dict(weights)
+        updates.load(chunk, optimizer)
 
 
 def device_memory(trainer: Trainer) -> int | None:
