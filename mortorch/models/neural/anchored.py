@@ -12,7 +12,8 @@ from mortorch.errors import MortorchError, check_between, check_count
 from mortorch.models.neural.anchored_curve import coefficients_of, evening_out, log_rates_of
 from mortorch.models.neural.anchored_inputs import Inputs, inputs_of
 from mortorch.models.neural.anchored_layers import AnchoredLayers
-from mortorch.models.neural.anchored_windows import WINDOW, Windows, disturbed, windows_of
+from mortorch.models.neural.anchored_windows import WINDOW, Windows, disturbed, windows_from, windows_of
+from mortorch.models.neural.batch import Batch, Layout
 from mortorch.models.neural.layers import Generators
 from mortorch.models.neural.network import Examples, Network, Recipe
 from mortorch.models.neural.windows import last_ends, target_cells, window_ends
@@ -94,6 +95,19 @@ class Anchored(Network):
         inputs = _plain_and_disturbed(windows_of(data, *ends), self._ages(data), stream("disturb"))
         cells = torch.where(inputs.present, target_cells(data, ends, self.horizon).repeat(2, 1, 1), -1)
         return Examples(tuple(inputs), cells.flatten(1), len(ends[0]))
+
+    def inputs_from(self, batch: Batch, layout: Layout) -> Inputs:
+        return inputs_of(windows_from(batch), batch.ages[0].float())
+
+    def lesson_from(
+        self, batch: Batch, targets: Observations, layout: Layout, generator: Generator
+    ) -> tuple[Inputs, Observations]:
+        if self.training:
+            inputs = _plain_and_disturbed(windows_from(batch), batch.ages[0].float(), generator)
+            targets = targets.map(lambda values: values.repeat(2, 1, 1))
+        else:
+            inputs = self.inputs_from(batch, layout)
+        return inputs, targets._replace(weight=targets.weight * inputs.present)
 
     def forward(self, features: Tensor, levels: Tensor) -> Tensor:
         return self.outlook(features, levels, self.horizon)[0].flatten(2)

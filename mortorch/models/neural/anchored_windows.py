@@ -7,7 +7,8 @@ from torch import Generator, Tensor
 from torch.nn import functional
 
 from mortorch.data import MortalityData
-from mortorch.models.neural.windows import cut_windows
+from mortorch.models.neural.batch import Batch
+from mortorch.models.neural.windows import cut_windows, other_sex_rows
 from mortorch.randomness import uniform
 
 WINDOW = 20
@@ -66,7 +67,7 @@ class _Draws(NamedTuple):
     one_sex: Tensor
 
 
-def counts_of(deaths: Tensor, exposure: Tensor, mask: Tensor, has_exposure: Tensor) -> Windows:
+def _counts_of(deaths: Tensor, exposure: Tensor, mask: Tensor, has_exposure: Tensor) -> Windows:
     """Deaths and exposures with zeros outside the mask. Rates alone count as those of a large population."""
     scale = mask * torch.where(has_exposure, 1.0, _ASSUMED_EXPOSURE)
     return Windows((deaths * scale).float(), (exposure * scale).float())
@@ -74,15 +75,22 @@ def counts_of(deaths: Tensor, exposure: Tensor, mask: Tensor, has_exposure: Tens
 
 def windows_of(data: MortalityData, population: Tensor, end: Tensor) -> Windows:
     """The windows of the given populations that end at the given positions in the years."""
-    labels = list(zip(data.grid.countries, data.grid.sexes, strict=True))
-    opposite = [(country, {"female": "male", "male": "female"}.get(sex or "", "")) for country, sex in labels]
-    other = population.new_tensor([labels.index(label) if label in labels else len(labels) for label in opposite])
-    parts = []
-    for counts in counts_of(data.deaths, data.exposure, data.mask, data.mask.new_tensor(data.has_exposure)):
-        padded = functional.pad(counts, (WINDOW, 0, 0, 0, 0, 1))  # an empty population stands in for none
+    other, parts = other_sex_rows(data), []
+    for counts in _counts_of(data.deaths, data.exposure, data.mask, data.mask.new_tensor(data.has_exposure)):
+        padded = functional.pad(counts, (WINDOW, 0, 0, 0, 0, 1))  # the row -1 is empty, for a missing other sex
         sexes = [cut_windows(padded, (rows, end + WINDOW), WINDOW) for rows in (population, other[population])]
         parts.append(torch.stack(sexes, 1))
     return Windows(*parts)
+
+
+def windows_from(batch: Batch) -> Windows:
+    both_sexes = (
+        (batch.deaths, batch.other_deaths),
+        (batch.exposure, batch.other_exposure),
+        (batch.mask, batch.other_mask),
+    )
+    deaths, exposure, mask = (torch.stack(pair, 1) for pair in both_sexes)
+    return _counts_of(deaths, exposure, mask, batch.has_exposure[:, None, None, None])
 
 
 def disturbed(windows: Windows, ages: Tensor, generator: Generator) -> Windows:

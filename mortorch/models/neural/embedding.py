@@ -1,5 +1,6 @@
 """Age, country, sex and year as inputs of a network."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor, nn
 
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, listing
+from mortorch.models.neural.batch import Batch, Layout
 from mortorch.models.neural.layers import Generators, uniform_weights
 from mortorch.models.neural.network import scaled, scaling_of
 
@@ -28,16 +30,39 @@ def describe_cells(
     facts: dict[str, Any], data: MortalityData, population: Tensor, age: Tensor, year: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Codes [cell, (age, country, sex)] and scaled numbers [cell, (year, age)] of grid positions."""
-    grid, codes = data.grid, []
-    for kind, labels in (("countries", grid.countries), ("sexes", grid.sexes)):
-        if unknown := [name for name, label in zip(grid.populations, labels, strict=True) if label not in facts[kind]]:
+    country, sex = (
+        population.new_tensor(_codes_of(facts, kind, labels, data.populations))[population]
+        for kind, labels in (("countries", data.grid.countries), ("sexes", data.grid.sexes))
+    )
+    return _described(facts, age + data.ages[0], country, sex, year + data.years[0])
+
+
+def describe_next_year(facts: dict[str, Any], batch: Batch, layout: Layout) -> tuple[Tensor, Tensor]:
+    """Like `describe_cells`, for each age of each example in the year after its window."""
+    labelled = []
+    for kind, labels, positions in (("countries", layout.countries, batch.country), ("sexes", layout.sexes, batch.sex)):
+        if (positions >= len(labels)).any():
             raise MortorchError(
-                f"the network has no embedding for {listing(unknown)}: it was trained on the {kind} "
-                f"{listing(facts[kind])}; train it again, or use model=anchored or model=cnn, which need none"
+                f"the batch has other {kind} than {listing(labels)}, which the network has embeddings for"
             )
-        codes.append(population.new_tensor([facts[kind].index(label) for label in labels])[population])
-    numbers = torch.stack([year + data.years[0], age + data.ages[0]], -1).float()
-    return torch.stack([age, *codes], -1), scaled(numbers, facts["numbers"])
+        labelled.append(positions.new_tensor(_codes_of(facts, kind, labels, labels))[positions, None])
+    cells = torch.broadcast_tensors(batch.ages, *labelled, batch.future_years[:, :1])
+    return _described(facts, *(part.flatten() for part in cells))
+
+
+def _codes_of(facts: dict[str, Any], kind: str, labels: Sequence[object], names: Sequence[object]) -> list[int]:
+    """The rows of the labels in an embedding. `names` stand for them in an error."""
+    if unknown := [name for name, label in zip(names, labels, strict=True) if label not in facts[kind]]:
+        raise MortorchError(
+            f"the network has no embedding for {listing(unknown)}: it was trained on the {kind} "
+            f"{listing(facts[kind])}; train it again, or use model=anchored or model=cnn, which need none"
+        )
+    return [facts[kind].index(label) for label in labels]
+
+
+def _described(facts: dict[str, Any], age: Tensor, country: Tensor, sex: Tensor, year: Tensor) -> tuple[Tensor, Tensor]:
+    numbers = torch.stack([year, age], -1).float()
+    return torch.stack([age - facts["ages"][0], country, sex], -1), scaled(numbers, facts["numbers"])
 
 
 class Embeddings(nn.Module):

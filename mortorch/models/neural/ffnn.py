@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from mortorch.data import MortalityData
 from mortorch.errors import as_list, check_between, check_choice, check_count
-from mortorch.models.neural.embedding import Embeddings, describe_cells, vocabulary
+from mortorch.models.neural.batch import Batch, Layout
+from mortorch.models.neural.embedding import Embeddings, describe_cells, describe_next_year, vocabulary
 from mortorch.models.neural.layers import ACTIVATIONS, BatchNorm, Dropout, Generators, Linear
 from mortorch.models.neural.network import OUTPUTS, SCALINGS, Examples, Network, Recipe, from_log_rate, to_log_rate
 
@@ -21,6 +22,7 @@ class FFNN(Network):
     """
 
     recipe = Recipe(members=8, max_epochs=30, batch_size=512, learning_rate=1e-2, schedule="one_cycle", chunk=32)
+    reads_history = False
 
     def __init__(
         self,
@@ -76,6 +78,13 @@ class FFNN(Network):
     def examples(self, data: MortalityData) -> Examples:
         self.check_ages(data)
         return Examples(describe_cells(self.facts, data, *data.mask.nonzero().T), data.mask.flatten().nonzero())
+
+    def training_ends(self, data: MortalityData) -> tuple[Tensor, Tensor]:
+        population, year = data.mask.any(1).nonzero().T
+        return population, year - 1
+
+    def inputs_from(self, batch: Batch, layout: Layout) -> tuple[Tensor, ...]:
+        return describe_next_year(self.facts, batch, layout)
 
     def project(self, data: MortalityData, steps: int, own_forecasts: bool) -> Tensor:
         self.check_ages(data)

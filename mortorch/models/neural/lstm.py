@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from mortorch.data import MortalityData
 from mortorch.errors import as_list, check_choice, check_count
-from mortorch.models.neural.embedding import Embeddings, describe_cells, vocabulary
+from mortorch.models.neural.batch import Batch, Layout
+from mortorch.models.neural.embedding import Embeddings, describe_cells, describe_next_year, vocabulary
 from mortorch.models.neural.layers import ACTIVATIONS, Generators, Linear, constant, glorot
 from mortorch.models.neural.network import OUTPUTS, Recipe, from_log_rate, scaled, scaling_of, to_log_rate
 from mortorch.models.neural.recursive import RecursiveNetwork
@@ -52,10 +53,18 @@ class LSTM(RecursiveNetwork):
 
     def encode(self, windows: Tensor, data: MortalityData, population: Tensor, end: Tensor) -> tuple[Tensor, ...]:
         ages = torch.arange(len(data.ages), device=windows.device)
-        around = ages[:, None] + torch.arange(-self.neighbours, self.neighbours + 1, device=windows.device)
-        series = scaled(windows, self.facts["scaling"])[..., around.clamp(0, len(ages) - 1), :].flatten(-4, -3)
+        series = self._series_of(windows)
         cells = population.repeat_interleave(len(ages)), ages.repeat(len(end)), (end + 1).repeat_interleave(len(ages))
         return series, *(own.expand(*series.shape[:-2], -1) for own in describe_cells(self.facts, data, *cells))
+
+    def inputs_from(self, batch: Batch, layout: Layout) -> tuple[Tensor, ...]:
+        return self._series_of(batch.log_rates), *describe_next_year(self.facts, batch, layout)
+
+    def _series_of(self, windows: Tensor) -> Tensor:
+        """Scaled log rates [..., window * age, neighbour, year] of windows [..., window, age, year]."""
+        ages = torch.arange(windows.shape[-2], device=windows.device)
+        around = ages[:, None] + torch.arange(-self.neighbours, self.neighbours + 1, device=windows.device)
+        return scaled(windows, self.facts["scaling"])[..., around.clamp(0, len(ages) - 1), :].flatten(-4, -3)
 
     def build(self, generators: Generators) -> nn.Module:
         sizes = [2 * self.neighbours + 1, *self.hidden]

@@ -3,18 +3,22 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 from torch.nn import functional
 
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError, check_count
 from mortorch.models.neural.layers import Generators
+from mortorch.models.neural.windows import window_ends
 from mortorch.randomness import stream
 from mortorch.storable import Storable
+
+if TYPE_CHECKING:
+    from mortorch.models.neural.batch import Batch, Layout
 
 OUTPUTS = ("log", "sigmoid", "softplus", "relu")
 SCALINGS = ("standard", "minmax", "none")
@@ -58,6 +62,8 @@ class Network(Storable, nn.Module):
 
     recipe = Recipe()
     output = "log"
+    horizon = 1  # the years that `forward` predicts at once
+    reads_history = True
     knows_its_noise = False  # whether it gives the variance of the trend itself, and needs no noise network
     stack: nn.Module
 
@@ -75,6 +81,20 @@ class Network(Storable, nn.Module):
 
     def examples(self, data: MortalityData) -> Examples:
         raise NotImplementedError
+
+    def training_ends(self, data: MortalityData) -> tuple[Tensor, Tensor]:
+        """The population and the last year's position of each window behind the `examples`."""
+        return window_ends(data, self.least_history)
+
+    def inputs_from(self, batch: "Batch", layout: "Layout") -> tuple[Tensor, ...]:
+        """The inputs that `examples` holds for these windows. So a network reads nothing that a user's module can't."""
+        return tuple(batch)
+
+    def lesson_from(
+        self, batch: "Batch", targets: Observations, layout: "Layout", generator: Generator
+    ) -> tuple[tuple[Tensor, ...], Observations]:
+        """The inputs and targets [window, age, horizon] of a loss. In training, a network may add disturbed windows."""
+        return self.inputs_from(batch, layout), targets
 
     def project(self, data: MortalityData, steps: int, own_forecasts: bool) -> Tensor:
         """Log rates [member, population, age, step] after each population's last year.
@@ -119,6 +139,15 @@ class Network(Storable, nn.Module):
     @property
     def size(self) -> int:
         return len(next(self.stack.parameters()))
+
+    def __call__(self, *inputs: Any, **named: Any) -> Any:
+        if not hasattr(self, "stack"):
+            name = type(self).__name__
+            raise MortorchError(
+                f"this {name} has no layers yet, since their sizes depend on the data; "
+                f"mortorch.to_module({name}(...), data) gives a module that you can call and train"
+            )
+        return super().__call__(*inputs, **named)
 
     def spawn(self, generators: Generators) -> Self:
         """A network with the same facts and new members."""

@@ -7,8 +7,16 @@ from torch import Tensor
 
 from mortorch.data import MortalityData
 from mortorch.errors import check_choice, check_count
+from mortorch.models.neural.batch import Batch, Layout
 from mortorch.models.neural.network import SCALINGS, Examples, Network, scaled, scaling_of
-from mortorch.models.neural.windows import cut_windows, filled_log_rates, last_ends, target_cells, window_ends
+from mortorch.models.neural.windows import (
+    cut_windows,
+    filled_log_rates,
+    last_ends,
+    share_out_of_range,
+    target_cells,
+    window_ends,
+)
 
 
 class RecursiveNetwork(Network):
@@ -28,6 +36,9 @@ class RecursiveNetwork(Network):
         """The inputs for windows [..., window, age, year] of the given populations and last years."""
         return (scaled(windows, self.facts["scaling"]),)
 
+    def inputs_from(self, batch: Batch, layout: Layout) -> tuple[Tensor, ...]:
+        return (scaled(batch.log_rates, self.facts["scaling"]),)
+
     def study(self, data: MortalityData) -> dict[str, Any]:
         data.grid.require_single_years(type(self).__name__)
         windows = cut_windows(filled_log_rates(data), window_ends(data, self.window), self.window)
@@ -40,7 +51,7 @@ class RecursiveNetwork(Network):
 
     def examples(self, data: MortalityData) -> Examples:
         self.check_ages(data)
-        ends = window_ends(data, self.window)
+        ends = self.training_ends(data)
         windows = cut_windows(filled_log_rates(data), ends, self.window)
         inputs = self.encode(windows, data, *ends)
         return Examples(inputs, target_cells(data, ends).reshape(len(inputs[0]), -1))
@@ -60,6 +71,4 @@ class RecursiveNetwork(Network):
         return torch.stack(years, -1)
 
     def out_of_range(self, data: MortalityData) -> Tensor:
-        windows = cut_windows(filled_log_rates(data), last_ends(data, self.window), self.window)
-        low, high = self.facts["range"].to(windows)[..., None]
-        return ((windows < low) | (windows > high)).float().mean((1, 2))
+        return share_out_of_range(data, self.window, self.facts["range"])
