@@ -10,11 +10,11 @@ from typing import Any
 
 import pandas as pd
 
+from mortorch.catalog import choices_implied_by, named
 from mortorch.data import MortalityData
 from mortorch.data.grid import Range
 from mortorch.errors import MortorchError, MortorchWarning, check_choice, listing, warn
 from mortorch.evaluation.metrics import cell_errors
-from mortorch.evaluation.named_models import model_named
 from mortorch.evaluation.ranking import Comparison, check_ranking, ranked, run_each
 from mortorch.evaluation.splitting import TASK_SETTINGS, Split, Task
 from mortorch.evaluation.trial import backtest_on, check_unseen, fit_on, forecast_on
@@ -121,7 +121,7 @@ def _entry(label: str, given: Any, split: Split, shared: Mapping[str, Any]) -> _
     task, own = _parted(own, _OWN_TASK_SETTINGS)
     if task:
         split = replace(split.task, **task).split(split.whole)
-    model, defaults = model_named(model) if isinstance(model, str) else (model, {})
+    model, defaults = (named("model", model), choices_implied_by(model)) if isinstance(model, str) else (model, {})
     options = Options(**{**defaults, **shared, **own}).within(folder_name(label))
     check_unseen(split, options)
     return _Entry(model, split, options)
