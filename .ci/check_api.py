@@ -19,6 +19,8 @@ import yaml
 RELEASE = "4d98587"
 ROOT = Path(__file__).resolve().parent.parent
 PACKAGE = "mortorch"
+# Functions whose released **keywords went to a class. They may name each of its arguments instead.
+KEYWORDS_OF = {"mortorch.api.fit": "mortorch.training.options.Options"}
 
 
 def extract_release(folder: Path, commit: str = RELEASE) -> None:
@@ -86,8 +88,12 @@ def broken_code(released: Path, current: Path) -> Iterator[str]:
         argument = next(
             (own for own in (breakage.old_value, breakage.new_value) if type(own) is griffe.Parameter), None
         )
+        if argument and argument.kind is griffe.ParameterKind.var_keyword and breakage.obj.path in KEYWORDS_OF:
+            keywords = old.modules_collection[KEYWORDS_OF[breakage.obj.path]].parameters
+            lost = [own.name for own in keywords if own.name != "self" and own.name not in breakage.obj.parameters]
+            yield from (f"{breakage.obj.path}({name}): Parameter was removed" for name in lost)
         # Which expression gives an attribute its value is no part of the interface.
-        if breakage.kind is not griffe.BreakageKind.ATTRIBUTE_CHANGED_VALUE:
+        elif breakage.kind is not griffe.BreakageKind.ATTRIBUTE_CHANGED_VALUE:
             yield f"{breakage.obj.path}{f'({argument.name})' if argument else ''}: {breakage.kind.value}"
     remaining = {module.path: module for module in modules_of(new)}
     for module in modules_of(old):
