@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from statistics import NormalDist
 from typing import Self
 
 import pandas as pd
@@ -13,6 +12,7 @@ from torch import Tensor
 from mortorch import limits
 from mortorch.data.grid import Grid, OnGrid, Range
 from mortorch.errors import MortorchError, check_between, listing, warn
+from mortorch.quantile_curve import QuantileCurve, normal_scores
 from mortorch.randomness import poisson
 
 Sampler = Callable[[int, int], Iterator[Tensor]]
@@ -28,7 +28,8 @@ class Forecast(OnGrid):
 
     `rate` is the median forecast. Each population is projected from its own `jump_off` year; its
     cells up to that year hold fitted or observed rates and are left out of tables and scores.
-    Quantiles are log-normal if `log_std` is given, and otherwise come from `paths` sampled paths.
+    Quantiles follow `quantile_curve` if there is one, and `log_std` then only sums up its width.
+    Otherwise they are log-normal if `log_std` is given, or else come from `paths` sampled paths.
     `variances` splits the variance of the log rates by source, where a model can. `trained_until`
     is the last year that the model has learned from.
     """
@@ -43,6 +44,7 @@ class Forecast(OnGrid):
     seed: int = 0
     variances: Mapping[str, Tensor] = field(default_factory=dict)
     trained_until: int | None = None
+    quantile_curve: QuantileCurve | None = None
 
     def __post_init__(self) -> None:
         check_between("the interval level", self.level, 0, 1)
@@ -68,7 +70,7 @@ class Forecast(OnGrid):
 
     @property
     def has_intervals(self) -> bool:
-        return self.log_std is not None or self.sampler is not None
+        return any(source is not None for source in (self.quantile_curve, self.log_std, self.sampler))
 
     @property
     def lower(self) -> Tensor:
@@ -88,8 +90,10 @@ class Forecast(OnGrid):
         """Rates [probability, population, age, year]."""
         for probability in probabilities:
             check_between("a probability", probability, 0, 1)
-        if self.log_std is not None:
-            scores = [NormalDist().inv_cdf(probability) for probability in probabilities]
+        scores = normal_scores(probabilities)
+        if self.quantile_curve is not None:
+            result = self.rate * self.quantile_curve.at_each(scores).exp()
+        elif self.log_std is not None:
             result = torch.stack([self.rate * (score * self.log_std).exp() for score in scores])
         else:
             with torch.no_grad():
@@ -142,6 +146,7 @@ class Forecast(OnGrid):
             log_std=None if self.log_std is None else self.log_std[index],
             sampler=None if whole is None else sampler,
             variances={name: variance[index] for name, variance in self.variances.items()},
+            quantile_curve=self.quantile_curve and self.quantile_curve.select(index),
         )
 
     def to_frame(self) -> pd.DataFrame:

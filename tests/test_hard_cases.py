@@ -11,7 +11,7 @@ import mortorch
 from mortorch import MortorchError, MortorchWarning
 from tests.helpers import MODELS, close, fit_named, from_log_rates
 
-NETWORKS = {"anchored", "cnn", "custom", "ffnn", "lstm"}
+NETWORKS = {"anchored", "cnn", "custom", "ffnn", "lstm", "neural"}
 COHORT = {"apc", "apci", "average", "m6", "m7", "plat", "rh"}
 CMT = {"cmt_acf", "cmt_cbd"}
 FACTOR = [name for name in MODELS if name not in NETWORKS | CMT]
@@ -79,7 +79,12 @@ def test_groups_of_ages_or_years(name, grouping):
     whole = trending(50)
     whole = whole.group_ages([60, 61, 65, 67, 70]) if grouping == "ages" else whole.group_years(5)
     train = whole.select(years=(1980, 2019))
-    if name in NETWORKS | COHORT:
+    if name == "neural":
+        future = whole.select(years=(2020, 2029))
+        forecast = fit_named(name, train, "model.window=3").forecast(len(future.years))
+        assert forecast.grid == future.grid
+        sound(forecast)
+    elif name in NETWORKS | COHORT:
         with pytest.raises(MortorchError, match="needs single"):
             fit_named(name, train)
     else:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import torch
@@ -15,7 +15,7 @@ from mortorch.data.grid import population_name, split_population
 from mortorch.errors import MortorchError, listing
 from mortorch.storable import Storable
 
-CovariateTable = pd.DataFrame | str | PathLike[str] | Mapping[str, Sequence[Any]]
+CovariateTable: TypeAlias = pd.DataFrame | str | PathLike[str] | Mapping[str, Sequence[Any]]
 _LABELS = ("population", "country", "sex", "year")
 
 

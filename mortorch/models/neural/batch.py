@@ -19,7 +19,8 @@ class Layout(Storable):
     """The labels and statistics of the training data, from which a module takes its sizes and scaling.
 
     `mean`, `std`, `low` and `high` [age] describe the log rates, and `covariate_mean` and
-    `covariate_std` [covariate] the covariates. `years` are the first and the last training year.
+    `covariate_std` [covariate] the covariates. `years` are the first and the last training year,
+    and `year_step` is 1 unless years are grouped.
     """
 
     ages: tuple[int, ...]
@@ -29,6 +30,7 @@ class Layout(Storable):
     window: int
     horizon: int
     years: tuple[int, int]
+    year_step: int
     mean: Tensor
     std: Tensor
     low: Tensor
@@ -54,6 +56,7 @@ class Layout(Storable):
             window,
             horizon,
             (data.years[0], data.years[-1]),
+            data.grid.year_step,
             mean,
             std,
             log_rates.amin(0),

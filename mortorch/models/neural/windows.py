@@ -66,6 +66,13 @@ def target_cells(data: MortalityData, ends: tuple[Tensor, Tensor], steps: int = 
     return torch.where(year < years, cells, -1)
 
 
+def share_out_of_range(data: MortalityData, length: int, bounds: Tensor) -> Tensor:
+    """The share of each population's last window that lies outside `bounds` [(low, high), age]."""
+    windows = cut_windows(filled_log_rates(data), last_ends(data, length), length)
+    low, high = bounds.to(windows)[..., None]
+    return ((windows < low) | (windows > high)).float().mean((1, 2))
+
+
 def other_sex_rows(data: MortalityData) -> Tensor:
     """For each population, the row of its country's other sex; -1 if the data lacks it."""
     labels = zip(data.grid.countries, data.grid.sexes, strict=True)

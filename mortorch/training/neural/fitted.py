@@ -2,26 +2,34 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, Self
 
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, listing, warn
 from mortorch.forecast import Forecast
 from mortorch.models.neural.network import Network
+from mortorch.models.neural.neural import Neural
 from mortorch.models.neural.noise import noise_features
+from mortorch.models.neural.spread import root, sampling_variance
 from mortorch.models.neural.windows import filled_log_rates, lacking_history
-from mortorch.randomness import normal, stream
+from mortorch.quantile_curve import QuantileCurve
+from mortorch.randomness import stream
 from mortorch.training.fitted import Fitted, forecast_frame
-from mortorch.training.neural.noise import Noise, ensemble_fit, sampling_variance
+from mortorch.training.neural.noise import Noise, ensemble_fit
+from mortorch.training.neural.paths import ensemble_sampler, head_sampler
 from mortorch.training.options import Intervals
 
 _MEMBER_COUNTRIES_PER_PASS = 1000
 _FOREIGN_SHARE = 0.02
+_NO_NOISE = Noise(None, 0.0, 0.0)
+_OF_TRAINED_WEIGHTS = ("val_loss", "best_epochs")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +45,30 @@ class FittedEnsemble(Fitted):
     noise: Noise | None
     members: list[tuple[int, int]]
 
+    def member(self, index: int) -> nn.Module:
+        """A copy of one member. For `Neural` and `Custom` it is an instance of the user's class."""
+        return self.network.member(index)
+
+    @property
+    def module(self) -> Network:
+        """The network of all members, with gradients for the parameters that training would change."""
+        if not any(values.requires_grad for values in self.network.parameters()):
+            fresh = self.network.spawn([stream("overwritten")])
+            for values, example in zip(self.network.parameters(), fresh.parameters(), strict=True):
+                values.requires_grad_(example.requires_grad)
+        return self.network
+
+    def _learned_tensors(self) -> list[Tensor]:
+        return list(self.network.state_dict().values())
+
+    def _summary_after_change(self, summary: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in summary.items() if name not in _OF_TRAINED_WEIGHTS} | {"modified": True}
+
+    def _with_covariates(self, table: Any) -> Self | None:
+        if not isinstance(self.network, Neural) or self.network.covariates is None:
+            return None
+        return replace(self, network=self.network.with_covariates(table))
+
     def tables(self) -> dict[str, pd.DataFrame]:
         member, epoch = self.losses.isfinite().nonzero().T
         columns = {"member": member, "epoch": epoch + 1, "loss": self.losses[member, epoch]}
@@ -51,7 +83,8 @@ class FittedEnsemble(Fitted):
         examples = self.network.examples(data)
         count = examples.originals or len(examples.cells)
         cells = examples.cells[:count]
-        mean = ensemble_fit(self.network, tuple(values[:count] for values in examples.inputs), cells.shape[1]).mean
+        with _evaluating(self.network):
+            mean = ensemble_fit(self.network, tuple(values[:count] for values in examples.inputs), cells.shape[1]).mean
         steps = max(1, cells.shape[1] // len(data.ages))
         cells, mean = cells[:, ::steps].flatten(), mean[:, ::steps].flatten()
         log_rate = data.deaths.new_full((data.mask.numel() + 1,), torch.nan).index_put_((cells,), mean.double())
@@ -61,45 +94,53 @@ class FittedEnsemble(Fitted):
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
         data = self._usable(data or self.recent)
         grid, jump_off = forecast_frame(data, horizon)
-        known = filled_log_rates(data)
-        central = self._on_calendar(data, horizon, partial(self.network.project, own_forecasts=False), known).mean(0)
+        with _evaluating(self.module if torch.is_grad_enabled() else self.network) as network:
+            project = partial(network.project, own_forecasts=False)
+            central = self._on_calendar(data, horizon, project, filled_log_rates(data)).mean(0).double()
+            forecast = Forecast(grid, central.exp(), jump_off, intervals.level, paths=intervals.paths, seed=seed)
+            if isinstance(network, Neural) and network.has_head:
+                parts = self._intervals_of_head(network, data, horizon, central, intervals)
+            else:
+                parts = self._intervals_of_members(data, horizon, central, forecast, intervals)
+        return replace(forecast, log_std=root(torch.stack(list(parts["variances"].values())).sum(0)), **parts)
+
+    def _intervals_of_members(
+        self, data: MortalityData, horizon: int, central: Tensor, forecast: Forecast, intervals: Intervals
+    ) -> dict[str, Any]:
+        """The forecast's `variances` and `sampler`, from the members' spread and the noise."""
+        known, noise = filled_log_rates(data), self.noise or _NO_NOISE
         members = self._on_calendar(data, horizon, partial(self.network.project, own_forecasts=True), known)
         spread = (members - members.mean(0)) / math.sqrt(max(len(members) - 1, 1))
-        central, ahead = central.double(), central.new_tensor(grid.years) > central.new_tensor(jump_off)[:, None, None]
         exposure = data.exposure.gather(-1, data.last_observed[:, None, None].expand(-1, len(data.ages), 1))
-        sampling = sampling_variance(central, exposure) * (ahead & data.has_exposure & intervals.noise)
+        sampling = sampling_variance(central, exposure) * (forecast.projected & data.has_exposure & intervals.noise)
         variances = {"model": spread.square().sum(0).double()}
         if self.network.knows_its_noise:
-            systematic = self._on_calendar(data, horizon, self.network.project_variance, known * 0).mean(0).double()
+            systematic = self._on_calendar(data, horizon, self.network.project_variance).mean(0).double()
             variances |= {"trend": systematic, "noise": sampling}
         elif intervals.noise:
-            if self.noise is None or self.noise.network is None:
-                raise MortorchError("this ensemble has no noise network; set intervals.noise=false or train it again")
-            ages, years = central.new_tensor(grid.ages)[:, None], central.new_tensor(grid.years)
-            variances["noise"] = (
-                self.noise.network.variance(noise_features(ages, years, central, exposure)) * ahead.double()
-            )
+            variances["noise"] = _noise_variance(noise, forecast, central, exposure, sampling)
             sampling = torch.minimum(sampling, variances["noise"])
             systematic = variances["noise"] - sampling
         else:
             systematic = sampling
-        noise = self.noise or Noise(None, 0.0, 0.0)
+        return {"variances": variances, "sampler": ensemble_sampler(central, spread, systematic, sampling, noise)}
 
-        def sampler(paths: int, seed: int) -> Iterator[Tensor]:
-            # A Gaussian blend of the members keeps their covariance over populations, ages and years.
-            generator = stream(seed, "paths")
-            blend, fields = normal((paths, len(spread)), generator, spread), noise.field(paths, spread[0], generator)
-            for year, field in zip(range(len(grid.years)), fields, strict=False):
-                error = torch.tensordot(blend, spread[..., year], 1).addcmul_(
-                    field, systematic[..., year].sqrt().float()
-                )
-                error.addcmul_(normal(error.shape, generator, error), sampling[..., year].sqrt().float())
-                yield central[..., year] + error
-
-        log_std = torch.stack(list(variances.values())).sum(0).sqrt()
-        return Forecast(
-            grid, central.exp(), jump_off, intervals.level, log_std, sampler, intervals.paths, seed, variances
-        )
+    def _intervals_of_head(
+        self, network: Neural, data: MortalityData, horizon: int, central: Tensor, intervals: Intervals
+    ) -> dict[str, Any]:
+        """The forecast's `quantile_curve`, `variances` and `sampler`, from the quantiles of the network's head."""
+        noise, scores = self.noise or _NO_NOISE, network.knots(intervals.level)
+        project = partial(network.project_spread, scores=scores, year_correlation=noise.year_correlation)
+        *offsets, persistence = self._on_calendar(data, horizon, project).double().split(len(scores))
+        observed, underlying = (QuantileCurve(central.new_tensor(scores), own) for own in offsets)
+        variances = {"trend": underlying.spread**2}
+        if intervals.noise:
+            variances["noise"] = (observed.spread**2 - variances["trend"]).clamp(min=0)
+        return {
+            "quantile_curve": observed if intervals.noise else underlying,
+            "variances": variances,
+            "sampler": head_sampler(central, underlying, persistence[0], noise),
+        }
 
     def _usable(self, data: MortalityData | None) -> MortalityData:
         if data is None:
@@ -112,23 +153,52 @@ class FittedEnsemble(Fitted):
         shares = zip(data.populations, self.network.out_of_range(data).tolist(), strict=True)
         if foreign := [f"{name} ({share:.0%})" for name, share in shares if share > _FOREIGN_SHARE]:
             warn(f"inputs lie outside the range of the training data, so check these forecasts: {listing(foreign)}")
+        if isinstance(self.network, Neural):
+            self.network.check_scenario(self.grid.populations + data.populations)
         return data
 
     def _on_calendar(
-        self, data: MortalityData, horizon: int, project: Callable[[MortalityData, int], Tensor], known: Tensor
+        self,
+        data: MortalityData,
+        horizon: int,
+        project: Callable[[MortalityData, int], Tensor],
+        known: Tensor | None = None,
     ) -> Tensor:
-        """[member, population, age, year] on the forecast's years, with `known` up to each jump-off."""
-        first = int(data.last_observed.min()) + 1
-        positions = torch.arange(first, len(data.years) + horizon, device=data.mask.device)
+        """What `project` gives, as [..., population, age, year] on the forecast's years.
+
+        Up to each population's jump-off it holds `known`, or else 0.
+        """
+        stop = len(data.years) + horizon
+        positions = torch.arange(int(data.last_observed.min()) + 1, stop, device=data.mask.device)
         lead = (positions - data.last_observed[:, None])[:, None]
         # A country's sexes stay together, since a network may read both.
-        countries, size = (
-            list(dict.fromkeys(data.grid.countries)),
-            max(1, _MEMBER_COUNTRIES_PER_PASS // self.network.size),
-        )
-        future = known.new_empty(self.network.size, *data.grid.shape[:2], len(positions))
+        countries = list(dict.fromkeys(data.grid.countries))
+        size, parts, order = max(1, _MEMBER_COUNTRIES_PER_PASS // self.network.size), [], list[str]()
         for start in range(0, len(countries), size):
             part = data.select(countries=countries[start : start + size])
-            future[:, data.grid.locate(part.populations)[1][0]] = project(part, len(positions))
-        known = known[..., positions.clamp(max=len(data.years) - 1)]
-        return torch.where(lead > 0, future.gather(-1, (lead - 1).clamp(min=0).expand_as(future)), known)
+            steps = stop - int(part.last_observed.min()) - 1
+            parts.append(nn.functional.pad(project(part, steps), (0, len(positions) - steps)))
+            order += part.populations
+        future = torch.cat(parts, 1)[:, list(map(order.index, data.populations))]
+        past = 0.0 if known is None else known[..., positions.clamp(max=len(data.years) - 1)]
+        return torch.where(lead > 0, future.gather(-1, (lead - 1).clamp(min=0).expand_as(future)), past)
+
+
+def _noise_variance(noise: Noise, forecast: Forecast, central: Tensor, exposure: Tensor, sampling: Tensor) -> Tensor:
+    if noise.network is None:
+        raise MortorchError("this ensemble has no noise network; set intervals.noise=false or train it again")
+    ages, years = central.new_tensor(forecast.ages)[:, None], central.new_tensor(forecast.years)
+    variance = noise.network.variance(noise_features(ages, years, central, exposure)).double()
+    if noise.growth is not None:
+        variance = variance + noise.growth_at(forecast.lead, (variance - sampling).clamp(min=0))
+    return variance * forecast.projected
+
+
+@contextmanager
+def _evaluating(network: Network) -> Iterator[Network]:
+    """A user may have left `module` in training mode."""
+    training = network.training
+    try:
+        yield network.eval()
+    finally:
+        network.train(training)

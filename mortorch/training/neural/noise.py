@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -13,24 +13,44 @@ from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError
 from mortorch.models.neural.network import Examples, Network
 from mortorch.models.neural.noise import NoiseNetwork, noise_features
+from mortorch.models.neural.spread import sampling_variance
 from mortorch.randomness import normal, stream
 from mortorch.storable import Storable
 from mortorch.training.losses import GaussianVariance
-from mortorch.training.neural.bagging import Plan, bootstrap_sample, train_members
-from mortorch.training.options import Ensemble, Options
+from mortorch.training.neural.bagging import train_members
+from mortorch.training.neural.plan import Plan, bootstrap_sample
+from mortorch.training.options import Ensemble, Options, Trainer
 
 _OUTPUTS_AT_ONCE = 100_000
 _MOST_NOISE_CELLS = 300_000
+_SHARED_SETTINGS = ("accelerator", "precision", "progress", "log_dir", "resume_dir", "save_every")
 _AGE_LAG, _YEAR_LAG = 10, 3
+_TYPICAL_TREND_VARIANCE = 0.01  # it keeps the largest populations from deciding a weighted mean alone
 
 
 @dataclass(frozen=True, eq=False)
 class Noise(Storable):
-    """The correlations are those of the systematic noise between neighbouring ages and years."""
+    """The correlations are those of the systematic noise between neighbouring ages and years.
+
+    `network` gives the variance one year ahead. If a network predicts several years at once,
+    `growth` [age, lead] is what each lead adds to that.
+    """
 
     network: NoiseNetwork | None
     age_correlation: float
     year_correlation: float
+    growth: Tensor | None = None
+
+    def growth_at(self, lead: Tensor, systematic: Tensor) -> Tensor:
+        """The added variance [population, age, year] at leads [population, 1, year].
+
+        Every round of a recursion inherits the last one's error: its growth, and the `systematic`
+        part of the variance one year ahead.
+        """
+        assert self.growth is not None
+        growth, passed = self.growth.to(lead.device), (lead - 1).clamp(min=0)
+        rounds, step = passed // growth.shape[1], passed % growth.shape[1]
+        return growth[:, step[:, 0]].transpose(0, 1) + rounds * (growth[:, -1:] + systematic)
 
     def field(self, paths: int, like: Tensor, generator: Generator) -> Iterator[Tensor]:
         """Standard normal values [path, population, age] with these correlations, for ever."""
@@ -67,11 +87,6 @@ def ensemble_fit(network: Network, inputs: tuple[Tensor, ...], outputs: int, vot
     return Fit(*map(torch.cat, zip(*parts, strict=True)))
 
 
-def sampling_variance(log_rate: Tensor, exposure: Tensor) -> Tensor:
-    """The Poisson variance of an observed log rate, at most 1."""
-    return 1 / (exposure * log_rate.exp()).clamp(min=1)
-
-
 def fit_noise(
     network: Network,
     data: MortalityData,
@@ -101,16 +116,30 @@ def fit_noise(
         ]
         return Noise(None, *_correlations(*surfaces))
 
-    age, year = cells // len(data.years) % len(data.ages) + data.ages[0], cells % len(data.years) + data.years[0]
-    features = noise_features(age, year, fit.mean, targets.exposure)[used]
-    noise = _trained(features, (residuals**2 - fit.variance).clamp(min=0)[used], options)
-    variance = noise.variance(features)
+    age = cells.new_tensor(data.ages)[cells // len(data.years) % len(data.ages)]
+    year = cells.new_tensor(data.years)[cells % len(data.years)]
+    features, unexplained = noise_features(age, year, fit.mean, targets.exposure), residuals**2 - fit.variance
+    leads = max(1, cells.shape[1] // len(data.ages))
+    at_any_lead, used = used, used & (torch.arange(cells.shape[1], device=cells.device) % leads == 0)
+    noise, growth = _trained(features[used], unexplained.clamp(min=0)[used], options), None
+    if leads > 1:
+        surfaces = [own.unflatten(1, (-1, leads)) for own in (unexplained, noise.variance(features), at_any_lead)]
+        growth = _growth(*surfaces)
+    variance = noise.variance(features[used])
 
     def on_grid(values: Tensor) -> Tensor:
         return values.new_zeros(data.mask.numel()).index_put_((cells[used],), values).view(data.grid.shape)
 
     systematic = (variance - sampling[used]).clamp(min=0) + fit.variance[used]
-    return Noise(noise, *_correlations(*map(on_grid, (residuals[used], systematic, variance + fit.variance[used]))))
+    correlations = _correlations(*map(on_grid, (residuals[used], systematic, variance + fit.variance[used])))
+    return Noise(noise, *correlations, growth)
+
+
+def _growth(squares: Tensor, variance: Tensor, used: Tensor) -> Tensor:
+    """By how much squared errors [example, age, lead] exceed those one year ahead, [age, lead]. It never falls."""
+    weight = used / (variance + _TYPICAL_TREND_VARIANCE) ** 2
+    excess = ((squares - variance) * weight).sum(0) / weight.sum(0).clamp(min=1e-12)
+    return ((excess - excess[:, :1]) * used.any(0)).cummax(1).values
 
 
 def _out_of_bag(members: Sequence[tuple[int, int]], bootstrap: bool, examples: int) -> Tensor:
@@ -123,11 +152,11 @@ def _trained(features: Tensor, squares: Tensor, options: Options) -> NoiseNetwor
     features, squares, network = features[rows], squares[rows, None], NoiseNetwork()
     network.adapt(features, squares.mean())
     batches = math.ceil(len(rows) / network.recipe.batch_size)
-    trainer = replace(
-        options.trainer.within("noise"), optimizer=None, batch_size=None, learning_rate=None, schedule=None,
-        early_stopping=None, callbacks=(), max_epochs=max(6, 60 // batches), devices=1, num_nodes=1,
-    )  # fmt: skip
-    own = replace(options, loss=GaussianVariance(), ensemble=Ensemble(bootstrap=False), trainer=trainer)
+    # It shares the hardware and the folders, but nothing that the user has chosen for the main network.
+    given = options.trainer.within("noise")
+    shared = {name: getattr(given, name) for name in _SHARED_SETTINGS}
+    trainer = Trainer(max_epochs=max(6, 60 // batches), **shared)
+    own = Options(loss=GaussianVariance(), ensemble=Ensemble(bootstrap=False), trainer=trainer, seed=options.seed)
     ones = torch.ones_like(squares)
     trained = train_members(network, (features,), Observations(ones, ones, squares, ones), own, "noise").network
     assert isinstance(trained, NoiseNetwork)

@@ -1,0 +1,45 @@
+"""Sampled paths of an ensemble's forecast. Tensors are [population, age, year] unless stated."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mortorch.forecast import Sampler
+from mortorch.models.neural.spread import root
+from mortorch.quantile_curve import QuantileCurve
+from mortorch.randomness import normal, stream
+from mortorch.training.neural.noise import Noise
+
+
+def ensemble_sampler(central: Tensor, spread: Tensor, systematic: Tensor, sampling: Tensor, noise: Noise) -> Sampler:
+    """Adds the members' `spread` [member, ...], and noise with a correlated and an independent variance."""
+
+    def sampler(paths: int, seed: int) -> Iterator[Tensor]:
+        # A Gaussian blend of the members keeps their covariance over populations, ages and years.
+        generator = stream(seed, "paths")
+        blend, fields = normal((paths, len(spread)), generator, spread), noise.field(paths, spread[0], generator)
+        for year, field in zip(range(central.shape[-1]), fields, strict=False):
+            error = torch.tensordot(blend, spread[..., year], 1).addcmul_(field, root(systematic[..., year]).float())
+            error.addcmul_(normal(error.shape, generator, error), root(sampling[..., year]).float())
+            yield central[..., year] + error
+
+    return sampler
+
+
+def head_sampler(central: Tensor, curve: QuantileCurve, persistence: Tensor, noise: Noise) -> Sampler:
+    """Pushes a standard normal field through the curve, so that each cell has the curve's distribution.
+
+    The field has the noise's correlation over ages, and the correlation `persistence` with the year before.
+    """
+
+    def sampler(paths: int, seed: int) -> Iterator[Tensor]:
+        shocks = replace(noise, year_correlation=0.0).field(paths, central, stream(seed, "paths"))
+        scores = central.new_zeros(())
+        for year, shock in zip(range(central.shape[-1]), shocks, strict=False):
+            kept = persistence[..., year]
+            scores = kept * scores + root(1 - kept**2) * shock
+            yield central[..., year] + curve.select((..., year)).at(scores)
+
+    return sampler
