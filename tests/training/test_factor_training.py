@@ -121,8 +121,8 @@ def test_early_stopping_keeps_the_best_epoch(split, by_callback, tmp_path):
     log = pd.read_csv(tmp_path / "metrics.csv")
     curve, summary = log["val/loss"].dropna().to_numpy(), fitted.summary
     assert summary["iterations"] == len(curve) == summary["best_epoch"] + 2
-    assert summary["val/loss"] == pytest.approx(curve.min())
-    assert summary["val/loss"] == pytest.approx(half_deviance(fitted.forecast(5), split[1]))
+    assert summary["val_loss"] == pytest.approx(curve.min())
+    assert summary["val_loss"] == pytest.approx(half_deviance(fitted.forecast(5), split[1]))
     assert saver.best_model_path.endswith(f"epoch={curve.argmin()}.ckpt")
     assert log["lr-AdamW"].dropna().iloc[0] == 0.01
 
@@ -131,7 +131,7 @@ def test_held_out_years_choose_the_epochs(small, split):
     trainer = Trainer("adam", 3, learning_rate=0.02)
     chosen = mortorch.fit(models.LeeCarter(), split[0], validation=split[1], trainer=trainer).summary
     fitted = mortorch.fit(models.LeeCarter(), small, validation=5, trainer=trainer)
-    assert (fitted.summary["val/loss"], fitted.summary["iterations"]) == (chosen["val/loss"], chosen["best_epoch"])
+    assert (fitted.summary["val_loss"], fitted.summary["iterations"]) == (chosen["val_loss"], chosen["best_epoch"])
     assert fitted.forecast(1).years == (2010,)
 
 
@@ -142,7 +142,7 @@ def test_newton_validates_once_on_the_shared_cells(split, tmp_path):
     )
     assert torch.equal(fitted.log_rates, mortorch.fit(models.LeeCarter(), early).log_rates)
     loss = half_deviance(fitted.forecast(5).select(ages=(62, 70), years=(2007, 2009)), later.select(early.populations))
-    assert fitted.summary["val/loss"] == pytest.approx(loss)
+    assert fitted.summary["val_loss"] == pytest.approx(loss)
     assert pd.read_csv(tmp_path / "metrics.csv")["val/loss"].tolist() == pytest.approx([loss])
     with pytest.warns(MortorchWarning, match="no validation loss"):
         mortorch.fit(models.LeeCarter(), early, validation=later.select(countries=["simulated_A"]))

@@ -95,7 +95,7 @@ class _Loop(lightning.LightningModule):
         state, converged = self.best
         self.model.load_state_dict(state)
         self.model.refine_loss()
-        return Descent(self.model, converged, self.epochs_run, {"val/loss": self.lowest, "best_epoch": self.best_epoch})
+        return Descent(self.model, converged, self.epochs_run, {"val_loss": self.lowest, "best_epoch": self.best_epoch})
 
     def configure_optimizers(self) -> Any:
         rate = 1.0 if self.iterates else self.model.default_learning_rate

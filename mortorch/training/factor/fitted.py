@@ -31,7 +31,7 @@ from mortorch.training.fitted import forecast_frame, only_populations_of
 from mortorch.training.fitted_tensors import FittedTensors
 from mortorch.training.options import Intervals
 
-_OF_THE_TRAINING_RUN = ("not_converged", "val/loss", "best_epoch", "bootstrap_failed")
+_OF_THE_TRAINING_RUN = ("not_converged", "val_loss", "best_epoch", "bootstrap_failed")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -51,7 +51,8 @@ def by_newton(model: FactorModel, data: MortalityData, options: Options) -> _Out
         return by_newton(model, data, shrunk)
     fitted, failed = fit.predictor(), list(compress(data.populations, (~fit.solution.converged[0]).tolist()))
     remedy = "model.match_deaths=false" if model.match_deaths else "more trainer.max_iterations"
-    return fitted, _report_convergence(model, failed, int(fit.solution.iterations.max()), remedy) | fit.validated
+    run = _report_convergence(model, failed, int(fit.solution.iterations.max()), remedy)
+    return fitted, run | ({"val_loss": fit.validated["val/loss"]} if fit.validated else {})
 
 
 def _by_autograd(model: FactorModel, data: MortalityData, options: Options) -> _Outcome:

@@ -60,7 +60,7 @@ class FactorModule(TrainableModule):
     def predictor(self) -> FittedFactorModel:
         self.model.refine_loss()
         fitted = self.model.snapshot()
-        validated = {"val/loss": self.validation.loss(fitted)} if self.validation else {}
+        validated = {"val_loss": self.validation.loss(fitted)} if self.validation else {}
         summarise(fitted, fitted.verdict() | validated)
         return fitted
 
