@@ -70,3 +70,10 @@ def test_every_model_and_dynamics_is_in_the_manual():
     for group in ("model", "dynamics", "experiment"):
         for file in ROOT.glob(f"conf/{group}/*.yaml"):
             assert re.search(rf"[`=]{file.stem}\b", manual), file
+
+
+def test_the_transformer_needs_at_most_60_lines():
+    cells = nbformat.read(ROOT / "notebooks/3_your_own_module.ipynb", 4).cells
+    assert (
+        sum(bool(line.strip()) for cell in cells if cell.cell_type == "code" for line in cell.source.splitlines()) <= 60
+    )

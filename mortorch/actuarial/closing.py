@@ -54,7 +54,15 @@ def _closed_forecast(source: Forecast, closed: Grid, span: slice, design: Tensor
         return map(extended, whole(paths, seed))
 
     rate = extended(source.rate.log().mT).mT.exp()
-    return replace(source, grid=closed, rate=rate, log_std=None, sampler=sampler if whole else None, variances={})
+    return replace(
+        source,
+        grid=closed,
+        rate=rate,
+        log_std=None,
+        quantile_curve=None,
+        sampler=sampler if whole else None,
+        variances={},
+    )
 
 
 def _closed_observations(

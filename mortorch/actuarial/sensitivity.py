@@ -92,7 +92,7 @@ def sensitivity(
         forecast = replace(forecast, rate=forecast.rate if parameters else forecast.rate.detach().requires_grad_())
         result = total(forecast)
         rates, *rest = torch.autograd.grad(result, [forecast.rate, *parameters.values()], materialize_grads=True)
-        plain = replace(forecast, rate=forecast.rate.detach(), log_std=None, sampler=None)
+        plain = replace(forecast, rate=forecast.rate.detach(), log_std=None, quantile_curve=None, sampler=None)
         found = Sensitivity(result.item(), plain, rates, dict(zip(parameters, rest, strict=True)))
         if not (isinstance(fitted, FittedFactorModel) and follows_deaths(fitted)):
             return found

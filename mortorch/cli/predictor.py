@@ -24,7 +24,7 @@ def trains(config: DictConfig) -> bool:
 def reads_covariates(config: DictConfig) -> bool:
     """Whether the run's model was fitted with covariates, or points to the key `covariates` in its config."""
     if config.checkpoint:
-        return _checkpoint_of(config)._with_covariates(str(config.covariates)) is not None
+        return _checkpoint_of(config).with_covariates(str(config.covariates)) is not None
     return bool(config.model) and "${covariates}" in OmegaConf.to_yaml(config.model)
 
 

@@ -35,7 +35,7 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
         folder.clear()
         fitted.save(folder.file(CHECKPOINT))
 
-        fitted, origin = _with_covariates(config, fitted), _origin_of(config, fitted, split)
+        fitted, origin = with_covariates(config, fitted), _origin_of(config, fitted, split)
         forecast, horizon = forecast_on(split, fitted, origin, intervals=options.intervals, seed=options.seed)
         scores, tables = scores_of(model, forecast, split, options, config.data.folds)
         if config.valuation:
@@ -55,11 +55,11 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
     return folder.finish(config, metrics)
 
 
-def _with_covariates(config: DictConfig, fitted: Fitted) -> Fitted:
+def with_covariates(config: DictConfig, fitted: Fitted) -> Fitted:
     """A checkpoint takes the run's covariates, for the forecast and for those that a valuation makes."""
     if not config.checkpoint or config.covariates is None:
         return fitted
-    return fitted._with_covariates(str(config.covariates)) or fitted
+    return fitted.with_covariates(str(config.covariates)) or fitted
 
 
 def _origin_of(config: DictConfig, fitted: Fitted, split: Split) -> MortalityData | None:

@@ -73,6 +73,7 @@ def blend(forecasts: Sequence[Forecast], weights: Sequence[float] | None = None)
         rate=centre.exp(),
         jump_off=tuple(map(max, zip(*(own.jump_off for own in parts), strict=True))),
         log_std=log_std,
+        quantile_curve=None,
         sampler=sampler if all(own.sampler for own in parts) else None,
         variances=variances,
     )
@@ -93,8 +94,8 @@ class FittedAverage(Fitted):
         forecasts = [part.forecast(horizon, data, intervals, seed, differentiable=graph) for part in self.parts]
         return blend(forecasts, self.weights)
 
-    def _with_covariates(self, table: Any) -> Self | None:
-        takers = [part._with_covariates(table) for part in self.parts]
+    def with_covariates(self, table: Any) -> Self | None:
+        takers = [part.with_covariates(table) for part in self.parts]
         if not any(takers):
             return None
         return replace(self, parts=[taker or part for taker, part in zip(takers, self.parts, strict=True)])

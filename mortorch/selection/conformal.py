@@ -104,8 +104,8 @@ class FittedCalibration(Fitted):
     def _summary_after_change(self, summary: dict[str, Any]) -> dict[str, Any]:
         return self.base.summary
 
-    def _with_covariates(self, table: Any) -> Self | None:
-        base = self.base._with_covariates(table)
+    def with_covariates(self, table: Any) -> Self | None:
+        base = self.base.with_covariates(table)
         return None if base is None else replace(self, base=base)
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
@@ -120,4 +120,5 @@ class FittedCalibration(Fitted):
 
         log_std = None if plain.log_std is None else plain.log_std * factor
         variances = {name: own * factor**2 for name, own in plain.variances.items()}
-        return replace(plain, log_std=log_std, sampler=sampler, variances=variances)
+        curve = plain.quantile_curve and plain.quantile_curve.scaled(factor)
+        return replace(plain, quantile_curve=curve, log_std=log_std, sampler=sampler, variances=variances)

@@ -8,17 +8,23 @@ from torch import nn
 
 from mortorch.catalog import choices_implied_by, named
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, check_type, listing
+from mortorch.errors import MortorchError, check_type, listing, warn
 from mortorch.models.factor.model import FactorModel
+from mortorch.models.hybrid import Hybrid
 from mortorch.models.neural.network import Network
+from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.factor.fitting import fit_factor_model
+from mortorch.training.factor.module import factor_module
 from mortorch.training.fitted import Fitted, Procedure
+from mortorch.training.hybrid import fit_hybrid
 from mortorch.training.neural.fitted import FittedEnsemble
 from mortorch.training.neural.fitting import fine_tune, fit_ensemble
+from mortorch.training.neural.module import network_module
 from mortorch.training.options import Options
 from mortorch.training.plain import TrainableModule
 
-Model = FactorModel | Network | Procedure
+Model = FactorModel | Hybrid | Network | Procedure
+_OF_THE_LOOP = ("max_epochs", "early_stopping", "logger", "callbacks", "log_dir", "resume_dir")
 
 
 def resolved(model: Any, data: Any, options: Options) -> tuple[Model | Fitted, Options]:
@@ -76,6 +82,8 @@ def fit_with(model: Model | Fitted | str, data: MortalityData, options: Options)
         options = replace(options, validation=options.validation.trimmed())
     if isinstance(model, FactorModel):
         return fit_factor_model(model, counted, options)
+    if isinstance(model, Hybrid):
+        return fit_hybrid(model, counted, options)
     if isinstance(model, Procedure):
         return model.fit(counted, options)
     unweighted = data.select(years=(counted.years[0], counted.years[-1]))
@@ -85,15 +93,14 @@ def fit_with(model: Model | Fitted | str, data: MortalityData, options: Options)
 
 
 def module_with(model: Model | Fitted | str, data: MortalityData, options: Options) -> TrainableModule:
-    from mortorch.training.factor.module import factor_module
-    from mortorch.training.neural.module import network_module
-
     model, options = resolved(model, data, options)
-    if isinstance(model, Procedure):
-        raise MortorchError(
-            f"{type(model).__name__} is a procedure over many fits, not one module; "
-            "fit it, and pass the fitted model or one of its parts"
-        )
+    if unused := [f"trainer.{name}" for name in _OF_THE_LOOP if getattr(options.trainer, name)]:
+        warn(f"a module does not run its own loop, so {listing(unused)} have no effect; set them in your own")
+    counted, options = prepared(data, options)
     if isinstance(model, Network | FittedEnsemble):
-        return network_module(model, *prepared(data, options))
-    return factor_module(model, *prepared(data, options))
+        module = network_module(model, counted, options)
+        module.unweighted = data.select(years=(counted.years[0], counted.years[-1]))
+        return module
+    if isinstance(model, FactorModel | Hybrid | FittedFactorModel):
+        return factor_module(model, counted, options)
+    raise MortorchError(f"a {type(model).__name__} rests on many fits and is not one module; pass one of its models")

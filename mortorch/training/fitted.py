@@ -68,7 +68,7 @@ class Fitted(Storable):
         limits.check_size("the horizon", horizon, limits.HORIZON)
         seed = self.options.seed if seed is None else seed
         self._follow_module()
-        source = self if covariates is None else self._with_covariates(covariates)
+        source = self if covariates is None else self.with_covariates(covariates)
         if source is None:
             raise MortorchError(
                 "this model was fitted without covariates, so its forecast takes none; "
@@ -83,7 +83,7 @@ class Fitted(Storable):
         """Runs with autograd on exactly if the forecast is to be differentiable."""
         raise NotImplementedError
 
-    def _with_covariates(self, table: Any) -> Self | None:
+    def with_covariates(self, table: Any) -> Self | None:
         """The predictor with these covariates and the same module; None if it takes none."""
         return None
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
-from mortorch.errors import check_between, check_choice
+from mortorch.errors import MortorchError, check_between, check_choice
 from mortorch.models.factor.structure import predictor_of
 from mortorch.storable import Storable
 
@@ -267,6 +267,10 @@ class HeadLoss(Loss):
     takes_heads: ClassVar[bool] = True
 
     def __call__(self, log_rate: Any, observed: Observations) -> Tensor:
+        if isinstance(log_rate, Tensor):
+            raise MortorchError(
+                "the loss HeadLoss needs quantiles or a distribution, but the model returns plain log rates"
+            )
         cells: Tensor = log_rate.loss(observed.log_rate)
         return cells
 

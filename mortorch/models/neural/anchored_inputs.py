@@ -10,6 +10,9 @@ from torch import Tensor
 
 from mortorch.models.neural.anchored_level import Anchor, anchor_of, kernel_of, shrunk_log_ratio
 from mortorch.models.neural.anchored_windows import WINDOW, Windows
+from mortorch.models.neural.anchored_windows import counts_of as counts_of
+from mortorch.models.neural.anchored_windows import disturbed as disturbed
+from mortorch.models.neural.anchored_windows import windows_of as windows_of
 
 ANCHOR_YEARS = 3
 # Years before the jump-off, pooled the more the older they are.

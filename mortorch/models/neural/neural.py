@@ -127,10 +127,6 @@ class Neural(ModuleWrapper):
                 f"{self.kind.__name__} returns quantiles or a distribution, which the loss {name} cannot train; "
                 "leave the loss unset, or return plain log rates"
             )
-        if not self.has_head and takes_heads:
-            raise MortorchError(
-                f"the loss {name} needs quantiles or a distribution, but {self.kind.__name__} returns plain log rates"
-            )
         if not self.has_head:
             return super().cell_losses(given, observed, loss)
         targets = [part.unflatten(2, (-1, self.horizon)) for part in torch.broadcast_tensors(*observed)]

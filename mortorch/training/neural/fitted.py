@@ -64,7 +64,7 @@ class FittedEnsemble(Fitted):
     def _summary_after_change(self, summary: dict[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in summary.items() if name not in _OF_TRAINED_WEIGHTS} | {"modified": True}
 
-    def _with_covariates(self, table: Any) -> Self | None:
+    def with_covariates(self, table: Any) -> Self | None:
         if not isinstance(self.network, Neural) or self.network.covariates is None:
             return None
         return replace(self, network=self.network.with_covariates(table))

@@ -22,7 +22,7 @@ from mortorch.training.neural.plan import Supervised
 from mortorch.training.options import Options
 from mortorch.training.validation import held_out
 
-_FINE_TUNING_EPOCHS, _FINE_TUNING_SLOWDOWN = 5, 20
+_FINE_TUNING_EPOCHS, FINE_TUNING_SLOWDOWN = 5, 20
 
 
 def set_up(model: Network, data: MortalityData, options: Options) -> tuple[Network, Examples, Observations, Options]:
@@ -68,7 +68,8 @@ def _validation_examples(network: Network, data: MortalityData, options: Options
     targets = _targets(Observations.of(whole, weights), examples.cells)
     rows = (targets.weight[: examples.originals] > 0).any(1).nonzero().flatten()
     if not len(rows):
-        raise MortorchError(f"no example has a target in the validation years up to {whole.years[-1]}")
+        warn(f"no window without a gap leads to the validation years up to {whole.years[-1]}, so there is no val/loss")
+        return None
     return Supervised(examples.inputs, targets).take(rows)
 
 
@@ -78,7 +79,7 @@ def fit_ensemble(model: Network, data: MortalityData, options: Options, unweight
         warn("dynamics and jump_off have no effect on a network")
     train, settled = training_part(data, options)
     network, examples, targets, settled = set_up(model, train, settled)
-    validation = _validation_examples(network, data, replace(options, loss=settled.loss))
+    validation = _validation_examples(network, unweighted, replace(options, loss=settled.loss))
     module = run_bagging(network, Supervised(examples.inputs, targets), validation, settled, type(model).__name__)
     network, plan, curves = network.with_members(module.members()), module.plan, module.curves
     members = [(plan.seed, number) for number in plan.members]
@@ -103,7 +104,9 @@ def fit_ensemble(model: Network, data: MortalityData, options: Options, unweight
     )
 
 
-def predictor_of(network: Network, data: MortalityData, options: Options, summary: dict[str, Any]) -> FittedEnsemble:
+def predictor_of(
+    network: Network, data: MortalityData, options: Options, summary: dict[str, Any], unweighted: MortalityData
+) -> FittedEnsemble:
     """The predictor for members that were trained elsewhere, on `data`."""
     train, settled = training_part(data, replace(options, ensemble=replace(options.ensemble, bootstrap=False)))
     network, examples, targets, settled = set_up(network, train, settled)
@@ -115,7 +118,7 @@ def predictor_of(network: Network, data: MortalityData, options: Options, summar
         replace(settled, weights=None).detached(),
         _size_of(network) | summary | report_empty_cells(data),
         network,
-        _recent(network, data, data),
+        _recent(network, data, unweighted),
         torch.empty(network.size, 0, device="cpu"),
         noise,
         members,
@@ -163,7 +166,7 @@ def fine_tune(start: object, data: MortalityData, options: Options, unweighted: 
         raise MortorchError(f"fine-tuning keeps the {start.network.size} members; leave ensemble.size unset")
     given = options.trainer
     rate = given.learning_rate or unwrapped(live(given.optimizer))[1].get("lr")
-    rate = rate or start.network.recipe.learning_rate / _FINE_TUNING_SLOWDOWN
+    rate = rate or start.network.recipe.learning_rate / FINE_TUNING_SLOWDOWN
     trainer = replace(given, max_epochs=given.max_epochs or _FINE_TUNING_EPOCHS, learning_rate=rate)
     options = replace(options, trainer=trainer, ensemble=replace(options.ensemble, size=start.network.size))
     tuned = fit_ensemble(start.network, data, options, unweighted)

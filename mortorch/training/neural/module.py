@@ -12,7 +12,7 @@ from mortorch.models.neural.neural import Neural
 from mortorch.randomness import stream
 from mortorch.training.neural.datasets import WindowDataModule
 from mortorch.training.neural.fitted import FittedEnsemble
-from mortorch.training.neural.fitting import _FINE_TUNING_SLOWDOWN, set_up, training_part
+from mortorch.training.neural.fitting import FINE_TUNING_SLOWDOWN, set_up, training_part
 from mortorch.training.neural.trainable import NetworkModule, UserModule
 from mortorch.training.options import Options
 from mortorch.training.validation import held_out
@@ -33,7 +33,7 @@ def network_module(model: Network | FittedEnsemble, data: MortalityData, options
     options = replace(options, loss=settled.loss)
     learning_rate = network.recipe.learning_rate
     if hasattr(network, "stack"):
-        network, learning_rate = _chosen_member(network, options), learning_rate / _FINE_TUNING_SLOWDOWN
+        network, learning_rate = _chosen_member(network, options), learning_rate / FINE_TUNING_SLOWDOWN
     else:
         network = network.spawn([stream(options.seed, "weights", options.ensemble.first_member)])
     datamodule = _datamodule(network, data, options, len(examples.cells))

@@ -46,6 +46,7 @@ class NetworkModule(TrainableModule):
         self.model, self.data, self.datamodule = network, data, datamodule
         self.default_learning_rate, self.default_weight_decay = learning_rate, network.recipe.weight_decay
         self.last_training_year = data.years[-1]
+        self.unweighted = data  # with the cells of weight 0, which a forecast still reads
         self.training_calls = 0
         self._reseed()  # so that `model` can be called on its own too
 
@@ -80,7 +81,7 @@ class NetworkModule(TrainableModule):
             raise MortorchError("the module's parameters are not finite; train it again with a lower learning rate")
         summary = {"last_training_year": self.last_training_year}
         with torch.inference_mode(False), torch.enable_grad():  # the noise network trains
-            return predictor_of(self._frozen_copy(), self.data, self.options, summary)
+            return predictor_of(self._frozen_copy(), self.data, self.options, summary, self.unweighted)
 
     def train_dataloader(self) -> DataLoader[Item]:
         return self.datamodule.train_dataloader()
