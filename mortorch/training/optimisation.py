@@ -45,7 +45,7 @@ def make_optimizer(
         defaults |= {"weight_decay": weight_decay, "fused": fused}
     elif trainer.optimizer == "rmsprop":
         defaults["alpha"] = _KERAS_RMSPROP_DECAY
-    return _made("trainer.optimizer", Optimizer, kind, parameters, defaults | keywords)  # type: ignore[no-any-return]
+    return _made("trainer.optimizer", Optimizer, kind, parameters, defaults | keywords)
 
 
 def is_elementwise(trainer: Trainer) -> bool:

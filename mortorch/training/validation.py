@@ -1,6 +1,7 @@
 """The years on which a fit is validated."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -28,7 +29,7 @@ def held_out(data: MortalityData, validation: MortalityData | int | None) -> tup
     rows, ages, years = grid.locate(
         shared, ages=(later.ages[0], later.ages[-1]), years=(later.years[0], later.years[-1])
     )[1]
-    parts = {}
+    parts: dict[str, Any] = {}
     for name in ("deaths", "exposure", "recorded"):
         parts[name] = torch.nn.functional.pad(getattr(data, name), (0, len(grid.years) - len(data.years)))
         parts[name][rows, ages, years] = getattr(later, name).to(parts[name])

@@ -67,16 +67,20 @@ class _Draws(NamedTuple):
     one_sex: Tensor
 
 
-def _counts_of(deaths: Tensor, exposure: Tensor, mask: Tensor, has_exposure: Tensor) -> Windows:
+def _masked_counts(deaths: Tensor, exposure: Tensor, mask: Tensor, has_exposure: Tensor) -> Windows:
     """Deaths and exposures with zeros outside the mask. Rates alone count as those of a large population."""
     scale = mask * torch.where(has_exposure, 1.0, _ASSUMED_EXPOSURE)
     return Windows((deaths * scale).float(), (exposure * scale).float())
 
 
+def counts_of(data: MortalityData) -> tuple[Tensor, Tensor]:
+    return _masked_counts(data.deaths, data.exposure, data.mask, data.mask.new_tensor(data.has_exposure))
+
+
 def windows_of(data: MortalityData, population: Tensor, end: Tensor) -> Windows:
     """The windows of the given populations that end at the given positions in the years."""
     other, parts = other_sex_rows(data), []
-    for counts in _counts_of(data.deaths, data.exposure, data.mask, data.mask.new_tensor(data.has_exposure)):
+    for counts in counts_of(data):
         padded = functional.pad(counts, (WINDOW, 0, 0, 0, 0, 1))  # the row -1 is empty, for a missing other sex
         sexes = [cut_windows(padded, (rows, end + WINDOW), WINDOW) for rows in (population, other[population])]
         parts.append(torch.stack(sexes, 1))
@@ -90,7 +94,7 @@ def windows_from(batch: Batch) -> Windows:
         (batch.mask, batch.other_mask),
     )
     deaths, exposure, mask = (torch.stack(pair, 1) for pair in both_sexes)
-    return _counts_of(deaths, exposure, mask, batch.has_exposure[:, None, None, None])
+    return _masked_counts(deaths, exposure, mask, batch.has_exposure[:, None, None, None])
 
 
 def disturbed(windows: Windows, ages: Tensor, generator: Generator) -> Windows:

@@ -88,7 +88,7 @@ class Bagging(lightning.LightningModule):
 
     def _descend(self) -> Tensor:
         """One optimiser step. Returns the losses of the members of this process."""
-        optimizer, losses = self.updates.optimizer, []
+        optimizer, losses = self.updates.optimizer, list[Tensor]()
         for callback in self.settings.callbacks:  # Lightning calls this hook in automatic optimisation only
             callback.on_before_zero_grad(self.trainer, self, optimizer)
         for values in (own for group in optimizer.param_groups for own in group["params"]):
