@@ -1,6 +1,7 @@
 """Trains the pretrained ensemble, or scores its recipe on populations and years that it never saw.
 
 python checkpoints/build.py HMD_FOLDER
+python checkpoints/build.py HMD_FOLDER --keep-weights
 python checkpoints/build.py HMD_FOLDER --held-out
 """
 
@@ -12,16 +13,29 @@ import pandas as pd
 
 import mortorch
 from mortorch import models
+from mortorch.training.neural.fitting import set_up
+from mortorch.training.neural.noise import fit_noise
 
+FILE = Path(__file__).with_name("anchored.safetensors")
+# The pandemic years are left out: nothing before them tells of it, so they would only teach a bias.
+YEARS = (1900, 2019)
 # Every third of the 27 countries on which the thesis scores, in its order.
 HELD_OUT = ["AUS", "CAN", "DEUTE", "FRATNP", "ISR", "LTU", "POL", "SVN", "CHE"]
 
 
 def build(data: mortorch.MortalityData) -> None:
-    """The pandemic years are left out: nothing before them tells of it, so they would only teach a bias."""
-    fitted = mortorch.fit(models.Anchored(), data.select(years=(1900, 2019)))
-    replace(fitted, recent=None).save(Path(__file__).with_name("anchored.safetensors"))  # without any observed data
+    fitted = mortorch.fit(models.Anchored(), data.select(years=YEARS))
+    replace(fitted, recent=None).save(FILE)  # without any observed data
     print(fitted.summary)
+
+
+def renew_noise(data: mortorch.MortalityData) -> None:
+    """Estimates the correlations of the errors again. The central forecasts stay as they are."""
+    fitted, data = mortorch.load(FILE), data.select(years=YEARS)
+    network, examples, targets, options = set_up(fitted.network, data, fitted.options)
+    noise = fit_noise(network, data, examples, targets, options, fitted.members)
+    replace(fitted, noise=noise).save(FILE)
+    print(noise)
 
 
 def score_held_out(data: mortorch.MortalityData) -> None:
@@ -41,5 +55,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("hmd")
     parser.add_argument("--held-out", action="store_true")
+    parser.add_argument("--keep-weights", action="store_true")
     given = parser.parse_args()
-    (score_held_out if given.held_out else build)(mortorch.read(given.hmd, ages=(0, 100)))
+    job = score_held_out if given.held_out else renew_noise if given.keep_weights else build
+    job(mortorch.read(given.hmd, ages=(0, 100)))

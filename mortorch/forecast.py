@@ -3,22 +3,26 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from mortorch import limits
 from mortorch.data.grid import Grid, OnGrid, Range
+from mortorch.deaths import DeathDistribution
 from mortorch.errors import MortorchError, check_between, listing, warn
 from mortorch.quantile_curve import QuantileCurve, normal_scores
-from mortorch.randomness import poisson
+from mortorch.randomness import poisson, stream
 
 Sampler = Callable[[int, int], Iterator[Tensor]]
 """Takes a number of paths and a seed; yields log rates [path, population, age] year by year."""
 
 _ABSURD_RATE = 10  # rates above 1 do occur at the oldest ages
+_ENOUGH_EXPOSURE = 10
+_CURVE_LEVELS = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)
 _UNSTABLE = "the model is unstable on these data; try more years, fewer ages, a shorter horizon or a simpler model"
 
 
@@ -28,10 +32,15 @@ class Forecast(OnGrid):
 
     `rate` is the median forecast. Each population is projected from its own `jump_off` year; its
     cells up to that year hold fitted or observed rates and are left out of tables and scores.
-    Quantiles follow `quantile_curve` if there is one, and `log_std` then only sums up its width.
-    Otherwise they are log-normal if `log_std` is given, or else come from `paths` sampled paths.
+
+    Paths are of underlying rates. So are their quantiles, which follow `quantile_curve` if there is
+    one, are log-normal if `log_std` is given, and otherwise come from `paths` sampled paths. If
+    `observed`, then `lower`, `upper` and `quantiles` are instead those of the rates that will be
+    observed when deaths are counted at `exposure`, the last one in the data. They can be 0.
+
     `variances` splits the variance of the log rates by source, where a model can. `trained_until`
-    is the last year that the model has learned from.
+    is the last year that the model has learned from. If the populations' paths are independent,
+    `independence` says how to link them. `checks` are the plausibility checks that failed.
     """
 
     grid: Grid
@@ -45,6 +54,10 @@ class Forecast(OnGrid):
     variances: Mapping[str, Tensor] = field(default_factory=dict)
     trained_until: int | None = None
     quantile_curve: QuantileCurve | None = None
+    exposure: Tensor | None = None
+    observed: bool = False
+    independence: str | None = None
+    checks: tuple[Any, ...] = ()
 
     def __post_init__(self) -> None:
         check_between("the interval level", self.level, 0, 1)
@@ -82,25 +95,102 @@ class Forecast(OnGrid):
 
     @cached_property
     def _bounds(self) -> Tensor:
-        bounds = self.quantiles([(1 - self.level) / 2, (1 + self.level) / 2])
-        self.warn_of_absurd("upper bound", bounds[1])
-        return bounds
+        tails = [(1 - self.level) / 2, (1 + self.level) / 2]
+        lower, upper = self.quantiles(tails)
+        if not self._counts_deaths:
+            self.warn_of_absurd("upper bound", upper)
+            return torch.stack([lower, upper])
+        # One death among very few lives is a high rate too, without any fault of the model.
+        self.warn_of_absurd("upper bound", upper * (self._exposure_for(None) >= _ENOUGH_EXPOSURE))
+        return torch.stack([torch.minimum(lower, self.rate.detach()), torch.maximum(upper, self.rate.detach())])
+
+    @property
+    def _counts_deaths(self) -> bool:
+        return self.observed and self.exposure is not None
+
+    @property
+    def _sampled_only(self) -> bool:
+        return self.quantile_curve is None and self.log_std is None
 
     def quantiles(self, probabilities: Sequence[float]) -> Tensor:
-        """Rates [probability, population, age, year]."""
+        """Rates [probability, population, age, year]: those that will be observed, if `observed`."""
         for probability in probabilities:
             check_between("a probability", probability, 0, 1)
-        scores = normal_scores(probabilities)
-        if self.quantile_curve is not None:
-            result = self.rate * self.quantile_curve.at_each(scores).exp()
-        elif self.log_std is not None:
-            result = torch.stack([self.rate * (score * self.log_std).exp() for score in scores])
+        if self._sampled_only:
+            result = self._sampled_quantiles(probabilities)
         else:
-            with torch.no_grad():
-                years = self.simulate(self.paths, self.seed)
-                result = torch.stack([sample_quantiles(year, probabilities) for year in years], -1)
+            result = self.rate * self.curve.at_each(normal_scores(probabilities)).exp()
+            self._check_finite("prediction interval", result.amax(0))
+            if self.observed:
+                result = self._observed_quantiles(probabilities, result)
         self._check_finite("prediction interval", result.amax(0))
         return result
+
+    def _sampled_quantiles(self, probabilities: Sequence[float]) -> Tensor:
+        with torch.no_grad():
+            years = self.simulate_logs(self.paths, self.seed)
+            if self._counts_deaths:
+                counts, exposures = stream(self.seed, "deaths"), self._exposure_for(None).unbind(-1)
+                years = (with_poisson_noise(own, size, counts) for own, size in zip(years, exposures, strict=False))
+            return torch.stack([sample_quantiles(year, probabilities).exp() for year in years], -1)
+
+    def _observed_quantiles(self, probabilities: Sequence[float], underlying: Tensor) -> Tensor:
+        """Without an exposure, nothing is counted."""
+        if (learned := self.curve.observed_offsets) is not None:
+            rates = self.rate * QuantileCurve(self.curve.scores, learned).at_each(normal_scores(probabilities)).exp()
+            if self.exposure is None:
+                return rates
+            # The head has learned a cell without deaths as half a death.
+            return rates * ((rates * self.exposure >= 1) | (rates >= self.rate) | (self.exposure == 0))
+        if self.exposure is None:
+            return underlying
+        deaths = torch.stack([self.deaths().quantile(probability) for probability in probabilities])
+        return torch.where(self.exposure > 0, deaths.to(underlying) / self.exposure, underlying)
+
+    @cached_property
+    def curve(self) -> QuantileCurve:
+        """The quantiles of the underlying log rates: exact if the model gives them, and else those of the paths."""
+        if self.quantile_curve is not None:
+            return self.quantile_curve
+        if self.log_std is not None:
+            return QuantileCurve.normal(self.log_std)
+        with torch.no_grad():
+            years = [sample_quantiles(year, _CURVE_LEVELS) for year in self.simulate_logs(self.paths, self.seed)]
+            return QuantileCurve(
+                self.rate.new_tensor(normal_scores(_CURVE_LEVELS)), torch.stack(years, -1) - self.rate.log()
+            )
+
+    def deaths(self, exposure: Tensor | float | None = None) -> DeathDistribution:
+        """The distribution of the deaths in each cell, at the forecast's exposure or at one of your own."""
+        return DeathDistribution(self.rate * self._exposure_for(exposure), self.curve)
+
+    def sample_deaths(self, paths: int, seed: int = 0, exposure: Tensor | float | None = None) -> Tensor:
+        """Deaths [path, population, age, year], counted on top of the rates of `sample`."""
+        return poisson(self.sample(paths, seed) * self._exposure_for(exposure), stream(seed, "deaths"))
+
+    def for_observed(self, exposure: Tensor | float | None = None) -> Self:
+        """With bounds for the rates that will be observed, at the forecast's exposure or at one of your own."""
+        curve = self.quantile_curve
+        if curve is not None and exposure is not None:
+            curve = replace(curve, observed_offsets=None)
+        return replace(self, observed=True, exposure=self._exposure_for(exposure), quantile_curve=curve)
+
+    def for_underlying(self) -> Self:
+        """With bounds for the underlying rates, without the chance in the number of deaths."""
+        return replace(self, observed=False) if self.observed else self
+
+    def _exposure_for(self, given: Tensor | float | None) -> Tensor:
+        if given is None and self.exposure is None:
+            raise MortorchError("this forecast comes from rates alone; give the exposure at which to count deaths")
+        exposure = torch.as_tensor(self.exposure if given is None else given, device=self.rate.device).to(self.rate)
+        if not (exposure.isfinite() & (exposure >= 0)).all():
+            raise MortorchError("an exposure must be finite and not negative")
+        try:
+            return exposure.expand(self.grid.shape)
+        except RuntimeError:
+            raise MortorchError(
+                f"an exposure of shape {tuple(exposure.shape)} does not fit [population, age, year] = {self.grid.shape}"
+            ) from None
 
     def simulate(self, paths: int, seed: int = 0) -> Iterator[Tensor]:
         """Sampled rates [path, population, age], one year at a time to bound memory."""
@@ -147,6 +237,8 @@ class Forecast(OnGrid):
             sampler=None if whole is None else sampler,
             variances={name: variance[index] for name, variance in self.variances.items()},
             quantile_curve=self.quantile_curve and self.quantile_curve.select(index),
+            exposure=None if self.exposure is None else self._exposure_for(None)[index],
+            checks=tuple(check for check in self.checks if check.population in grid.populations),
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -177,6 +269,9 @@ def sample_quantiles(draws: Tensor, probabilities: Sequence[float]) -> Tensor:
     count = len(draws)
     ranks = [min(max(round(probability * (count + 1)), 1), count) for probability in probabilities]
     along_last = draws.movedim(0, -1).contiguous()
+    if len(ranks) > 2 and draws.device.type == "cpu" and not draws.requires_grad:
+        # NumPy's vectorised sort is faster than several selections.
+        return torch.from_numpy(np.sort(along_last.numpy())[..., [rank - 1 for rank in ranks]]).movedim(-1, 0)
     return torch.stack([along_last.kthvalue(rank).values for rank in ranks])
 
 

@@ -28,3 +28,7 @@ def uniform(shape: Sequence[int], generator: Generator, like: Tensor) -> Tensor:
 
 def poisson(mean: Tensor, generator: Generator) -> Tensor:
     return torch.poisson(mean.detach().cpu(), generator=generator).to(mean)
+
+
+def binomial(count: Tensor, probability: Tensor, generator: Generator) -> Tensor:
+    return torch.binomial(count.detach().cpu(), probability.detach().cpu(), generator=generator).to(count)

@@ -9,3 +9,4 @@ quantity:
   year: null # the first forecast year
   interest: 0.01 # or a list of spot rates
   cohort: true
+  lives: null # so many lives in each population die by chance; null is a very large portfolio

@@ -59,6 +59,8 @@ def _closed_forecast(source: Forecast, closed: Grid, span: slice, design: Tensor
         grid=closed,
         rate=rate,
         log_std=None,
+        exposure=None,
+        observed=False,
         quantile_curve=None,
         sampler=sampler if whole else None,
         variances={},

@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from dataclasses import dataclass
 
-from torch import Tensor
+from torch import Generator, Tensor
 
 from mortorch.data import Grid
 from mortorch.errors import MortorchError
@@ -25,8 +25,21 @@ class Quantity(Storable):
         """From [..., population, cell] to one value for each of `labels`."""
         raise NotImplementedError
 
+    def with_chance_deaths(self, rates: Tensor, grid: Grid, generator: Generator) -> Tensor:
+        """The rates [path, population, cell] that its lives experience, if it has a finite number of them."""
+        return rates
+
+    def populations(self, grid: Grid) -> tuple[str, ...]:
+        """Those on which it depends."""
+        return grid.populations
+
     def labels(self, grid: Grid) -> tuple[str, ...]:
         return grid.populations
+
+    @property
+    def has_lives(self) -> bool:
+        """Whether `with_chance_deaths` changes the rates."""
+        return False
 
     @property
     def monotone(self) -> bool:

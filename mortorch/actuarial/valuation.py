@@ -10,9 +10,9 @@ from torch import Tensor
 from mortorch import limits
 from mortorch.actuarial.quantity import Quantity, age_position, year_position
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, check_between, check_choice
+from mortorch.errors import MortorchError, check_between, check_choice, warn
 from mortorch.forecast import Forecast, sample_quantiles
-from mortorch.randomness import derive_seed
+from mortorch.randomness import derive_seed, stream
 
 Source = Forecast | MortalityData
 _CELLS_AT_ONCE = 700_000  # a year of so many simulated rates stays in the processor's cache
@@ -80,7 +80,8 @@ def value_paths(quantity: Quantity, forecast: Forecast, paths: int | None = None
         ):
             if cells := by_year[year]:
                 log_rates[cells] = own[..., [ages[cell] for cell in cells]].movedim(-1, 0)
-        parts.append(quantity.evaluate(log_rates.movedim(0, -1).exp(), forecast.grid))
+        rates = quantity.with_chance_deaths(log_rates.movedim(0, -1).exp(), forecast.grid, stream(seed, "lives", first))
+        parts.append(quantity.evaluate(rates, forecast.grid))
     return _finite(torch.cat(parts))
 
 
@@ -98,9 +99,12 @@ def value_table(
         draws, tail = value_paths(quantity, forecast, paths), (1 - forecast.level) / 2
         columns["lower"], columns["upper"] = sample_quantiles(draws, [tail, 1 - tail])
         columns["mean"] = draws.mean(0)
+    elif quantity.has_lives:
+        raise MortorchError("bounds hold no chance deaths of a number of lives; use valuation.method=paths")
     elif quantity.monotone:
         ages, years = _positions(quantity, forecast)
-        ends = quantity.evaluate(torch.stack([forecast.lower, forecast.upper])[..., ages, years], forecast.grid)
+        underlying = forecast.for_underlying()
+        ends = quantity.evaluate(torch.stack([underlying.lower, underlying.upper])[..., ages, years], forecast.grid)
         columns["lower"], columns["upper"] = _finite(ends).aminmax(dim=0)
     else:
         raise MortorchError(f"bounds say nothing about this {type(quantity).__name__}; use valuation.method=paths")
@@ -112,6 +116,11 @@ def value_table(
 def capital(quantity: Quantity, forecast: Forecast, paths: int | None = None, level: float = 0.995) -> Capital:
     """Of the sum of the quantity's values, over the whole run-off as in Guibert et al. (2020), not over one year."""
     check_between("the level of the value at risk", level, 0, 1)
+    if forecast.independence and (count := len(quantity.populations(forecast.grid))) > 1:
+        warn(
+            f"the {count} populations were simulated independently, though real ones move together, "
+            f"so this capital is too low; {forecast.independence}"
+        )
     totals = value_paths(quantity, forecast, paths).sum(1)
     if len(totals) * (1 - level) < 1:
         raise MortorchError(f"{len(totals)} paths are too few for a value at risk at {level}")

@@ -124,6 +124,11 @@ class MortalityData(OnGrid, Storable):
         return (self.mask.any(1) * positions).amax(1)
 
     @property
+    def exposure_at_end(self) -> Tensor:
+        """The exposure in each population's last year with data, [population, age, 1]."""
+        return self.exposure.gather(-1, self.last_observed[:, None, None].expand(-1, len(self.ages), 1))
+
+    @property
     def last_years(self) -> tuple[int, ...]:
         return tuple(self.years[position] for position in self.last_observed.tolist())
 

@@ -74,6 +74,8 @@ def blend(forecasts: Sequence[Forecast], weights: Sequence[float] | None = None)
         jump_off=tuple(map(max, zip(*(own.jump_off for own in parts), strict=True))),
         log_std=log_std,
         quantile_curve=None,
+        observed=any(own.observed for own in parts),
+        independence=first.independence if all(own.independence for own in parts) else None,
         sampler=sampler if all(own.sampler for own in parts) else None,
         variances=variances,
     )

@@ -22,11 +22,19 @@ from mortorch.selection.lagged_pairs import LINKS, PairFits, fit_pairs, joined
 from mortorch.selection.search import silently
 from mortorch.selection.similarity import level_clusters
 from mortorch.training.fit import restricted
-from mortorch.training.fitted import Fitted, Procedure, forecast_frame, only_populations_of, report_empty_cells
+from mortorch.training.fitted import (
+    Fitted,
+    Procedure,
+    forecast_frame,
+    only_populations_of,
+    report_empty_cells,
+    with_exposure_of,
+)
 from mortorch.training.fitted_tensors import FittedTensors
 from mortorch.training.options import Intervals, Options
 
 STRATEGIES = ("rank", "sim", "geo", "kmeans")
+_REMEDY_FOR_INDEPENDENCE = "each has pair models of its own; use model=li_lee or model=anchored"
 _SERIES_PATHS_AT_ONCE = 200_000
 _PARAMETERS = ("level", "trend_effect", "trend", "effect", "index")
 
@@ -70,7 +78,7 @@ class CommonTrend(Procedure):
             raise MortorchError(
                 f"there is no exposure in any year for {data.place(~data.mask.any(2, True))}; narrow data.ages"
             )
-        if options.intervals.bootstrap or options.intervals.poisson or options.jump_off != "fitted" or options.loss:
+        if options.intervals.bootstrap or options.jump_off != "fitted" or options.loss:
             raise MortorchError("common trend models have their own loss, the fitted jump-off and no bootstrap")
         sexes = data.grid.sexes if min(Counter(data.grid.sexes).values()) > 1 else (None,) * len(data.populations)
         pairs = [(i, j) for i, j in combinations(range(len(sexes)), 2) if sexes[i] == sexes[j]]
@@ -225,6 +233,8 @@ class FittedCommonTrend(FittedTensors):
                 yield log_rate_of(level + common * trend[..., year, None] + own * index[..., year, None] + noise, link)
 
         rate = log_rate_of(central, link).exp()
-        return only_populations_of(
-            data, Forecast(grid, rate, jump_off, intervals.level, None, sampler, intervals.paths, seed)
-        )
+        if intervals.poisson:
+            self.data.require_exposure("intervals.poisson")
+        forecast = Forecast(grid, rate, jump_off, intervals.level, None, sampler, intervals.paths, seed)
+        forecast = replace(forecast, observed=intervals.poisson, independence=_REMEDY_FOR_INDEPENDENCE)
+        return only_populations_of(data, with_exposure_of(self.data, forecast))

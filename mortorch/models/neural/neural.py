@@ -159,7 +159,7 @@ class Neural(ModuleWrapper):
         projected = self._roll_out(lambda batch: self._quantiles(batch, [0.0, *scores]), data, steps, False)
         quantiles = projected.double().mean(1)
         median, curve = quantiles[0], QuantileCurve(quantiles.new_tensor(scores), quantiles[1:] - quantiles[0])
-        exposure = data.exposure.gather(-1, data.last_observed[:, None, None].expand(-1, len(data.ages), 1))
+        exposure = data.exposure_at_end
         sampling = sampling_variance(median, exposure) * (data.has_exposure & (exposure > 0))
         return torch.cat(accumulated(curve, sampling, self.horizon, year_correlation))
 

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from mortorch.quantile_curve import QuantileCurve
 
 _LEAST_TREND_SHARE = 0.05  # of the head's variance; a head that is too narrow must not leave paths without risk
+_SECOND_ORDER = 2.5  # it matches the exact mean squared error to a tenth from 4 expected deaths on
 _TINY = 1e-20
 
 
@@ -18,8 +19,12 @@ def root(values: Tensor) -> Tensor:
 
 
 def sampling_variance(log_rate: Tensor, exposure: Tensor) -> Tensor:
-    """The Poisson variance of an observed log rate, at most 1."""
-    return 1 / (exposure * log_rate.exp()).clamp(min=1)
+    """The Poisson variance of an observed log rate, at most 1.
+
+    With few deaths it exceeds 1 / deaths, and that excess must not be taken for an error of the trend.
+    """
+    deaths = (exposure * log_rate.exp()).clamp(min=1)
+    return (1 / deaths + _SECOND_ORDER / deaths**2).clamp(max=1)
 
 
 def trend_share(variance: Tensor, sampling: Tensor) -> Tensor:

@@ -14,10 +14,9 @@ from mortorch.data import MortalityData
 from mortorch.dynamics import Dynamics, Process
 from mortorch.dynamics.shocks.outliers import shocked_at_jump_off
 from mortorch.errors import MortorchError, listing, warn
-from mortorch.forecast import Forecast, sample_quantiles, with_poisson_noise
+from mortorch.forecast import Forecast, sample_quantiles
 from mortorch.models import FactorModel
 from mortorch.models.factor.structure import Structure, Values
-from mortorch.randomness import stream
 from mortorch.training.factor.bootstrap import Replicates, bootstrap
 from mortorch.training.factor.estimation import as_batch, estimate, is_solution, single_problem, structure_of
 from mortorch.training.factor.projection import Projection, fit_processes, series_by_role
@@ -27,7 +26,7 @@ from mortorch.training.factor.statistics import (
     explanation_ratios,
     goodness_of_fit,
 )
-from mortorch.training.fitted import forecast_frame, only_populations_of
+from mortorch.training.fitted import forecast_frame, only_populations_of, with_exposure_of
 from mortorch.training.fitted_tensors import FittedTensors
 from mortorch.training.options import Intervals
 
@@ -214,16 +213,27 @@ class FittedFactorModel(FittedTensors):
         drawn = source._projection(horizon, anchor, replicates) if replicates else own
 
         def sampler(paths: int, seed: int) -> Iterator[Tensor]:
-            exposure, counts = self._at_jump_off(self.data.exposure)[..., 0], stream(seed, "deaths")
-            for log_rate in drawn.sample(paths, seed, intervals.process, intervals.drift):
-                yield with_poisson_noise(log_rate, exposure, counts) if intervals.poisson else log_rate
+            return drawn.sample(paths, seed, intervals.process, intervals.drift)
 
-        variance = None if replicates or intervals.poisson else own.variance(intervals.process, intervals.drift)
+        variance = None if replicates else own.variance(intervals.process, intervals.drift)
         log_std = None if variance is None else variance[0].sqrt()
         forecast = Forecast(
             grid, own.central()[0].exp(), jump_off, intervals.level, log_std, sampler, intervals.paths, seed
         )
-        return only_populations_of(data, forecast)
+        forecast = replace(forecast, observed=intervals.poisson, independence=self._independence())
+        return only_populations_of(data, with_exposure_of(self.data, forecast))
+
+    def _independence(self) -> str | None:
+        """The remedy, if no trend is common to all populations and the dynamics link none of them."""
+        effects = self.structure.effects
+        for names, process in self.processes.items():
+            if effects[names[0]].role == "trend":
+                owners, correlation = process.series.owners, getattr(process, "correlation", None)
+                apart = [[first != second for second in owners] for first in owners]
+                linked = correlation is not None and correlation[:, self.data.mask.new_tensor(apart)].any()
+                if linked or any(len(effects[name].groups) == 1 for name in names):
+                    return None
+        return "use dynamics=rwd_correlated, a model with a common trend such as model=li_lee, or model=anchored"
 
     def _check_jump_off(self) -> None:
         trends = series_by_role(self.structure, self.batch_values).get("trend")

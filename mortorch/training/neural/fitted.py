@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from mortorch.data import MortalityData
+from mortorch.data import Grid, MortalityData
 from mortorch.errors import MortorchError, listing, warn
 from mortorch.forecast import Forecast
 from mortorch.models.neural.network import Network
@@ -21,7 +21,7 @@ from mortorch.models.neural.spread import root, sampling_variance
 from mortorch.models.neural.windows import filled_log_rates, lacking_history
 from mortorch.quantile_curve import QuantileCurve
 from mortorch.randomness import stream
-from mortorch.training.fitted import Fitted, forecast_frame
+from mortorch.training.fitted import Fitted, forecast_frame, with_exposure_of
 from mortorch.training.neural.noise import Noise, ensemble_fit
 from mortorch.training.neural.paths import ensemble_sampler, head_sampler
 from mortorch.training.options import Intervals
@@ -99,19 +99,28 @@ class FittedEnsemble(Fitted):
             central = self._on_calendar(data, horizon, project, filled_log_rates(data)).mean(0).double()
             forecast = Forecast(grid, central.exp(), jump_off, intervals.level, paths=intervals.paths, seed=seed)
             if isinstance(network, Neural) and network.has_head:
-                parts = self._intervals_of_head(network, data, horizon, central, intervals)
+                parts = self._intervals_of_head(network, data, horizon, central, grid, intervals)
             else:
                 parts = self._intervals_of_members(data, horizon, central, forecast, intervals)
-        return replace(forecast, log_std=root(torch.stack(list(parts["variances"].values())).sum(0)), **parts)
+        forecast = replace(forecast, observed=intervals.noise or intervals.poisson, **parts)
+        return with_exposure_of(data, replace(forecast, independence=self._independence(grid)))
+
+    def _independence(self, grid: Grid) -> str | None:
+        dependence = self.noise and self.noise.dependence
+        if dependence and (dependence.countries if len(set(grid.countries)) > 1 else dependence.sexes):
+            return None
+        return "train or fine-tune the ensemble on these populations together, with intervals.noise=true"
 
     def _intervals_of_members(
         self, data: MortalityData, horizon: int, central: Tensor, forecast: Forecast, intervals: Intervals
     ) -> dict[str, Any]:
-        """The forecast's `variances` and `sampler`, from the members' spread and the noise."""
+        """The forecast's `variances`, `log_std` and `sampler`, from the members' spread and the noise."""
+        if intervals.poisson:
+            data.require_exposure("intervals.poisson")
         known, noise = filled_log_rates(data), self.noise or _NO_NOISE
         members = self._on_calendar(data, horizon, partial(self.network.project, own_forecasts=True), known)
         spread = (members - members.mean(0)) / math.sqrt(max(len(members) - 1, 1))
-        exposure = data.exposure.gather(-1, data.last_observed[:, None, None].expand(-1, len(data.ages), 1))
+        exposure = data.exposure_at_end
         sampling = sampling_variance(central, exposure) * (forecast.projected & data.has_exposure & intervals.noise)
         variances = {"model": spread.square().sum(0).double()}
         if self.network.knows_its_noise:
@@ -119,14 +128,17 @@ class FittedEnsemble(Fitted):
             variances |= {"trend": systematic, "noise": sampling}
         elif intervals.noise:
             variances["noise"] = _noise_variance(noise, forecast, central, exposure, sampling)
-            sampling = torch.minimum(sampling, variances["noise"])
-            systematic = variances["noise"] - sampling
+            systematic = (variances["noise"] - sampling).clamp(min=0)
         else:
             systematic = sampling
-        return {"variances": variances, "sampler": ensemble_sampler(central, spread, systematic, sampling, noise)}
+        return {
+            "variances": variances,
+            "log_std": root(variances["model"] + systematic),
+            "sampler": ensemble_sampler(central, spread, systematic, noise, forecast.grid),
+        }
 
     def _intervals_of_head(
-        self, network: Neural, data: MortalityData, horizon: int, central: Tensor, intervals: Intervals
+        self, network: Neural, data: MortalityData, horizon: int, central: Tensor, grid: Grid, intervals: Intervals
     ) -> dict[str, Any]:
         """The forecast's `quantile_curve`, `variances` and `sampler`, from the quantiles of the network's head."""
         noise, scores = self.noise or _NO_NOISE, network.knots(intervals.level)
@@ -137,9 +149,10 @@ class FittedEnsemble(Fitted):
         if intervals.noise:
             variances["noise"] = (observed.spread**2 - variances["trend"]).clamp(min=0)
         return {
-            "quantile_curve": observed if intervals.noise else underlying,
+            "quantile_curve": replace(underlying, observed_offsets=observed.offsets),
+            "log_std": underlying.spread,
             "variances": variances,
-            "sampler": head_sampler(central, underlying, persistence[0], noise),
+            "sampler": head_sampler(central, underlying, persistence[0], noise, grid),
         }
 
     def _usable(self, data: MortalityData | None) -> MortalityData:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from mortorch.data import MortalityData
+from mortorch.data import Grid, MortalityData
 from mortorch.data.observations import Observations
+from mortorch.dependence import Dependence
 from mortorch.errors import MortorchError
 from mortorch.models.neural.network import Examples, Network
 from mortorch.models.neural.noise import NoiseNetwork, noise_features
@@ -33,13 +34,14 @@ class Noise(Storable):
     """The correlations are those of the systematic noise between neighbouring ages and years.
 
     `network` gives the variance one year ahead. If a network predicts several years at once,
-    `growth` [age, lead] is what each lead adds to that.
+    `growth` [age, lead] is what each lead adds to that. `dependence` links the populations.
     """
 
     network: NoiseNetwork | None
     age_correlation: float
     year_correlation: float
     growth: Tensor | None = None
+    dependence: Dependence | None = None
 
     def growth_at(self, lead: Tensor, systematic: Tensor) -> Tensor:
         """The added variance [population, age, year] at leads [population, 1, year].
@@ -52,15 +54,21 @@ class Noise(Storable):
         rounds, step = passed // growth.shape[1], passed % growth.shape[1]
         return growth[:, step[:, 0]].transpose(0, 1) + rounds * (growth[:, -1:] + systematic)
 
-    def field(self, paths: int, like: Tensor, generator: Generator) -> Iterator[Tensor]:
+    def field(self, paths: int, like: Tensor, generator: Generator, grid: Grid | None = None) -> Iterator[Tensor]:
         """Standard normal values [path, population, age] with these correlations, for ever."""
+
+        def draw() -> Tensor:
+            if self.dependence is None or grid is None:
+                return normal(shape, generator, like)
+            return self.dependence.normal(shape, grid, generator, like)
+
         age = torch.arange(like.shape[1], device=like.device)
         root = torch.linalg.cholesky(self.age_correlation ** (age[:, None] - age).abs().to(like)).T
         shape, kept = (paths, *like.shape[:2]), self.year_correlation
-        values = normal(shape, generator, like) @ root
+        values = draw() @ root
         while True:
             yield values
-            values = kept * values + normal(shape, generator, like) @ (root * math.sqrt(1 - kept**2))
+            values = kept * values + draw() @ (root * math.sqrt(1 - kept**2))
 
 
 class Fit(NamedTuple):
@@ -106,6 +114,11 @@ def fit_noise(
     if not used.any():
         raise MortorchError("intervals.out_of_bag needs ensemble.bootstrap=true and more members")
     sampling = sampling_variance(fit.mean, targets.exposure) * data.has_exposure
+    leads = max(1, cells.shape[1] // len(data.ages))
+    next_year = used & (torch.arange(cells.shape[1], device=cells.device) % leads == 0)
+    dependence = _dependence(
+        data, cells[next_year], residuals[next_year], (targets.exposure * fit.mean.exp())[next_year]
+    )
     if network.knows_its_noise:
         first = network.with_members([network.members(0, 1)])
         with torch.no_grad():
@@ -114,13 +127,12 @@ def fit_noise(
         surfaces = [
             own.unflatten(1, (len(data.ages), -1)) for own in (residuals, systematic * used, systematic + sampling)
         ]
-        return Noise(None, *_correlations(*surfaces))
+        return Noise(None, *_correlations(*surfaces), dependence=dependence)
 
     age = cells.new_tensor(data.ages)[cells // len(data.years) % len(data.ages)]
     year = cells.new_tensor(data.years)[cells % len(data.years)]
     features, unexplained = noise_features(age, year, fit.mean, targets.exposure), residuals**2 - fit.variance
-    leads = max(1, cells.shape[1] // len(data.ages))
-    at_any_lead, used = used, used & (torch.arange(cells.shape[1], device=cells.device) % leads == 0)
+    at_any_lead, used = used, next_year
     noise, growth = _trained(features[used], unexplained.clamp(min=0)[used], options), None
     if leads > 1:
         surfaces = [own.unflatten(1, (-1, leads)) for own in (unexplained, noise.variance(features), at_any_lead)]
@@ -132,7 +144,21 @@ def fit_noise(
 
     systematic = (variance - sampling[used]).clamp(min=0) + fit.variance[used]
     correlations = _correlations(*map(on_grid, (residuals[used], systematic, variance + fit.variance[used])))
-    return Noise(noise, *correlations, growth)
+    return Noise(noise, *correlations, growth, dependence)
+
+
+def _dependence(data: MortalityData, cells: Tensor, residuals: Tensor, expected: Tensor) -> Dependence | None:
+    """From the yearly changes in each population's error one year ahead, averaged over its expected deaths.
+
+    Taking changes removes lasting biases, which say nothing of how populations move together.
+    """
+
+    def by_year(values: Tensor) -> Tensor:
+        return values.new_zeros(data.mask.numel()).index_put_((cells,), values).view(data.grid.shape).sum(1)
+
+    weight = by_year(expected)
+    errors, known = by_year(residuals * expected) / weight.clamp(min=1e-12), weight > 0
+    return Dependence.of(errors.diff(dim=1), known[:, 1:] & known[:, :-1], data.grid)
 
 
 def _growth(squares: Tensor, variance: Tensor, used: Tensor) -> Tensor:

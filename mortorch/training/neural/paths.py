@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from mortorch.data import Grid
 from mortorch.forecast import Sampler
 from mortorch.models.neural.spread import root
 from mortorch.quantile_curve import QuantileCurve
@@ -13,29 +14,28 @@ from mortorch.randomness import normal, stream
 from mortorch.training.neural.noise import Noise
 
 
-def ensemble_sampler(central: Tensor, spread: Tensor, systematic: Tensor, sampling: Tensor, noise: Noise) -> Sampler:
-    """Adds the members' `spread` [member, ...], and noise with a correlated and an independent variance."""
+def ensemble_sampler(central: Tensor, spread: Tensor, systematic: Tensor, noise: Noise, grid: Grid) -> Sampler:
+    """Adds the members' `spread` [member, ...], and correlated noise with the variance `systematic`."""
 
     def sampler(paths: int, seed: int) -> Iterator[Tensor]:
         # A Gaussian blend of the members keeps their covariance over populations, ages and years.
         generator = stream(seed, "paths")
-        blend, fields = normal((paths, len(spread)), generator, spread), noise.field(paths, spread[0], generator)
+        blend, fields = normal((paths, len(spread)), generator, spread), noise.field(paths, spread[0], generator, grid)
         for year, field in zip(range(central.shape[-1]), fields, strict=False):
             error = torch.tensordot(blend, spread[..., year], 1).addcmul_(field, root(systematic[..., year]).float())
-            error.addcmul_(normal(error.shape, generator, error), root(sampling[..., year]).float())
             yield central[..., year] + error
 
     return sampler
 
 
-def head_sampler(central: Tensor, curve: QuantileCurve, persistence: Tensor, noise: Noise) -> Sampler:
+def head_sampler(central: Tensor, curve: QuantileCurve, persistence: Tensor, noise: Noise, grid: Grid) -> Sampler:
     """Pushes a standard normal field through the curve, so that each cell has the curve's distribution.
 
-    The field has the noise's correlation over ages, and the correlation `persistence` with the year before.
+    The field has the noise's correlation over ages and populations, and the correlation `persistence` with the year before.
     """
 
     def sampler(paths: int, seed: int) -> Iterator[Tensor]:
-        shocks = replace(noise, year_correlation=0.0).field(paths, central, stream(seed, "paths"))
+        shocks = replace(noise, year_correlation=0.0).field(paths, central, stream(seed, "paths"), grid)
         scores = central.new_zeros(())
         for year, shock in zip(range(central.shape[-1]), shocks, strict=False):
             kept = persistence[..., year]
