@@ -10,6 +10,7 @@ from mortorch.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mortorch import actuarial as actuarial
+    from mortorch import checks as checks
     from mortorch import data as data
     from mortorch import dynamics as dynamics
     from mortorch import evaluation as evaluation
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "actuarial": "actuarial",
+    "checks": "checks",
     "data": "data",
     "dynamics": "dynamics",
     "evaluation": "evaluation",

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 from omegaconf import DictConfig
 
+from mortorch.checks.failure import stored_failures, verdicts
 from mortorch.cli.entries import entry_configs
 from mortorch.cli.folder import RunFolder
 from mortorch.cli.messages import noted_warnings, one_line
@@ -17,6 +18,7 @@ from mortorch.errors import MortorchError, MortorchWarning
 from mortorch.evaluation.comparison import folder_name
 from mortorch.evaluation.gathering import StoredRun, rank_runs, scored_runs
 from mortorch.evaluation.ranking import cause_of, check_ranking, failure_of, run_each
+from mortorch.report.checks import checks_by_model
 from mortorch.report.run_report import comparison_report
 from mortorch.report.tables import beside_published, to_text
 
@@ -59,7 +61,12 @@ def _tabulate(
     metrics = {name: run.metrics() or {} for name, run in runs.items()}
     with noted_warnings() as found:
         table = rank_runs(runs, config.metric, config.compare_by)
+    checks = {name: stored_failures(record) for name, record in metrics.items()}
+    if column := verdicts(checks):
+        table["failed_checks"] = pd.Series(column)
     tables = {"leaderboard": beside_published(table, plain(config.published) or {})}
+    if any(checks.values()):
+        tables["checks"] = checks_by_model(checks)
     if valued := {name: run.read_table("valuation") for name, run in runs.items() if "valuation" in metrics[name]}:
         tables["valuations"] = pd.concat(valued, names=["model"]).reset_index(0).reset_index(drop=True)
     simulated = any(record["simulated"] for record in metrics.values())
@@ -70,4 +77,5 @@ def _tabulate(
     if config.report:
         folder.write_text("report.html", comparison_report(tables, table.errors, notes, simulated))
     if finish:
-        folder.finish(config, {"models": list(runs), "simulated": simulated, "warnings": notes})
+        failed = [{"model": name, **own} for name, record in metrics.items() for own in record.get("checks", ())]
+        folder.finish(config, {"models": list(runs), "simulated": simulated, "checks": failed, "warnings": notes})

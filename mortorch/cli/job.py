@@ -1,5 +1,6 @@
 """Decides what a Hydra job is, runs it and prints its result."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -69,3 +70,9 @@ def _print_summary(metrics: dict[str, Any]) -> None:
         shown = {key: own for key, own in metrics.get(part, {}).items() if not isinstance(own, list | dict)}
         for row, (key, value) in enumerate(shown.items()):
             print(f"  {'' if row else part:18}{key:22}{number(value):>12}")
+    failed = Counter(failure["check"] for failure in metrics["checks"])
+    verdicts = [
+        f"{name} failed for {count} of {len(metrics['jump_off'])} populations" for name, count in failed.items()
+    ]
+    for row, verdict in enumerate(verdicts or ["all passed"]):
+        print(f"  {'' if row else 'checks':18}{verdict}")

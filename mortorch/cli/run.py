@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import pandas as pd
 from omegaconf import DictConfig
 
 from mortorch.api import CHECKPOINT
+from mortorch.checks import unchecked
 from mortorch.cli.folder import RunFolder
 from mortorch.cli.messages import noted_warnings
 from mortorch.cli.predictor import model_of, predictor_of, trains
@@ -29,7 +31,8 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
         options, model = options_of(config, folder.path), model_of(config)
         split = split_of(config, data_of(config))
         started = time.perf_counter()
-        fitted = predictor_of(config, model, split, options)
+        with unchecked():  # of all forecasts that a run makes, only the one that it writes is checked
+            fitted = predictor_of(config, model, split, options)
         seconds = time.perf_counter() - started
         # Saved first, so that a failure further on loses no training.
         folder.clear()
@@ -37,10 +40,11 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
 
         fitted, origin = with_covariates(config, fitted), _origin_of(config, fitted, split)
         forecast, horizon = forecast_on(split, fitted, origin, intervals=options.intervals, seed=options.seed)
-        scores, tables = scores_of(model, forecast, split, options, config.data.folds)
-        if config.valuation:
-            scores["valuation"], values = run_valuation(config.valuation, fitted, forecast, origin, horizon)
-            tables |= values
+        with unchecked():
+            scores, tables = scores_of(model, forecast, split, options, config.data.folds)
+            if config.valuation:
+                scores["valuation"], values = run_valuation(config.valuation, fitted, forecast, origin, horizon)
+                tables |= values
         metrics = {
             "model": name,
             "overrides": list(overrides),
@@ -49,6 +53,7 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
             "fit": {"seconds": seconds} | fitted.summary,
             "jump_off": dict(zip(forecast.populations, forecast.jump_off, strict=True)),
             **scores,
+            "checks": [asdict(failure) for failure in forecast.checks],
             "warnings": notes,
         }
         _write_results(config, folder, metrics, tables, fitted, forecast, split.whole)

@@ -8,6 +8,7 @@ import pandas as pd
 from hydra.utils import get_method
 from omegaconf import DictConfig
 
+from mortorch.checks import unchecked
 from mortorch.cli.folder import RunFolder
 from mortorch.cli.messages import noted_warnings
 from mortorch.cli.settings import data_of, options_of, plain
@@ -31,7 +32,8 @@ class Study:
 
 def run_study(config: DictConfig, folder: RunFolder, name: str) -> None:
     started, settings = time.perf_counter(), plain(config.study)
-    with noted_warnings() as notes:
+    # A study fixes its own settings, so no remedy of a check would apply.
+    with noted_warnings() as notes, unchecked():
         study = Study(
             config, data_of(config), options_of(config, folder.path).detached(), plain(config.published) or {}
         )

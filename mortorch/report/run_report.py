@@ -6,13 +6,16 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from mortorch.checks import summaries
 from mortorch.data import MortalityData
 from mortorch.forecast import Forecast
 from mortorch.report import forecast_plots, score_plots, shock_plots, structure_plots, surface_plots
+from mortorch.report.checks import checks_table
 from mortorch.report.page import render
 from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.fitted import Fitted
 
+_FAILED_CHECKS = "Failed plausibility checks"
 _FIGURES = ("fit", "validation", "backtest", "cross_validation", "test", "valuation")
 _TABLES = ("search", "clusters", "weights", "calibration", "dynamics", "deviation_dynamics", "cohort_dynamics", "pairs")
 
@@ -30,6 +33,8 @@ def run_report(
 ) -> str:
     """`tables` holds the run's results and the fit's own tables."""
     sections: dict[str, Figure | pd.DataFrame] = {}
+    if forecast.checks:
+        sections[_FAILED_CHECKS] = checks_table(forecast.checks)
     for part in _FIGURES:
         if part in metrics:
             sections[_title(part)] = pd.DataFrame(
@@ -58,7 +63,9 @@ def run_report(
     if "valuation" in tables:
         sections["Values"] = score_plots.valuations(tables["valuation"].assign(model=metrics["model"]))
     sections |= {_title(name): tables[name] for name in _TABLES if name in tables}
-    return render(f"mortorch: {metrics['model']}", metrics["data"], sections, metrics["warnings"], metrics["simulated"])
+    tabulated = summaries(forecast.checks)
+    notes = [note for note in metrics["warnings"] if note not in tabulated]
+    return render(f"mortorch: {metrics['model']}", metrics["data"], sections, notes, metrics["simulated"])
 
 
 def comparison_report(
@@ -66,7 +73,10 @@ def comparison_report(
 ) -> str:
     """The plots show the eight best models."""
     best = {name: errors[name] for name in tables["leaderboard"]["model"].unique() if name in errors}
-    sections = {"Leaderboard": tables["leaderboard"], **_score_sections(dict(list(best.items())[:8]))}
+    sections = {"Leaderboard": tables["leaderboard"]}
+    if "checks" in tables:
+        sections[_FAILED_CHECKS] = tables["checks"]
+    sections |= _score_sections(dict(list(best.items())[:8]))
     if "valuations" in tables:
         sections["Values by model"] = score_plots.valuations(tables["valuations"])
     cells = next(iter(errors.values()))

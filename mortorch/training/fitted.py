@@ -9,11 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from mortorch import limits
+from mortorch.checks import failed_checks, summaries, unchecked
+from mortorch.checks.running import checks_wanted
 from mortorch.data import Grid, MortalityData
 from mortorch.errors import MortorchError, listing, warn
 from mortorch.forecast import Forecast
 from mortorch.storable import Storable
 from mortorch.training import storage
+from mortorch.training.basis import basis_of, hand_to_enclosing, inner_bases, joint_basis
 from mortorch.training.options import Intervals, Options
 
 Findings = dict[str, list[dict[str, Any]]]
@@ -64,6 +67,8 @@ class Fitted(Storable):
         from that data, which may be new; other models continue from their fit. With `differentiable`,
         rates and paths carry gradients to the parameters of `module`. `covariates` is a table of
         their future values, for a model that was fitted with covariates.
+
+        The forecast's `checks` are the plausibility checks that it fails. Each kind gives one warning.
         """
         limits.check_size("the horizon", horizon, limits.HORIZON)
         seed = self.options.seed if seed is None else seed
@@ -74,10 +79,16 @@ class Fitted(Storable):
                 "this model was fitted without covariates, so its forecast takes none; "
                 "leave them out, or fit models.Neural(..., covariates=...)"
             )
-        with torch.set_grad_enabled(differentiable):
+        with torch.set_grad_enabled(differentiable), unchecked(), inner_bases() as parts:
             forecast = source._forecast(horizon, data and data.trimmed(), intervals or self.options.intervals, seed)
         forecast.warn_of_absurd("forecast", forecast.rate)
-        return replace(forecast, trained_until=self.last_training_year)
+        basis = joint_basis(parts) if parts else basis_of(self, data)
+        if basis is not None:
+            hand_to_enclosing(basis)
+        failures = failed_checks(forecast, basis) if basis is not None and checks_wanted() else ()
+        for message in summaries(failures):
+            warn(message)
+        return replace(forecast, trained_until=self.last_training_year, checks=failures)
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
         """Runs with autograd on exactly if the forecast is to be differentiable."""
@@ -170,6 +181,11 @@ def forecast_frame(data: MortalityData, horizon: int) -> tuple[Grid, tuple[int, 
     if early := [f"{name} ({end})" for name, end in zip(data.populations, ends, strict=True) if end < data.years[-1]]:
         warn(f"projected from their own last year, before {data.years[-1]}: {listing(early)}")
     return data.grid.extended(horizon, int(data.last_observed.min()) + 1), ends
+
+
+def with_exposure_of(data: MortalityData, forecast: Forecast) -> Forecast:
+    """The forecast of all populations of the data, with their last exposures."""
+    return replace(forecast, exposure=data.exposure_at_end if data.has_exposure else None)
 
 
 def only_populations_of(data: MortalityData | None, forecast: Forecast) -> Forecast:
