@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._device import _device_constructors
 
 import mortorch
-from tests.helpers import MODELS, QUICK, ROOT, fit_named, same_forecast, write_hmd
+from tests.helpers import MODELS, QUICK, ROOT, close, fit_named, same_forecast, write_hmd
 
 pytestmark = pytest.mark.parametrize("name", MODELS)
 fitted_once = cache(fit_named)
@@ -47,6 +47,14 @@ def test_save_and_load(name, small, tmp_path):
     assert loaded.summary == fitted.summary
     for key, table in fitted.tables().items():
         pd.testing.assert_frame_equal(loaded.tables()[key], table)
+
+
+def test_forecasts_do_not_depend_on_the_constraints(name, small):
+    usual = fitted_once(name, small).forecast(5)
+    other = fit_named(name, small, "constraints.period=first", "constraints.age=norm").forecast(5)
+    for part in ("rate", "lower", "upper"):
+        close(getattr(other, part).log(), getattr(usual, part).log(), 1e-7)
+    close(other.sample(4, seed=2).log(), usual.sample(4, seed=2).log(), 1e-7)
 
 
 def test_masked_cells_have_no_influence(name, small):

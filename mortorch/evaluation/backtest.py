@@ -15,6 +15,7 @@ from mortorch.evaluation.metrics import cell_errors, errors_of, summarise
 from mortorch.forecast import Forecast
 from mortorch.models.neural.network import Network
 from mortorch.randomness import stream
+from mortorch.training.factor.validation import StandInYears
 from mortorch.training.fit import Model, fit_with, prepared, restricted
 from mortorch.training.neural.bagging import train_members
 from mortorch.training.neural.fitting import set_up
@@ -37,7 +38,7 @@ def forecast_from(
         raise MortorchError(f"no population has {_LEAST_YEARS} years of data up to the origin {origin}")
     if isinstance(options.validation, MortalityData):
         # Years after the origin must not pick an epoch, so as many years before it are held out instead.
-        options = replace(options, validation=len(options.validation.years))
+        options = replace(options, validation=StandInYears(len(options.validation.years)))
     known, options = restricted(data, options.within(str(origin)), populations=present, years=(first, origin))
     with during(f"the backtest that is fitted to {first}-{origin}"):
         return fit_with(model, known, options).forecast(horizon)

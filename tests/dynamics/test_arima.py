@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 from statsmodels.tsa.arima.model import ARIMA as Reference
+from statsmodels.tsa.arima_process import arma_acovf
 from statsmodels.tsa.stattools import kpss
 
 from mortorch import MortorchWarning
@@ -51,6 +53,19 @@ def test_the_search_finds_a_planted_order_or_one_with_a_lower_aicc(ar, ma, d):
             count = order[0] + order[2] + 2
             aicc = 2 * count * (100 - d) / (99 - d - count) - 2 * likelihood
             assert aicc < Reference(series, order=planted, trend="ct"[d]).fit().aicc
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("ar", "d"), [([], 1), ([0.6], 1), ([0.5, 0.2], 0)])
+def test_the_drift_adds_the_variance_of_its_generalised_least_squares_estimate(ar, d):
+    values, order = simulated(ar, [], d), (len(ar), d, 0)
+    ours, theirs = ARIMA(order).fit(Series.of(torch.tensor(values))), Reference(values, order=order, trend="ct"[d])
+    found = theirs.fit().params
+    information = np.linalg.inv(toeplitz(arma_acovf([1, *-found[1:-1]], [1], len(values) - d))).sum()
+    per_unit_of_drift = theirs.filter(found + np.eye(len(found))[0]).forecast(8) - theirs.filter(found).forecast(8)
+    expected = ours.sigma[0] ** 2 * torch.tensor(per_unit_of_drift**2 / information)
+    close(ours.covariance(8, ROW, ROW, False, True)[0, 0] / expected, 1, 3e-3)
+    close(ours.sample(8, 50_000, stream(0), process=False).var(0)[0, 0] / expected, 1, 0.015)
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -5,7 +7,7 @@ import torch
 from scipy import stats
 
 import mortorch
-from mortorch import Ensemble, MortorchError, Trainer, models
+from mortorch import Ensemble, MortorchError, MortorchWarning, Trainer, models
 from mortorch.evaluation import (
     backtest,
     compare_forecasts,
@@ -103,3 +105,12 @@ def test_errors_about_a_part_of_the_data_say_which_part(small):
     late[0, :, :-4] = True
     with pytest.raises(MortorchError, match="in the lag search, which holds out the last 8 years"):
         mortorch.fit(mortorch.selection.CommonTrend(), small.masked(late))
+
+
+def test_only_a_number_of_validation_years_that_the_user_gave_is_called_idle(small):
+    data, later = small.select(years=(1980, 2004)), small.select(years=(2005, 2009))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", MortorchWarning)
+        cells = backtest(models.LeeCarter(), data, [1999], 3, validation=later)
+    with pytest.warns(MortorchWarning, match="validation=5 cannot take effect"):
+        assert cells.equals(backtest(models.LeeCarter(), data, [1999], 3, validation=5))

@@ -103,16 +103,27 @@ def test_single_populations(hmd, model, likelihood, parameters):
 
 
 @pytest.mark.parametrize(
-    ("model", "ages", "share"),
-    [(models.LeeCarter(), (0, 100), 1), (models.RenshawHaberman(hunt_villegas=True), (55, 89), 0.95)]
-    + [(model(), (55, 89), 1) for model in (models.CBD, models.APC, models.APCI, models.M6, models.M7, models.Plat)],
+    ("model", "ages", "share", "doubling"),
+    [
+        (models.LeeCarter(), (0, 100), 1, 1),
+        (models.RenshawHaberman(hunt_villegas=True), (55, 89), 0.95, 1),
+        (models.M7(), (55, 89), 1, 13),
+        (models.M7(fixed_age_shape=True), (55, 89), 1, 0),
+    ]
+    + [(model(), (55, 89), 1, 0) for model in (models.CBD, models.APC, models.APCI, models.M6, models.Plat)],
 )
-def test_all_88_populations_over_their_last_50_years(hmd, model, ages, share):
+def test_all_88_populations_over_their_last_50_years(hmd, model, ages, share, doubling):
     data = hmd.select(countries=without_overlaps(hmd.grid.countries), ages=ages)
     data = data.masked(torch.arange(len(data.years)) <= data.last_observed[:, None, None] - 50)
     fitted = mortorch.fit(model, data)
     assert len(fitted.summary.get("not_converged", [])) <= 88 * (1 - share)
-    table = fitted.forecast(30).to_frame()
+    forecast = fitted.forecast(30)
+    table = forecast.to_frame()
     assert table.population.nunique() == 88
     assert (table.lower <= table.upper).all()
-    assert table.rate.between(1e-12, 20).all()
+    assert table.rate.between(1e-7, 1.2 if ages[1] == 100 else 0.6).all()
+    last_fitted = fitted.log_rates[torch.arange(88), :, fitted.data.last_observed]
+    factor = forecast.rate[..., -1] / last_fitted.exp()
+    assert (factor.amax(1) > 2).sum() <= doubling
+    assert factor.min() > 0.01
+    assert 0.5 < factor.median() < 0.8  # a typical rate falls by 0.7% to 2.3% a year

@@ -29,6 +29,11 @@ def test_intervals_cover_data_simulated_from_the_model(kind):
     fitted = mortorch.fit(models.LeeCarter(), data.select(years=(1980, 2019)), intervals=intervals)
     assert fitted.summary["bootstrap_failed"] == 0
     assert 0.93 <= mortorch.score(fitted.forecast(horizon), data)["picp"] <= 0.97
+    # The trend's noise dominates a forecast, so only the past shows whether the refits scatter as they should.
+    # Residuals are smaller than errors, by 11% with 50 parameters for 240 cells, which leaves 91% covered.
+    refits = fitted.structure.log_rates(fitted.replicates(intervals, fitted.options.seed).values)
+    covered = (fitted.log_rates - log_rates[..., :years]).abs() < 1.96 * refits.std(0)
+    close(covered.double().mean(), {"semiparametric": 0.943, "residual": 0.91}[kind], 0.008)
 
 
 def test_each_source_of_noise_can_be_switched_on_alone(small):

@@ -74,12 +74,12 @@ def centre_period_indices(structure: Structure, values: Values, kind: str) -> Va
     return values
 
 
-def detrend_cohort_effects(structure: Structure, values: Values) -> Values:
-    """Removes the polynomial of the highest degree, up to 2, that the other terms can take over."""
+def detrend_cohort_effects(structure: Structure, values: Values, highest: int = 2) -> Values:
+    """Removes the polynomial of the highest degree, up to `highest`, that the other terms can take over."""
     for name in _indices(structure, "cohort"):
         effect = values[name]
         cohort = torch.linspace(-1, 1, effect.shape[-1], dtype=effect.dtype, device=effect.device)
-        for degree in (2, 1, 0):
+        for degree in range(highest, -1, -1):
             basis = torch.stack([cohort**power for power in range(degree + 1)], -1)
             # The probe makes the degree a property of the model, not of the values at hand.
             if _moved(structure, values, name, basis.sum(-1).expand_as(effect)):

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from torch import Tensor, nn
 
@@ -15,6 +15,13 @@ from mortorch.models.factor.constraints import Constraints, centre_period_indice
 from mortorch.models.factor.structure import Structure, Values, predictor_of
 from mortorch.models.factor.terms import Start, Term
 from mortorch.storable import Storable
+
+
+class Fallback(NamedTuple):
+    """A steadier model, and in words what makes it so."""
+
+    model: "FactorModel"
+    description: str
 
 
 class FactorModel(Storable, nn.Module):
@@ -46,6 +53,14 @@ class FactorModel(Storable, nn.Module):
         `individual_fits` gives each population's Lee-Carter parameters, for a model that needs them.
         """
         return self
+
+    def fallback_for(self, populations: Sequence[str]) -> Fallback | None:
+        """What to fit instead if these populations do not converge; None if there is nothing left to try."""
+        return None
+
+    def for_projection(self, structure: Structure, values: Values) -> tuple[Structure, Values]:
+        """The same fitted rates, in the terms whose indices the dynamics are to continue."""
+        return structure, values
 
     def with_switches(self, switches: Sequence[Mapping[str, Any]]) -> Self:
         """The model with populations that change their group during the forecast."""

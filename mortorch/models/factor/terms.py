@@ -153,14 +153,14 @@ class Cohort(Term):
     """f(x) cohort_effect[t - x], for a fixed loading f or a "free" one.
 
     `trend_free` is the constraint of Hunt and Villegas: the effect has no linear trend. In a
-    Renshaw-Haberman model it restricts the fit, and steadies it. A `stationary` effect is
-    projected by an AR(1) process, any other by ARIMA(1,1,0).
+    Renshaw-Haberman model it restricts the fit, and steadies it. It holds for all populations, or for
+    those that it names. A `stationary` effect is projected by an AR(1) process, any other by ARIMA(1,1,0).
     """
 
     family: ClassVar[str] = "cohort"
     loading: str | Sequence[float] = "constant"
     sharing: Sharing = "individual"
-    trend_free: bool = False
+    trend_free: bool | Sequence[str] = False
     stationary: bool = True
 
     def effects(self, grid: Grid, mask: Tensor) -> dict[str, Effect]:
@@ -172,6 +172,10 @@ class Cohort(Term):
             observed = Structure(grid, mask, {name: Effect("cohort", groups)}, ()).observed(name).double()
             cohort = torch.arange(observed.shape[-1], device=mask.device)
             centred = (cohort - (cohort * observed).sum(-1, True) / observed.sum(-1, True)) * observed
+            if isinstance(self.trend_free, Sequence):
+                named = groups.index.new_zeros(len(grid.populations))
+                named[grid.locate(self.trend_free)[1][0]] = 1
+                centred = centred * (groups.total(named, 0) > 0)[:, None]
             penalties = (Penalty(torch.nn.functional.normalize(centred, dim=-1)[:, None], hard=True),)
         role = "stationary_cohort" if self.stationary else "cohort"
         return {

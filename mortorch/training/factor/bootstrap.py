@@ -9,6 +9,7 @@ from mortorch.data import MortalityData
 from mortorch.data.mortality_data import log_rates_of
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError, warn
+from mortorch.models.factor.constraints import Constraints
 from mortorch.models.factor.model import FactorModel
 from mortorch.models.factor.structure import Values
 from mortorch.randomness import poisson, stream, uniform
@@ -42,6 +43,8 @@ def bootstrap(
     if counts and options.trainer.tolerance is None:
         options = options.with_arguments(trainer=options.trainer.with_arguments(tolerance=_TOLERANCE))
     log_rate, start = structure.log_rates(fit), {name: values[None] for name, values in fit.items()}
+    if options.constraints != Constraints():  # where a refit stops must not depend on them
+        start = model.constrain(structure, start, Constraints())
     generator, size, parts = stream(seed, "bootstrap"), max(1, _CELLS_AT_ONCE // data.mask.numel()), []
     for first in range(0, count, size):
         drawn = _draw(observed, log_rate, kind, options, min(size, count - first), generator)

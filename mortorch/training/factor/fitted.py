@@ -15,7 +15,7 @@ from mortorch.dynamics import Dynamics, Process
 from mortorch.dynamics.shocks.outliers import shocked_at_jump_off
 from mortorch.errors import MortorchError, listing, warn
 from mortorch.forecast import Forecast, sample_quantiles
-from mortorch.models import FactorModel
+from mortorch.models import Constraints, FactorModel
 from mortorch.models.factor.structure import Structure, Values
 from mortorch.training.factor.bootstrap import Replicates, bootstrap
 from mortorch.training.factor.estimation import as_batch, estimate, is_solution, single_problem, structure_of
@@ -39,12 +39,16 @@ class FittedFactorModel(FittedTensors):
 
     Calling `module` gives the fitted log rates. `displaced` says that the values need not be those
     of the model's own method: they were changed, stopped early or trained by the user.
+
+    With `standard_projection` the dynamics see the values under the default constraints, and as the
+    model recasts them. Checkpoints of release 0.1.0 lack it, and project their values as they are.
     """
 
     model: FactorModel
     data: MortalityData
     values: Values
     displaced: bool = field(default=False, kw_only=True)
+    standard_projection: bool = field(default=False, kw_only=True)
 
     _follows_module: ClassVar[frozenset[str]] = frozenset({"summary", "values", "displaced", "processes"})
 
@@ -105,7 +109,15 @@ class FittedFactorModel(FittedTensors):
 
     @cached_property
     def processes(self) -> dict[tuple[str, ...], Process]:
-        return fit_processes(self.structure, self.batch_values, self.dynamics)
+        return fit_processes(*self.to_project(self.batch_values), self.dynamics)
+
+    def to_project(self, values: Values) -> tuple[Structure, Values]:
+        """A batch of values in the one form that the dynamics see, since many depend on an index's level or scale."""
+        if not self.standard_projection:
+            return self.structure, values
+        if self.options.constraints != Constraints():
+            values = self.model.constrain(self.structure, values, Constraints())
+        return self.model.for_projection(self.structure, values)
 
     def in_sample(self, data: MortalityData) -> tuple[Tensor, Tensor]:
         if data.trimmed().grid != self.grid:
@@ -182,16 +194,17 @@ class FittedFactorModel(FittedTensors):
         return other
 
     def _projection(self, horizon: int, anchor: Tensor | None, replicates: Replicates | None = None) -> Projection:
+        structure, values = self.to_project(replicates.values if replicates else self.batch_values)
         if replicates:
-            values, processes = replicates.values, fit_processes(self.structure, replicates.values, self.dynamics)
+            processes = fit_processes(structure, values, self.dynamics)
             processes = {names: own.with_spread_of(self.processes[names]) for names, own in processes.items()}
         else:
-            values, processes = self.batch_values, self.processes
+            processes = self.processes
         shift = self._lasting_correction()
         if anchor is not None:
-            gap = self._at_jump_off(self.data.log_rates - self.structure.log_rates(values))
+            gap = self._at_jump_off(self.data.log_rates - structure.log_rates(values))
             shift = torch.where(anchor, gap, 0 if shift is None else shift)
-        return Projection(self.structure, values, processes, int(self.data.last_observed.min()) + 1, horizon, shift)
+        return Projection(structure, values, processes, int(self.data.last_observed.min()) + 1, horizon, shift)
 
     def _lasting_correction(self) -> Tensor | None:
         """What is added [population, age, 1] to the projected log rates of the terms."""
@@ -236,7 +249,7 @@ class FittedFactorModel(FittedTensors):
         return "use dynamics=rwd_correlated, a model with a common trend such as model=li_lee, or model=anchored"
 
     def _check_jump_off(self) -> None:
-        trends = series_by_role(self.structure, self.batch_values).get("trend")
+        trends = series_by_role(*self.to_project(self.batch_values)).get("trend")
         if trends and not self.dynamics["trend"].treats_shocks and (shocked := shocked_at_jump_off(trends[1])):
             warn(
                 f"the jump-off year looks like a shock for {listing(shocked)}, and the forecast carries it on; "

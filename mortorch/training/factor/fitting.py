@@ -49,7 +49,16 @@ def by_newton(model: FactorModel, data: MortalityData, options: Options) -> _Out
     fit.run()
     if shrunk := _shrinking_more(model, data, options, fit.effects()):
         return by_newton(model, data, shrunk)
-    fitted, failed = fit.predictor(), list(compress(data.populations, (~fit.solution.converged[0]).tolist()))
+    failed = list(compress(data.populations, (~fit.solution.converged[0]).tolist()))
+    if failed and (fallback := model.fallback_for(failed)):
+        warn(
+            f"the free fit of {type(model).__name__} found no maximum for {listing(failed)}, "
+            f"so it falls back on {fallback.description} there"
+        )
+        fitted, run = by_newton(fallback.model, data, options)
+        fallen = [name for name in data.populations if name in (*failed, *run.get("fell_back", ()))]
+        return fitted, run | {"fell_back": fallen, "fallback": fallback.description}
+    fitted = fit.predictor()
     remedy = "model.match_deaths=false" if model.match_deaths else "more trainer.max_iterations"
     run = _report_convergence(model, failed, int(fit.solution.iterations.max()), remedy)
     return fitted, run | ({"val_loss": fit.validated["val/loss"]} if fit.validated else {})

@@ -61,7 +61,8 @@ class Learner(nn.Module):
             origin = model.start(structure, problem.observed, problem.loss.needs_exposure)
         else:
             origin = as_batch({name: own.detach().to(data.deaths) for name, own in start.items()})
-            if problem.penalties:  # they hold in their own normalisation
+            # Penalties hold in the default normalisation, and a gradient method's way depends on the one it starts in.
+            if problem.penalties or options.constraints != Constraints():
                 origin = model.constrain(structure, origin, Constraints())
         point, self.moves = problem.at(origin), nn.ParameterDict()
         errors_per_unit = _errors_per_unit(problem, origin) if for_small_rates else 1.0

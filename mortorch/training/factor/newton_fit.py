@@ -14,7 +14,7 @@ from mortorch.training.factor.estimation import estimate, single_problem
 from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.factor.newton import Solution
 from mortorch.training.factor.reporting import are_finite, predictor_with
-from mortorch.training.factor.validation import Validation
+from mortorch.training.factor.validation import StandInYears, Validation
 from mortorch.training.options import Options
 
 _MOST_TURNS = 20
@@ -92,7 +92,8 @@ def warn_of_idle_settings(model: FactorModel, options: Options) -> None:
         "trainer.gradient_clip_val": trainer.gradient_clip_val,
         "trainer.schedule": trainer.schedule not in (None, "constant"),
         "the gradient hooks of trainer.callbacks": hooked,
-        f"validation={options.validation}": isinstance(options.validation, int),
+        f"validation={options.validation}": isinstance(options.validation, int)
+        and not isinstance(options.validation, StandInYears),
     }
     if idle := [name for name, is_set in given.items() if is_set]:
         way, remedy = "Newton's method", "trainer.optimizer=adam"

@@ -28,7 +28,8 @@ def predictor_with(model: FactorModel, data: MortalityData, options: Options, va
         )
     values = {name: own.detach().to(data.deaths, copy=True) for name, own in values.items()}
     values = model.constrain(structure_of(model, data, options), values, options.constraints)
-    return FittedFactorModel(data.grid, replace(options, validation=None).detached(), {}, model, data, values)
+    options = replace(options, validation=None).detached()
+    return FittedFactorModel(data.grid, options, {}, model, data, values, standard_projection=True)
 
 
 def summarise(fitted: FittedFactorModel, run: dict[str, Any]) -> None:

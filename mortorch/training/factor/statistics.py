@@ -29,9 +29,9 @@ def count_parameters(structure: Structure) -> int:
         values[name] = (normal(observed.shape, generator, weight) * observed).expand(2, -1, -1)
         count += int(observed.sum())
         # The sum of a smoothed age effect fixes only its scale, which the rank has already left out.
-        count -= sum(
-            len(observed) for penalty in structure.effects[name].penalties if penalty.hard and not penalty.target
-        )
+        for penalty in structure.effects[name].penalties:
+            if penalty.hard and not penalty.target:
+                count -= int(penalty.rows.expand(len(observed), -1, -1).any(-1).sum())
     problem = replace(Problem.of(structure, SquaredError(), Observations(*[weight] * 4)), penalties={})
     system = System(problem, values, Point(weight, weight, weight), weight.new_tensor([1e-9, 1e-10]))
     return count - round(-system.log_determinant.diff().item() / math.log(10))
