@@ -41,9 +41,10 @@ def long_history(evidence: Evidence) -> list[Fault]:
     recent, noise = _pace(evidence, max(RECENT_HISTORY // evidence.grid.year_step, 2))
     counts = np.array(evidence.grid.ages)[evidence.band_starts] >= YOUNGEST_AGE_FOR_PACE
     change = (abs(recent - whole) - NOISE_DEVIATIONS * noise) * counts
+    pace_changed = (spans > LONG_HISTORY) & (change.max(1) > CHANGE_OF_PACE)
     faults = []
-    for row in np.flatnonzero((spans > LONGEST_HISTORY) | (spans > LONG_HISTORY) & (change.max(1) > CHANGE_OF_PACE)):
-        band, detail = change[row].argmax(), f"the fit spans {spans[row]} years"
+    for row in np.flatnonzero((spans > LONGEST_HISTORY) | pace_changed).tolist():
+        band, detail = int(change[row].argmax()), f"the fit spans {spans[row]} years"
         if change[row, band] > CHANGE_OF_PACE:
             detail += (
                 f", in which rates at {evidence.band_label(band)} changed by {whole[row, band]:+.1%} a year, "

@@ -47,8 +47,8 @@ def jump_off_gap(evidence: Evidence) -> list[Fault]:
     ratio = np.log(expected.clip(min=TINY) / np.where(deaths > 0, deaths, 0.5))
     gap = np.where(known, abs(ratio), np.inf).min(2)
     faults = []
-    for row in np.flatnonzero(apart.any(1)):
-        band = np.where(apart[row], gap[row], -1).argmax()
+    for row in np.flatnonzero(apart.any(1)).tolist():
+        band = int(np.where(apart[row], gap[row], -1).argmax())
         factor, side = np.exp(gap[row, band]), "above" if above[row, band].any() else "below"
         detail = (
             f"at {evidence.band_label(band)}, rates in {evidence.year(row, 0)} lie {side} "
@@ -76,9 +76,9 @@ def falling_life_expectancy(evidence: Evidence) -> list[Fault]:
     below_past = observed.any(1) & (surely_reached - future[:, -1] > LARGEST_FALL)
 
     faults = []
-    for row in np.flatnonzero(below_past | (future.max(1) - future[:, -1] > LARGEST_FALL)):
-        start, position = future[row].max(), future[row].argmax()
-        lowest = np.where(observed[row], past[row], np.inf).argmin()
+    for row in np.flatnonzero(below_past | (future.max(1) - future[:, -1] > LARGEST_FALL)).tolist():
+        start, position = future[row].max(), int(future[row].argmax())
+        lowest = int(np.where(observed[row], past[row], np.inf).argmin())
         if below_past[row] and past[row, lowest] > start:
             start, position = past[row, lowest], lowest - past.shape[1]
         detail = (
@@ -108,7 +108,7 @@ def runaway_rates(evidence: Evidence) -> list[Fault]:
     rise, fall = np.maximum(FASTEST_RISE * years, PASSING_CHANGE), FASTEST_FALL * years + PASSING_CHANGE
     excess = np.maximum(change - rise, -change - fall)
     faults = []
-    for row in np.flatnonzero(excess.max((1, 2)) > 0):
+    for row in np.flatnonzero(excess.max((1, 2)) > 0).tolist():
         age, end = divmod(int(excess[row].argmax()), rate.shape[2])
         detail = (
             f"the rate at age {evidence.grid.age_labels[age]} goes from {rate[row, age, 0]:.3g} in "
