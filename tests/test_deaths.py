@@ -79,3 +79,17 @@ def test_dependence_is_drawn_and_recovered():
     found = Dependence.of(torch.where(known, 3 * draws + 1, torch.nan), known, grid)
     close([found.sexes, found.countries], [0.8, 0.3], 0.02)
     assert Dependence.of(draws[:1], known[:1], grid.locate(["C"])[0]) is None
+
+
+def test_neighbours_keep_their_own_correlation_net_of_counting_noise():
+    grid = Grid(("A", "B", "C"), (0,), (2000,), 0)
+    errors = randn(3, 20_000)
+    errors[1] = 0.6 * errors[0] + 0.8 * errors[1]
+    names = ("A_female", "A_male", "B_female", "B_male", "C_female", "C_male")
+    both = Grid(names, (0,), (2000,), 0)
+    noisy = 0.9**0.5 * errors.repeat_interleave(2, 0) + 0.1**0.5 * randn(6, 20_000, seed=1) + randn(6, 20_000, seed=2)
+    found = Dependence.of(noisy, noisy.isfinite(), both, torch.ones_like(noisy))
+    close([found.sexes, found.countries], [0.9, 0.18], 0.03)
+    others = grid.with_arguments(populations=("B", "new", "A", "C"))
+    draws = found.normal((20_000, 4), others, stream(0), errors).T
+    close(draws.corrcoef()[0, 1:], [0.18, 0.54, 0], 0.04)

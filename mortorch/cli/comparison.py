@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 from omegaconf import DictConfig
 
-from mortorch.checks.failure import stored_failures, verdicts
+from mortorch.checks.failure import stored_failures
 from mortorch.cli.entries import entry_configs
 from mortorch.cli.folder import RunFolder
 from mortorch.cli.messages import noted_warnings, one_line
@@ -62,8 +62,6 @@ def _tabulate(
     with noted_warnings() as found:
         table = rank_runs(runs, config.metric, config.compare_by)
     checks = {name: stored_failures(record) for name, record in metrics.items()}
-    if column := verdicts(checks):
-        table["failed_checks"] = pd.Series(column)
     tables = {"leaderboard": beside_published(table, plain(config.published) or {})}
     if any(checks.values()):
         tables["checks"] = checks_by_model(checks)

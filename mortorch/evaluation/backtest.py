@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mortorch.checks import unchecked
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, check_count, during, warn
 from mortorch.evaluation.metrics import cell_errors, errors_of, summarise
@@ -40,7 +41,7 @@ def forecast_from(
         # Years after the origin must not pick an epoch, so as many years before it are held out instead.
         options = replace(options, validation=StandInYears(len(options.validation.years)))
     known, options = restricted(data, options.within(str(origin)), populations=present, years=(first, origin))
-    with during(f"the backtest that is fitted to {first}-{origin}"):
+    with during(f"the backtest that is fitted to {first}-{origin}"), unchecked():
         return fit_with(model, known, options).forecast(horizon)
 
 

@@ -15,7 +15,7 @@ from mortorch.data import MortalityData
 from mortorch.data.grid import Range
 from mortorch.errors import MortorchError, MortorchWarning, check_choice, listing, warn
 from mortorch.evaluation.metrics import cell_errors
-from mortorch.evaluation.ranking import Comparison, check_ranking, ranked, run_each
+from mortorch.evaluation.ranking import Comparison, check_ranking, ranked, run_each, with_checks
 from mortorch.evaluation.splitting import TASK_SETTINGS, Split, Task
 from mortorch.evaluation.trial import backtest_on, check_unseen, fit_on, forecast_on
 from mortorch.forecast import Forecast
@@ -82,7 +82,7 @@ def compare(
     table.fits = {label: own.fitted for label, own in outcomes.items() if own.fitted is not None}
     table.forecasts = {label: own.forecast for label, own in outcomes.items()}
     table.backtests = {label: own.backtest for label, own in outcomes.items() if own.backtest is not None}
-    return table
+    return with_checks(table, {label: own.forecast.checks for label, own in outcomes.items()})
 
 
 def folder_name(label: str) -> str:

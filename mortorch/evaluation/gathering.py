@@ -8,8 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from mortorch.checks.failure import stored_failures
 from mortorch.errors import MortorchError, listing, warn
-from mortorch.evaluation.ranking import Comparison, check_ranking, ranked
+from mortorch.evaluation.ranking import Comparison, check_ranking, ranked, with_checks
 
 FORMAT_VERSION = 1
 
@@ -68,4 +69,6 @@ def scored_runs(root: Path) -> dict[str, StoredRun]:
 
 def rank_runs(runs: Mapping[str, StoredRun], metric: str, by: str | None) -> Comparison:
     errors = {label: run.read_table("errors") for label, run in runs.items()}
-    return ranked(errors, {label: (run.metrics() or {})["fit"] for label, run in runs.items()}, metric, by)
+    metrics = {label: run.metrics() or {} for label, run in runs.items()}
+    table = ranked(errors, {label: own["fit"] for label, own in metrics.items()}, metric, by)
+    return with_checks(table, {label: stored_failures(own) for label, own in metrics.items()})

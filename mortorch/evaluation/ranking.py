@@ -1,10 +1,11 @@
 """The table in which every comparison ends, whether of models in memory or of stored runs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import pandas as pd
 
+from mortorch.checks.failure import FailedCheck, verdicts
 from mortorch.errors import MortorchError, check_choice, listing, warn
 from mortorch.evaluation.leaderboard import leaderboard
 from mortorch.evaluation.metrics import BREAKDOWNS, on_common_cells
@@ -52,6 +53,13 @@ def ranked(
     result = Comparison(table.rename_axis("model"))
     result.errors, result.failures, result.fits, result.forecasts, result.backtests = common, {}, {}, {}, {}
     return result
+
+
+def with_checks(table: Comparison, failures: Mapping[str, Sequence[FailedCheck] | None]) -> Comparison:
+    """Adds the column `failed_checks`, unless every entry passed its plausibility checks."""
+    if column := verdicts(failures):
+        table["failed_checks"] = pd.Series(column)
+    return table
 
 
 def cause_of(error: Exception) -> str:

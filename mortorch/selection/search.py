@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+from mortorch.checks import unchecked
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, MortorchWarning, check_choice, check_count, during
 from mortorch.evaluation.metrics import cell_errors, summarise
@@ -22,7 +23,7 @@ Candidates = Mapping[Setting, FactorModel]
 @contextmanager
 def silently() -> Iterator[None]:
     """For trial fits: what matters of their warnings comes again with the final fit."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), unchecked():
         warnings.simplefilter("ignore", MortorchWarning)
         yield
 

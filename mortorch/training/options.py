@@ -143,8 +143,8 @@ class Intervals(Storable):
 
     Factor models: `process` is the randomness of the indices and `drift` the error of their
     estimated drift. `bootstrap` ("semiparametric" or "residual") adds the error of the parameters
-    from `replicates` refits, unless `parameters` is off. `poisson` adds the noise of death counts
-    at the last observed exposure. Networks: the spread of the members and, with `noise`, a network
+    from `replicates` refits, unless `parameters` is off. With `poisson`, the bounds are for the
+    rates observed at the last exposure. Networks: the spread of the members and, with `noise`, a network
     for the noise variance, optionally trained on `out_of_bag` residuals.
     """
 

@@ -183,3 +183,10 @@ def test_comparisons_show_which_entries_failed(command):
     file.write_text(json.dumps({key: own for key, own in json.loads(file.read_text()).items() if key != "checks"}))
     assert row(command("gather=out output_dir=all"), "lc").endswith("not checked")
     assert "Failed plausibility checks" in Path("all/report.html").read_text()
+
+
+def test_a_comparison_in_python_shows_failures_and_its_backtests_are_silent(all_ages):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        board = mortorch.compare(["lc", "cbd"], all_ages, origins=[2009, 2014], horizon=5)
+    assert "age_range (2)" in board["failed_checks"]["cbd"]
+    assert sum("check age_range" in str(own.message) for own in caught) == 1

@@ -8,6 +8,7 @@ import mortorch
 from mortorch import Ensemble, Intervals, MortorchError, MortorchWarning, Trainer, models
 from mortorch.models.neural.layers import Dropout
 from mortorch.models.neural.lstm import Cell
+from mortorch.models.neural.spread import sampling_variance
 from mortorch.randomness import stream
 from tests.helpers import close, fit_named, randn, same_forecast
 
@@ -96,7 +97,8 @@ def test_model_variance_is_that_of_members_fed_their_own_forecasts(small):
     ]
     forecast = fitted.forecast(4)
     close(forecast.variances["model"], torch.stack([own.forecast(4).rate.log() for own in singles]).var(0), 1e-5)
-    close(forecast.log_std**2, forecast.variances["model"] + forecast.variances["noise"])
+    counting = sampling_variance(forecast.rate.log(), forecast.exposure)
+    close(forecast.log_std**2, forecast.variances["model"] + (forecast.variances["noise"] - counting).clamp(min=0))
 
 
 @pytest.mark.parametrize("out_of_bag", [False, True])

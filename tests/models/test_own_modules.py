@@ -202,7 +202,8 @@ def test_intervals_cover_at_every_lead(walks, head):
     part = forecast.select(data.populations[:5])
     paths = part.sample(2000).log()
     width = (paths.quantile(0.8413, 0) - paths.quantile(0.1587, 0)) / 2
-    close((part.log_std**2 - width**2)[..., 0].mean() * 1000, 1, 0.15)
+    below, above = part.quantiles([0.1587, 0.8413]).log()
+    close((((above - below) / 2) ** 2 - width**2)[..., 0].mean() * 1000, 1, 0.15)
     assert torch.corrcoef(paths[:, 0, 0].T).diagonal(1).min() > 0.5
 
 

@@ -25,6 +25,7 @@ from mortorch.training.options import Ensemble, Options, Trainer
 _OUTPUTS_AT_ONCE = 100_000
 _MOST_NOISE_CELLS = 300_000
 _SHARED_SETTINGS = ("accelerator", "precision", "progress", "log_dir", "resume_dir", "save_every")
+_DEPENDENCE_YEARS = 40  # countries have come to move more alike, so earlier years would mislead
 _AGE_LAG, _YEAR_LAG = 10, 3
 _TYPICAL_TREND_VARIANCE = 0.01  # it keeps the largest populations from deciding a weighted mean alone
 
@@ -158,7 +159,9 @@ def _dependence(data: MortalityData, cells: Tensor, residuals: Tensor, expected:
 
     weight = by_year(expected)
     errors, known = by_year(residuals * expected) / weight.clamp(min=1e-12), weight > 0
-    return Dependence.of(errors.diff(dim=1), known[:, 1:] & known[:, :-1], data.grid)
+    recent = torch.arange(1, len(data.years), device=cells.device) >= len(data.years) - _DEPENDENCE_YEARS
+    counting = 2 / weight[:, 1:].clamp(min=1) if data.has_exposure else None
+    return Dependence.of(errors.diff(dim=1), known[:, 1:] & known[:, :-1] & recent, data.grid, counting)
 
 
 def _growth(squares: Tensor, variance: Tensor, used: Tensor) -> Tensor:

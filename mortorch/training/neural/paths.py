@@ -31,7 +31,7 @@ def ensemble_sampler(central: Tensor, spread: Tensor, systematic: Tensor, noise:
 def head_sampler(central: Tensor, curve: QuantileCurve, persistence: Tensor, noise: Noise, grid: Grid) -> Sampler:
     """Pushes a standard normal field through the curve, so that each cell has the curve's distribution.
 
-    The field has the noise's correlation over ages and populations, and the correlation `persistence` with the year before.
+    It has the noise's correlation over ages and populations, and the correlation `persistence` with the year before.
     """
 
     def sampler(paths: int, seed: int) -> Iterator[Tensor]:
