@@ -14,6 +14,7 @@ _WITHOUT_EFFECT_ON_RESULTS = ("output_dir", "overwrite", "trainer.progress", "tr
 ADDED_KEYS: dict[str, Any] = {
     "validation": None,
     "covariates": None,
+    "intervals.conformal.last_years": None,
     "valuation.quantity.lives": None,
     "trainer.schedule_interval": None,
     "trainer.weight_decay": None,
