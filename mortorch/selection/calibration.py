@@ -64,7 +64,8 @@ class Calibration(Storable):
         if independent and field.populations is not None:
             # The field alone has to carry what the populations have in common.
             share = float((added / variance).nan_to_num()[errors.known].mean())
-            field, links = field.carrying_all(share), share > field.populations.countries
+            links = share > field.populations.countries
+            field = field.carrying_all(share)
         return cls(shrink, growth, [int(own.sum()) for own in members], field, links)
 
     @property

@@ -87,8 +87,10 @@ class ErrorField(Storable):
         """For a field that is `share` of a variance whose rest is independent: so that the sum is as correlated."""
         if self.populations is None or share == 0:
             return self
-        raised = (min(own / share, _MOST_CORRELATION) for own in (self.populations.sexes, self.populations.countries))
-        return replace(self, populations=Dependence(*raised))
+        sexes, countries = (
+            min(own / share, _MOST_CORRELATION) for own in (self.populations.sexes, self.populations.countries)
+        )
+        return replace(self, populations=Dependence(sexes, countries))
 
     def draws(self, paths: int, grid: Grid, generator: Generator, like: Tensor) -> Iterator[Tensor]:
         """The field [path, population, age], for one year after the other without end."""

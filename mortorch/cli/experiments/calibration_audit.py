@@ -17,7 +17,7 @@ from mortorch.report.page import Sections
 from mortorch.selection import Calibrated, age_bands
 from mortorch.selection.search import silently
 from mortorch.training import storage
-from mortorch.training.fit import resolved
+from mortorch.training.fit import Model, resolved
 from mortorch.training.fitted import Findings
 from mortorch.training.options import Options
 
@@ -96,6 +96,7 @@ def _auditor(
 ) -> Callable[[int], dict[str, Findings]]:
     """Scores a model from an origin, plain and calibrated. Origins and backtests of one year share a fit."""
     model, options = resolved(name, data, options)
+    assert isinstance(model, Model)
 
     @cache
     def forecast_of(origin: int) -> Forecast:
@@ -115,8 +116,8 @@ def _auditor(
     return scores_from
 
 
-def _sections(cells: pd.DataFrame, values: pd.DataFrame, correlations: pd.DataFrame) -> Sections:
-    sections: Sections = {}
+def _sections(cells: pd.DataFrame, values: pd.DataFrame, correlations: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    sections: dict[str, pd.DataFrame] = {}
     for by, title, labels in (("ages", "age band", age_bands.LABELS), ("size", "population size", tuple(SIZES))):
         own = cells[cells["by"] == by]
         weighted = own.assign(coverage=own["coverage"] * own["count"], width=own["width"] * own["count"])
