@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mortorch.data.grid import Grid, OnGrid, Range
+from mortorch.data.reading import Reading
 from mortorch.errors import MortorchError
 from mortorch.storable import Storable
 
@@ -28,7 +29,7 @@ class MortalityData(OnGrid, Storable):
 
     `recorded` is False where a cell is missing; such cells hold zeros. `mask` marks the cells
     that models see: recorded, and with exposure. Without exposures (`has_exposure=False`),
-    `deaths` holds the rates and `exposure` is 1.
+    `deaths` holds the rates and `exposure` is 1. `reading` says how `read` understood the source.
     """
 
     grid: Grid
@@ -36,6 +37,7 @@ class MortalityData(OnGrid, Storable):
     exposure: Tensor
     recorded: Tensor
     has_exposure: bool = True
+    reading: Reading | None = None
 
     def __post_init__(self) -> None:
         for name in ("recorded", "deaths", "exposure"):
@@ -48,6 +50,10 @@ class MortalityData(OnGrid, Storable):
             if bad.any():
                 raise MortorchError(f"{name} is negative or not finite for {self.place(bad)}")
             object.__setattr__(self, name, values)
+
+    def arguments(self) -> dict[str, Any]:
+        """A checkpoint holds the numbers, but not the names of the files that they came from."""
+        return {name: value for name, value in super().arguments().items() if name != "reading"}
 
     @classmethod
     def from_arrays(
@@ -150,7 +156,7 @@ class MortalityData(OnGrid, Storable):
         """A part of the data. Ranges include both ends; a group counts by its first age or year."""
         grid, index = self.grid.locate(populations, countries, sexes, ages, years)
         parts = (self.deaths[index], self.exposure[index], self.recorded[index])
-        return type(self)(grid, *parts, self.has_exposure)
+        return type(self)(grid, *parts, self.has_exposure, self.reading)
 
     def masked(self, hide: Tensor) -> Self:
         """The data with the marked cells missing."""
@@ -190,4 +196,5 @@ class MortalityData(OnGrid, Storable):
             moved = values.movedim(dim, 0)
             return torch.stack([moved[list(part)].sum(0) for part in parts], dim)
 
-        return type(self)(grid, total(self.deaths), total(self.exposure), total(~self.recorded) == 0)
+        recorded = total(~self.recorded) == 0
+        return type(self)(grid, total(self.deaths), total(self.exposure), recorded, reading=self.reading)
