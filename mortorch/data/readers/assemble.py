@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -12,29 +11,13 @@ from numpy.typing import NDArray
 from mortorch import limits
 from mortorch.data.grid import Grid
 from mortorch.data.mortality_data import MortalityData
+from mortorch.data.readers.cells import Array
+from mortorch.data.readers.cells import Cells as Cells
 from mortorch.data.readers.labels import OPEN
 from mortorch.errors import MortorchError, listing, warn
 
-Array = NDArray[np.float64]
 
-
-@dataclass(frozen=True)
-class Cells:
-    """One quantity of one population from one file. Ages and years are [cell, (first, last)].
-
-    The quantity is "deaths", "exposure", "initial_exposure" or "rate".
-    """
-
-    source: str
-    population: str
-    quantity: str
-    ages: NDArray[np.int64]
-    years: NDArray[np.int64]
-    values: Array
-    rows: NDArray[np.int64]
-
-
-def assemble(parts: Sequence[Cells], simulated: bool = False) -> MortalityData:
+def assemble(parts: Sequence[Cells], simulated: bool = False, log=None, wanted=None) -> MortalityData:
     by_population: dict[str, list[Cells]] = defaultdict(list)
     for part in parts:
         by_population[part.population].append(part)

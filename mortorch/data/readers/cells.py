@@ -1,0 +1,64 @@
+"""What every reader hands on: the numbers of one quantity with their ages and years."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mortorch.data.readers.labels import OPEN
+
+Array = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Spans = NDArray[np.int64]
+Span = tuple[int, int]
+
+HEAD_COUNTS = ("population_mid", "population_start", "population_end")
+AT_RISK = ("exposure", "initial_exposure", *HEAD_COUNTS)
+RATIOS = ("rate", "probability")
+_SPAN_BASE = 10_000  # above every age and year, so that a span packs into one integer
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One quantity of one population from one file. Ages and years are [cell, (first, last)].
+
+    The quantity is "deaths", or one of `AT_RISK` or `RATIOS`. Values are in units of 1, and NaN
+    where they are missing.
+    """
+
+    source: str
+    population: str
+    quantity: str
+    ages: Spans
+    years: Spans
+    values: Array
+    rows: NDArray[np.int64]
+
+    def only(self, keep: Flags) -> Self:
+        if keep.all():
+            return self
+        return replace(self, **{name: getattr(self, name)[keep] for name in ("ages", "years", "values", "rows")})
+
+    def place(self, cell: int) -> str:
+        return f"{self.source}, row {self.rows[cell]}"
+
+    def cell_codes(self) -> NDArray[np.int64]:
+        """One integer for each pair of age and year."""
+        return np.asarray(self.ages[:, 0] * _SPAN_BASE + self.years[:, 0])
+
+
+def first_cells(spans: Spans) -> dict[Span, int]:
+    """Each distinct span, with the position of the first cell that has it."""
+    _, firsts = np.unique(spans[:, 0] * _SPAN_BASE + spans[:, 1], return_index=True)
+    return {(low, high): cell for (low, high), cell in zip(spans[firsts].tolist(), firsts.tolist(), strict=True)}
+
+
+def span_text(span: Span) -> str:
+    return f"{span[0]}+" if span[1] == OPEN else str(span[0]) if span[0] == span[1] else f"{span[0]}-{span[1]}"
+
+
+def are_first_ages_of_groups(spans: list[Span]) -> bool:
+    """Whether sorted ages such as 0, 1, 5, 10 stand for the groups that begin with them."""
+    steps = np.diff([first for first, _ in spans])
+    return all(last in (first, OPEN) for first, last in spans) and bool(2 * (steps > 1).sum() > len(steps) > 1)

@@ -1,0 +1,161 @@
+"""Which populations, ages and years to read, and which labels name the same population."""
+
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from mortorch.data.grid import Range, check_range, population_name, split_population
+from mortorch.data.readers.cells import HEAD_COUNTS, Cells, Flags, Spans, are_first_ages_of_groups, first_cells
+from mortorch.data.readers.labels import is_total, parse_sex
+from mortorch.data.readers.totals import with_matching_totals
+from mortorch.data.reading import Log
+from mortorch.errors import MortorchError, listing
+
+# A whole with the parts that cover it, and populations that lie within another.
+_PARTS = {"GBR_NP": ("GBRTENW", "GBR_SCO", "GBR_NIR"), "DEUTNP": ("DEUTE", "DEUTW")}
+_WITHIN = {"FRACNP": ("FRATNP",), "GBRCENW": ("GBRTENW", "GBR_NP"), "NZL_MA": ("NZL_NP",), "NZL_NM": ("NZL_NP",)}
+# A space between digits stays, since "1 11" and "11 1" are different codes.
+_IGNORED_IN_LABELS = re.compile(r"(?<!\d) | (?!\d)|[\u00ad\u200b-\u200d\ufeff]|\.(?= ?(_|$))")
+
+
+@lru_cache(65536, typed=True)
+def label_key(label: object) -> str:
+    """The same text for labels that differ only in letter case, Unicode form, spacing or a final full stop."""
+    return _IGNORED_IN_LABELS.sub("", " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split()))
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The user's choice; None takes all. Ranges include both ends, and a group counts by its first age or year."""
+
+    countries: Sequence[str] | None = None
+    sexes: Sequence[str] | None = None
+    ages: Range | None = None
+    years: Range | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("ages", "years"):
+            if getattr(self, name) is not None:
+                check_range(name, getattr(self, name))
+        if self.sexes is not None:
+            object.__setattr__(self, "sexes", [parse_sex(sex) or sex for sex in self.sexes])
+
+    def keeps_ages(self, spans: Spans) -> Flags:
+        """For [cell, (first, last)]. Groups known only by their first ages all stay: each ends the one before."""
+        if self.ages is None or are_first_ages_of_groups(list(first_cells(spans))):
+            return np.ones(len(spans), dtype=bool)
+        return (spans[:, 0] >= self.ages[0]) & (spans[:, 0] <= self.ages[1])
+
+    def keeps_years(self, spans: Spans, quantity: str | None = None) -> Flags:
+        """For [cell, (first, last)]. Population counts, and an unknown quantity, keep a year more on each side."""
+        if self.years is None:
+            return np.ones(len(spans), dtype=bool)
+        margin = int(quantity is None or quantity in HEAD_COUNTS)
+        return (spans[:, 0] >= self.years[0] - margin) & (spans[:, 0] <= self.years[1] + margin)
+
+    def keeps_country(self, label: object) -> bool:
+        return self.countries is None or label_key(label) in self._country_keys
+
+    def keeps_sex(self, sex: str | None) -> bool:
+        """Rows without a sex stay, and all stay for the total, which may have to be summed from them."""
+        return not self.sexes or not sex or sex in self.sexes or "total" in self.sexes
+
+    @cached_property
+    def _country_keys(self) -> set[str]:
+        return set(map(label_key, self.countries or ()))
+
+
+def without_overlaps(countries: Sequence[str]) -> list[str]:
+    """Counts nobody twice. Parts replace their whole if all are there: their history is longer."""
+    dropped = {part for part, wholes in _WITHIN.items() if set(wholes) & set(countries)}
+    for whole, parts in _PARTS.items():
+        if whole in countries:
+            dropped |= {whole} if set(parts) <= set(countries) else set(parts)
+    return [country for country in countries if country not in dropped]
+
+
+def choose_populations(cells: Sequence[Cells], wanted: Wanted, known: Sequence[str], log: Log) -> list[Cells]:
+    """The cells of the wanted populations, in the order asked for. `known` are countries that were not read.
+
+    By default these are all countries that do not overlap another, and female and male but not their total.
+    """
+    held: dict[str, dict[str | None, list[Cells]]] = defaultdict(lambda: defaultdict(list))
+    for part in _with_one_spelling([part for part in cells if len(part.values)], log):
+        country, sex = split_population(part.population)
+        held[country][sex].append(part)
+    chosen = []
+    for country in _countries(list(held), wanted, known, log):
+        own = with_matching_totals(country, held[country], wanted.sexes, log)
+        for sex in wanted.sexes or []:
+            if sex not in own:
+                raise MortorchError(
+                    f"unknown sex {sex!r} for {country}; the data has {listing(sorted(filter(None, own))) or 'none'}"
+                )
+        usual = [None, "female", "male"] if {"female", "male"} <= set(own) else [None, "female", "male", "total"]
+        chosen += [part for sex in dict.fromkeys(wanted.sexes or usual) for part in own.get(sex, [])]
+    return chosen
+
+
+def _countries(held: list[str], wanted: Wanted, known: Sequence[str], log: Log) -> list[str]:
+    if wanted.countries is None:
+        totals = [country for country in held if any(map(is_total, country.split("_")))]
+        if 0 < len(totals) < len(held):
+            log.note(f"{listing(totals)} look like totals and are left out, unless data.countries names them", True)
+        return without_overlaps([country for country in held if country not in totals] or totals)
+    by_key = {label_key(country): country for country in held}
+    for country in wanted.countries:
+        if label_key(country) in by_key:
+            continue
+        if label_key(country) in map(label_key, known) and (wanted.sexes or wanted.ages or wanted.years):
+            raise MortorchError(f"no data for {country} in the chosen sexes, ages and years")
+        raise MortorchError(f"unknown country {country!r}; the data has {listing(sorted({*known, *held}), 60)}")
+    return list(dict.fromkeys(by_key[label_key(country)] for country in wanted.countries))
+
+
+def _with_one_spelling(cells: list[Cells], log: Log) -> list[Cells]:
+    spellings: dict[str, Counter[str]] = defaultdict(Counter)
+    for part in cells:
+        country = split_population(part.population)[0]
+        spellings[label_key(country)][country] += len(part.values)
+    names = {key: _best_spelling(counts) for key, counts in spellings.items() if len(counts) > 1}
+    if not names:
+        return cells
+    renamed = []
+    twins: dict[tuple[str, str], list[Cells]] = defaultdict(list)
+    for part in cells:
+        country, sex = split_population(part.population)
+        name = population_name(names.get(label_key(country), country), sex)
+        _refuse_shared_cells(part, twins[name, part.quantity])
+        twins[name, part.quantity].append(part)
+        renamed.append(replace(part, population=name))
+    merged = [f"{' and '.join(map(repr, spellings[key]))} as {name}" for key, name in names.items()]
+    log.note(f"labels that differ only in their spelling are read as one population: {listing(merged)}")
+    return renamed
+
+
+def _best_spelling(cells_by_label: Counter[str]) -> str:
+    """Prefers ordinary capitals and no full stop, and then the label of most cells."""
+
+    def merit(label: str) -> tuple[bool, bool, bool, int]:
+        mixed_case = label not in (label.upper(), label.lower())
+        return mixed_case, not label.endswith("."), unicodedata.is_normalized("NFC", label), cells_by_label[label]
+
+    return max(cells_by_label, key=merit)
+
+
+def _refuse_shared_cells(part: Cells, earlier: list[Cells]) -> None:
+    for other in earlier:
+        if other.population == part.population:
+            continue
+        _, here, there = np.intersect1d(part.cell_codes(), other.cell_codes(), return_indices=True)
+        if len(here):
+            raise MortorchError(
+                f"{part.place(here[0])}: {part.population!r} differs from {other.population!r} of "
+                f"{other.place(there[0])} only in its spelling, and both give {part.quantity} at age "
+                f"{part.ages[here[0], 0]} in {part.years[here[0], 0]}; remove one, or give them distinct names"
+            )
