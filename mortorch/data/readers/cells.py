@@ -1,9 +1,12 @@
 """What every reader hands on: the numbers of one quantity with their ages and years."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from mortorch.data.readers.labels import OPEN
@@ -16,6 +19,7 @@ Span = tuple[int, int]
 HEAD_COUNTS = ("population_mid", "population_start", "population_end")
 AT_RISK = ("exposure", "initial_exposure", *HEAD_COUNTS)
 RATIOS = ("rate", "probability")
+_ARRAYS = ("ages", "years", "values", "rows")
 _SPAN_BASE = 10_000  # above every age and year, so that a span packs into one integer
 
 
@@ -35,10 +39,14 @@ class Cells:
     values: Array
     rows: NDArray[np.int64]
 
+    @cached_property
+    def age_spans(self) -> dict[Span, int]:
+        return first_cells(self.ages)
+
     def only(self, keep: Flags) -> Self:
         if keep.all():
             return self
-        return replace(self, **{name: getattr(self, name)[keep] for name in ("ages", "years", "values", "rows")})
+        return replace(self, **{name: getattr(self, name)[keep] for name in _ARRAYS})
 
     def place(self, cell: int) -> str:
         return f"{self.source}, row {self.rows[cell]}"
@@ -50,8 +58,13 @@ class Cells:
 
 def first_cells(spans: Spans) -> dict[Span, int]:
     """Each distinct span, with the position of the first cell that has it."""
-    _, firsts = np.unique(spans[:, 0] * _SPAN_BASE + spans[:, 1], return_index=True)
+    firsts = np.flatnonzero(~pd.Index(spans[:, 0] * _SPAN_BASE + spans[:, 1]).duplicated())
     return {(low, high): cell for (low, high), cell in zip(spans[firsts].tolist(), firsts.tolist(), strict=True)}
+
+
+def joined(parts: Sequence[Cells]) -> Cells:
+    """The cells of several parts, under the source and the names of the first."""
+    return replace(parts[0], **{name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS})
 
 
 def span_text(span: Span) -> str:

@@ -47,7 +47,7 @@ class Wanted:
 
     def keeps_ages(self, spans: Spans) -> Flags:
         """For [cell, (first, last)]. Groups known only by their first ages all stay: each ends the one before."""
-        if self.ages is None or are_first_ages_of_groups(list(first_cells(spans))):
+        if self.ages is None or are_first_ages_of_groups(sorted(first_cells(spans))):
             return np.ones(len(spans), dtype=bool)
         return (spans[:, 0] >= self.ages[0]) & (spans[:, 0] <= self.ages[1])
 
@@ -85,7 +85,7 @@ def choose_populations(cells: Sequence[Cells], wanted: Wanted, known: Sequence[s
     By default these are all countries that do not overlap another, and female and male but not their total.
     """
     held: dict[str, dict[str | None, list[Cells]]] = defaultdict(lambda: defaultdict(list))
-    for part in _with_one_spelling([part for part in cells if len(part.values)], log):
+    for part in _with_one_spelling(list(cells), log):
         country, sex = split_population(part.population)
         held[country][sex].append(part)
     chosen = []

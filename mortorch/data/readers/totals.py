@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mortorch.data.grid import population_name
-from mortorch.data.readers.cells import AT_RISK, Cells
+from mortorch.data.readers.cells import AT_RISK, Cells, joined
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
 
@@ -38,16 +38,14 @@ def with_matching_totals(country: str, held: BySex, sexes: Sequence[str] | None,
 
 def _sum_of_sexes(female: list[Cells], male: list[Cells]) -> Cells:
     """A cell that one sex lacks is missing."""
-    parts = [*female, *male]
-    ages, years, values, rows = (
-        np.concatenate([getattr(part, name) for part in parts]) for name in ("ages", "years", "values", "rows")
-    )
+    both = joined([*female, *male])
+    ages, years, values, rows = both.ages, both.years, both.values, both.rows
     _, firsts, cell = np.unique(np.hstack([ages, years]), axis=0, return_index=True, return_inverse=True)
     is_female = np.arange(len(values)) < sum(len(part.values) for part in female)
     given = np.stack([np.bincount(cell, is_female), np.bincount(cell, ~is_female)])
     for repeated in firsts[given.max(0) > 1][:1]:
         raise MortorchError(
-            f"{parts[0].source}: deaths at age {ages[repeated, 0]} in {years[repeated, 0]} are given twice for one sex"
+            f"{both.source}: deaths at age {ages[repeated, 0]} in {years[repeated, 0]} are given twice for one sex"
         )
     sums = np.where(given.min(0) == 1, np.bincount(cell, values), np.nan)
-    return replace(parts[0], ages=ages[firsts], years=years[firsts], values=sums, rows=rows[firsts])
+    return replace(both, ages=ages[firsts], years=years[firsts], values=sums, rows=rows[firsts])
