@@ -52,7 +52,7 @@ def check_realism(data: MortalityData, log: Log) -> None:
                 break
     for found in doubts.values():
         log.note(f"{listing(name for name, _ in found)}: {found[0][1]}", warn=True)
-    if swapped := _countries_with_swapped_sexes(data, deaths, exposure):
+    if not doubts and (swapped := _countries_with_swapped_sexes(data, deaths, exposure)):
         log.note(
             f"{listing(swapped)}: adult women die at clearly higher rates than men, so the sexes look swapped; "
             "check data.sex_codes, data.sex and the names of the files",
