@@ -1,6 +1,9 @@
 path: null # null is the simulated example
 columns: null # other column names, such as {age:Alder,deaths:Dode,population:[region,income]}
-quantity: null # what a matrix holds, if its name does not say: deaths, exposure or rate
+quantity: null # what a matrix holds, if its name does not say: such as deaths, exposure, rate or probability
+unit: null # such as thousands or 1000, or for each quantity, as in {rate:1000,exposure:thousands}
+sex_codes: null # what the codes in a column of sexes mean, such as {1:male,2:female}
+sex: null # the sex of a file that does not say it
 decimal: null # "." or ",", if the numbers leave it open
 encoding: null # a code page other than UTF-8, UTF-16 or Windows-1252
 countries: null # all that do not overlap another

@@ -32,6 +32,7 @@ class Basis:
     where a network reads the last few. `smooth_in_age` says that the age profile is a line or a
     parabola, `coherent` that populations revert to a shared trend, and `can_anchor` that
     jump_off=observed is possible and not yet set. Dynamics that `learns_shocks` need a long history.
+    A `calibrated` model has a setting of its own for the number of years.
     """
 
     data: MortalityData
@@ -41,6 +42,7 @@ class Basis:
     coherent: bool = False
     can_anchor: bool = False
     learns_shocks: bool = False
+    calibrated: bool = False
 
 
 class Fault(NamedTuple):

@@ -48,7 +48,12 @@ def remedy(check: str, faults: Mapping[str, Fault], basis: Basis, evidence: Evid
     years = min(int(evidence.spans[fault.row]) // 2, RECENT_HISTORY)
     if years < SHORTEST_HISTORY:
         return "set model=lc jump_off=observed" if check == "jump_off_gap" else f"set {_POOLED}"
-    return f"set data.last_years={years} to follow the recent trend or, if that is no better, {_POOLED}"
+    return f"set {_last_years_key(basis)}={years} to follow the recent trend or, if that is no better, {_POOLED}"
+
+
+def _last_years_key(basis: Basis) -> str:
+    """data.last_years would take from a calibration the years that its backtests need."""
+    return "intervals.conformal.last_years" if basis.calibrated else "data.last_years"
 
 
 def _pension_ages_or(grid: Grid, other_model: str) -> str:
@@ -59,7 +64,7 @@ def _pension_ages_or(grid: Grid, other_model: str) -> str:
 
 
 def _recent_history(basis: Basis, grid: Grid) -> str:
-    setting = f"set {'two_window' if basis.learns_shocks else 'data.last_years'}={RECENT_HISTORY}"
+    setting = f"set {'two_window' if basis.learns_shocks else _last_years_key(basis)}={RECENT_HISTORY}"
     if grid.ages[0] < OLDEST_RELIABLE_AGE < grid.ages[-1]:
         return f"{setting} data.ages=[{grid.ages[0]},{OLDEST_RELIABLE_AGE}]"
     return setting

@@ -14,6 +14,7 @@ from mortorch.cli.folder import RunFolder
 from mortorch.cli.messages import noted_warnings, one_line
 from mortorch.cli.run import run_model
 from mortorch.cli.settings import data_of, plain, split_of
+from mortorch.data import Reading
 from mortorch.errors import MortorchError, MortorchWarning
 from mortorch.evaluation.comparison import folder_name
 from mortorch.evaluation.gathering import StoredRun, rank_runs, scored_runs
@@ -72,8 +73,11 @@ def _tabulate(
     folder.clear()
     folder.write_tables(tables)
     notes = [*notes, *found, *(f"{name}: {note}" for name, record in metrics.items() for note in record["warnings"])]
+    readings = [Reading.from_dict(record["reading"]) for record in metrics.values() if record.get("reading")]
+    reading = Reading.joined(readings) if readings else None
     if config.report:
-        folder.write_text("report.html", comparison_report(tables, table.errors, notes, simulated))
+        folder.write_text("report.html", comparison_report(tables, table.errors, notes, simulated, reading))
     if finish:
         failed = [{"model": name, **own} for name, record in metrics.items() for own in record.get("checks", ())]
-        folder.finish(config, {"models": list(runs), "simulated": simulated, "checks": failed, "warnings": notes})
+        record = {"models": list(runs), "simulated": simulated, "checks": failed, "warnings": notes}
+        folder.finish(config, record | {"reading": reading and reading.to_dict()})

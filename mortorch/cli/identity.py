@@ -14,6 +14,9 @@ _WITHOUT_EFFECT_ON_RESULTS = ("output_dir", "overwrite", "trainer.progress", "tr
 ADDED_KEYS: dict[str, Any] = {
     "validation": None,
     "covariates": None,
+    "data.unit": None,
+    "data.sex_codes": None,
+    "data.sex": None,
     "intervals.conformal.last_years": None,
     "valuation.quantity.lives": None,
     "trainer.schedule_interval": None,

@@ -60,6 +60,8 @@ def run_job(config: DictConfig) -> float | None:
 def _print_description(data: MortalityData) -> None:
     populations, suspicious = describe(data)
     print(f"{data}: {'deaths and exposures' if data.has_exposure else 'rates only'}\n{to_text(populations)}")
+    if data.reading:
+        print(f"\n{data.reading}")
     for reason, cells in suspicious.groupby("reason"):
         print(f"\n{reason}: {len(cells)} cells, such as\n{to_text(cells.head(5).drop(columns='reason'))}")
 

@@ -1,12 +1,15 @@
 """The entry point. It imports nothing heavy until a run starts."""
 
 import os
+import re
 import sys
 import textwrap
 from importlib.resources import files
 from typing import Any
 
 from mortorch.version import __version__
+
+_MAPPING_KEYS = ("data.columns", "data.sex_codes", "data.unit")
 
 
 def help_text() -> str:
@@ -44,6 +47,23 @@ def _exit_if_understood(error: Exception) -> None:
         sys.exit(f"error: {message}")
 
 
+def with_braces(words: list[str]) -> list[str]:
+    """Makes a mapping of KEY=a:b,c:d, and of KEY=a:b KEY=c:d, which is what a shell makes of KEY={a:b,c:d}."""
+    joined: list[str] = []
+    open_key = None
+    for word in words:
+        key, _, value = word.partition("=")
+        if key == open_key:
+            joined[-1] = f"{joined[-1][:-1]},{value}}}"
+        elif key in _MAPPING_KEYS and re.match(r"[^{$'\"]+:", value):
+            joined.append(f"{key}={{{value}}}")
+            open_key = key
+        else:
+            joined.append(word)
+            open_key = None
+    return joined
+
+
 def main() -> None:
     if {"-h", "--help"} & set(sys.argv[1:]):
         print(help_text(), end="")
@@ -53,6 +73,7 @@ def main() -> None:
         return
     if sys.argv[1:2] == ["describe"]:
         sys.argv[1:2] = ["describe=true"]
+    sys.argv[1:] = with_braces(sys.argv[1:])
     import hydra
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # lets errors reach the handler below

@@ -4,15 +4,18 @@ import difflib
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.resources import files
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hydra.errors import HydraException, InstantiationException
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from mortorch.errors import MortorchError, MortorchWarning
+
+if TYPE_CHECKING:  # a mistyped key is reported without waiting for torch
+    from mortorch.data import Reading
 
 
 def one_line(error: BaseException) -> str | None:
@@ -40,6 +43,16 @@ def _keys(like: str) -> list[str]:
     texts = [file.read_text() for file in (group if within else root).iterdir() if file.name.endswith(".yaml")]
     keys = re.findall(r"^(?:  - )?(\w+):", "\n".join(texts), re.MULTILINE)
     return sorted({f"{group.name}.{key}" if within else key for key in keys})
+
+
+def announced(reading: "Reading | None", warned: Sequence[str]) -> dict[str, Any] | None:
+    """Prints the notes of a reading that were not warnings, and returns its entry for metrics.json."""
+    if reading is None:
+        return None
+    for note in reading.notes:
+        if note not in warned:
+            print(f"note: {note}", file=sys.stderr)
+    return reading.to_dict()
 
 
 @contextmanager

@@ -6,13 +6,15 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from mortorch.api import load
-from mortorch.cli.settings import build, plain
-from mortorch.errors import MortorchError
+from mortorch.cli.settings import build, plain, split_of
+from mortorch.data import MortalityData
+from mortorch.errors import MortorchError, warn
 from mortorch.evaluation.splitting import Split
 from mortorch.evaluation.trial import fit_on, weighted
 from mortorch.selection import Calibrated, TwoWindow
 from mortorch.training.fit import prepared
 from mortorch.training.fitted import Fitted
+from mortorch.training.neural.fitted import FittedEnsemble
 from mortorch.training.neural.merging import grow, merge
 from mortorch.training.options import Options
 
@@ -38,6 +40,30 @@ def model_of(config: DictConfig) -> Any:
     if config.two_window is not None:
         model = TwoWindow(model, config.two_window)
     return model if config.intervals.conformal is None else Calibrated(model, **plain(config.intervals.conformal))
+
+
+def split_for(config: DictConfig, model: Any, data: MortalityData) -> Split:
+    """The run's split. Without `data.ages`, the checkpoint of a network takes the ages that it knows."""
+    if not config.checkpoint or config.data.ages is not None or not _has_network(model):
+        return split_of(config, data)
+    known = model.grid
+    first, last = known.ages[0], known.ages[-1]
+    has_others = data.ages[0] < first or data.ages[-1] > last
+    if not has_others or not any(first <= age <= last for age in data.ages):
+        return split_of(config, data, keep_ages=data.ages == known.ages and known.last_age is not None)
+    if known.last_age is None and data.grid.last_age is None and data.has_exposure and last in data.ages:
+        data = data.group_ages([age for age in data.ages if age <= last])
+    data = data.select(ages=(first, last))
+    if config.data.path is not None or model.grid.simulated or trains(config):
+        labels = data.grid.age_labels
+        warn(f"ages {labels[0]} to {labels[-1]} are used, as the checkpoint knows no others; data.ages sets a range")
+    return split_of(config, data, keep_ages=True)
+
+
+def _has_network(fitted: Any) -> bool:
+    """Whether it is a network, or calibrates or averages one."""
+    parts = [fitted.base] if hasattr(fitted, "base") else getattr(fitted, "parts", [])
+    return isinstance(fitted, FittedEnsemble) or any(map(_has_network, parts))
 
 
 def predictor_of(config: DictConfig, model: Any, split: Split, options: Options) -> Fitted:

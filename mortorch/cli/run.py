@@ -11,10 +11,10 @@ from omegaconf import DictConfig
 from mortorch.api import CHECKPOINT
 from mortorch.checks import unchecked
 from mortorch.cli.folder import RunFolder
-from mortorch.cli.messages import noted_warnings
-from mortorch.cli.predictor import model_of, predictor_of, trains
+from mortorch.cli.messages import announced, noted_warnings
+from mortorch.cli.predictor import model_of, predictor_of, split_for, trains
 from mortorch.cli.scoring import scores_of
-from mortorch.cli.settings import data_of, options_of, split_of
+from mortorch.cli.settings import data_of, options_of
 from mortorch.cli.tracking import log_run
 from mortorch.cli.valuation import run_valuation
 from mortorch.data import MortalityData
@@ -29,7 +29,8 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
     """Returns the content of metrics.json."""
     with noted_warnings() as notes:
         options, model = options_of(config, folder.path), model_of(config)
-        split = split_of(config, data_of(config))
+        split = split_for(config, model, data_of(config))
+        reading = announced(split.whole.reading, notes)
         started = time.perf_counter()
         with unchecked():  # of all forecasts that a run makes, only the one that it writes is checked
             fitted = predictor_of(config, model, split, options)
@@ -54,6 +55,7 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
             "jump_off": dict(zip(forecast.populations, forecast.jump_off, strict=True)),
             **scores,
             "checks": [asdict(failure) for failure in forecast.checks],
+            "reading": reading,
             "warnings": notes,
         }
         _write_results(config, folder, metrics, tables, fitted, forecast, split.whole)

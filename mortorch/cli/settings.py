@@ -7,11 +7,12 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from mortorch.data import MortalityData, extend, read, read_weekly, simulate
-from mortorch.errors import MortorchError, as_list, check_count
+from mortorch.cli.source import configured_data
+from mortorch.data import MortalityData
+from mortorch.errors import MortorchError, check_count
 from mortorch.evaluation.splitting import DEFAULT_BACKTEST_HORIZON as DEFAULT_BACKTEST_HORIZON
 from mortorch.evaluation.splitting import DEFAULT_HORIZON as DEFAULT_HORIZON
-from mortorch.evaluation.splitting import TASK_SETTINGS, Split, Task, within
+from mortorch.evaluation.splitting import TASK_SETTINGS, Split, Task
 from mortorch.models import Constraints
 from mortorch.training.options import Ensemble, Intervals, Options, Trainer
 
@@ -102,32 +103,17 @@ def options_of(config: DictConfig, folder: Path) -> Options:
 
 def data_of(config: DictConfig) -> MortalityData:
     """All years of the configured populations and ages."""
-    given = plain(config.data)
-    countries, sexes = given["countries"], given["sexes"]
-    if given["path"] is None:
-        data = simulate().select(countries=None if countries in ("all", ["all"]) else countries, sexes=sexes)
-    else:
-        data = read(
-            str(given["path"]),
-            countries,
-            sexes,
-            **{key: given[key] for key in ("columns", "quantity", "decimal", "encoding")},
-        )
-    if given["weekly"]:
-        data = extend(data, read_weekly(given["weekly"], sexes=[sex for sex in dict.fromkeys(data.grid.sexes) if sex]))
-    if given["age_groups"] is not None:
-        as_list("data.age_groups", given["age_groups"])
-        data = data.group_ages(given["age_groups"])
-    return within(data, "ages", given["ages"])
+    # An experiment and a description may look at any year.
+    return configured_data(plain(config.data), needs_all_years=bool(config.get("study") or config.get("describe")))
 
 
-def split_of(config: DictConfig, data: MortalityData) -> Split:
+def split_of(config: DictConfig, data: MortalityData, keep_ages: bool = False) -> Split:
     given = plain(config.data)
     task = Task(
         **{name: given[name] for name in TASK_SETTINGS if given.get(name) not in (None, [])},
         horizon=config.horizon,
         # What the user has named is not changed.
         keep_populations=given["countries"] not in (None, "all", ["all"]),
-        keep_ages=given["ages"] is not None,
+        keep_ages=keep_ages or given["ages"] is not None,
     )
     return task.split(data)

@@ -10,7 +10,7 @@ from omegaconf import DictConfig
 
 from mortorch.checks import unchecked
 from mortorch.cli.folder import RunFolder
-from mortorch.cli.messages import noted_warnings
+from mortorch.cli.messages import announced, noted_warnings
 from mortorch.cli.settings import data_of, options_of, plain
 from mortorch.data import MortalityData
 from mortorch.report.page import render
@@ -37,6 +37,7 @@ def run_study(config: DictConfig, folder: RunFolder, name: str) -> None:
         study = Study(
             config, data_of(config), options_of(config, folder.path).detached(), plain(config.published) or {}
         )
+        reading = announced(study.data.reading, notes)
         sections = get_method(settings.pop("function"))(study, **settings)
     folder.clear()
     for title, content in sections.items():
@@ -45,9 +46,10 @@ def run_study(config: DictConfig, folder: RunFolder, name: str) -> None:
             folder.write_tables({file: content})
             print(f"\n{title}\n{to_text(content) if len(content) <= _MOST_PRINTED_ROWS else f'(see {file}.csv)'}")
     if config.report:
-        page = render(f"mortorch: {name}", repr(study.data), sections, notes, study.data.grid.simulated)
+        page = render(
+            f"mortorch: {name}", repr(study.data), sections, notes, study.data.grid.simulated, study.data.reading
+        )
         folder.write_text("report.html", page)
-    seconds = folder.finish(config, {"experiment": name, "seconds": time.perf_counter() - started, "warnings": notes})[
-        "seconds"
-    ]
+    seconds = time.perf_counter() - started
+    folder.finish(config, {"experiment": name, "seconds": seconds, "reading": reading, "warnings": notes})
     print(f"\n{seconds:.0f} s")

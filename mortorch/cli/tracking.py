@@ -22,11 +22,12 @@ _GROUPS = (
     "validation",
     "covariates",
 )
+_NO_SCORES = ("jump_off", "reading")
 
 
 def log_run(config: DictConfig, metrics: Mapping[str, Any], folder: Path) -> None:
     settings = _flat({group: plain(config[group]) for group in _GROUPS})
-    scores = _flat({part: own for part, own in metrics.items() if isinstance(own, dict) and part != "jump_off"})
+    scores = _flat({part: own for part, own in metrics.items() if isinstance(own, dict) and part not in _NO_SCORES})
     logger = TensorBoardLogger(folder / "tensorboard", name="", version="", default_hp_metric=False)
     logger.log_hyperparams(
         {"model": metrics["model"]} | {key: own for key, own in settings.items() if own is not None},

@@ -5,13 +5,17 @@ from mortorch.data.grid import Grid
 from mortorch.data.mortality_data import MortalityData
 from mortorch.data.readers import read
 from mortorch.data.readers.stmf import read_weekly
+from mortorch.data.reading import Reading
 from mortorch.data.simulated import simulate
 from mortorch.data.weekly import WeeklyDeaths, extend
 from mortorch.data.weights import cell_weights
 
+MortalityData.table_reader = staticmethod(read)
+
 __all__ = [
     "Grid",
     "MortalityData",
+    "Reading",
     "WeeklyDeaths",
     "cell_weights",
     "describe",

@@ -1,9 +1,9 @@
 """The one data type: deaths and exposures on a labelled grid."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 import torch
@@ -38,6 +38,9 @@ class MortalityData(OnGrid, Storable):
     recorded: Tensor
     has_exposure: bool = True
     reading: Reading | None = None
+
+    table_reader: ClassVar[Callable[..., "MortalityData"]]
+    """What `from_frame` calls. The readers build on this class, so `mortorch.data` hands theirs in."""
 
     def __post_init__(self) -> None:
         for name in ("recorded", "deaths", "exposure"):
@@ -77,9 +80,7 @@ class MortalityData(OnGrid, Storable):
     @staticmethod
     def from_frame(frame: pd.DataFrame, columns: Mapping[str, Any] | None = None) -> "MortalityData":
         """From a long table such as `to_frame` gives. See `mortorch.read` for the columns."""
-        from mortorch.data.readers import read  # the readers build on this module
-
-        return read(frame, columns=columns)
+        return MortalityData.table_reader(frame, columns=columns)
 
     def to_frame(self) -> pd.DataFrame:
         """One row per recorded cell. Groups of ages or years are text, as in 1-4 and 110+."""

@@ -1,6 +1,7 @@
 """The record of how a source was read: which column meant what, and what was left unused."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import asdict, astuple, dataclass, fields
 from os.path import commonpath
 from pathlib import PurePath
@@ -52,6 +53,16 @@ class Reading:
             tuple(ColumnReading(**column) for column in record["columns"]),
             tuple((file["source"], file["reason"]) for file in record["unused_files"]),
             tuple(record["notes"]),
+        )
+
+    @classmethod
+    def joined(cls, readings: Iterable["Reading | None"]) -> "Reading":
+        """All that the readings say, and each thing once."""
+        given = [reading for reading in readings if reading]
+        return cls(
+            tuple(dict.fromkeys(column for reading in given for column in reading.columns)),
+            tuple(dict.fromkeys(file for reading in given for file in reading.unused_files)),
+            tuple(dict.fromkeys(note for reading in given for note in reading.notes)),
         )
 
     def summary(self) -> pd.DataFrame:

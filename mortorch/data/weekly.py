@@ -1,7 +1,7 @@
 """Weekly deaths, and yearly series extended by them."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,15 +9,26 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mortorch.data.grid import Grid
+from mortorch.data.grid import Grid, population_name, split_population
 from mortorch.data.mortality_data import MortalityData
+from mortorch.data.reading import Log, Reading
 from mortorch.errors import MortorchError, listing, warn
 
 _EXPOSURE_YEARS = 5
+_TOLERATED_GAP = 0.03  # weekly and yearly totals of the same deaths differ by about 1%
 
 
 def weeks_in(year: int) -> int:
     return datetime.date(year, 12, 28).isocalendar().week
+
+
+def weekly_code(country: str, codes: Collection[str]) -> str | None:
+    """The country's code among those of weekly data. The STMF numbers a second series, as in AUS2 for AUS."""
+    same = [code for code in codes if code == country] or [code for code in codes if code.lower() == country.lower()]
+    numbered = [code for code in codes if code[-1:].isdigit() and code[:-1].lower() == country.lower()]
+    if not same and len(numbered) > 1 and not country[-1:].isdigit():
+        raise MortorchError(f"the weekly data has {listing(sorted(numbered))} for {country}; keep one of them")
+    return next(iter(same or numbered), None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +38,7 @@ class WeeklyDeaths:
     grid: Grid
     deaths: Tensor
     recorded: Tensor
+    reading: Reading | None = None
 
     def __repr__(self) -> str:
         grid = self.grid
@@ -70,17 +82,22 @@ def extend(data: MortalityData, weekly: WeeklyDeaths, calendar: bool = True) -> 
         raise MortorchError(f"{data} needs single years, an open last age and an age limit in common with {weekly}")
     if edges[0] > data.ages[0]:
         warn(f"ages below {edges[0]} are left out: the weekly data groups them differently")
+    log = Log(Reading.joined([data.reading, weekly.reading]))
+    if len(edges) < len(data.ages):
+        log.note(f"{len(data.ages)} ages are summed to the {len(edges)} groups that the weekly deaths have too")
     data, weekly = data.group_ages(edges), weekly.group_ages(edges)
     totals, complete = weekly.yearly(calendar)
     more = max(weekly.grid.years[-1] - data.years[-1], 0)
     deaths, exposure, recorded = (pad(values, (0, more)) for values in (data.deaths, data.exposure, data.recorded))
     partial = []
-    if absent := [name for name in data.populations if name not in weekly.grid.populations]:
+    sources = _weekly_rows(data, weekly)
+    if absent := [name for name in data.populations if name not in sources]:
         warn(f"no weekly deaths extend {listing(absent)}")
+    _warn_of_other_coverage(data, weekly.grid.years, totals, complete, sources)
     for row, (name, last) in enumerate(zip(data.populations, data.last_observed.tolist(), strict=True)):
         if name in absent:
             continue
-        source, known = weekly.grid.populations.index(name), slice(max(last + 1 - _EXPOSURE_YEARS, 0), last + 1)
+        source, known = sources[name], slice(max(last + 1 - _EXPOSURE_YEARS, 0), last + 1)
         for column, year in enumerate(weekly.grid.years):
             position = year - data.years[0]
             if position > last and complete[source, column]:
@@ -98,7 +115,43 @@ def extend(data: MortalityData, weekly: WeeklyDeaths, calendar: bool = True) -> 
                 partial.append(f"{name} {year}")
     if partial:
         warn(f"incomplete years are not appended: {listing(partial)}")
-    return MortalityData(data.grid.extended(more), deaths, exposure, recorded).trimmed()
+    longer = MortalityData(data.grid.extended(more), deaths, exposure, recorded).trimmed()
+    ends = zip(data.populations, data.last_years, longer.last_years, strict=True)
+    if appended := [f"{name} after {before}" for name, before, after in ends if after > before]:
+        log.note(f"deaths are sums of weeks, and exposures continue a linear trend, for {listing(appended)}")
+    else:
+        log.note("the weekly deaths hold no complete year after the yearly data, so they add none")
+    return replace(longer, reading=log.reading())
+
+
+def _weekly_rows(data: MortalityData, weekly: WeeklyDeaths) -> dict[str, int]:
+    """The position in `weekly` of each population of `data` that it has."""
+    rows, codes = {}, set(weekly.grid.countries)
+    for name in data.populations:
+        country, sex = split_population(name)
+        if (own := population_name(weekly_code(country, codes) or country, sex)) in weekly.grid.populations:
+            rows[name] = weekly.grid.populations.index(own)
+    return rows
+
+
+def _warn_of_other_coverage(
+    data: MortalityData, years: Sequence[int], totals: Tensor, complete: Tensor, sources: dict[str, int]
+) -> None:
+    """Compares the last year that both have. AUS2, for one, holds only the deaths that a doctor certified."""
+    shares = []
+    for name, source in sources.items():
+        own = data.select([name])
+        counted = zip(own.years, own.deaths[0].sum(0).tolist(), own.recorded[0].all(0).tolist(), strict=True)
+        yearly = {year: deaths for year, deaths, is_whole in counted if is_whole and deaths > 0}
+        if both := [column for column, year in enumerate(years) if year in yearly and complete[source, column]]:
+            share = float(totals[source, :, both[-1]].sum()) / yearly[years[both[-1]]]
+            if abs(share - 1) > _TOLERATED_GAP:
+                shares.append(f"{share:.0%} for {name} in {years[both[-1]]}")
+    if shares:
+        warn(
+            f"the weekly deaths are not those of the yearly data, but {listing(shares)}; "
+            "appended years will be off by as much, so use a weekly series of all deaths"
+        )
 
 
 def _extrapolated(values: Tensor, ahead: int) -> Tensor:

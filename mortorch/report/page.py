@@ -9,6 +9,7 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
+from mortorch.data import Reading
 from mortorch.report.style import png
 from mortorch.report.tables import number
 from mortorch.version import __version__
@@ -17,7 +18,19 @@ Sections = Mapping[str, Figure | pd.DataFrame]
 _MOST_ROWS = 300
 
 
-def render(title: str, subtitle: str, sections: Sections, notes: Sequence[str] = (), simulated: bool = False) -> str:
+def render(
+    title: str,
+    subtitle: str,
+    sections: Sections,
+    notes: Sequence[str] = (),
+    simulated: bool = False,
+    reading: Reading | None = None,
+) -> str:
+    """The notes of a `reading` join the others at the top, and its tables come last."""
+    if reading is not None:
+        notes = [*notes, *(own for own in reading.notes if not any(note.endswith(own) for note in notes))]
+        tables = {"How the data was read": reading.summary(), "Files that were not used": reading.unused_summary()}
+        sections = {**sections, **{name: table for name, table in tables.items() if len(table)}}
     template = jinja2.Template(files("mortorch.report").joinpath("page.html").read_text(), autoescape=True)
     parts = [{"title": name, **_content(content)} for name, content in sections.items()]
     return template.render(

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from mortorch.checks import summaries
-from mortorch.data import MortalityData
+from mortorch.data import MortalityData, Reading
 from mortorch.forecast import Forecast
 from mortorch.report import forecast_plots, score_plots, shock_plots, structure_plots, surface_plots
 from mortorch.report.checks import checks_table
@@ -17,7 +17,17 @@ from mortorch.training.fitted import Fitted
 
 _FAILED_CHECKS = "Failed plausibility checks"
 _FIGURES = ("fit", "validation", "backtest", "cross_validation", "test", "valuation")
-_TABLES = ("search", "clusters", "weights", "calibration", "dynamics", "deviation_dynamics", "cohort_dynamics", "pairs")
+_TABLES = (
+    "search",
+    "clusters",
+    "weights",
+    "calibration",
+    "calibration_by_age",
+    "dynamics",
+    "deviation_dynamics",
+    "cohort_dynamics",
+    "pairs",
+)
 
 
 def _title(name: str) -> str:
@@ -65,11 +75,15 @@ def run_report(
     sections |= {_title(name): tables[name] for name in _TABLES if name in tables}
     tabulated = summaries(forecast.checks)
     notes = [note for note in metrics["warnings"] if note not in tabulated]
-    return render(f"mortorch: {metrics['model']}", metrics["data"], sections, notes, metrics["simulated"])
+    return render(f"mortorch: {metrics['model']}", metrics["data"], sections, notes, metrics["simulated"], data.reading)
 
 
 def comparison_report(
-    tables: Mapping[str, pd.DataFrame], errors: Mapping[str, pd.DataFrame], notes: list[str], simulated: bool
+    tables: Mapping[str, pd.DataFrame],
+    errors: Mapping[str, pd.DataFrame],
+    notes: list[str],
+    simulated: bool,
+    reading: Reading | None = None,
 ) -> str:
     """The plots show the eight best models."""
     best = {name: errors[name] for name in tables["leaderboard"]["model"].unique() if name in errors}
@@ -85,7 +99,7 @@ def comparison_report(
         f"{cells['year'].min()} to {cells['year'].max()}. A small dm_p says that the first model's squared errors "
         "of log rates are significantly lower than that row's."
     )
-    return render("mortorch: comparison", subtitle, sections, notes, simulated)
+    return render("mortorch: comparison", subtitle, sections, notes, simulated, reading)
 
 
 def _score_sections(errors: Mapping[str, pd.DataFrame]) -> dict[str, Figure]:

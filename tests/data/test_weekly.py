@@ -98,3 +98,39 @@ def test_real_files_keep_their_totals_and_agree_with_the_hmd(real_data):
     longer = extend(later.select(years=(2010, 2018)), mortorch.read_weekly(real_data / "stmf", ["SWE", "BEL", "POL"]))
     assert longer.years[-1] == 2020
     close(longer.deaths.sum(1) / later.deaths.sum(1), 1, 0.01)
+
+
+def test_weeks_that_begin_on_sunday_become_iso_weeks(tmp_path):
+    weeks = [(2014, week) for week in range(1, 54)] + [(2015, week) for week in range(1, 53)]
+    weekly = read(tmp_path, [(year, week, 0, "+", count) for count, (year, week) in enumerate(weeks, 1)])
+    assert weekly.recorded[0].sum(1).tolist() == [52, 53]
+    assert weekly.deaths[0, 0][weekly.recorded[0]].tolist() == list(range(1, 106))
+    assert "counts weeks from Sunday" in weekly.reading.notes[0]
+
+
+def test_other_countries_are_not_read_and_coarser_groups_are_reported(tmp_path):
+    read(tmp_path, steady([2019]))
+    (tmp_path / "ABCstmf.csv").write_text(f"{HEADER}\nABC2,1,2019,1,m,0,+,5,O,O\nBAD,1,2019,99,m,0,+,many,O,O")
+    assert mortorch.read_weekly(tmp_path, ["XYZ"], ["male"]).grid.ages == (0, 65)
+    with pytest.warns(MortorchWarning, match="up to 2 age groups are summed to the 1 .* ABC has 1 in 2019"):
+        assert mortorch.read_weekly(tmp_path, ["XYZ", "ABC"], ["male"]).grid.populations == ("ABC_male", "XYZ_male")
+
+
+def test_a_series_of_fewer_deaths_is_reported(tmp_path):
+    deaths = torch.tensor([365.0, 3650.0])[None, :, None].expand(1, 2, 5) / 0.8
+    data = mortorch.MortalityData.from_arrays(deaths, deaths * 100, ["XYZ_male"], [0, 65], range(2014, 2019), True)
+    with pytest.warns(MortorchWarning, match="but 80% for XYZ_male in 2018"):
+        extend(data, read(tmp_path, steady([2018, 2019, 2020])))
+
+
+@pytest.mark.parametrize(("country", "code"), [("CAN", "CAN"), ("AUS", "AUS2")])
+def test_real_files_of_canada_and_australia_keep_every_week_in_order(real_data, country, code):
+    folder = real_data / "layouts/stmf_other"
+    rows = pd.read_csv(folder / f"{code}stmf.csv").query("Sex == 'f'")
+    by_age = rows[~rows.Age.isin(["TOT", "UNK"])].groupby(["Year", "Week"]).Deaths.sum()
+    totals = rows[rows.Age == "TOT"].set_index(["Year", "Week"]).Deaths
+    weekly = mortorch.read_weekly(folder, [country], ["female"])
+    # Canada rounds each count to a multiple of 5, so its age groups can sum to more than its total.
+    close(weekly.deaths[0].sum(0)[weekly.recorded[0]], pd.concat([by_age, totals], axis=1).max(axis=1).to_numpy())
+    yearly = mortorch.read(real_data / "hmd", country, "female", years=(2000, 2018))
+    assert extend(yearly, mortorch.read_weekly(folder)).years[-1] == 2020

@@ -1,9 +1,6 @@
 """Workbooks, Parquet files and R objects. Each needs a library of its own, which is an extra."""
 
-import bz2
-import gzip
 import io
-import lzma
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -18,11 +15,11 @@ from mortorch.data.readers.table import Table
 from mortorch.errors import MortorchError
 
 WORKBOOKS, PARQUET, R_FILES = (".xlsx", ".xlsm"), (".parquet", ".pq"), (".rda", ".rdata", ".rds")
-_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZ": bz2, b"\xfd7": lzma}
 
 
 @contextmanager
 def _reading(source: Source, extra: str) -> Iterator[io.BytesIO]:
+    source.refuse_web_page()
     content = io.BytesIO(source.content())
     try:
         with warnings.catch_warnings():
@@ -72,16 +69,9 @@ def r_frames(source: Source) -> dict[str, pd.DataFrame]:
     with _reading(source, "r") as content:
         import rdata
 
-        if packer := _PACKERS.get(content.getvalue()[:2]):
-            with packer.open(io.BytesIO(content.getvalue())) as unpacked:
-                limits.check_limit(
-                    f"the unpacked size in bytes of {source.name}",
-                    unpacked.seek(limits.UNPACKED_BYTES + 1),
-                    limits.UNPACKED_BYTES,
-                )
-        found = rdata.conversion.convert(
-            rdata.parser.parse_data(content.getvalue(), extension=source.path.suffix.lower())
-        )
+        from mortorch.data.readers.r_stream import parse
+
+        found = rdata.conversion.convert(parse(source.name, content.getvalue(), source.path.suffix.lower()))
         objects = {source.path.stem: found} if source.path.suffix.lower() == ".rds" else found
         frames = {str(name): _r_frame(own) for name, own in objects.items()}
     if all(frame is None for frame in frames.values()):

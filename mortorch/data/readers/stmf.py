@@ -1,8 +1,6 @@
 """Input and output files of the Short-Term Mortality Fluctuations series (STMF)."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,18 +8,13 @@ import pandas as pd
 import torch
 
 from mortorch.data.grid import Grid, Range, check_range, population_name
-from mortorch.data.readers.delimited import rows_of
-from mortorch.data.readers.labels import OPEN, parse_age, parse_sex, tidy
-from mortorch.data.readers.sources import Source, sources_at
-from mortorch.data.weekly import WeeklyDeaths, weeks_in
+from mortorch.data.readers.labels import OPEN
+from mortorch.data.readers.sources import sources_at
+from mortorch.data.readers.stmf_rows import ALL_AGES, UNKNOWN_AGE, UNKNOWN_WEEK, WeeklyFile
+from mortorch.data.readers.stmf_rows import is_stmf as is_stmf
+from mortorch.data.reading import Log
+from mortorch.data.weekly import WeeklyDeaths, weekly_code
 from mortorch.errors import MortorchError, listing, warn
-
-_HEADER = re.compile(r"^\W*(pop|country)code\W+(area\W+)?year\W+week\W+sex", re.IGNORECASE | re.MULTILINE)
-_UNKNOWN, _TOTAL = -1, -2
-
-
-def is_stmf(source: Source) -> bool:
-    return _HEADER.search(source.head()) is not None
 
 
 def read_weekly(
@@ -29,84 +22,90 @@ def read_weekly(
     countries: Sequence[str] | None = None,
     sexes: Sequence[str] = ("female", "male"),
     years: Range | None = None,
+    *,
+    missing_ok: bool = False,
 ) -> WeeklyDeaths:
     """Reads a file, folder or zip archive, on the finest age groups that all its weeks and countries share.
 
     Deaths of unknown age or week are spread in proportion to the known ones. A total is never
-    added to its parts; what it holds beyond them counts as of unknown age. Fewer `years` may
-    share finer age groups.
+    added to its parts; what it holds beyond them counts as of unknown age. Fewer `countries` or
+    `years` may share finer age groups. With `missing_ok`, it is enough that one country is there.
     """
-    with sources_at(Path(path).expanduser()) as sources:
-        tables = [_records(source) for source in sources if is_stmf(source)]
-    if not tables:
-        raise MortorchError(
-            f"{path} holds no STMF file: none has the columns PopCode or CountryCode, Year, Week and Sex"
-        )
-    records = pd.concat(tables, ignore_index=True)
-    for column, wanted in (("country", countries), ("sex", sexes)):
-        wanted = [wanted] if isinstance(wanted, str) else wanted
-        for name in set(wanted or ()) - set(records[column]):
-            raise MortorchError(f"unknown {column} {name!r}; {path} has {listing(records[column].unique(), 60)}")
-        records = records[records[column].isin(wanted)] if wanted else records
-    if years is not None:
-        records = records[records["year"].between(*check_range("years", years))]
+    log = Log()
+    countries, sexes = ([own] if isinstance(own, str) else own for own in (countries, sexes))
+    files = _files_at(path)
+    names = _names_by_code(path, {code for file in files for code in file.codes}, countries, missing_ok)
+    tables = []
+    for file in files:
+        if file.codes & set(names):
+            tables.append(file.records(names, sexes, None if years is None else check_range("years", years), log))
+        else:
+            log.unused_file(file.name, "its country was not chosen")
+    records = pd.concat([table for table in tables if len(table)] or tables, ignore_index=True)
+    records["country"] = records["country"].map(names)
     keys = ["country", "sex", "year", "week"]
     for row in records[records.duplicated([*keys, "age"])].head(1).itertuples():
         raise MortorchError(
             f"{row.source}, row {row.row}: {row.country} has these deaths of week {row.week} of {row.year} twice"
         )
-    known = records[(records["age"] >= 0) & (records["week"] > 0)]
+    known = records[(records["age"] >= 0) & (records["week"] != UNKNOWN_WEEK)]
+    within = f" in {years[0]}-{years[1]}" if years else ""
+    if absent := [sex for sex in sexes or () if sex not in set(known["sex"].unique())]:
+        raise MortorchError(f"{path} has no deaths by age and week{within} for the sex {listing(absent)}")
     if known.empty:
-        raise MortorchError(f"{path} has no deaths by age and week" + (f" in {years[0]}-{years[1]}" if years else ""))
+        raise MortorchError(f"{path} has no deaths by age and week{within}")
     _check_ages_adjoin(known, keys)
-    layouts = known.groupby("age").size()
-    edges = tuple(layouts.index[layouts == layouts.max()].tolist())
+    edges = _shared_ages(known, log)
     held = tuple(range(int(records["year"].min()), int(records["year"].max()) + 1))
     parts = {population_name(*key): _cube(part, edges, held) for key, part in records.groupby(["country", "sex"])}
     deaths, recorded = (torch.from_numpy(np.stack(side)) for side in zip(*parts.values(), strict=True))
-    return WeeklyDeaths(Grid(tuple(parts), edges, held, None), deaths, recorded)
+    return WeeklyDeaths(Grid(tuple(parts), edges, held, None), deaths, recorded, log.reading())
 
 
-def _records(source: Source) -> pd.DataFrame:
-    """One row per count, with the first and last age; week 0 is unknown."""
-    table = rows_of(source)
-    frame = table.frame.dropna(how="all")
-    header = next(row for row, cells in frame.iterrows() if tidy(cells.iloc[0]) in ("popcode", "countrycode"))
-    names = [tidy(cell) for cell in frame.loc[header]]
-    table = replace(table, frame=frame.loc[header + 1 :])
-    frame, year, week, sex = table.frame, *(names.index(name) for name in ("year", "week", "sex"))
-    common = pd.DataFrame(
-        {"country": frame[0], "year": table.years(year)[:, 0], "source": source.name, "row": frame.index}
-    )
-    common["sex"] = frame[sex].map({label: parse_sex(label) for label in frame[sex].unique()})
-    common["week"] = pd.to_numeric(frame[week].replace("UNK", "0"), errors="coerce")
-    limit = common["year"].map({own: weeks_in(own) for own in common["year"].unique()})
-    for row in common.index[~common["week"].between(0, limit) | (common["week"] % 1 != 0) | common["sex"].isna()][:1]:
-        table.fail(
-            row,
-            f"week {frame.at[row, week]!r} of {common.at[row, 'year']} or sex {frame.at[row, sex]!r} does not exist",
+def _files_at(path: str | Path) -> list[WeeklyFile]:
+    with sources_at(Path(path).expanduser()) as sources:
+        if files := [WeeklyFile(source) for source in sources if is_stmf(source)]:
+            return files
+        for source in sources:
+            source.refuse_web_page()
+    raise MortorchError(f"{path} holds no STMF file: none has the columns PopCode or CountryCode, Year, Week and Sex")
+
+
+def _names_by_code(
+    path: str | Path, codes: set[str], countries: Sequence[str] | None, missing_ok: bool
+) -> dict[str, str]:
+    """The codes to read, each with the name under which it was asked for."""
+    found = {country: weekly_code(country, codes) for country in countries or codes}
+    names = {code: country for country, code in found.items() if code}
+    if (unknown := [country for country, code in found.items() if not code]) and not (missing_ok and names):
+        raise MortorchError(f"unknown country {unknown[0]!r}; {path} has {listing(sorted(codes), 60)}")
+    if not names:
+        raise MortorchError(f"{path} has no rows below its header")
+    return names
+
+
+def _shared_ages(known: pd.DataFrame, log: Log) -> tuple[int, ...]:
+    """The first ages of the groups that every week has, with a warning if that is coarser than some are."""
+
+    def shared(rows: pd.DataFrame) -> list[int]:
+        weeks = rows["age"].value_counts()
+        return sorted(weeks.index[weeks == weeks.max()].tolist())
+
+    edges = shared(known)
+    ages = known[["country", "year", "age"]]
+    counts = {key: len(shared(rows)) for key, rows in ages.groupby(["country", "year"])}
+    if (most := max(counts.values())) > len(edges) or known["age"].nunique() > len(edges):
+        layouts: dict[tuple[str, int], list[int]] = {}
+        for (country, year), count in counts.items():
+            layouts.setdefault((country, count), []).append(year)
+        coarsest = sorted(layouts.items(), key=lambda layout: layout[0][1])
+        described = [f"{country} has {count} in {own[0]}-{own[-1]}" for (country, count), own in coarsest]
+        log.note(
+            f"weekly deaths in up to {most} age groups are summed to the {len(edges)} that all weeks share, from ages "
+            f"{listing(edges, 30)}, since {listing(described)}; fewer countries or years may share more",
+            warn=True,
         )
-    common["week"] = common["week"].astype(int)
-    if "deaths" in names:
-        ages = frame[names.index("age")].replace({"UNK": _UNKNOWN, "TOT": _TOTAL})
-        ages, widths = (pd.to_numeric(own, errors="coerce") for own in (ages, frame[names.index("ageinterval")]))
-        for row in ages.index[ages.isna()][:1]:
-            table.fail(row, f"{frame.at[row, names.index('age')]!r} is not an age, UNK or TOT")
-        parts = [
-            common.assign(
-                age=ages.astype(int),
-                last=(ages + widths - 1).fillna(OPEN),
-                deaths=table.numbers([names.index("deaths")])[:, 0],
-            )
-        ]
-    else:  # an output file: the counts come first, and the rates repeat their column names
-        spans = {column: parse_age(re.sub(r"^d", "", name).replace("p", "+")) for column, name in enumerate(names)}
-        firsts = {span: column for column, span in reversed(spans.items()) if span}
-        parts = [
-            common.assign(age=low, last=high, deaths=table.numbers([column])[:, 0])
-            for (low, high), column in firsts.items()
-        ]
-    return pd.concat(parts).dropna(subset="deaths")
+    return tuple(edges)
 
 
 def _check_ages_adjoin(known: pd.DataFrame, keys: list[str]) -> None:
@@ -130,7 +129,7 @@ def _cube(part: pd.DataFrame, edges: tuple[int, ...], years: tuple[int, ...]) ->
     )
     recorded[year, week] = True
     deaths = counts[:-2]
-    unknown = np.maximum(counts[_UNKNOWN], counts[_TOTAL] - deaths.sum(0))
+    unknown = np.maximum(counts[UNKNOWN_AGE], counts[ALL_AGES] - deaths.sum(0))
     by_age = np.where(deaths.sum(0) > 0, deaths, deaths.sum(2, keepdims=True))
     deaths = deaths + unknown * by_age / by_age.sum(0).clip(1e-300)
     dated = deaths[..., 1:]
