@@ -17,6 +17,9 @@ _SAMPLE_ROWS = 200
 
 def _delimiter(lines: list[str]) -> str:
     """The first that cuts most lines into the same number of fields. Commas come late, since numbers hold them too."""
+    # The notes after a rule of dashes may be longer than the table.
+    rules = [row for row, line in enumerate(lines) if row > 1 and re.fullmatch(r'"?[-_]{3,}"?\s*', line)]
+    lines = lines[: rules[0]] if rules else lines
     for delimiter in "\t;|,":
         widths = Counter(len(row) for row in csv.reader(lines, delimiter=delimiter))
         if sum(count for width, count in widths.items() if width > 1) > len(lines) / 2:

@@ -1,4 +1,4 @@
-"""Finds the header of a raw table, and what its name and title say."""
+"""Finds the header, title and notes of a raw table, and unfolds a matrix into rows."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -8,14 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortorch.data.readers import long_table
-from mortorch.data.readers.assemble import Cells
-from mortorch.data.readers.labels import is_total, parse_age, parse_sex, parse_year, tidy
+from mortorch.data.readers.cells import Cells
+from mortorch.data.readers.columns import find_labels, mapped_columns
+from mortorch.data.readers.headers import repeated, role_of
+from mortorch.data.readers.labels import is_total, parse_age, parse_year, tidy
+from mortorch.data.readers.long_table import cells_in
+from mortorch.data.readers.meaning import decide
+from mortorch.data.readers.offices import office_of
+from mortorch.data.readers.selection import Wanted
+from mortorch.data.readers.settings import Settings
 from mortorch.data.readers.table import Table
+from mortorch.data.reading import Log
 from mortorch.errors import MortorchError
 
 _MOST_TITLE_ROWS = 50
-_FILLERS = re.compile(r"(sheet|tabelle|feuille?|hoja)\d*|period|\dx\d+|initial|central")
+_RULE = re.compile(r"[-_=]{3,}")
 
 
 class NoTableError(MortorchError):
@@ -23,26 +30,49 @@ class NoTableError(MortorchError):
 
 
 def cells_of(table: Table, name: str, columns: Mapping[str, Any], headed: bool = False) -> Iterator[Cells]:
-    """`name` is that of the file and sheet. A `headed` frame already has its header as column names."""
-    title = ""
+    """All cells. `name` is that of the file and sheet. A `headed` frame already has its header as column names."""
+    settings = Settings(columns, table.quantity, table.decimal)
+    return wanted_cells(replace(table, name=name), headed, settings, Wanted(), Log(), [])
+
+
+def wanted_cells(
+    table: Table, headed: bool, settings: Settings, wanted: Wanted, log: Log, known: list[str]
+) -> Iterator[Cells]:
+    table = replace(table, decimal=settings.decimal)
     if not headed:
-        table, title = _with_header(table, columns)
-    table = _with_meaning(table, name, title)
-    roles = long_table.find_roles(table, columns)
-    if not {"age", "year"} <= roles.keys():
-        table = _unfolded(table, roles)
-        roles = long_table.find_roles(table, {key: own for key, own in columns.items() if key not in ("age", "year")})
-    yield from long_table.read_cells(table, roles)
+        table = _with_header(_unpacked(table), settings.columns)
+    office, country = office_of([*table.frame.columns, *table.packed], table.title)
+    table = replace(table, office=office, country=country)
+    labels = find_labels(table, mapped_columns(table, settings))
+    if not {"age", "year"} <= labels.keys():
+        table = _unfolded(table, labels)
+        settings = replace(
+            settings, columns={key: own for key, own in settings.columns.items() if key not in ("age", "year")}
+        )
+    yield from cells_in(table, decide(table, settings, log), settings, wanted, log, known)
+
+
+def _unpacked(table: Table) -> Table:
+    """Several labels in one field, as under Eurostat's "unit,sex,age,geo\\TIME_PERIOD", become columns."""
+    frame = table.frame
+    corner = str(frame.iloc[0, 0]) if frame.size else ""
+    if not re.fullmatch(r"\w+(,\w+)+\\\w+", corner):
+        return table
+    names, _, across = corner.partition("\\")
+    labels = pd.concat([pd.Series([names], frame.index[:1]), frame.iloc[1:, 0]]).str.split(",", expand=True)
+    frame = pd.concat([labels.astype(object), frame.iloc[:, 1:]], axis=1, ignore_index=True)
+    return replace(table, frame=frame, packed=(across,))
 
 
 def _axis_of(header: list[Any]) -> str | None:
-    """Whether a header spells out years or ages."""
+    """Whether a header spells out years or ages, after any number of labels."""
     labels = [cell for cell in header if not pd.isna(cell)]
+    has_down = bool({"age", "year"} & set(map(role_of, labels)))
     for axis, parse in (("year", parse_year), ("age", parse_age)):
         found = sum(parse(cell) is not None for cell in labels[1:]) + (
             labels[:1] != header[:1] and parse(labels[0]) is not None
         )
-        if found and 2 * found >= len(labels) - 1:
+        if found and (2 * found >= len(labels) - 1 or (has_down and parse(labels[-1]))):
             return axis
     return None
 
@@ -50,7 +80,7 @@ def _axis_of(header: list[Any]) -> str | None:
 def _is_header(cells: list[Any], columns: Mapping[str, Any]) -> bool:
     labels = [cell for cell in cells if not pd.isna(cell)]
     mapped = {tidy(own): role for role, own in columns.items()}
-    roles = {mapped.get(tidy(cell)) or long_table.role_of(cell) for cell in labels}
+    roles = {mapped.get(tidy(cell)) or role_of(cell) for cell in labels}
     if {"age", "year"} <= roles:
         return True
     # In a row of data the corner holds an age or a year, or the cells do not run on.
@@ -60,7 +90,7 @@ def _is_header(cells: list[Any], columns: Mapping[str, Any]) -> bool:
     return axis is not None and not corner_is_data and (len(spans) > 1 or bool(roles & {"age", "year"}))
 
 
-def _with_header(table: Table, columns: Mapping[str, Any]) -> tuple[Table, str]:
+def _with_header(table: Table, columns: Mapping[str, Any]) -> Table:
     frame = table.frame.dropna(how="all").dropna(how="all", axis=1)
     top = frame.head(_MOST_TITLE_ROWS).to_numpy().tolist()
     place = next((place for place, cells in enumerate(top) if _is_header(cells, columns)), None)
@@ -69,62 +99,48 @@ def _with_header(table: Table, columns: Mapping[str, Any]) -> tuple[Table, str]:
             f"{table.source}: no header names an age and a year column, or lists years or ages; "
             "name your columns in data.columns, as in {age:Alder,year:Aar}"
         )
-    header, body = top[place], frame.iloc[place + 1 :]
-    title = " ".join(str(cell) for cells in top[:place] for cell in cells if not pd.isna(cell))
-    # Notes under the table fill one cell, and a header may be repeated.
-    filled = body.notna().sum(axis=1).to_numpy()
-    end = len(body)
-    while end and filled[end - 1] == 1 and _is_note(body.iloc[end - 1].dropna().iloc[0]):
-        end -= 1
-    body = body.iloc[:end]
+    # A title that holds the delimiter was cut at it.
+    joint = table.delimiter if table.delimiter == "," else " "
+    lines = (joint.join(dict.fromkeys(str(cell) for cell in cells if not pd.isna(cell))) for cells in top[:place])
+    header, (body, notes) = top[place], _without_notes(frame.iloc[place + 1 :], joint)
+    if len(body) and body.iloc[:, -1].isna().all() and pd.isna(header[-1]):
+        body = body.loc[:, body.notna().any() | pd.notna(np.array(header, dtype=object))]
+        header = [cell for cell, column in zip(header, frame.columns, strict=True) if column in body.columns]
     named = [position for position, cell in enumerate(header) if not pd.isna(cell)]
+    # A header may be repeated.
     body = body[(body.iloc[:, named[-1]] != header[named[-1]]) | (body.iloc[:, named[0]] != header[named[0]])]
     surplus = body.iloc[:, named[-1] + 1 :].notna().any(axis=1)
     # R writes no header over its row names: the ages or years of a matrix, or 1, 2, 3.
     shifted = len(body) and surplus.all() and named[-1] == len(header) - 2 and body.iloc[:, 0].is_unique
     if table.delimiter and shifted and (_axis_of([None, *header]) or body.iloc[0, 0] == "1"):
         header, surplus = [None, *header[:-1]], ~surplus
-    if table.delimiter:
-        for row in body.index[surplus][:1]:
-            table.fail(row, f"more fields than the header has; if numbers hold {table.delimiter!r}, quote them")
+    cause = f"more fields than the header has; if numbers hold {table.delimiter!r}, quote them"
+    faults = dict.fromkeys(body.index[surplus], cause) if table.delimiter else {}
     names = [f"(column {position + 1})" if pd.isna(cell) else cell for position, cell in enumerate(header)]
-    names = [f"{name} ({position + 1})" if name in names[:position] else name for position, name in enumerate(names)]
-    return replace(table, frame=body.set_axis(names, axis=1)), title
+    names = [repeated(name, position) if name in names[:position] else name for position, name in enumerate(names)]
+    body = body.set_axis(names, axis=1)
+    body = body.iloc[:, : named[-1] + 1] if faults else body
+    return replace(table, frame=body, title="\n".join(lines), notes=notes, faults=faults)
 
 
-def _is_note(cell: Any) -> bool:
-    return parse_age(cell) is None and parse_year(cell) is None and bool(re.search(r"[^\W\d]", str(cell)))
+def _without_notes(body: pd.DataFrame, joint: str) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """Notes under a table fill one cell, or follow a rule of dashes."""
+    filled, end = body.notna().sum(axis=1).to_numpy(), len(body)
+    for row in np.flatnonzero(filled == 1):
+        if row and _RULE.fullmatch(str(body.iloc[row, 0])) and 2 * filled[row:].max() <= filled[:row].max() + 1:
+            end = row
+            break
+    while end and _is_note(body.iloc[end - 1].dropna().tolist(), joint):
+        end -= 1
+    return body.iloc[:end], tuple(joint.join(map(str, cells.dropna())) for _, cells in body.iloc[end:].iterrows())
 
 
-def _with_meaning(table: Table, name: str, title: str) -> Table:
-    """Takes quantity, sex and country from a name such as VNM_Dxt_male, and failing that from the title."""
-    if re.search(
-        r"\bcohort \d+x\d+|\bc(mx|deaths|exposures)\b|\bby cohort|(^| )cohort( |$)", tidy(re.sub(r"[_.]", " ", name))
-    ) or re.search(r"\(cohort|by (birth )?cohort", title.lower()):
-        raise MortorchError(f"{table.source} is arranged by birth cohort, and models need period data")
-    words = [word for word in re.split(r"[\W_]+", name) if word]
-    quantity, sex = table.quantity, None
-    for own in (words, re.split(r"\W+", title)):
-        meant = {long_table.role_of(word) for word in own if len(word) > 1 or word == own[-1] != "m"} & set(
-            long_table.QUANTITIES
-        )
-        meant -= {"deaths"} if "rate" in meant else set()
-        if quantity is None and len(meant) == 1:
-            quantity = "initial_exposure" if meant == {"exposure"} and "initial" in map(tidy, own) else meant.pop()
-        sexes = {
-            parse_sex(word)
-            for word in own
-            if tidy(word) not in ("t", "b", "w", "all") and (own is words or len(word) > 1)
-        } - {None}
-        sex = sex or (sexes.pop() if len(sexes) == 1 else None)
-    if quantity is None and re.search(r"\bpop(ulation)?s?\b", tidy(" ".join([*words, title]))):
-        quantity = "population"
-    rest = [
-        word
-        for word in words
-        if not (long_table.role_of(word) in long_table.QUANTITIES or parse_sex(word) or _FILLERS.fullmatch(tidy(word)))
-    ]
-    return replace(table, quantity=quantity, sex=sex, country="_".join(dict.fromkeys(rest)) or None)
+def _is_note(cells: list[Any], joint: str) -> bool:
+    if len(cells) == 2 and joint == "," and re.search(r"\b10{0,2}$", str(cells[0])) and str(cells[1]).startswith("000"):
+        cells = [",".join(cells)]  # as in: per 1,000
+    cell = cells[0]
+    is_label = parse_age(cell) is not None or parse_year(cell) is not None
+    return len(cells) == 1 and not is_label and bool(re.search(r"[^\W\d]|---", str(cell)))
 
 
 def _unfolded(table: Table, roles: Mapping[str, Any]) -> Table:
@@ -135,27 +151,26 @@ def _unfolded(table: Table, roles: Mapping[str, Any]) -> Table:
         raise NoTableError(
             f"{table.source} has no {'year' if 'age' in roles else 'age'} column; name it in data.columns"
         )
-    down, parse = ("age", parse_year) if across == "year" else ("year", parse_age)
+    down, parse, parse_down = ("age", parse_year, parse_age) if across == "year" else ("year", parse_age, parse_year)
     values = [column for column in frame.columns if parse(column)]
     if down in roles:  # wherever it stands, it is a label
         frame = frame[[roles[down], *frame.columns.drop(roles[down])]]
     first = list(frame.columns).index(values[0])
-    for column in frame.columns[first:]:
-        if (
-            column not in values
-            and not is_total(column)
-            and frame[column].astype(str).str.fullmatch(r"[\d.,\s]+").any()
-        ):
+    trailing = [column for column in frame.columns[first:] if column not in values and not is_total(column)]
+    for column in trailing:
+        if frame[column].astype(str).str.fullmatch(r"[\d.,\s]+").any():
             raise MortorchError(f"{table.source}: the header {column!r} is repeated, or is not a valid {across}")
     if not first:
         raise MortorchError(f"{table.source}: the {down}s must stand in a column before the values")
-    labels = frame.iloc[:, :first].rename(columns={roles.get(down, frame.columns[first - 1]): down})
-    numbers = table.numbers(values)
+
+    def valid_labels(column: Any) -> int:
+        return sum(parse_down(label) is not None for label in frame[column].unique())
+
+    down_column = roles[down] if down in roles else max(reversed(frame.columns[:first]), key=valid_labels)
+    labels = frame[[*frame.columns[:first], *trailing]].rename(columns={down_column: down})
     long = labels.iloc[np.repeat(np.arange(len(labels)), len(values))]
-    return replace(
-        table,
-        frame=long.assign(**{across: np.tile(np.array(values, dtype=object), len(labels)), "value": numbers.ravel()}),
-    )
+    cells = {across: np.tile(np.array(values, dtype=object), len(labels)), "value": frame[values].to_numpy().ravel()}
+    return replace(table, frame=long.assign(**cells), across=across)
 
 
 def is_bare_matrix(frame: pd.DataFrame) -> bool:

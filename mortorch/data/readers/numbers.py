@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-MISSING = frozenset({"", ".", "..", "...", ":", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"})
+MISSING = frozenset(
+    {"", ".", "..", "...", ":", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
+    | {"not applicable", "not available", "unreliable", "missing"}
+)
 Fail = Callable[[object, str], NoReturn]
 
 _SPACE_IN_NUMBER = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
@@ -34,14 +37,29 @@ def to_numbers(frame: pd.DataFrame, decimal: str | None, delimiter: str | None, 
         row, column = divmod(int(np.argmax(codes == code)), frame.shape[1])
         fail(frame.index[row], f"{str(cells[code])!r} in column {frame.columns[column]} {cause}")
 
+    infinite = [code for code, text in texts.items() if text in ("inf", "infinity")]
+    texts = {code: text for code, text in texts.items() if code not in infinite}
     mark = decimal or _decimal_mark(texts, delimiter, refuse)
     values = np.array([cell if _is_number(cell) else np.nan for cell in cells], dtype=np.float64)
+    values[infinite] = np.inf
     for code, text in texts.items():
         if not _VALID[mark].fullmatch(text):
             other = _VALID["." if mark == "," else ","].fullmatch(text)
             refuse(code, f"does not use the decimal mark {mark!r} of the other numbers" if other else "is not a number")
         values[code] = float(text.replace("," if mark == "." else ".", "").replace(",", "."))
     return values[codes].reshape(frame.shape)
+
+
+def decimal_mark_in(frame: pd.DataFrame) -> str | None:
+    """That of the first number that can be read in one way only."""
+    for cell in pd.unique(frame.to_numpy(object).ravel()):
+        if isinstance(cell, str) and len(marks := _marks_of(_clean(cell))) == 1:
+            return marks[0]
+    return None
+
+
+def _marks_of(text: str) -> list[str]:
+    return [mark for mark, valid in _VALID.items() if valid.fullmatch(text)]
 
 
 def _is_number(cell: object) -> bool:
@@ -56,7 +74,7 @@ def _decimal_mark(texts: dict[int, str], delimiter: str | None, refuse: Callable
     doubtful = []
     for code, text in texts.items():
         if "." in text or "," in text:
-            marks = [mark for mark, valid in _VALID.items() if valid.fullmatch(text)]
+            marks = _marks_of(text)
             if len(marks) == 1:
                 return marks[0]
             # Where commas or blanks part the fields, a point is a decimal point.

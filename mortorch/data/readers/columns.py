@@ -1,0 +1,319 @@
+"""The evidence of a table's columns: their names as the user maps them or as they stand, and their content."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mortorch.data.readers.headers import LABEL_ROLES, header_of, sex_of, squashed
+from mortorch.data.readers.labels import is_total, is_unknown, parse_age, parse_sex, parse_year, tidy
+from mortorch.data.readers.settings import Settings
+from mortorch.data.readers.table import Table
+from mortorch.data.readers.vocabulary import QUANTITIES, Phrase, family_of, phrase_of
+from mortorch.data.reading import Log
+from mortorch.errors import MortorchError, listing
+
+_MOST_INDICATORS = 30
+_AGE_AT_DEATH = (40, 125)  # the range of age plus life expectancy
+_PARSERS = {"age": parse_age, "year": parse_year, "sex": parse_sex}
+
+
+@dataclass(frozen=True)
+class Found:
+    """A column of numbers. `quantity` is empty if the column does not say; it is `alone` in its family."""
+
+    column: Any
+    quantity: str
+    phrase: Phrase
+    evidence: str = "column"
+    sex: str | None = None
+    rows: tuple[Any, Any] | None = None
+    alone: bool = True
+    has_unit_column: bool = False
+
+
+class Columns(NamedTuple):
+    """`spare` columns hold numbers that are not needed."""
+
+    labels: dict[str, Any]
+    values: list[Found]
+    spare: list[Any]
+
+
+def mapped_columns(table: Table, settings: Settings) -> dict[str, Any]:
+    """The columns that the user has named, by role."""
+    roles = {}
+    for role, wanted in settings.columns.items():
+        found = []
+        for name in wanted if isinstance(wanted, list | tuple) else [wanted]:
+            found += [column for column in table.frame.columns if tidy(column) == tidy(name)][:1]
+            if not found or tidy(found[-1]) != tidy(name):
+                raise MortorchError(f"{table.source} has no column {name!r}; it has {listing(table.shown_columns, 20)}")
+        roles[role] = found if role == "population" else found[0]
+    return roles
+
+
+def find_labels(table: Table, mapped: dict[str, Any]) -> dict[str, Any]:
+    """The columns of age, year, sex and unit."""
+    labels = {role: column for role, column in mapped.items() if role not in QUANTITIES}
+    free = _free(table, mapped)
+    if len({sex_of(column) for column in free} - {None}) > 1:  # beside F, the column T is a sex
+        free = [column for column in free if not sex_of(column)]
+    for role in (*LABEL_ROLES, "unit", "power"):
+        found = [] if role in labels else [column for column in free if header_of(column).role == role]
+        if role == "unit":  # it may as well name the units of an organisation
+            found = [column for column in found if _holds_units(table, column)]
+        found = [column for column in found if table.frame[column].notna().any()] or found
+        found = [column for column in found if squashed(column) not in ("x", "t")] or found
+        if len(found) > 1 and not _say_the_same(table, found, role):
+            raise MortorchError(
+                f"{table.source}: columns {listing(found)} could each be {role}; choose in data.columns"
+            )
+        if found:
+            labels[role] = found[0]
+            if doubt := header_of(found[0]).doubt:
+                raise _not_understood(table, found[0], doubt, role)
+    return labels
+
+
+def find_columns(table: Table, settings: Settings, log: Log, stated: str | None) -> Columns:
+    """`stated` is the quantity that the title or the file's name gives."""
+    mapped = mapped_columns(table, settings)
+    labels = find_labels(table, mapped)
+    values = [_as_mapped(table, role, column, log) for role, column in mapped.items() if role in QUANTITIES]
+    free = _free(table, mapped | labels)
+    named = _by_name(table, free, labels, values, settings.quantity or stated, log)
+    spare = [column for column in free if header_of(column).role in QUANTITIES and not _is_label(table, column, labels)]
+    values += named
+    if not values:
+        values = _unnamed(table, free, labels) or [Found(None, "", phrase_of(""))]
+        if values[0].column is None and (settings.quantity or stated):
+            raise MortorchError(
+                f"{table.source}: none of the columns {listing(table.shown_columns, 12)} is known to hold its "
+                f"{settings.quantity or stated}; name it in data.columns"
+            )
+    used = [own.column for own in values] + [own.rows[0] for own in values if own.rows]
+    if "sex" not in labels and not any(own.sex for own in values):
+        labels |= _sex_by_content(table, [column for column in free if column not in [*used, *spare]])
+    if settings.sex_codes and "sex" not in labels:
+        raise MortorchError(f"{table.source} has no column of sexes for data.sex_codes; name it in data.columns")
+    if "unit" in labels and len({family_of(own.quantity) for own in values if own.rows is None}) > 1:
+        unit = labels.pop("unit")
+        if not settings.unit and any(phrase_of(str(cell)).scale for cell in table.frame[unit].unique()):
+            raise MortorchError(f"{table.source}: it is open which column {unit} gives the unit of; set data.unit")
+    for role, column in labels.items():
+        for own in column if role == "population" else [column]:
+            log.column(table.source, str(own), role, "", "settings" if role in mapped else "column")
+    families = [family_of(own.quantity) for own in {own.quantity: own for own in values}.values()]
+    has_unit = bool({"unit", "power"} & set(labels))
+    values = [
+        replace(own, alone=families.count(family_of(own.quantity)) == 1, has_unit_column=has_unit) for own in values
+    ]
+    return Columns(labels, values, [column for column in spare if column not in used])
+
+
+def _free(table: Table, taken: dict[str, Any]) -> list[Any]:
+    used = [*taken.values(), *taken.get("population", [])]
+    return [column for column in table.frame.columns if column not in used]
+
+
+def _holds_units(table: Table, column: Any) -> bool:
+    phrases = [phrase_of(str(cell)) for cell in table.frame[column].dropna().unique()[:_MOST_INDICATORS]]
+    return table.office.has_flags or any(phrase.scale or (phrase.tags and not phrase.unknown) for phrase in phrases)
+
+
+def _say_the_same(table: Table, columns: list[Any], role: str) -> bool:
+    """Offices give a code and its label side by side."""
+    rows = table.frame[columns].drop_duplicates()
+    parse = _PARSERS.get(role, lambda label: None)
+    return rows[columns[0]].is_unique and all(len(set(map(parse, row)) - {None}) < 2 for row in rows.to_numpy(object))
+
+
+def _not_understood(table: Table, column: Any, qualifier: str, role: str) -> MortorchError:
+    return MortorchError(
+        f"{table.source}: {qualifier!r} in the column {str(column)!r} is not understood, and may change its meaning; "
+        f"if the column is plain {role}, say so with data.columns={{{role}:'{column}'}}"
+    )
+
+
+def _as_mapped(table: Table, quantity: str, column: Any, log: Log) -> Found:
+    header = header_of(column)
+    if header.phrase.quantity in ("probability", "initial_exposure") and header.phrase.quantity != quantity:
+        log.note(
+            f"{table.source}: data.columns makes {column} the {quantity}, but its name says {header.phrase.quantity}; "
+            f"if so, map it as {header.phrase.quantity}",
+            warn=True,
+        )
+    return Found(column, quantity, header.phrase, "settings")
+
+
+def _by_name(
+    table: Table, free: list[Any], labels: dict[str, Any], mapped: list[Found], stated: str | None, log: Log
+) -> list[Found]:
+    sexes = {sex_of(column) for column in free} - {None}
+    if len(sexes) > 1 or (stated and family_of(stated) != "rate"):  # then the column M is a sex, and not a rate
+        free = [column for column in free if not sex_of(column)]
+    free = _without_life_table(table, free, labels, log)
+    taken = {family_of(own.quantity) for own in mapped}
+    headers = {column: header_of(column) for column in free}
+    by_family: dict[str, list[Any]] = defaultdict(list)
+    for column, header in headers.items():
+        is_quantity = header.role in (*QUANTITIES, "population") and not _is_label(table, column, labels)
+        if is_quantity and family_of(header.role or "") not in taken:
+            by_family[family_of(header.role or "")].append(column)
+    clear = taken | {family for family, own in by_family.items() if any(not headers[name].doubt for name in own)}
+    found = []
+    for family, columns in by_family.items():
+        if family == "rate" and {"deaths", "exposure"} <= clear:  # then a rate is only checked, if its unit is sure
+            columns = [name for name in columns if not headers[name].doubt and "crude" not in tidy(name)]
+        for column in columns:
+            if doubt := headers[column].doubt:
+                if family not in clear:
+                    raise _not_understood(table, column, doubt, headers[column].role or "")
+                log.note(f"{table.source}: {doubt!r} is not understood, so the column {column} is not used", warn=True)
+        own = [
+            Found(name, headers[name].role or "", headers[name].phrase) for name in columns if not headers[name].doubt
+        ]
+        found += _best_of(table, [replace(one, sex=one.phrase.sex) for one in own])
+    _report_unknown_sexes(table, found, [name for name in free if headers[name].role is None], log)
+    if "deaths" not in clear and "rate" in clear:  # rates need no counts whose day is unknown
+        found = [own for own in found if own.quantity != "population"]
+    if "sex" in labels or len({own.sex for own in found} - {None}) == 1:
+        return _with_one_sex(table, found, labels)
+    return [replace(own, sex=own.sex or "total") for own in found] if any(own.sex for own in found) else found
+
+
+def _report_unknown_sexes(table: Table, found: list[Found], unknown: list[Any], log: Log) -> None:
+    """Beside "Deaths M", the column "Deaths K" probably holds the other sex."""
+    if len({own.sex for own in found} & {"female", "male"}) != 1:
+        return
+    by_sex = {own.phrase.quantity for own in found if own.sex}
+    if twins := [name for name in unknown if phrase_of(str(name), "sex").quantity in by_sex]:
+        log.note(
+            f"{table.source}: the columns {listing(twins)} are not understood, and not used; if they hold the other "
+            "sex, write female or male in their names, or choose them with data.columns",
+            warn=True,
+        )
+
+
+def _with_one_sex(table: Table, found: list[Found], labels: dict[str, Any]) -> list[Found]:
+    """ "Total deaths" beside a plain "Exposure" is no statement about sex."""
+    sexes = {own.sex for own in found} - {None, "total"}
+    if sexes and "sex" in labels:
+        raise MortorchError(f"{table.source} names sexes both in its headers and in {labels['sex']}; see data.columns")
+    if len({own.quantity for own in found}) < len(found):
+        return [replace(own, sex=own.sex or "total") for own in found]
+    return [replace(own, sex=next(iter(sexes), None)) for own in found]
+
+
+def _best_of(table: Table, found: list[Found]) -> list[Found]:
+    """Of one family, central exposures and rates win over what has to be converted."""
+    order = [*QUANTITIES, "population"]
+    best = min((own.quantity for own in found), key=order.index, default=None)
+    found = [own for own in found if own.quantity == best]
+    for sex in {own.sex for own in found}:
+        if len(rivals := [own.column for own in found if own.sex == sex]) > 1:
+            raise MortorchError(
+                f"{table.source}: columns {listing(rivals)} could each be {best}; choose in data.columns"
+            )
+    return found
+
+
+def _is_label(table: Table, column: Any, labels: dict[str, Any]) -> bool:
+    """A column called Population may name populations. Counts are numbers that change with age or year."""
+    if header_of(column).role != "population" or squashed(column) not in ("population", "pop"):
+        return False
+    values = table.frame[column].dropna().astype(str)
+    if not len(values) or values.str.fullmatch(r"[\d.,' ]+").mean() < 0.5:
+        return True
+    cells = table.frame.groupby([labels["age"], labels["year"]]).ngroups
+    return bool(values.nunique() > 1 and values.nunique() * cells <= 2 * len(values) and len(values) > cells) or (
+        values.nunique() == 1 and len(str(values.iloc[0])) < 4
+    )
+
+
+def _without_life_table(table: Table, free: list[Any], labels: dict[str, Any], log: Log) -> list[Any]:
+    """In a life table, dx are no observed deaths, and ex is the life expectancy."""
+    symbols = {column: "".join(header_of(column).phrase.words) or squashed(column) for column in free}
+    is_life_table = bool(
+        {"lx", "tx", "nlx"} & {*symbols.values(), *(squashed(str(name).replace("(", "")) for name in free)}
+    )
+    expectancies = [column for column, symbol in symbols.items() if symbol in ("e", "ex")]
+    if not is_life_table:
+        expectancies = [column for column in expectancies if _holds_expectancies(table, column, labels["age"])]
+        for column in expectancies:
+            log.note(
+                f"{table.source}: {column} looks like life expectancy, and is not used; "
+                f"if it holds exposures, set data.columns={{exposure:{column}}}",
+                warn=True,
+            )
+    roles = {header_of(column).role for column in free if column not in expectancies}
+    has_exposure = bool(roles & {"exposure", "initial_exposure"})
+    invented = is_life_table or (not has_exposure and (expectancies or "probability" in roles))
+    return [column for column in free if column not in expectancies and not (invented and symbols[column] == "dx")]
+
+
+def _holds_expectancies(table: Table, column: Any, age: Any) -> bool:
+    values = pd.to_numeric(table.frame[column].astype(str).str.replace(",", "."), errors="coerce").to_numpy()
+    spans, valid = table.spans(age, parse_age)
+    known = valid & np.isfinite(values)
+    if not known.any() or table.frame[column].astype(str).str.fullmatch(r"\d{1,3}[.,]000").any():
+        return False
+    at_death = spans[known, 0] + values[known]
+    return bool(at_death.max() <= _AGE_AT_DEATH[1] and np.median(at_death) >= _AGE_AT_DEATH[0])
+
+
+def _unnamed(table: Table, free: list[Any], labels: dict[str, Any]) -> list[Found]:
+    """Columns such as Female, Male or Value, whose quantity another column may give row by row."""
+    values = []
+    for column in free:
+        header = header_of(column)
+        if (sex := sex_of(column)) or (header.role == "value" and table.frame[column].notna().any()):
+            if doubt := header.doubt or " ".join(word for word in header.phrase.unknown if not parse_sex(word)):
+                raise _not_understood(table, column, doubt, "rate")
+            phrase = phrase_of(str(column).partition("(")[2])
+            values.append(Found(column, phrase.quantity or "", phrase, sex=sex))
+    _best_of(table, [replace(own, quantity="population") for own in values if len(values) > 1])
+    for column in (column for column in free if column not in [own.column for own in values]):
+        names = table.frame[column].dropna().unique()
+        indicators = {name: _indicator(name) for name in names[:_MOST_INDICATORS]}
+        said = {name: header for name, header in indicators.items() if header}
+        if said and len(names) <= _MOST_INDICATORS:
+            return [
+                replace(
+                    own, quantity=phrase.quantity or "", phrase=phrase, evidence=f"column {column}", rows=(column, name)
+                )
+                for own in values
+                for name, phrase in _best_indicators(said).items()
+            ]
+    return values
+
+
+def _indicator(label: object) -> Phrase | None:
+    """The quantity that a cell such as "Deaths", PROBDEATH or ESTAT:DEMO_PJAN(1.0) names."""
+    text = str(label)
+    if tidy(text).startswith("estat:"):
+        phrase = phrase_of(text[6:].partition("(")[0])
+        return phrase if phrase.quantity and not phrase.unknown else None
+    header = header_of(text.partition(":")[0])
+    known = header.role in (*QUANTITIES, "population") and not header.doubt and len(text) > 1
+    return header.phrase if known and squashed(text) not in ("ex", "dx") else None
+
+
+def _best_indicators(said: dict[Any, Phrase]) -> dict[Any, Phrase]:
+    has_rate = any(phrase.quantity == "rate" for phrase in said.values())
+    return {name: phrase for name, phrase in said.items() if not (has_rate and phrase.quantity == "probability")}
+
+
+def _sex_by_content(table: Table, columns: list[Any]) -> dict[str, Any]:
+    """A column without a usual name whose cells spell out sexes. Labels such as female stay part of a name."""
+    for column in columns:
+        cells = table.frame[column].dropna().unique()
+        words = [cell for cell in cells[:_MOST_INDICATORS] if not (is_total(cell) or is_unknown(cell))]
+        sexes = set(map(parse_sex, words))
+        spelled = any(len(tidy(word)) > 1 for word in words) or sexes == {"female", "male"}
+        if spelled and None not in sexes and sexes & {"female", "male"}:
+            return {"sex": column}
+    return {}

@@ -1,0 +1,178 @@
+"""`read` recognises what it is given and returns MortalityData."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import mortorch.data.readers.binary as binary
+import mortorch.data.readers.hmd as hmd
+from mortorch.data.grid import Range, split_population
+from mortorch.data.mortality_data import MortalityData
+from mortorch.data.readers.assemble import assemble
+from mortorch.data.readers.cells import Cells
+from mortorch.data.readers.delimited import rows_of
+from mortorch.data.readers.layout import NoTableError, is_bare_matrix, wanted_cells
+from mortorch.data.readers.realism import check_realism
+from mortorch.data.readers.selection import Wanted, choose_populations
+from mortorch.data.readers.settings import Settings
+from mortorch.data.readers.sources import Source, sources_at
+from mortorch.data.readers.stmf import is_stmf
+from mortorch.data.readers.table import Table
+from mortorch.data.reading import Log
+from mortorch.errors import MortorchError, listing
+
+_TEXT = (".csv", ".tsv", ".txt", ".dat")
+_BINARY = (*binary.WORKBOOKS, *binary.PARQUET, *binary.R_FILES)
+_UNREADABLE_WORKBOOKS = (".xls", ".ods")
+
+
+def read(
+    source: str | Path | pd.DataFrame,
+    countries: Sequence[str] | str | None = None,
+    sexes: Sequence[str] | str | None = None,
+    ages: Range | None = None,
+    years: Range | None = None,
+    columns: Mapping[str, Any] | None = None,
+    quantity: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    *,
+    unit: str | float | Mapping[str, str | float] | None = None,
+    sex_codes: Mapping[Any, str] | None = None,
+    sex: str | None = None,
+) -> MortalityData:
+    """Reads HMD files, tables, matrices or R objects from a file, folder, archive or DataFrame.
+
+    By default it takes all countries that do not overlap another, and female and male but not
+    their total. Ranges include both ends. The result's `reading` says what was read as what.
+
+    The other arguments overrule what a table says of itself. `columns` maps age, year, sex, population
+    (a list) or a quantity to a column. `quantity` says what a matrix holds: deaths, exposure,
+    initial_exposure, rate, probability, population_mid, population_start or population_end. `unit` is
+    such as "per_1000" or "thousands", or a mapping from quantities to those. `sex_codes` is such as
+    {1: "male", 2: "female"}, and `sex` is that of a table without any. `decimal` is "." or ",", and
+    `encoding` a code page.
+    """
+    settings = Settings({} if columns is None else columns, quantity, decimal, unit, sex_codes or {}, sex)
+    wanted, log = Wanted(_names(countries), _names(sexes), ages, years), Log()
+    known: list[str] = []
+    if isinstance(source, pd.DataFrame):
+        cells = list(wanted_cells(_framed("the DataFrame", "", source), True, settings, wanted, log, known))
+    else:
+        with sources_at(Path(source).expanduser(), encoding) as sources:
+            cells = _hmd_cells(sources, settings, wanted, log, known)
+            if cells is None:
+                cells = _table_cells(str(source), sources, settings, wanted, log, known)
+    chosen = choose_populations(cells, wanted, known, log)
+    if not chosen:
+        asked = {"sexes": wanted.sexes, "ages": ages, "years": years}
+        parts = [f"{name} {list(own)}" for name, own in asked.items() if own]
+        place = "the DataFrame" if isinstance(source, pd.DataFrame) else source
+        raise MortorchError(f"{place} has no data for {listing(parts) or 'any population'}")
+    data = assemble(chosen, log=log, wanted=wanted)
+    check_realism(data, log)
+    return replace(data, reading=log.reading())
+
+
+def _hmd_cells(
+    sources: list[Source], settings: Settings, wanted: Wanted, log: Log, known: list[str]
+) -> list[Cells] | None:
+    """None if there is no HMD file."""
+    texts = [own for own in sources if own.path.suffix.lower() not in _BINARY]
+    if not (files := [file for file in map(hmd.recognise, texts) if file]):
+        return None
+    of_tables = ("columns", "quantity", "unit", "sex_codes", "sex")
+    if unused := [f"data.{name}" for name in of_tables if getattr(settings, name)]:
+        log.note(f"{listing(unused)} have no effect on HMD files, which state their own meaning", warn=True)
+    recognised = {file.source.name for file in files}
+    others = [own for own in sources if own.name not in recognised]
+    for own in others:
+        log.unused_file(own.name, "it is no HMD file, and lies beside some")
+    if tables := [own.name for own in others if own.path.suffix.lower() in (*_TEXT, *_BINARY, *_UNREADABLE_WORKBOOKS)]:
+        log.note(f"passed over {listing(tables)} beside the HMD files; to read a table, give it on its own", warn=True)
+    known += [file.country for file in files if not file.pooled and not file.refusal]
+    chosen = hmd.choose(files, wanted.countries, log)
+    return [part for file in chosen for part in hmd.read_cells(file, settings.decimal, wanted, log)]
+
+
+def _table_cells(
+    path: str, sources: list[Source], settings: Settings, wanted: Wanted, log: Log, known: list[str]
+) -> list[Cells]:
+    """In a folder or a workbook, what holds no table is passed over with a warning."""
+    cells: list[Cells] = []
+    passed: dict[str, MortorchError] = {}
+    for table, headed in _tables(sources, log):
+        try:
+            cells += wanted_cells(table, headed, settings, wanted, log, known)
+        except NoTableError as error:
+            passed[table.source] = error
+    if not known:
+        nothing = MortorchError(
+            f"{path} holds no mortality data: no HMD file and none of {listing(_TEXT + _BINARY, 20)}"
+        )
+        raise next(iter(passed.values()), nothing)
+    for name, cause in passed.items():
+        log.unused_file(name, "it holds no table of ages and years")
+        log.note(f"passed over {cause}", warn=True)
+    return _paired(cells, log) if wanted.countries is None else cells
+
+
+def _tables(sources: list[Source], log: Log) -> Iterator[tuple[Table, bool]]:
+    """Each table, and whether its frame already has a header."""
+    for source in sources:
+        suffix, stem = source.path.suffix.lower(), source.path.stem
+        if suffix in binary.WORKBOOKS:
+            sheets = binary.sheets_of(source).items()
+            yield from ((replace(own, name=f"{stem} {sheet}"), False) for sheet, own in sheets if len(own.frame))
+        elif suffix in binary.PARQUET:
+            yield _framed(source.name, stem, binary.parquet_frame(source)), True
+        elif suffix in binary.R_FILES:
+            frames = binary.r_frames(source).items()
+            yield from ((_framed(f"{source.name}, {name}", name, frame), True) for name, frame in frames)
+        elif suffix in _UNREADABLE_WORKBOOKS:
+            raise MortorchError(f"{source.name}: save it as .xlsx or .csv first")
+        elif suffix not in _TEXT and len(sources) > 1:
+            log.unused_file(source.name, "its ending is not that of a table")
+        elif is_stmf(source):
+            raise MortorchError(f"{source.name} holds weekly deaths (STMF); use data.weekly or mortorch.read_weekly")
+        else:
+            yield replace(rows_of(source), name=stem), False
+
+
+def _framed(source: str, name: str, frame: pd.DataFrame) -> Table:
+    """Rows are counted from 0. An index counts as columns if it has a name, or belongs to a matrix."""
+    if not frame.columns.is_unique:
+        raise MortorchError(f"{source} has two columns named {frame.columns[frame.columns.duplicated()][0]!r}")
+    keep = any(frame.index.names) or is_bare_matrix(frame)
+    return Table(source, frame.reset_index(drop=not keep), name=name)
+
+
+def _paired(cells: list[Cells], log: Log) -> list[Cells]:
+    """Deaths or exposures from a file whose name says nothing more belong to the only population there is."""
+    quantities: dict[str, set[str]] = {}
+    for part in cells:
+        quantities.setdefault(split_population(part.population)[0], set()).add(part.quantity)
+    named = [country for country in quantities if country != "population"]
+    if len(quantities) != 2 or len(named) != 1 or any(len(own) > 1 for own in quantities.values()):
+        return cells
+    if len(both := set.union(*quantities.values())) < 2 or "deaths" not in both:
+        return cells
+    log.note(f"a file that names no population is taken to be that of {named[0]}", warn=True)
+    return [
+        replace(part, population=named[0] + part.population.removeprefix("population"))
+        if split_population(part.population)[0] == "population"
+        else part
+        for part in cells
+    ]
+
+
+def _names(names: Sequence[str] | str | None) -> list[str] | None:
+    if names is None:
+        return None
+    listed = list(map(str, names)) if isinstance(names, Sequence) and not isinstance(names, str) else [str(names)]
+    if not listed:
+        raise MortorchError("the list of countries or sexes is empty")
+    return None if listed == ["all"] else listed
