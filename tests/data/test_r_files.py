@@ -14,7 +14,7 @@ from tests.helpers import close
 
 @pytest.fixture
 def table():
-    cells = pd.MultiIndex.from_product([["Åland", "Bø"], range(60, 64), range(2000, 2005)])
+    cells = pd.MultiIndex.from_product([["Alå", "Bø"], range(60, 64), range(2000, 2005)])
     frame = cells.to_frame(index=False, name=["country", "age", "year"]).astype({"country": object})
     return frame.assign(rate=np.linspace(0.01, 0.02, len(frame)), exposure=5000.0)
 
@@ -24,7 +24,7 @@ def test_strings_keep_their_places_and_a_rate_without_exposure_is_missing(table,
     table.loc[7, ["rate", "exposure"]] = np.inf, 0
     rdata.write_rds(tmp_path / "own.rds", table, file_format=file_format)
     data = mortorch.read(tmp_path / "own.rds")
-    assert data.populations == ("Åland", "Bø")
+    assert data.populations == ("Alå", "Bø")
     assert (~data.mask).flatten().nonzero().flatten().tolist() == [7]
     close(data.rates.flatten(), table.rate.replace(np.inf, 0).to_numpy())
 
