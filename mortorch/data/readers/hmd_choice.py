@@ -62,7 +62,7 @@ def _paired_by_title(files: Sequence[HmdFile], log: Log) -> list[HmdFile]:
         if country and not _is_complete(own):
             for file in own:
                 strays[label_key(file.place)].append(file)
-    countries = {}
+    countries: dict[str, str] = {}
     for place, own in strays.items():
         codes = {file.country for file in own if is_code(file.country)}
         kinds = {(file.quantity, file.resolution) for file in own}

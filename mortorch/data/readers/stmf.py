@@ -32,7 +32,8 @@ def read_weekly(
     `years` may share finer age groups. With `missing_ok`, it is enough that one country is there.
     """
     log = Log()
-    countries, sexes = ([own] if isinstance(own, str) else own for own in (countries, sexes))
+    countries = [countries] if isinstance(countries, str) else countries
+    sexes = [sexes] if isinstance(sexes, str) else sexes
     files = _files_at(path)
     names = _names_by_code(path, {code for file in files for code in file.codes}, countries, missing_ok)
     tables = []
