@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mortorch.data.readers.cells import AT_RISK, RATIOS
 from mortorch.data.readers.headers import LABEL_ROLES, header_of, sex_of, squashed
 from mortorch.data.readers.labels import is_total, is_unknown, parse_age, parse_sex, parse_year, tidy
 from mortorch.data.readers.settings import Settings
@@ -85,7 +86,7 @@ def find_columns(table: Table, settings: Settings, log: Log, stated: str | None)
     values = [_as_mapped(table, role, column, log) for role, column in mapped.items() if role in QUANTITIES]
     free = _free(table, mapped | labels)
     named = _by_name(table, free, labels, values, settings.quantity or stated, log)
-    spare = [column for column in free if header_of(column).role in QUANTITIES and not _is_label(table, column, labels)]
+    spare = [column for column in free if _holds_a_quantity(table, column, labels)]
     values += named
     if not values:
         values = _unnamed(table, free, labels) or [Found(None, "", phrase_of(""))]
@@ -160,8 +161,7 @@ def _by_name(
     headers = {column: header_of(column) for column in free}
     by_family: dict[str, list[Any]] = defaultdict(list)
     for column, header in headers.items():
-        is_quantity = header.role in (*QUANTITIES, "population") and not _is_label(table, column, labels)
-        if is_quantity and family_of(header.role or "") not in taken:
+        if _holds_a_quantity(table, column, labels) and family_of(header.role or "") not in taken:
             by_family[family_of(header.role or "")].append(column)
     clear = taken | {family for family, own in by_family.items() if any(not headers[name].doubt for name in own)}
     found = []
@@ -221,6 +221,10 @@ def _best_of(table: Table, found: list[Found]) -> list[Found]:
     return found
 
 
+def _holds_a_quantity(table: Table, column: Any, labels: dict[str, Any]) -> bool:
+    return header_of(column).role in (*QUANTITIES, "population") and not _is_label(table, column, labels)
+
+
 def _is_label(table: Table, column: Any, labels: dict[str, Any]) -> bool:
     """A column called Population may name populations. Counts are numbers that change with age or year."""
     if header_of(column).role != "population" or squashed(column) not in ("population", "pop"):
@@ -228,10 +232,12 @@ def _is_label(table: Table, column: Any, labels: dict[str, Any]) -> bool:
     values = table.frame[column].dropna().astype(str)
     if not len(values) or values.str.fullmatch(r"[\d.,' ]+").mean() < 0.5:
         return True
+    others = {header_of(name).role for name in table.frame.columns if name != column}
+    if table.office.timing or not others & {*AT_RISK, *RATIOS, "value"}:
+        return False
+    # As a label, it has about as many values as there are rows for one age and year.
     cells = table.frame.groupby([labels["age"], labels["year"]]).ngroups
-    return bool(values.nunique() > 1 and values.nunique() * cells <= 2 * len(values) and len(values) > cells) or (
-        values.nunique() == 1 and len(str(values.iloc[0])) < 4
-    )
+    return bool(values.nunique() * cells <= 2 * len(values) and len(values) > cells)
 
 
 def _without_life_table(table: Table, free: list[Any], labels: dict[str, Any], log: Log) -> list[Any]:

@@ -103,6 +103,10 @@ def choose_populations(cells: Sequence[Cells], wanted: Wanted, known: Sequence[s
 
 def _countries(held: list[str], wanted: Wanted, known: Sequence[str], log: Log) -> list[str]:
     if wanted.countries is None:
+        keys = set(map(label_key, held))
+        absent = [country for country in without_overlaps(list(dict.fromkeys(known))) if label_key(country) not in keys]
+        if held and absent and (wanted.ages or wanted.years):
+            log.note(f"{listing(absent)} have no data in data.ages and data.years, and are left out", warn=True)
         totals = [country for country in held if any(map(is_total, country.split("_")))]
         if 0 < len(totals) < len(held):
             log.note(f"{listing(totals)} look like totals and are left out, unless data.countries names them", True)

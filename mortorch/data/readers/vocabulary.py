@@ -19,25 +19,27 @@ _MULTIPLES = {"cent": 1e2, "hundred": 1e2, "mille": 1e3, "thousand": 1e3, "hundr
 _PATTERNS = {
     "per": rf"(?:per|pro|je|pour) ({_TENS}){_PEOPLE}|percent(?:age)?|pct|promille",
     "thousands": r"(?:in )?(?:thousands?|ths|tsd|tausend|1 000 s)|in 1 000|(?<!\d\s)000 s?",
+    "hundreds": r"(?:in )?hundreds|in 100 s",
     "millions": r"(?:in )?(?:millions?|mio)",
     "times": r"(?:x|times) (1(?: 0)+)",
     "cohort": r"(?:birth )?cohorts?(?: \d+x\d+)?|c(?:mx|deaths|exposures)",
     "birth year": r"(?:year )?of birth|birth year|geburtsjahr",
-    "probability": r"(?:death |mortality )?probabilit(?:y|ies)(?: of (?:death|dying))?|prob (?:of )?(?:death|dying)"
-    r"|n?qxt?|q|sterbewahrscheinlichkeit(?:en)?",
+    "probability": r"(?:death |mortality )?probabilit(?:y|ies)(?: of (?:death|dying))?"
+    r"|prob (?:of )?(?:death|dying)|n?qxt?|q|sterbewahrscheinlichkeit(?:en)?",
     "central rate": r"n?mxt?|m",
-    "rate": r"(?:age specific )?(?:death |mortality )?rates?(?: of (?:death|mortality))?|asdr|sterbeziffer|sterberaten?",
+    "rate": r"(?:age specific )?(?:death |mortality )?rates?(?: of (?:death|mortality))?|asdr|sterbe(?:ziffer|rate)",
     "exposure": r"expos(?:ures?|ed)(?: to risk)?|expo|ext?|e|(?:person|life) years(?: lived| at risk)?|at risk",
     "deaths": r"n? deaths?(?: counts?)?|dxt?|d|gestorbene|sterbefalle|doda|deces|demo magec",
     "population start": r"demo pjan(?: group)?",
     "population": r"populations?(?: (?:size|counts?|estimates?))?|pops?|bevolkerung(?:sstand)?|folkmangd",
     "start": r"(?:1(?: st)?|01) jan(?:uary|uar)?|jan(?:uary)? 1(?: st)?|(?:start|beginning) of (?:the )?year|year start",
     "end": r"31(?: st)? (?:dec(?:ember)?|dez(?:ember)?|12)|dec(?:ember)? 31(?: st)?|end of (?:the )?year|year end",
-    "mid": r"mid year|(?:1(?: st)? july|july 1(?: st)?|30(?: th)? june|june 30)|mean|average|durchschnittliche",
+    "mid": r"mid year|1(?: st)? july|july 1(?: st)?|30(?: th)? june|june 30|mean|average|durchschnittliche",
     "initial": r"initial",
     "central": r"central",
     "both sexes": r"both sexes",
-    "filler": r"(?:numbers?|no|n) of|numbers?|counts?|anzahl|nr|years?|observed|actual|crude|all causes?|on|at|in|the|of",
+    "filler": r"(?:numbers?|no|n) of|numbers?|counts?|anzahl|nr|years?|observed|actual|crude"
+    r"|all causes?|on|at|in|the|of",
 }
 _COMPILED = {
     tag: re.compile(rf"(?<![a-z0-9])(?:{re.sub(r' (?![?])', ' ?', pattern)})(?![a-z0-9])")
@@ -106,7 +108,7 @@ def phrase_of(text: str, letters: str = "") -> Phrase:
             tags.add(tag)
             understood += [] if tag == "filler" else match[0].split()
             scales.add(_scale_of(tag, match))
-        words = pattern.sub("|", words)
+        words = pattern.sub(" | ", words)
     sexes |= {"total"} if "both sexes" in tags else set()
     rest = [word.lower() for word in words.split() if word != "|"]
     unknown = [word for word in rest if parse_sex(word) not in sexes]
@@ -122,13 +124,14 @@ def _words(text: str) -> str:
     text = plain_letters(_CAMEL_CASE.sub(" ", text))
     text = re.sub(r"/\s*(?=10)", " per ", re.sub(r"\(\s*(1[ ,.]?000(?:[ ,.]?000)?)\s*\)", r" x \1 ", text))
     text = re.sub(r"\b10\s*\^\s*(\d)\b|\b1e(\d)\b", lambda power: "1" + "0" * int(power[1] or power[2]), text)
+    text = re.sub(r"[(\[]\s*q\s*[)\]]", " qx ", text)  # in brackets, the letter is a symbol even in a title
     text = _SYMBOL.sub(lambda symbol: f"{symbol[1]}x{symbol[2] or ''} ", text)
     return _JOINED_SEX.sub(r"\1 \2", " ".join(re.findall(r"[^\W_]+", text)))
 
 
 def _scale_of(tag: str, match: re.Match[str]) -> float | None:
     if tag not in ("per", "times"):
-        return {"thousands": 1e3, "millions": 1e6}.get(tag)
+        return {"hundreds": 1e2, "thousands": 1e3, "millions": 1e6}.get(tag)
     if not match[1]:
         return 1e3 if "mille" in match[0] else 1e2
     number = match[1].removeprefix("one").strip()
