@@ -112,6 +112,13 @@ def test_population_counts_of_an_unknown_day_are_a_guess(tmp_path):
     assert "population_start" in warned
 
 
+def test_a_column_called_population_is_a_label_only_if_it_tells_rows_apart(tmp_path):
+    rows = "1,80,1000\n2001,85,2,70,1000"
+    assert read(tmp_path, "population,deaths,exposure", rows)[0].populations == ("1", "2")
+    data, _ = read(tmp_path, "population,deaths,exposure", "1010,80,1000\n2001,86,910,85,900")
+    assert (data.populations, data.exposure.sum()) == (("table",), 1900)
+
+
 def test_a_rate_without_exposure_is_missing():
     frame = pd.DataFrame({"year": 2001, "age": [84, 85, 86], "rate": [0.07, math.inf, 0.09], "exposure": [9.0, 0, 9]})
     assert mortorch.read(frame).mask.flatten().tolist() == [True, False, True]

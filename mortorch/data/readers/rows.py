@@ -168,7 +168,8 @@ def _key_columns(table: Table, meaning: Meaning, cell: NDArray[np.int64], sexes:
     least = max(len(np.unique(cell // 10_000)), 2)
     labels = [column for column in rest if len(frame) >= least * frame[column].nunique() or len(frame) == 1]
     labels.sort(key=lambda column: not re.search(r"[^\W\de]", str(frame[column].iloc[0]), re.IGNORECASE))
-    keys = [column for column in labels if squashed(column) in POPULATION_NAMES]
+    named = [column for column in rest if squashed(column) in POPULATION_NAMES]
+    keys = [column for column in named if column in labels or squashed(column) != "code"]  # a code may number the rows
 
     def distinct(columns: list[Any]) -> int:
         return int(frame.groupby([cell, sexes, *indicators, *columns], dropna=False).ngroups)

@@ -50,7 +50,7 @@ class Settings:
             return None
         if several_counts and quantity not in RATIOS:
             raise MortorchError(
-                f"data.unit={self.unit} could be that of deaths or of exposures; say which, as in {{exposure:{self.unit}}}"
+                f"data.unit={self.unit} could be for deaths or exposures; say which, as in {{exposure:{self.unit}}}"
             )
         return _scale(self.unit)
 
