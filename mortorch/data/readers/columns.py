@@ -1,4 +1,4 @@
-"""The evidence of a table's columns: their names as the user maps them or as they stand, and their content."""
+"""Finds the columns that hold a table's numbers: as the user maps them, by their names, or by their content."""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -8,17 +8,23 @@ import numpy as np
 import pandas as pd
 
 from mortorch.data.readers.cells import AT_RISK, RATIOS
-from mortorch.data.readers.headers import LABEL_ROLES, header_of, sex_of, squashed
-from mortorch.data.readers.labels import is_total, is_unknown, parse_age, parse_sex, parse_year, tidy
+from mortorch.data.readers.headers import header_of, sex_of, squashed
+from mortorch.data.readers.label_columns import (
+    MOST_LABELS,
+    find_labels,
+    free_columns,
+    mapped_columns,
+    not_understood,
+    sex_by_content,
+)
+from mortorch.data.readers.labels import parse_age, parse_sex, tidy
 from mortorch.data.readers.settings import Settings
 from mortorch.data.readers.table import Table
 from mortorch.data.readers.vocabulary import QUANTITIES, Phrase, family_of, phrase_of
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
 
-_MOST_INDICATORS = 30
 _AGE_AT_DEATH = (40, 125)  # the range of age plus life expectancy
-_PARSERS = {"age": parse_age, "year": parse_year, "sex": parse_sex}
 
 
 @dataclass(frozen=True)
@@ -43,48 +49,12 @@ class Columns(NamedTuple):
     spare: list[Any]
 
 
-def mapped_columns(table: Table, settings: Settings) -> dict[str, Any]:
-    """The columns that the user has named, by role."""
-    roles = {}
-    for role, wanted in settings.columns.items():
-        found = []
-        for name in wanted if isinstance(wanted, list | tuple) else [wanted]:
-            found += [column for column in table.frame.columns if tidy(column) == tidy(name)][:1]
-            if not found or tidy(found[-1]) != tidy(name):
-                raise MortorchError(f"{table.source} has no column {name!r}; it has {listing(table.shown_columns, 20)}")
-        roles[role] = found if role == "population" else found[0]
-    return roles
-
-
-def find_labels(table: Table, mapped: dict[str, Any]) -> dict[str, Any]:
-    """The columns of age, year, sex and unit."""
-    labels = {role: column for role, column in mapped.items() if role not in QUANTITIES}
-    free = _free(table, mapped)
-    if len({sex_of(column) for column in free} - {None}) > 1:  # beside F, the column T is a sex
-        free = [column for column in free if not sex_of(column)]
-    for role in (*LABEL_ROLES, "unit", "power"):
-        found = [] if role in labels else [column for column in free if header_of(column).role == role]
-        if role == "unit":  # it may as well name the units of an organisation
-            found = [column for column in found if _holds_units(table, column)]
-        found = [column for column in found if table.frame[column].notna().any()] or found
-        found = [column for column in found if squashed(column) not in ("x", "t")] or found
-        if len(found) > 1 and not _say_the_same(table, found, role):
-            raise MortorchError(
-                f"{table.source}: columns {listing(found)} could each be {role}; choose in data.columns"
-            )
-        if found:
-            labels[role] = found[0]
-            if doubt := header_of(found[0]).doubt:
-                raise _not_understood(table, found[0], doubt, role)
-    return labels
-
-
 def find_columns(table: Table, settings: Settings, log: Log, stated: str | None) -> Columns:
     """`stated` is the quantity that the title or the file's name gives."""
     mapped = mapped_columns(table, settings)
     labels = find_labels(table, mapped)
     values = [_as_mapped(table, role, column, log) for role, column in mapped.items() if role in QUANTITIES]
-    free = _free(table, mapped | labels)
+    free = free_columns(table, mapped | labels)
     named = _by_name(table, free, labels, values, settings.quantity or stated, log)
     spare = [column for column in free if _holds_a_quantity(table, column, labels)]
     values += named
@@ -97,7 +67,7 @@ def find_columns(table: Table, settings: Settings, log: Log, stated: str | None)
             )
     used = [own.column for own in values] + [own.rows[0] for own in values if own.rows]
     if "sex" not in labels and not any(own.sex for own in values):
-        labels |= _sex_by_content(table, [column for column in free if column not in [*used, *spare]])
+        labels |= sex_by_content(table, [column for column in free if column not in [*used, *spare]])
     if settings.sex_codes and "sex" not in labels:
         raise MortorchError(f"{table.source} has no column of sexes for data.sex_codes; name it in data.columns")
     if "unit" in labels and len({family_of(own.quantity) for own in values if own.rows is None}) > 1:
@@ -113,30 +83,6 @@ def find_columns(table: Table, settings: Settings, log: Log, stated: str | None)
         replace(own, alone=families.count(family_of(own.quantity)) == 1, has_unit_column=has_unit) for own in values
     ]
     return Columns(labels, values, [column for column in spare if column not in used])
-
-
-def _free(table: Table, taken: dict[str, Any]) -> list[Any]:
-    used = [*taken.values(), *taken.get("population", [])]
-    return [column for column in table.frame.columns if column not in used]
-
-
-def _holds_units(table: Table, column: Any) -> bool:
-    phrases = [phrase_of(str(cell)) for cell in table.frame[column].dropna().unique()[:_MOST_INDICATORS]]
-    return table.office.has_flags or any(phrase.scale or (phrase.tags and not phrase.unknown) for phrase in phrases)
-
-
-def _say_the_same(table: Table, columns: list[Any], role: str) -> bool:
-    """Offices give a code and its label side by side."""
-    rows = table.frame[columns].drop_duplicates()
-    parse = _PARSERS.get(role, lambda label: None)
-    return rows[columns[0]].is_unique and all(len(set(map(parse, row)) - {None}) < 2 for row in rows.to_numpy(object))
-
-
-def _not_understood(table: Table, column: Any, qualifier: str, role: str) -> MortorchError:
-    return MortorchError(
-        f"{table.source}: {qualifier!r} in the column {str(column)!r} is not understood, and may change its meaning; "
-        f"if the column is plain {role}, say so with data.columns={{{role}:'{column}'}}"
-    )
 
 
 def _as_mapped(table: Table, quantity: str, column: Any, log: Log) -> Found:
@@ -171,7 +117,7 @@ def _by_name(
         for column in columns:
             if doubt := headers[column].doubt:
                 if family not in clear:
-                    raise _not_understood(table, column, doubt, headers[column].role or "")
+                    raise not_understood(table, column, doubt, headers[column].role or "")
                 log.note(f"{table.source}: {doubt!r} is not understood, so the column {column} is not used", warn=True)
         own = [
             Found(name, headers[name].role or "", headers[name].phrase) for name in columns if not headers[name].doubt
@@ -278,15 +224,15 @@ def _unnamed(table: Table, free: list[Any], labels: dict[str, Any]) -> list[Foun
         header = header_of(column)
         if (sex := sex_of(column)) or (header.role == "value" and table.frame[column].notna().any()):
             if doubt := header.doubt or " ".join(word for word in header.phrase.unknown if not parse_sex(word)):
-                raise _not_understood(table, column, doubt, "rate")
+                raise not_understood(table, column, doubt, "rate")
             phrase = phrase_of(str(column).partition("(")[2])
             values.append(Found(column, phrase.quantity or "", phrase, sex=sex))
     _best_of(table, [replace(own, quantity="population") for own in values if len(values) > 1])
     for column in (column for column in free if column not in [own.column for own in values]):
         names = table.frame[column].dropna().unique()
-        indicators = {name: _indicator(name) for name in names[:_MOST_INDICATORS]}
+        indicators = {name: _indicator(name) for name in names[:MOST_LABELS]}
         said = {name: header for name, header in indicators.items() if header}
-        if said and len(names) <= _MOST_INDICATORS:
+        if said and len(names) <= MOST_LABELS:
             return [
                 replace(
                     own, quantity=phrase.quantity or "", phrase=phrase, evidence=f"column {column}", rows=(column, name)
@@ -311,15 +257,3 @@ def _indicator(label: object) -> Phrase | None:
 def _best_indicators(said: dict[Any, Phrase]) -> dict[Any, Phrase]:
     has_rate = any(phrase.quantity == "rate" for phrase in said.values())
     return {name: phrase for name, phrase in said.items() if not (has_rate and phrase.quantity == "probability")}
-
-
-def _sex_by_content(table: Table, columns: list[Any]) -> dict[str, Any]:
-    """A column without a usual name whose cells spell out sexes. Labels such as female stay part of a name."""
-    for column in columns:
-        cells = table.frame[column].dropna().unique()
-        words = [cell for cell in cells[:_MOST_INDICATORS] if not (is_total(cell) or is_unknown(cell))]
-        sexes = set(map(parse_sex, words))
-        spelled = any(len(tidy(word)) > 1 for word in words) or sexes == {"female", "male"}
-        if spelled and None not in sexes and sexes & {"female", "male"}:
-            return {"sex": column}
-    return {}

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mortorch.data.readers.cells import Cells
-from mortorch.data.readers.columns import find_labels, mapped_columns
 from mortorch.data.readers.headers import repeated, role_of
+from mortorch.data.readers.label_columns import find_labels, mapped_columns
 from mortorch.data.readers.labels import is_total, parse_age, parse_year, tidy
 from mortorch.data.readers.long_table import cells_in
 from mortorch.data.readers.meaning import decide
@@ -128,7 +128,7 @@ def _without_notes(body: pd.DataFrame, joint: str) -> tuple[pd.DataFrame, tuple[
     filled, end = body.notna().sum(axis=1).to_numpy(), len(body)
     for row in np.flatnonzero(filled == 1):
         if row and _RULE.fullmatch(str(body.iloc[row, 0])) and 2 * filled[row:].max() <= filled[:row].max() + 1:
-            end = row
+            end = int(row)
             break
     while end and _is_note(body.iloc[end - 1].dropna().tolist(), joint):
         end -= 1

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from mortorch.data.grid import population_name, split_population
 from mortorch.data.readers.cells import Cells
-from mortorch.data.readers.columns import find_labels, mapped_columns
 from mortorch.data.readers.headers import role_of as role_of
+from mortorch.data.readers.label_columns import find_labels, mapped_columns
 from mortorch.data.readers.labels import OPEN, tidy
 from mortorch.data.readers.meaning import Meaning, Measure, decide
 from mortorch.data.readers.open_ages import summed_from_open_age, with_open_ages

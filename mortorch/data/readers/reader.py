@@ -63,9 +63,8 @@ def read(
         cells = list(wanted_cells(_framed("the DataFrame", "", source), True, settings, wanted, log, known))
     else:
         with sources_at(Path(source).expanduser(), encoding) as sources:
-            cells = _hmd_cells(sources, settings, wanted, log, known)
-            if cells is None:
-                cells = _table_cells(str(source), sources, settings, wanted, log, known)
+            of_hmd = _hmd_cells(sources, settings, wanted, log, known)
+            cells = _table_cells(str(source), sources, settings, wanted, log, known) if of_hmd is None else of_hmd
     chosen = choose_populations(cells, wanted, known, log)
     if not chosen:
         asked = {"sexes": wanted.sexes, "ages": ages, "years": years}

@@ -44,10 +44,8 @@ class Rows:
     def take(self, keep: Mask) -> Self:
         if keep.all():
             return self
-        parts = (self.ages, self.years, self.valid_ages, self.valid_years, self.countries, self.sexes)
-        ages, years, valid_ages, valid_years, countries, sexes = (part[keep] for part in parts)
-        table = replace(self.table, frame=self.table.frame[keep])
-        return type(self)(table, ages, years, valid_ages, valid_years, countries, sexes, self.keys)
+        parts: dict[str, Any] = {name: own[keep] for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        return replace(self, table=replace(self.table, frame=self.table.frame[keep]), **parts)
 
     def populations(self) -> dict[tuple[str, str], NDArray[np.int64]]:
         return dict(pd.DataFrame({0: self.countries, 1: self.sexes}).groupby([0, 1], sort=True).indices)

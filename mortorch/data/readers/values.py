@@ -107,7 +107,7 @@ def _row_factors(table: Table, meaning: Meaning, measure: Measure) -> NDArray[np
             cause = "is not a unit that is understood; give it as data.unit"
             table.fail_at(int(np.argmax(codes == code)), column.name, repr(str(labels[code])), cause)
         factors = factors * np.array(scales)[codes]
-    return factors  # type: ignore[no-any-return]
+    return factors
 
 
 def _scale(role: str, label: Any, quantity: str) -> float | None:

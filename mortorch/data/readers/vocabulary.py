@@ -32,7 +32,8 @@ _PATTERNS = {
     "deaths": r"n? deaths?(?: counts?)?|dxt?|d|gestorbene|sterbefalle|doda|deces|demo magec",
     "population start": r"demo pjan(?: group)?",
     "population": r"populations?(?: (?:size|counts?|estimates?))?|pops?|bevolkerung(?:sstand)?|folkmangd",
-    "start": r"(?:1(?: st)?|01) jan(?:uary|uar)?|jan(?:uary)? 1(?: st)?|(?:start|beginning) of (?:the )?year|year start",
+    "start": r"(?:1(?: st)?|01) jan(?:uary|uar)?|jan(?:uary)? 1(?: st)?"
+    r"|(?:start|beginning) of (?:the )?year|year start",
     "end": r"31(?: st)? (?:dec(?:ember)?|dez(?:ember)?|12)|dec(?:ember)? 31(?: st)?|end of (?:the )?year|year end",
     "mid": r"mid year|1(?: st)? july|july 1(?: st)?|30(?: th)? june|june 30|mean|average|durchschnittliche",
     "initial": r"initial",
