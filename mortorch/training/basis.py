@@ -56,7 +56,7 @@ def basis_of(fitted: Any, given: MortalityData | None) -> Basis | None:
     )
 
 
-def joint_basis(parts: Sequence[Basis]) -> Basis:
+def joint_basis(parts: Sequence[Basis], wrapper: Any) -> Basis:
     """That of a forecast which is made from others. It has the weaknesses of each of them."""
     # Only a model with one trend says how many years that trend spans.
     longest = max(parts, key=lambda part: (part.one_trend, len(part.data.years)))
@@ -66,4 +66,5 @@ def joint_basis(parts: Sequence[Basis]) -> Basis:
         has_cohorts=any(part.has_cohorts for part in parts),
         coherent=all(part.coherent for part in parts),
         can_anchor=all(part.can_anchor for part in parts),
+        calibrated=hasattr(wrapper, "calibration") or any(part.calibrated for part in parts),
     )

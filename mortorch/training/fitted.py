@@ -82,7 +82,7 @@ class Fitted(Storable):
         with torch.set_grad_enabled(differentiable), unchecked(), inner_bases() as parts:
             forecast = source._forecast(horizon, data and data.trimmed(), intervals or self.options.intervals, seed)
         forecast.warn_of_absurd("forecast", forecast.rate)
-        basis = joint_basis(parts) if parts else basis_of(self, data)
+        basis = joint_basis(parts, self) if parts else basis_of(self, data)
         if basis is not None:
             hand_to_enclosing(basis)
         failures = failed_checks(forecast, basis) if basis is not None and checks_wanted() else ()
