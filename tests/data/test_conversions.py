@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-
 import mortorch
 from mortorch.data.readers.assemble import assemble
 from mortorch.data.readers.cells import Cells
@@ -182,3 +181,7 @@ def test_a_population_without_rows_in_the_chosen_years_is_named():
     frame = pd.DataFrame({"country": list("AABB"), "year": [2000, 2001, 2005, 2006], "age": 60, "rate": 0.01})
     with pytest.warns(MortorchWarning, match="B have no data in"):
         assert mortorch.read(frame, years=(2000, 2001)).populations == ("A",)
+
+
+def test_accents_in_a_name_are_composed():
+    assert assembled(cells("rate", 0.01, population="Zu\u0308rich"))[0].populations == ("Z\u00fcrich",)

@@ -39,7 +39,8 @@ def assemble(
     deaths, exposure = np.stack([own.deaths for own in converted]), np.stack([own.exposure for own in converted])
     advice = "; a group is read only if data.ages holds all its ages" * (wanted.ages is not None)
     ages, years = matched_part(sheets, deaths, exposure, not lacking, advice, log)
-    data = MortalityData(grid, *map(torch.from_numpy, (deaths, exposure, ~np.isnan(deaths + exposure))), not lacking)
+    recorded = torch.from_numpy(~np.isnan(deaths + exposure))
+    data = MortalityData(grid, torch.from_numpy(deaths), torch.from_numpy(exposure), recorded, not lacking)
     if (ages.stop - ages.start, years.stop - years.start) != grid.shape[1:]:
         data = data.select(
             ages=(grid.ages[ages][0], grid.ages[ages][-1]), years=(grid.years[years][0], grid.years[years][-1])

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -48,7 +48,7 @@ class Cells:
             return self
         return replace(self, **{name: getattr(self, name)[keep] for name in _ARRAYS})
 
-    def place(self, cell: int) -> str:
+    def place(self, cell: int | np.intp) -> str:
         return f"{self.source}, row {self.rows[cell]}"
 
     def cell_codes(self) -> NDArray[np.int64]:
@@ -64,7 +64,8 @@ def first_cells(spans: Spans) -> dict[Span, int]:
 
 def joined(parts: Sequence[Cells]) -> Cells:
     """The cells of several parts, under the source and the names of the first."""
-    return replace(parts[0], **{name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS})
+    arrays: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS}
+    return replace(parts[0], **arrays)
 
 
 def span_text(span: Span) -> str:

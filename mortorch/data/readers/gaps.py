@@ -35,8 +35,8 @@ def matched_part(
             "and an exposure; a count on 1 January also needs that of the next year, and one on 31 December that "
             "of the year before"
         )
-    ages = _without_ends(complete.any((0, 2)), halves.any((0, 2)))
-    years = _without_ends(complete.any((0, 1)), halves[:, ages].any((0, 1)))
+    ages = _without_ends(complete, halves, axis=1)
+    years = _without_ends(complete, halves[:, ages], axis=2)
     if cut := _cut_labels(grid, ages, years):
         cause = "deaths or exposures are lacking there" if has_exposure else "they have no finite rate"
         log.note(f"{cut} are left out, because {cause}" + advice * cut.startswith("ages"), warn=has_exposure)
@@ -47,8 +47,10 @@ def matched_part(
     return ages, years
 
 
-def _without_ends(complete: Flags, halves: Flags) -> slice:
+def _without_ends(complete: Flags, halves: Flags, axis: int) -> slice:
     """An end that is simply empty stays, since the file lists it."""
+    others = tuple({0, 1, 2} - {axis})
+    complete, halves = np.asarray(complete.any(others)), np.asarray(halves.any(others))
     if not complete.any():
         return slice(0, len(complete))
     first, last = np.flatnonzero(complete)[[0, -1]].tolist()

@@ -98,7 +98,12 @@ def choose_populations(cells: Sequence[Cells], wanted: Wanted, known: Sequence[s
                 )
         usual = [None, "female", "male"] if {"female", "male"} <= set(own) else [None, "female", "male", "total"]
         chosen += [part for sex in dict.fromkeys(wanted.sexes or usual) for part in own.get(sex, [])]
-    return chosen
+    return list(map(_with_composed_accents, chosen))
+
+
+def _with_composed_accents(part: Cells) -> Cells:
+    """A name that looks the same should be the same, whichever system saved the file."""
+    return replace(part, population=unicodedata.normalize("NFC", part.population))
 
 
 def _countries(held: list[str], wanted: Wanted, known: Sequence[str], log: Log) -> list[str]:
