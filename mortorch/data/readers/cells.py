@@ -58,7 +58,7 @@ class Cells:
 
 def first_cells(spans: Spans) -> dict[Span, int]:
     """Each distinct span, with the position of the first cell that has it."""
-    firsts = np.flatnonzero(~pd.Index(spans[:, 0] * _SPAN_BASE + spans[:, 1]).duplicated())
+    firsts = np.flatnonzero(~pd.Index(spans[:, 0] * _SPAN_BASE + spans[:, 1], copy=False).duplicated())
     return {(low, high): cell for (low, high), cell in zip(spans[firsts].tolist(), firsts.tolist(), strict=True)}
 
 

@@ -13,6 +13,7 @@ from mortorch.data.readers.table import Table
 from mortorch.errors import MortorchError
 
 _SAMPLE_ROWS = 200
+_ROWS_BETWEEN_CHECKS = 1000
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -42,16 +43,18 @@ def rows_of(source: Source) -> Table:
             0,
         )
         for row in reader:
-            fields = [field.strip() or None for field in row]
+            # Unlike lists, tuples of text cost the garbage collector nothing.
+            fields = tuple([field or None for field in map(str.strip, row)])
             if any(fields):
                 rows.append(fields)
                 numbers.append(reader.line_num + first_row - 1)
-                widest = max(widest, len(fields))
-                limits.check_limit(fields_name, widest * len(rows), limits.FIELDS)
+                if len(fields) > widest or len(rows) % _ROWS_BETWEEN_CHECKS == 0:
+                    widest = max(widest, len(fields))
+                    limits.check_limit(fields_name, widest * len(rows), limits.FIELDS)
     except csv.Error as error:
         raise MortorchError(f"{source.name} is not a table: {error}") from error
+    limits.check_limit(fields_name, widest * len(rows), limits.FIELDS)
     if not rows:
         raise MortorchError(f"{source.name} is empty")
-    for fields in rows:
-        fields += [None] * (widest - len(fields))
+    rows = [fields + (None,) * (widest - len(fields)) for fields in rows]
     return Table(source.name, pd.DataFrame(rows, index=numbers, dtype=object), delimiter=delimiter)

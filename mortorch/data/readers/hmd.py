@@ -116,7 +116,7 @@ def _table(file: HmdFile, wanted: Wanted) -> tuple[Table, dict[str, str]]:
 def _frame(body: str, names: list[str]) -> pd.DataFrame | None:
     try:
         return pd.read_csv(
-            io.StringIO(body),
+            io.BytesIO(body.encode()),
             sep=r"\s+",
             names=[*names, "surplus"],
             dtype={"popname": "category", "age": "category"},

@@ -106,5 +106,5 @@ def parse_date(label: object) -> tuple[int, str] | None:
 
 
 def parse_sex(label: object) -> str | None:
-    text = _code(label)
+    text = _code(label).removesuffix(".")
     return next((sex for sex, names in _SEXES.items() if text in names), None)

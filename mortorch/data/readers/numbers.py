@@ -22,6 +22,7 @@ def _pattern(decimal: str, thousands: str) -> str:
     return rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?"
 
 
+_PLAIN = {".": re.compile(r"\d+\.?\d*"), ",": re.compile(r"\d+,?\d*")}  # most numbers, and much faster to match
 _VALID = {".": re.compile(_pattern(".", ",")), ",": re.compile(_pattern(",", "."))}
 
 
@@ -30,6 +31,7 @@ def to_numbers(frame: pd.DataFrame, decimal: str | None, delimiter: str | None, 
     if all(dtype.kind in "fiu" for dtype in frame.dtypes):
         return frame.to_numpy(np.float64, na_value=np.nan)
     codes, cells = pd.factorize(frame.to_numpy(object).ravel(), use_na_sentinel=False)
+    cells = cells.tolist()
     texts = {code: _clean(cell) for code, cell in enumerate(cells) if not _is_number(cell)}
     texts = {code: text for code, text in texts.items() if text not in MISSING}
 
@@ -42,7 +44,11 @@ def to_numbers(frame: pd.DataFrame, decimal: str | None, delimiter: str | None, 
     mark = decimal or _decimal_mark(texts, delimiter, refuse)
     values = np.array([cell if _is_number(cell) else np.nan for cell in cells], dtype=np.float64)
     values[infinite] = np.inf
+    is_plain = _PLAIN[mark].fullmatch
     for code, text in texts.items():
+        if is_plain(text):
+            values[code] = float(text.replace(",", "."))
+            continue
         if not _VALID[mark].fullmatch(text):
             other = _VALID["." if mark == "," else ","].fullmatch(text)
             refuse(code, f"does not use the decimal mark {mark!r} of the other numbers" if other else "is not a number")
@@ -63,10 +69,12 @@ def _marks_of(text: str) -> list[str]:
 
 
 def _is_number(cell: object) -> bool:
-    return isinstance(cell, int | float | np.number) and not isinstance(cell, bool)
+    return not isinstance(cell, str) and isinstance(cell, int | float | np.number) and not isinstance(cell, bool)
 
 
 def _clean(cell: object) -> str:
+    if isinstance(cell, str) and cell.replace(".", "").isdigit():
+        return cell
     return _SPACE_IN_NUMBER.sub("", str(cell).strip().lower()).replace("\u2212", "-")
 
 

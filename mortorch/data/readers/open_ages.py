@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mortorch.data.readers.cells import RATIOS, Cells
+from mortorch.data.readers.cells import RATIOS, Cells, joined
+from mortorch.data.readers.common_ages import summed
 from mortorch.data.readers.labels import OPEN
 from mortorch.data.readers.meaning import Measure
 from mortorch.data.readers.rows import Rows
@@ -44,16 +45,4 @@ def summed_from_open_age(cells: Cells, open_age: int, log: Log) -> Cells:
             f"{cells.source}: the open age differs by year or population; keep data.ages below {open_age}"
         )
     log.note(f"{cells.source}: the open age differs by year or population, so all ages from {open_age} on are summed")
-    years, firsts, groups = np.unique(cells.years[old], axis=0, return_index=True, return_inverse=True)
-    sums, ends, widths = np.zeros(len(years)), np.zeros(len(years)), np.zeros(len(years))
-    np.add.at(sums, groups.ravel(), cells.values[old])
-    np.maximum.at(ends, groups.ravel(), cells.ages[old, 1])
-    np.add.at(widths, groups.ravel(), np.diff(cells.ages[old])[:, 0] + 1)
-    complete = (ends == OPEN) & (widths == OPEN - open_age + 1)
-    return replace(
-        cells,
-        ages=np.concatenate([cells.ages[~old], np.tile([open_age, OPEN], (len(years), 1))]),
-        years=np.concatenate([cells.years[~old], years]),
-        values=np.concatenate([cells.values[~old], np.where(complete, sums, np.nan)]),
-        rows=np.concatenate([cells.rows[~old], cells.rows[old][firsts]]),
-    )
+    return joined([cells.only(~old), summed([cells.only(old)], [(open_age, OPEN)])]) if old.any() else cells

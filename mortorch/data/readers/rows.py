@@ -48,7 +48,7 @@ class Rows:
         return replace(self, table=replace(self.table, frame=self.table.frame[keep]), **parts)
 
     def populations(self) -> dict[tuple[str, str], NDArray[np.int64]]:
-        return dict(pd.DataFrame({0: self.countries, 1: self.sexes}).groupby([0, 1], sort=True).indices)
+        return dict(pd.DataFrame({0: self.countries, 1: self.sexes}, dtype=object).groupby([0, 1], sort=True).indices)
 
     def check(self, meaning: Meaning) -> None:
         table, labels = self.table, meaning.labels
@@ -81,11 +81,11 @@ def chosen_rows(table: Table, meaning: Meaning, settings: Settings, wanted: Want
         sexes = _mapped(frame[labels["sex"]], lambda label: settings.sex_of(label) or _NOT_A_SEX)
     keys = labels.get("population") or _key_columns(table, meaning, ages[:, 0] * 10_000 + years[:, 0], sexes, log)
     countries = _names(table, keys) if keys else np.full(len(frame), meaning.country or "population", dtype=object)
-    names = pd.Series(countries)
+    names = pd.Series(countries, dtype=object)
     known += [split_population(name)[0] for name in names.unique()]
     keep = np.any([wanted.keeps_years(years, own.quantity) for own in meaning.measures], axis=0) | ~valid_years
     keep &= _mapped(names, lambda name: wanted.keeps_country(split_population(name)[0])).astype(bool)
-    keep &= _mapped(pd.Series(sexes), lambda sex: sex in (_NO_SEX, _NOT_A_SEX) or wanted.keeps_sex(sex)).astype(bool)
+    keep &= _mapped(sexes, lambda sex: sex in (_NO_SEX, _NOT_A_SEX) or wanted.keeps_sex(sex)).astype(bool)
     rows = Rows(table, ages, years, valid_ages, valid_years, countries, sexes, keys).take(keep)
     _report_projections(table, rows.years[rows.valid_years], log)
     return rows
@@ -95,9 +95,9 @@ def _age(label: object) -> tuple[int, int] | None:
     return (OPEN, OPEN) if is_open_class(label) else parse_age(label)
 
 
-def _mapped(column: "pd.Series[Any]", function: Any) -> NDArray[Any]:
+def _mapped(column: Any, function: Any) -> NDArray[Any]:
     codes, labels = pd.factorize(column, use_na_sentinel=False)
-    return np.array([function(label) for label in labels], dtype=object)[codes]
+    return np.array([function(label) for label in labels.tolist()], dtype=object).take(codes)
 
 
 def _apart(spans: NDArray[np.int64], valid: Mask) -> NDArray[np.int64]:
@@ -150,9 +150,7 @@ def _without_unknowns(table: Table, meaning: Meaning, log: Log) -> Table:
     column = min(meaning.measures, key=lambda own: own.quantity != "deaths").column
     counts = pd.to_numeric(frame[column].astype(str).str.partition(" ")[0], errors="coerce").to_numpy(float)
     if share := np.nansum(counts[unknown]) / max(np.nansum(counts), 1):
-        text = (
-            f"{table.source}: rows of unknown age or sex are left out; they hold {share:.2%} of the numbers in {column}"
-        )
+        text = f"{table.source}: rows of unknown age or sex are left out; they hold {100 * share:.2g}% of the numbers in {column}"
         log.note(text, warn=share > _SLIGHT_SHARE)
     return replace(table, frame=frame[~unknown])
 
@@ -172,13 +170,11 @@ def _key_columns(table: Table, meaning: Meaning, cell: NDArray[np.int64], sexes:
     def distinct(columns: list[Any]) -> int:
         return int(frame.groupby([cell, sexes, *indicators, *columns], dropna=False).ngroups)
 
+    groups = distinct(keys)
     for column in labels:
-        if (
-            column not in keys
-            and frame[column].notna().all()
-            and distinct([*keys, column]) > _KEY_GAIN * distinct(keys)
-        ):
-            keys.append(column)
+        may_split = column not in keys and _KEY_GAIN * groups < len(frame) and frame[column].notna().all()
+        if may_split and (finer := distinct([*keys, column])) > _KEY_GAIN * groups:
+            keys, groups = [*keys, column], finer
     for column in [*rest, *meaning.spare]:
         log.column(
             table.source, str(column), "population" if column in keys else "unused", "", "column" * (column in keys)

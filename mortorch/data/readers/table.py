@@ -63,7 +63,8 @@ class Table:
         """[row, column], NaN where missing. One convention for decimals holds for all columns."""
         frame = self.frame[columns].reset_index(drop=True)
         values = to_numbers(frame, self.decimal, self.delimiter, self._fail_in_column)
-        for row, column in np.argwhere((values < 0) | (np.isinf(values) & (not infinite)))[:1]:
+        if (wrong := (values < 0) if infinite else (values < 0) | np.isinf(values)).any():
+            row, column = np.argwhere(wrong)[0]
             self.fail_at(row, columns[column], f"{values[row, column]:g}", "is negative or infinite")
         return values
 
@@ -76,8 +77,8 @@ class Table:
     def spans(self, column: Any, parse: Parser) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
         """[row, (first, last)], and which rows are valid."""
         codes, labels = pd.factorize(self.frame[column], use_na_sentinel=False)
-        spans = np.array([parse(label) or (-1, -1) for label in labels], dtype=np.int64).reshape(-1, 2)[codes]
-        return spans, spans[:, 0] >= 0
+        spans = np.array([parse(label) or (-1, -1) for label in labels.tolist()], dtype=np.int64).reshape(-1, 2)
+        return spans.take(codes, axis=0), (spans[:, 0] >= 0).take(codes)
 
     def _valid_spans(self, column: Any, parse: Parser, expected: str) -> NDArray[np.int64]:
         spans, valid = self.spans(column, parse)

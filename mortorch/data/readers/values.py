@@ -37,7 +37,8 @@ def values_of(table: Table, whole: Table, meaning: Meaning, log: Log) -> list[ND
     frame = table.frame.copy(deep=False)
     for column in columns:
         if frame[column].dtype.kind not in "fiu":
-            frame[column] = _unmarked(table, column, [own for own in measures if own.column == column], log)
+            cells = _unmarked(table, column, [own for own in measures if own.column == column], log)
+            frame[column] = pd.Series(cells, frame.index, dtype=object)
     if table.decimal is None and len(table.frame) < len(whole.frame):
         table = replace(table, decimal=decimal_mark_in(frame[columns]) or decimal_mark_in(whole.frame[columns]))
     numbers = dict(zip(columns, replace(table, frame=frame).numbers(columns, infinite=True).T, strict=True))
