@@ -53,6 +53,13 @@ class DeathDistribution:
         below, at = self.cdf(deaths - 1), self.cdf(deaths)
         return torch.lerp(below, at, uniform(at.shape, generator or stream("pit"), at))
 
+    def rough_quantiles(self, scores: Tensor) -> Tensor:
+        """Deaths [score, cell...] near the quantiles at normal `scores`, which rate and chance share by variance."""
+        spread = self.curve.spread
+        share = spread / (spread**2 + 1 / (self.expected + 0.5)).sqrt()
+        underlying = self.expected * self.curve.at(scores * share).exp()
+        return underlying + scores * (1 - share**2).sqrt() * underlying.sqrt()
+
     def select(self, index: Any) -> Self:
         """The cells that an index or a mask picks."""
         offsets = self.curve.offsets.expand(-1, *self.expected.shape)
@@ -117,10 +124,7 @@ class DeathDistribution:
     def _quantile(self, probability: Tensor) -> Tensor:
         """Newton's method on the normal score of the cdf, inside a bracket that it falls back on halving."""
         score, spread = NormalDist().inv_cdf(float(probability[0])), self.curve.spread
-        total = (spread**2 + 1 / (self.expected + 0.5)).sqrt()
-        underlying = self.expected * self.curve.at((score * spread / total)[None])[0].exp()
-        guess = underlying + score * (1 - (spread / total) ** 2).sqrt() * underlying.sqrt()
-        guess = guess.round().clamp(0, _MOST_DEATHS)
+        guess = self.rough_quantiles(spread.new_tensor([[score]]))[0].round().clamp(0, _MOST_DEATHS)
         low, high = torch.full_like(guess, -1), torch.full_like(guess, _MOST_DEATHS + 1)
         cells = torch.arange(len(guess), device=guess.device)
         for step in range(_MOST_STEPS):

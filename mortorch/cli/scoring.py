@@ -4,10 +4,13 @@ from typing import Any
 
 import pandas as pd
 
+from mortorch.data import Grid
 from mortorch.evaluation.backtest import cross_validate
-from mortorch.evaluation.metrics import BREAKDOWNS, cell_errors, summarise, summarise_by
+from mortorch.evaluation.metrics import GROUPINGS, cell_errors, jump_offs, summarise, summarise_by
+from mortorch.evaluation.proper import pit_histogram
 from mortorch.evaluation.splitting import Split
 from mortorch.evaluation.trial import backtest_on, weighted
+from mortorch.evaluation.values import summarise_values, values_of
 from mortorch.forecast import Forecast
 from mortorch.training.options import Options
 
@@ -22,11 +25,22 @@ def scores_of(
         tables["folds"] = cross_validate(model, split.train, folds, **weighted(split, split.train, options).arguments())
         figures["cross_validation"] = tables["folds"].drop(columns="fold").mean().to_dict()
     if split.task.origins:
-        cells = tables["backtest_errors" if split.test else "errors"] = backtest_on(split, model, options)
-        figures["backtest"] = summarise(cells)
+        cells = backtest_on(split, model, options)
+        figures["backtest"], own = results_of(cells, cells["origin"], split.whole.grid)
+        tables |= {"backtest_errors": cells} if split.test else own
     if split.test:
-        tables["errors"] = cell_errors(forecast, split.test)
-        figures[split.purpose] = summarise(tables["errors"])
-    if "errors" in tables:
-        tables |= {f"scores_by_{by}": summarise_by(tables["errors"], by) for by in BREAKDOWNS}
+        cells = cell_errors(forecast, split.test)
+        figures[split.purpose], own = results_of(cells, jump_offs(cells, forecast), split.whole.grid)
+        tables |= own
     return figures, tables
+
+
+def results_of(cells: pd.DataFrame, origins: pd.Series, grid: Grid) -> tuple[dict[str, float], dict[str, pd.DataFrame]]:
+    """The figures and the tables that follow from a table of errors and the origin of each of its rows."""
+    values, with_origins = values_of(cells, grid), cells.assign(origin=origins)
+    tables = {"errors": cells} | {f"scores_by_{by}": summarise_by(with_origins, by) for by in GROUPINGS}
+    if "pit" in cells:
+        tables["pit"] = pit_histogram(cells)
+    if len(values):
+        tables["value_errors"] = values
+    return summarise(cells) | summarise_values(values), tables

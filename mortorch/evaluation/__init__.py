@@ -6,10 +6,12 @@ from mortorch.evaluation.gathering import gather
 from mortorch.evaluation.leaderboard import leaderboard
 from mortorch.evaluation.metrics import cell_errors, score, score_by, summarise, summarise_by
 from mortorch.evaluation.normality import holm, normality_tests
+from mortorch.evaluation.proper import pit_histogram
 from mortorch.evaluation.ranking import Comparison
 from mortorch.evaluation.significance import compare_forecasts, diebold_mariano
 from mortorch.evaluation.splitting import Split, Task, split
 from mortorch.evaluation.surrogate import surrogate
+from mortorch.evaluation.values import summarise_values, value_errors
 
 __all__ = [
     "Comparison",
@@ -25,10 +27,13 @@ __all__ = [
     "holm",
     "leaderboard",
     "normality_tests",
+    "pit_histogram",
     "score",
     "score_by",
     "split",
     "summarise",
     "summarise_by",
+    "summarise_values",
     "surrogate",
+    "value_errors",
 ]
