@@ -64,7 +64,8 @@ def to_predictor(module: TrainableModule) -> Fitted:
 
 def load(path: str | Path) -> Fitted:
     """A fitted model from a checkpoint, a run folder, or "pretrained" for the ensemble that mortorch ships."""
-    import_module("mortorch.selection")  # registers the classes that a checkpoint may name
+    for package in ("mortorch.selection", "mortorch.baselines"):
+        import_module(package)  # registers the classes that a checkpoint may name
     if path == "pretrained":
         with as_file(files("mortorch.checkpoints") / "anchored.safetensors") as shipped:
             return read_fitted(shipped)

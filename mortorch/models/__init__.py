@@ -1,7 +1,7 @@
 """All models: mathematics only, with no training loop, files or Hydra.
 
-The procedures over many fits are defined in `mortorch.selection`, which builds on this package. So
-they load on first use.
+The procedures over many fits are defined in `mortorch.selection` and the baselines in
+`mortorch.baselines`. Both build on this package, so they load on first use.
 """
 
 from importlib import import_module
@@ -28,11 +28,13 @@ from mortorch.models.hybrid import Hybrid
 from mortorch.models.neural.anchored import Anchored
 from mortorch.models.neural.cnn import CNN
 from mortorch.models.neural.custom import Custom
-from mortorch.models.neural.ffnn import FFNN
+from mortorch.models.neural.ffnn import FFNN, Deep
+from mortorch.models.neural.lcconv import LCConv
 from mortorch.models.neural.lstm import LSTM
 from mortorch.models.neural.neural import Neural
 
 if TYPE_CHECKING:
+    from mortorch.baselines import Boosted, Naive, Trend
     from mortorch.selection import (
         Average,
         Calibrated,
@@ -61,6 +63,7 @@ __all__ = [
     "AgeTrend",
     "Anchored",
     "Average",
+    "Boosted",
     "Calibrated",
     "ClusteredCoherence",
     "Cohort",
@@ -68,6 +71,7 @@ __all__ = [
     "CommonTrend",
     "Constraints",
     "Custom",
+    "Deep",
     "DivisiveACF",
     "FactorModel",
     "FuzzyAgePeriod",
@@ -76,17 +80,20 @@ __all__ = [
     "Hybrid",
     "JointKappa",
     "KMeansCAE",
+    "LCConv",
     "LeeCarter",
     "Level",
     "LiLee",
     "LikelihoodRatioCAE",
     "LocallyCoherent",
+    "Naive",
     "Neural",
     "Period",
     "Plat",
     "RenshawHaberman",
     "ThreeWay",
     "ThreeWayLeeCarter",
+    "Trend",
     "TwoTierACF",
     "TwoWindow",
     "fuzzy_cae",
@@ -96,7 +103,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        return getattr(import_module("mortorch.selection"), name)
+        selection = import_module("mortorch.selection")
+        return getattr(selection if name in selection.__all__ else import_module("mortorch.baselines"), name)
     raise AttributeError(f"module 'mortorch.models' has no attribute {name!r}")
 
 

@@ -1,0 +1,79 @@
+"""The log rate in the jump-off year, without its noise, at many jump-off years at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.linalg import solveh_banded
+from torch import Tensor
+
+from mortorch.baselines.history import History
+from mortorch.baselines.slopes import age_kernel
+
+LEVEL_YEARS = 5
+_YEARLY_DECAY = 0.6
+# The expected second difference of the log rates at these ages. They bend most in childhood and youth.
+_BEND_AGES, _BENDS = (2, 5, 20, 35), (0.2, 0.08, 0.06, 0.01)
+_START_WIDTH = 2.0
+_HALF_A_DEATH = 0.5
+_FAR_AGES = 1e-12  # their weight decides only where no near age has data
+_RIDGE = 1e-3  # keeps the system regular where there is no data
+_NEWTON_STEPS = 5
+_LARGEST_STEP = 1.5
+
+
+class Levels(NamedTuple):
+    """Smooth log rates, and the weighted deaths and exposures behind them, all [population, age, origin]."""
+
+    level: Tensor
+    deaths: Tensor
+    exposure: Tensor
+
+
+def smoothed_levels(history: History, origins: Tensor, slope: Tensor) -> Levels:
+    """The last five years, weighted by 0.6 per year back, moved along `slope` to the origin and smoothed in age."""
+    deaths, exposure, time = history.windows(origins, history.periods(LEVEL_YEARS))
+    weight = _YEARLY_DECAY**-time
+    deaths, exposure = deaths @ weight, (exposure * (slope[..., None] * time).exp()) @ weight
+    return Levels(whittaker(deaths.mT, exposure.mT, history.ages).mT, deaths, exposure)
+
+
+def whittaker(deaths: Tensor, exposure: Tensor, ages: Tensor) -> Tensor:
+    """The f [..., age] that maximises sum(D f - E exp(f)) - sum((f'' / bend)^2) / 2.
+
+    This is Whittaker's graduation with a Poisson likelihood, so cells without deaths need no substitute.
+    Only a whole neighbourhood of ages without any counts half a death. Infants keep their own rate.
+    """
+    kernel = age_kernel(ages, _START_WIDTH)
+    lacking = (_HALF_A_DEATH * (deaths @ kernel < _FAR_AGES**0.5)).to(deaths) / kernel.sum(0)
+    deaths = deaths + lacking.minimum(exposure)
+    near_deaths, near_exposure = (own @ (kernel + _FAR_AGES) for own in (deaths, exposure))
+    level = torch.where(near_exposure > 0, near_deaths / near_exposure, 1).log()
+    # From the crude rate where it is sure, and from that of the neighbourhood elsewhere.
+    level = level + ((deaths + 1) / (exposure * level.exp() + 1)).log()
+    penalty = _penalty(ages)
+    for _ in range(_NEWTON_STEPS):
+        expected = exposure * level.exp()
+        step = _solve_banded(penalty, expected + _RIDGE, deaths - expected - level @ penalty)
+        level = level + step.clamp(-_LARGEST_STEP, _LARGEST_STEP)
+    return level
+
+
+def _penalty(ages: Tensor) -> Tensor:
+    """The matrix [age, age] of the squared second derivatives, for ages that need not be evenly spaced."""
+    identity = torch.eye(len(ages), dtype=ages.dtype, device=ages.device)
+    widths = (ages[2:] - ages[:-2]) / 2
+    second = (identity.diff(dim=0) / ages.diff()[:, None]).diff(dim=0) / widths[:, None]
+    bend = ages.new_tensor(np.interp(ages[1:-1].cpu().numpy(), _BEND_AGES, _BENDS))
+    return second.T * (widths * (ages[:-2] > 0) / bend**2) @ second
+
+
+def _solve_banded(penalty: Tensor, diagonal: Tensor, right: Tensor) -> Tensor:
+    """Solves (penalty + diag(diagonal)) x = right for all curves [..., age] as one system with five bands."""
+    count = len(penalty)
+    bands = penalty.new_zeros(min(count, 3), *diagonal.shape)
+    for offset, band in enumerate(bands):
+        band[..., : count - offset] = penalty.diagonal(offset)
+    bands[0] += diagonal
+    solution = solveh_banded(bands.flatten(1).cpu().numpy(), right.flatten().cpu().numpy(), lower=True)
+    return right.new_tensor(solution).view(right.shape)
