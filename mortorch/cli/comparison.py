@@ -9,19 +9,22 @@ import pandas as pd
 from omegaconf import DictConfig
 
 from mortorch.checks.failure import stored_failures
-from mortorch.cli.entries import entry_configs
+from mortorch.cli.entries import entry_configs, outside_entries
 from mortorch.cli.folder import RunFolder
 from mortorch.cli.messages import noted_warnings, one_line
+from mortorch.cli.ready_made import is_pretrained_backtest, run_outside, run_pretrained_backtest
 from mortorch.cli.run import run_model
 from mortorch.cli.settings import data_of, plain, split_of
 from mortorch.data import Reading
 from mortorch.errors import MortorchError, MortorchWarning
 from mortorch.evaluation.comparison import folder_name
 from mortorch.evaluation.gathering import StoredRun, rank_runs, scored_runs
+from mortorch.evaluation.outside import OutsideForecast
 from mortorch.evaluation.ranking import cause_of, check_ranking, failure_of, run_each
+from mortorch.evaluation.ready_made import mark_seen
 from mortorch.report.checks import checks_by_model
 from mortorch.report.run_report import comparison_report
-from mortorch.report.tables import beside_published, to_text
+from mortorch.report.tables import beside_published, to_latex, to_markdown, to_text
 
 
 def run_comparison(config: DictConfig, folder: RunFolder, overrides: Sequence[str]) -> None:
@@ -30,18 +33,21 @@ def run_comparison(config: DictConfig, folder: RunFolder, overrides: Sequence[st
         raise MortorchError("a comparison needs years to score: set data.test_years or data.origins")
     check_ranking(config.metric, config.compare_by)
     with warnings.catch_warnings(action="ignore", category=MortorchWarning):  # each entry gives its own
-        split_of(config, data_of(config))  # a mistake that all entries share is reported once
+        split = split_of(config, data_of(config))  # a mistake that all entries share is reported once
 
-    def run_entry(label: str, entry: DictConfig) -> RunFolder:
+    def run_entry(label: str, entry: DictConfig | OutsideForecast) -> RunFolder:
         part = RunFolder(folder.path / folder_name(label))
-        entry.output_dir = str(part.path)  # for the loggers and callbacks that point to it
         print(f"{label} ...", file=sys.stderr)
+        if isinstance(entry, OutsideForecast):
+            run_outside(config, part, label, entry, split)  # every time, since the file may have changed
+            return part
+        entry.output_dir = str(part.path)  # for the loggers and callbacks that point to it
         if not part.finished(entry, reuse=True):
-            run_model(entry, part, label)
+            (run_pretrained_backtest if is_pretrained_backtest(entry) else run_model)(entry, part, label)
         return part
 
-    entries = entry_configs(config, overrides)
     with noted_warnings() as notes:
+        entries = {**entry_configs(config, overrides), **outside_entries(config)}
         runs, failures = run_each(entries, run_entry, lambda error: one_line(error) or cause_of(error))
     _tabulate(config, folder, runs, notes, finish=not failures)
     if failures:
@@ -61,7 +67,9 @@ def _tabulate(
 ) -> None:
     metrics = {name: run.metrics() or {} for name, run in runs.items()}
     with noted_warnings() as found:
-        table = rank_runs(runs, config.metric, config.compare_by)
+        outside = [name for name, record in metrics.items() if record.get("outside")]
+        table = rank_runs(runs, config.metric, config.compare_by, outside=outside)
+    mark_seen(table, {name: record.get("saw_test_years", False) for name, record in metrics.items()})
     checks = {name: stored_failures(record) for name, record in metrics.items()}
     tables = {"leaderboard": beside_published(table, plain(config.published) or {})}
     if any(checks.values()):
@@ -72,11 +80,15 @@ def _tabulate(
     print(("Simulated data\n" if simulated else "") + to_text(tables["leaderboard"]))
     folder.clear()
     folder.write_tables(tables)
+    folder.write_text("leaderboard.md", to_markdown(tables["leaderboard"]))
+    folder.write_text("leaderboard.tex", to_latex(tables["leaderboard"]))
     notes = [*notes, *found, *(f"{name}: {note}" for name, record in metrics.items() for note in record["warnings"])]
     readings = [Reading.from_dict(record["reading"]) for record in metrics.values() if record.get("reading")]
     reading = Reading.joined(readings) if readings else None
     if config.report:
-        folder.write_text("report.html", comparison_report(tables, table.errors, notes, simulated, reading))
+        folder.write_text(
+            "report.html", comparison_report(tables, table.errors, notes, simulated, reading, table.groups)
+        )
     if finish:
         failed = [{"model": name, **own} for name, record in metrics.items() for own in record.get("checks", ())]
         record = {"models": list(runs), "simulated": simulated, "checks": failed, "warnings": notes}

@@ -6,8 +6,10 @@ from mortorch.evaluation.gathering import gather
 from mortorch.evaluation.leaderboard import leaderboard
 from mortorch.evaluation.metrics import cell_errors, score, score_by, summarise, summarise_by
 from mortorch.evaluation.normality import holm, normality_tests
+from mortorch.evaluation.outside import OutsideForecast
 from mortorch.evaluation.proper import pit_histogram
 from mortorch.evaluation.ranking import Comparison
+from mortorch.evaluation.seeds import seed_groups
 from mortorch.evaluation.significance import compare_forecasts, diebold_mariano
 from mortorch.evaluation.splitting import Split, Task, split
 from mortorch.evaluation.surrogate import surrogate
@@ -15,6 +17,7 @@ from mortorch.evaluation.values import summarise_values, value_errors
 
 __all__ = [
     "Comparison",
+    "OutsideForecast",
     "Split",
     "Task",
     "backtest",
@@ -30,6 +33,7 @@ __all__ = [
     "pit_histogram",
     "score",
     "score_by",
+    "seed_groups",
     "split",
     "summarise",
     "summarise_by",

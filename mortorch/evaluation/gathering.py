@@ -1,16 +1,20 @@
 """Reads the folders that the command writes, and ranks the runs in them."""
 
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from omegaconf import OmegaConf
 
 from mortorch.checks.failure import stored_failures
 from mortorch.errors import MortorchError, listing, warn
 from mortorch.evaluation.ranking import Comparison, check_ranking, ranked, with_checks
+from mortorch.evaluation.scored_cells import required_cells
+from mortorch.evaluation.seeds import seed_groups
 
 FORMAT_VERSION = 1
 
@@ -33,6 +37,20 @@ class StoredRun:
             raise MortorchError(f"{file} was written by a newer mortorch; upgrade to read it")
         return metrics
 
+    def settings(self) -> list[str]:
+        """The seed, and all else that decides the results as one text. A run without its config is like no other."""
+        file = self.path / "config.yaml"
+        if not file.is_file():
+            return [str(self.path)]
+        try:
+            config: Any = OmegaConf.to_container(OmegaConf.load(file))
+        except Exception as error:  # the parser's errors have no common class
+            raise MortorchError(f"{file} is damaged: {error}") from error
+        seed, folder = config.pop("seed", 0), config.pop("output_dir", None)
+        # Loggers and callbacks may point into the run's folder.
+        others = re.sub(f'"{re.escape(str(folder))}(?=[/"])', '"', json.dumps(config, default=str))
+        return [f"seed={seed}", others, str((self.metrics() or {}).get("data"))]
+
     def read_table(self, name: str) -> pd.DataFrame:
         file = self.path / f"{name}.csv"
         try:
@@ -41,14 +59,17 @@ class StoredRun:
             raise MortorchError(f"{file} is damaged: {error}") from error
 
 
-def gather(folder: str | Path, metric: str = "mdape", by: str | None = None) -> Comparison:
+def gather(
+    folder: str | Path, metric: str = "mdape", by: str | None = None, *, baseline: str | None = None
+) -> Comparison:
     """The leaderboard of all scored runs below a folder, such as that of a sweep.
 
     A row is named after its run's folder and the settings in which the run differs from the others.
-    `by` adds a ranking within each population, age or year.
+    Runs that differ only in their seed share a row. `by` adds a ranking within each population, age,
+    year, lead, age_band or origin. `baseline` names the row against which skill is measured.
     """
     check_ranking(metric, by)
-    return rank_runs(scored_runs(Path(folder)), metric, by)
+    return rank_runs(scored_runs(Path(folder)), metric, by, baseline=baseline)
 
 
 def scored_runs(root: Path) -> dict[str, StoredRun]:
@@ -67,8 +88,26 @@ def scored_runs(root: Path) -> dict[str, StoredRun]:
     return {" ".join([name, *(word for word in settings[name] if word not in shared)]): runs[name] for name in runs}
 
 
-def rank_runs(runs: Mapping[str, StoredRun], metric: str, by: str | None) -> Comparison:
+def rank_runs(
+    runs: Mapping[str, StoredRun],
+    metric: str,
+    by: str | None,
+    *,
+    baseline: str | None = None,
+    outside: Collection[str] = (),
+) -> Comparison:
+    """The runs labelled in `outside` must have the common cells of the others, and do not narrow them."""
     errors = {label: run.read_table("errors") for label, run in runs.items()}
     metrics = {label: run.metrics() or {} for label, run in runs.items()}
-    table = ranked(errors, {label: own["fit"] for label, own in metrics.items()}, metric, by)
+    valued = [label for label, run in runs.items() if (run.path / "value_errors.csv").is_file()]
+    table = ranked(
+        errors,
+        {label: own["fit"] for label, own in metrics.items()},
+        metric,
+        by,
+        baseline=baseline,
+        values={label: runs[label].read_table("value_errors") for label in valued},
+        required=required_cells(errors, outside),
+        groups=seed_groups({label: run.settings() for label, run in runs.items()}),
+    )
     return with_checks(table, {label: stored_failures(own) for label, own in metrics.items()})

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, check_count
+from mortorch.errors import MortorchError, check_count, warn
 from mortorch.evaluation.metrics import cell_errors, on_common_cells
 from mortorch.forecast import Forecast
 
@@ -24,6 +24,10 @@ def diebold_mariano(first: ArrayLike, second: ArrayLike, horizon: int = 1) -> Ve
 
     Differences up to `horizon` - 1 apart may be correlated. If their estimated variance is not
     positive, the test falls back to a horizon of 1.
+
+    Each loss must come from a forecast of its own, made `horizon` steps ahead, and the order of the two
+    series must be chosen before the losses are seen. The years of one forecast are no such series: an
+    error in its trend stays in all of them, and the p-value is then far too small.
     """
     check_count("the test's horizon", horizon)
     difference = np.asarray(first, dtype=float) - np.asarray(second, dtype=float)
@@ -48,7 +52,16 @@ def yearly_losses(cells: pd.DataFrame) -> "pd.Series[float]":
 
 
 def compare_forecasts(first: Forecast, second: Forecast, data: MortalityData, horizon: int = 1) -> pd.DataFrame:
-    """For each population, the test that `first` has the lower yearly squared errors of log rates."""
+    """For each population, the test that `first` has the lower yearly squared errors of log rates.
+
+    The years of a forecast come from one origin, which the test does not allow for. So the p-values are
+    too small, and serve only to reproduce papers that use them. For a valid test, give backtests from
+    several origins to `leaderboard`.
+    """
+    warn(
+        "these years come from one origin, so their errors move together and the p-values are far too small; "
+        "for a valid test, use mortorch.compare with three or more origins whose forecasts do not overlap"
+    )
     tables = on_common_cells([cell_errors(forecast, data, intervals=False) for forecast in (first, second)])
     rows = []
     for name in tables[0]["population"].unique():

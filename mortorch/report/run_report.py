@@ -8,6 +8,8 @@ from matplotlib.figure import Figure
 
 from mortorch.checks import summaries
 from mortorch.data import MortalityData, Reading
+from mortorch.evaluation.export import without_empty_columns
+from mortorch.evaluation.seeds import members_of
 from mortorch.forecast import Forecast
 from mortorch.report import forecast_plots, score_plots, shock_plots, structure_plots, surface_plots
 from mortorch.report.checks import checks_table
@@ -16,6 +18,7 @@ from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.fitted import Fitted
 
 _FAILED_CHECKS = "Failed plausibility checks"
+_MOST_PLOTTED = 8
 _FIGURES = ("fit", "validation", "backtest", "cross_validation", "test", "valuation")
 _TABLES = (
     "search",
@@ -84,26 +87,37 @@ def comparison_report(
     notes: list[str],
     simulated: bool,
     reading: Reading | None = None,
+    groups: Mapping[str, str] | None = None,
 ) -> str:
-    """The plots show the eight best models."""
-    best = {name: errors[name] for name in tables["leaderboard"]["model"].unique() if name in errors}
-    sections = {"Leaderboard": tables["leaderboard"]}
+    """The plots show the eight best models and, of runs that `groups` joins in one row, the first."""
+    board, members = tables["leaderboard"], members_of(list(errors), groups)
+    best = [members[row][0] for row in board["model"].unique() if row in members][:_MOST_PLOTTED]
+    sections = {"Leaderboard": without_empty_columns(board)}
     if "checks" in tables:
         sections[_FAILED_CHECKS] = tables["checks"]
-    sections |= _score_sections(dict(list(best.items())[:8]))
+    subtitle = list(board.attrs.get("notes", ()))
+    if best:
+        sections |= _score_sections({name: errors[name] for name in best})
+        cells = errors[best[0]]
+        subtitle.insert(
+            0,
+            f"{cells['population'].nunique()} populations, ages {cells['age'].min()} to {cells['age'].max()}, "
+            f"years {cells['year'].min()} to {cells['year'].max()}.",
+        )
     if "valuations" in tables:
         sections["Values by model"] = score_plots.valuations(tables["valuations"])
-    cells = next(iter(errors.values()))
-    subtitle = (
-        f"{cells['population'].nunique()} populations, ages {cells['age'].min()} to {cells['age'].max()}, years "
-        f"{cells['year'].min()} to {cells['year'].max()}. A small dm_p says that the first model's squared errors "
-        "of log rates are significantly lower than that row's."
-    )
-    return render("mortorch: comparison", subtitle, sections, notes, simulated, reading)
+    if "dm_p" in sections["Leaderboard"]:
+        subtitle.append("A small dm_p says that the first model has lower squared errors of log rates.")
+    return render("mortorch: comparison", " ".join(subtitle), sections, notes, simulated, reading)
 
 
 def _score_sections(errors: Mapping[str, pd.DataFrame]) -> dict[str, Figure]:
-    return {
+    sections = {
         "Errors and coverage by age and year": score_plots.scores_by_age_and_year(errors),
         "Errors and coverage by population": score_plots.scores_by_population(errors),
     }
+    if with_leads := {name: cells for name, cells in errors.items() if "lead" in cells}:
+        sections["Scores by lead"] = score_plots.scores_by_lead(with_leads)
+    if score_plots.with_pit(errors):
+        sections["Calibration: PIT histograms"] = score_plots.pit_histograms(errors)
+    return sections

@@ -6,15 +6,33 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mortorch.evaluation.metrics import summarise_by
+from mortorch.errors import MortorchError
+from mortorch.evaluation.metrics import group_labels
+from mortorch.evaluation.proper import pit_histogram
 from mortorch.report.style import COLOURS, draw_curves, literal, panels, rows_of_names
 
 _MEASURES = {"mdape": "median absolute percentage error", "picp": "share of rates inside the interval"}
+_MEASURES_BY_LEAD = {
+    "log_mae": "mean absolute error\nof the log rate",
+    "crps": "CRPS of the log rate",
+    "picp": "share of rates\ninside the interval",
+}
 _MARKERS = "osD^vP*X"
 
 
 def _scores(errors: Mapping[str, pd.DataFrame], by: str) -> pd.DataFrame:
-    return pd.concat({name: summarise_by(cells, by) for name, cells in errors.items()}, names=["model"]).reset_index(0)
+    tables = {name: _plotted_scores(cells, by) for name, cells in errors.items()}
+    return pd.concat(tables, names=["model"]).reset_index(0)
+
+
+def _plotted_scores(cells: pd.DataFrame, by: str) -> pd.DataFrame:
+    """The few columns of `summarise_by` that are drawn, in one pass, which large comparisons need."""
+    labels = group_labels(cells, by)
+    means = cells.filter(["covered", "crps", "log_error"]).astype(float).abs()
+    table = means.groupby(labels, observed=True).mean().rename(columns={"covered": "picp", "log_error": "log_mae"})
+    table["mdape"] = cells["relative_error"].groupby(labels, observed=True).median()
+    table.index = pd.Index(table.index.tolist(), name=by)
+    return table.reset_index()
 
 
 def _legend(figure: Figure, axis: Any, count: int) -> None:
@@ -50,6 +68,38 @@ def scores_by_population(errors: Mapping[str, pd.DataFrame]) -> Figure:
             )
             axis.grid(axis="y", color="#eeeeee")
     _legend(figure, axes[0], len(errors))
+    return figure
+
+
+def scores_by_lead(errors: Mapping[str, pd.DataFrame]) -> Figure:
+    """How errors grow, and whether coverage holds, with the distance from the origin."""
+    table = _scores(errors, "lead")
+    measures = [measure for measure in _MEASURES_BY_LEAD if measure in table]
+    figure, axes = panels(len(measures), "lead", "", height=3.0)
+    for measure, axis in zip(measures, axes, strict=True):
+        draw_curves(axis, table, "lead", measure, "model")
+        axis.set(ylabel=_MEASURES_BY_LEAD[measure], ylim=(0, 1.02 if measure == "picp" else None))
+    _legend(figure, axes[0], len(errors))
+    return figure
+
+
+def with_pit(errors: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    return {name: cells for name, cells in errors.items() if "pit" in cells and cells["pit"].notna().all()}
+
+
+def pit_histograms(errors: Mapping[str, pd.DataFrame]) -> Figure:
+    """Where the observed deaths fell in each model's distribution. A calibrated forecast gives level bars."""
+    if not (errors := with_pit(errors)):
+        raise MortorchError("a PIT histogram needs the column pit, which only forecasts with intervals give")
+    figure, axes = panels(len(errors), "PIT", "share of cells", columns=4 if len(errors) > 3 else 3, sharey=True)
+    for (name, cells), axis in zip(errors.items(), axes, strict=True):
+        shares = pit_histogram(cells)["share"]
+        width = 1 / len(shares)
+        axis.bar([width * place for place in range(len(shares))], shares, width, align="edge", color=COLOURS[0], ec="w")
+        axis.axhline(width, color="black", linewidth=0.8, linestyle="--")
+        axis.set_title(literal(name), fontsize=10)
+    figure.set_figwidth(min(figure.get_figwidth(), 10))
+    figure.supxlabel("Dashed: calibrated. U shape: too narrow. High on the left: rates forecast too high.", fontsize=9)
     return figure
 
 

@@ -1,22 +1,21 @@
-"""Tables as text and CSV."""
+"""Tables as text, CSV, Markdown and LaTeX."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
+from mortorch.evaluation.export import number, to_latex, to_markdown, without_empty_columns
+
+__all__ = ["beside_published", "number", "to_csv", "to_latex", "to_markdown", "to_text"]
+
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def number(value: Any) -> str:
-    """Four significant digits; whole numbers of a thousand and more keep theirs."""
-    if not isinstance(value, float):
-        return "" if value is None else str(value)
-    return "" if value != value else f"{value:.2f}".removesuffix(".00") if abs(value) >= 1000 else f"{value:.4g}"
-
-
 def to_text(table: pd.DataFrame) -> str:
-    return str(table.map(number).to_string(index=False))
+    """Without its empty columns, and with its notes below it."""
+    text = without_empty_columns(table).map(number).to_string(index=False)
+    return "\n".join([text, *table.attrs.get("notes", ())])
 
 
 def to_csv(table: pd.DataFrame) -> str:
@@ -41,4 +40,7 @@ def beside_published(
         if name in published:
             rows.append({key: name, "source": "published", **published[name]})
     table = pd.DataFrame(rows)
+    table.attrs = dict(ours.attrs)
+    if competing := ours.attrs.get("competing_rows"):
+        table.attrs["competing_rows"] += sum(name in published for name in ours.index[:competing])
     return table if published else table.drop(columns="source")

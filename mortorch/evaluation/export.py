@@ -1,0 +1,86 @@
+"""Tables for a paper, as Markdown and LaTeX."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+_LOWER_IS_BETTER = (
+    "bias mae mse rmse mape mdape deviance interval_score crps log_score log_mae log_mse e0_mae e65_mae annuity_mae"
+).split()
+_HIGHER_IS_BETTER = ("skill", "win_rate")
+_MARKDOWN_SPECIALS = re.compile(r"[\\`*\[\]<>|~$&]|(?<![^\W_])_|_(?![^\W_])")
+_LATEX_ESCAPES = str.maketrans(
+    {sign: f"\\{sign}" for sign in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+    # At the start of a row, these would be read as arguments of the line break before it.
+    | {"[": "{[}", "]": "{]}", "*": "{*}"}
+)
+
+
+def number(value: Any) -> str:
+    """Four significant digits; whole numbers of a thousand and more keep theirs."""
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    return "" if value != value else f"{value:.2f}".removesuffix(".00") if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def without_empty_columns(table: pd.DataFrame) -> pd.DataFrame:
+    return table.dropna(axis="columns", how="all") if len(table) else table
+
+
+def to_markdown(table: pd.DataFrame) -> str:
+    """A pipe table with the best value of each score in bold, and the table's notes below it."""
+    header, rows, numeric = _texts(table, _markdown_text, "**{}**".format)
+    rule = ["---:" if own else ":---" for own in numeric]
+    lines = [f"| {' | '.join(row)} |" for row in (header, rule, *rows)]
+    return "\n".join([*lines, *(f"\n{_markdown_text(note)}" for note in table.attrs.get("notes", ()))]) + "\n"
+
+
+def to_latex(table: pd.DataFrame) -> str:
+    """A tabular for the package booktabs, with the best value of each score in bold, and the notes as comments."""
+    header, rows, numeric = _texts(table, _latex_text, r"\textbf{{{}}}".format)
+    head, *body = (" & ".join(row) + r" \\" for row in (header, *rows))
+    begin = r"\begin{tabular}{" + "".join("r" if own else "l" for own in numeric) + "}"
+    notes = [f"% {_one_line(note)}" for note in table.attrs.get("notes", ())]
+    return "\n".join([*notes, begin, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]) + "\n"
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.split())
+
+
+def _markdown_text(text: str) -> str:
+    return _MARKDOWN_SPECIALS.sub(r"\\\g<0>", _one_line(text))
+
+
+def _latex_text(text: str) -> str:
+    return _one_line(text).translate(_LATEX_ESCAPES)
+
+
+def _texts(
+    table: pd.DataFrame, escaped: Callable[[str], str], bold: Callable[[str], str]
+) -> tuple[list[str], list[list[str]], list[bool]]:
+    """The header, the rows, and which columns hold numbers. An index of labels becomes the first column."""
+    # Only the first rows of a leaderboard with a breakdown share their cells, and so compete.
+    competing = table.attrs.get("competing_rows", len(table))
+    if table.index.name or not pd.api.types.is_integer_dtype(table.index):
+        table = table.reset_index(names=None if any(table.index.names) else "model")
+    table = without_empty_columns(table.reset_index(drop=True))
+    columns = []
+    for name, column in table.items():
+        best = _best_rows(str(name), column.head(competing))
+        texts = [escaped(number(value)) for value in column.tolist()]
+        columns.append([bold(text) if row in best else text for row, text in enumerate(texts)])
+    numeric = [pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes]
+    return [escaped(str(name)) for name in table], [list(row) for row in zip(*columns, strict=True)], numeric
+
+
+def _best_rows(name: str, column: pd.Series) -> set[int]:
+    """Coverage and width have no best value: a narrow interval may simply be wrong."""
+    if name not in (*_LOWER_IS_BETTER, *_HIGHER_IS_BETTER) or column.dtype.kind != "f" or column.count() < 2:
+        return set()
+    badness = -column if name in _HIGHER_IS_BETTER else column.abs()
+    return set(column.index[badness == badness.min()])
