@@ -7,6 +7,7 @@ and those of the command line come last.
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 from hydra import compose
@@ -15,13 +16,19 @@ from omegaconf import DictConfig, OmegaConf
 
 from mortorch.cli.predictor import reads_covariates
 from mortorch.errors import MortorchError, listing
+from mortorch.evaluation.outside import OutsideForecast, is_outside
+from mortorch.evaluation.ready_made import outside_entry
+from mortorch.training.pretrained import PRETRAINED
 
 _PACKAGED_CONFIG = "config"
 _ABSENT = object()
 
 
 def entry_configs(config: DictConfig, overrides: Sequence[str]) -> dict[str, DictConfig]:
-    """By label. An entry is a model's name, overrides such as "cnn ensemble.size=5", or a mapping of settings."""
+    """By label. An entry is a model's name, overrides such as "cnn ensemble.size=5", or a mapping of settings.
+
+    Outside forecasts have no config; `outside_entries` gives them.
+    """
     hydra = HydraConfig.get()
     own_model = hydra.runtime.choices.get("model")
     shared = [word for word in overrides if _key(word).split(".")[0] not in ("compare", "model", "output_dir")]
@@ -29,6 +36,8 @@ def entry_configs(config: DictConfig, overrides: Sequence[str]) -> dict[str, Dic
     of_own_model = [word for word in overrides if _key(word).startswith("model.")]
     configs, models = {}, set()
     for label, entry in _labelled(config.compare).items():
+        if _outside_source(entry):
+            continue
         words, settings = _parsed(label, entry)
         chosen = dict(word.split("=", 1) for word in words if "=" in word and _is_group(_key(word)))
         model = chosen.get("model", own_model)
@@ -43,6 +52,8 @@ def entry_configs(config: DictConfig, overrides: Sequence[str]) -> dict[str, Dic
         for key, value in _leaves(label, composed, settings):
             if not any(f"{key}.".startswith(f"{_key(word)}.") for word in last if not _is_group(_key(word))):
                 OmegaConf.update(composed, key, value, merge=False, force_add=True)
+        if composed.checkpoint == PRETRAINED and not composed.fine_tune:
+            composed.validation = None  # the run's validation years are for the entries that train
         configs[label] = composed
     if of_own_model and own_model not in models:
         raise MortorchError(
@@ -51,6 +62,20 @@ def entry_configs(config: DictConfig, overrides: Sequence[str]) -> dict[str, Dic
         )
     _share_covariates(config, list(configs.values()))
     return configs
+
+
+def outside_entries(config: DictConfig) -> dict[str, OutsideForecast]:
+    """By label, the entries that are files of forecasts, such as "r.csv" or "r.csv level=0.8 underlying=true"."""
+    sources = {label: _outside_source(entry) for label, entry in _labelled(config.compare).items()}
+    return {label: outside_entry(*own, config.intervals.level) for label, own in sources.items() if own}
+
+
+def _outside_source(entry: Any) -> tuple[str, Any] | None:
+    """The path and the options. A path may hold blanks, but "neural covariates=gdp.csv" is none."""
+    found = re.fullmatch(r"(.+?)((?:\s+[\w.]+=\S+)*)", entry.strip()) if isinstance(entry, str) else None
+    if not found or not is_outside(found[1]) or ("=" in found[1] and not Path(found[1]).is_file()):
+        return None
+    return found[1], OmegaConf.to_container(OmegaConf.from_dotlist(found[2].split()))
 
 
 def _key(override: str) -> str:
@@ -82,6 +107,8 @@ def _parsed(label: str, entry: Any) -> tuple[list[str], dict[str, Any]]:
     if not isinstance(entry, str) or not entry.strip():
         raise MortorchError(f"compare: {label!r} must be a model's name, overrides or a mapping, not {entry!r}")
     first, *rest = entry.split()
+    if first == PRETRAINED:
+        first = f"checkpoint={PRETRAINED}"
     return [first if "=" in first else f"model={first}", *rest], {}
 
 

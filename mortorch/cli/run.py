@@ -18,6 +18,7 @@ from mortorch.cli.settings import data_of, options_of
 from mortorch.cli.tracking import log_run
 from mortorch.cli.valuation import run_valuation
 from mortorch.data import MortalityData
+from mortorch.evaluation.ready_made import saw_scored_years
 from mortorch.evaluation.splitting import Split
 from mortorch.evaluation.trial import forecast_on
 from mortorch.forecast import Forecast
@@ -54,6 +55,7 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
             "fit": {"seconds": seconds} | fitted.summary,
             "jump_off": dict(zip(forecast.populations, forecast.jump_off, strict=True)),
             **scores,
+            "saw_test_years": bool(split.test) and saw_scored_years(forecast.trained_until, tables["errors"]),
             "checks": [asdict(failure) for failure in forecast.checks],
             "reading": reading,
             "warnings": notes,

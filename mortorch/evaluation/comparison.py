@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -15,12 +16,23 @@ from mortorch.data import MortalityData
 from mortorch.data.grid import Range
 from mortorch.errors import MortorchError, MortorchWarning, check_choice, listing, warn
 from mortorch.evaluation.metrics import cell_errors
+from mortorch.evaluation.outside import OutsideForecast, is_outside
 from mortorch.evaluation.ranking import Comparison, check_ranking, ranked, run_each, with_checks
+from mortorch.evaluation.ready_made import (
+    backtest_unchanged,
+    mark_seen,
+    outside_entry,
+    outside_errors,
+    saw_scored_years,
+)
+from mortorch.evaluation.scored_cells import required_cells
 from mortorch.evaluation.splitting import TASK_SETTINGS, Split, Task
 from mortorch.evaluation.trial import backtest_on, check_unseen, fit_on, forecast_on
+from mortorch.evaluation.values import values_of
 from mortorch.forecast import Forecast
 from mortorch.training.fitted import Fitted
 from mortorch.training.options import Options
+from mortorch.training.pretrained import PRETRAINED, read_pretrained
 
 _FIT_OPTIONS = tuple(option.name for option in fields(Options))
 # The settings of a task in which entries may differ, since they leave the scored years alone.
@@ -32,12 +44,13 @@ class _Entry:
     model: Any
     split: Split
     options: Options
+    pretrained: bool = False
 
 
 @dataclass(frozen=True)
 class _Outcome:
     errors: pd.DataFrame
-    forecast: Forecast
+    forecast: Forecast | None = None
     fitted: Fitted | None = None
     backtest: pd.DataFrame | None = None
     summary: dict[str, Any] = field(default_factory=dict)
@@ -59,7 +72,8 @@ def compare(
 
     `models` is a list, or a mapping from labels to entries. An entry is a model, its name such as
     "lc", or a pair of one of these and its own options, such as `("lc", {"last_years": 20})`. A
-    fitted model or a `Forecast` is scored as it is. A model that fails gives a warning and no row.
+    fitted model or a `Forecast` is scored as it is, and so is "pretrained". An outside forecast is
+    the path of a CSV file or a DataFrame; see `OutsideForecast`. A model that fails gives a warning and no row.
 
     Further keywords are those of `Task` and of `fit`. `data` may be a ready `Split`. The test years
     are scored or, without them, a backtest from `origins`. `by` adds a ranking within each
@@ -77,12 +91,17 @@ def compare(
     entries = {label: _entry(label, own, split, options) for label, own in labelled.items()}
     outcomes, failures = run_each(entries, _outcome)
     errors = {label: outcome.errors for label, outcome in outcomes.items()}
-    table = ranked(errors, {label: outcome.summary for label, outcome in outcomes.items()}, metric, by)
+    forecasts = {label: own.forecast for label, own in outcomes.items() if own.forecast is not None}
+    required = required_cells(errors, [label for label in errors if label not in forecasts])
+    values = {label: values_of(cells, split.whole.grid) for label, cells in errors.items()}
+    summaries = {label: outcome.summary for label, outcome in outcomes.items()}
+    table = ranked(errors, summaries, metric, by, values=values, required=required)
+    mark_seen(table, {label: saw_scored_years(own.trained_until, errors[label]) for label, own in forecasts.items()})
     table.failures = failures
     table.fits = {label: own.fitted for label, own in outcomes.items() if own.fitted is not None}
-    table.forecasts = {label: own.forecast for label, own in outcomes.items()}
+    table.forecasts = forecasts
     table.backtests = {label: own.backtest for label, own in outcomes.items() if own.backtest is not None}
-    return with_checks(table, {label: own.forecast.checks for label, own in outcomes.items()})
+    return with_checks(table, {label: own.checks for label, own in forecasts.items()})
 
 
 def folder_name(label: str) -> str:
@@ -97,7 +116,7 @@ def _labelled(models: Any) -> dict[str, Any]:
     labelled: dict[str, Any] = {}
     for position, entry in enumerate(models, 1):
         model = entry[0] if isinstance(entry, tuple) and entry else entry
-        label = model if isinstance(model, str) else type(model).__name__
+        label = str(model) if isinstance(model, str | Path) else type(model).__name__
         labelled[f"{label} ({position})" if label in labelled else label] = entry
     return labelled
 
@@ -116,6 +135,11 @@ def _entry(label: str, given: Any, split: Split, shared: Mapping[str, Any]) -> _
     if paired and not (len(given) == 2 and isinstance(given[1], Mapping)):
         raise MortorchError(f"{label}: a pair holds a model and a dictionary of its options")
     model, own = given if paired else (given, {})
+    if is_outside(model):
+        options = Options(**shared)
+        return _Entry(outside_entry(model, own, options.intervals.level), split, options)
+    if pretrained := model == PRETRAINED:
+        model = read_pretrained()
     if own and isinstance(model, Fitted | Forecast):
         raise MortorchError(f"{label} is not fitted again, so {listing(own)} would have no effect")
     task, own = _parted(own, _OWN_TASK_SETTINGS)
@@ -124,12 +148,16 @@ def _entry(label: str, given: Any, split: Split, shared: Mapping[str, Any]) -> _
     model, defaults = (named("model", model), choices_implied_by(model)) if isinstance(model, str) else (model, {})
     options = Options(**{**defaults, **shared, **own}).within(folder_name(label))
     check_unseen(split, options)
-    return _Entry(model, split, options)
+    return _Entry(model, split, options, pretrained)
 
 
 def _outcome(label: str, entry: _Entry) -> _Outcome:
     model, split, options = entry.model, entry.split, entry.options
     with _warnings_about(label):
+        if isinstance(model, OutsideForecast):
+            return _Outcome(outside_errors(model, split, options.intervals.level))
+        if entry.pretrained:
+            return _of_pretrained(model, split, options)
         if isinstance(model, Fitted | Forecast):
             return _scored_as_it_is(model, split)
         started = time.perf_counter()
@@ -140,6 +168,13 @@ def _outcome(label: str, entry: _Entry) -> _Outcome:
         return _Outcome(
             cell_errors(forecast, split.test) if split.test else backtest, forecast, fitted, backtest, summary
         )
+
+
+def _of_pretrained(fitted: Fitted, split: Split, options: Options) -> _Outcome:
+    forecast, _ = forecast_on(split, fitted, split.origin, intervals=options.intervals, seed=options.seed)
+    backtest = backtest_unchanged(fitted, split, options) if split.task.origins else None
+    errors = cell_errors(forecast, split.test) if split.test else backtest
+    return _Outcome(errors, forecast, fitted, backtest, fitted.summary)
 
 
 def _scored_as_it_is(model: Fitted | Forecast, split: Split) -> _Outcome:

@@ -16,7 +16,7 @@ _FAR_SCORE = 7.0  # no probability worth counting lies beyond it
 _KNOTS = normal_scores((0.0003, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.9997))
 _LEAST_STEP = 1e-6
 _MOST_SUMMED = 200  # deaths
-_SMOOTH_FROM = 20  # deaths, from which the steps of the cdf are too small to matter
+SMOOTH_FROM = 20  # deaths, from which the steps of the cdf are too small to matter
 _NODES, _OUTER_NODE = 33, 4.0
 _CELLS_AT_ONCE = 2048  # with all their nodes, they stay in the processor's cache
 _MOST_DEATHS = 1e15
@@ -27,12 +27,15 @@ def log_count(deaths: Tensor) -> Tensor:
     return (deaths + 0.5).log()
 
 
-def crps_of_curve(curve: QuantileCurve, outcome: Tensor) -> Tensor:
-    """The exact CRPS of an offset from the median, under a curve of quantiles."""
-    scores = [-_FAR_SCORE, *(score for score in curve.scores.tolist() if abs(score) < _FAR_SCORE), _FAR_SCORE]
-    values = curve.at_each(scores)
+def crps_of_curve(curve: QuantileCurve, outcome: Tensor, start: Tensor | None = None) -> Tensor:
+    """The exact CRPS of an offset under a curve of quantiles, or the part of its integral above `start`."""
+    knots = [-_FAR_SCORE, *(score for score in curve.scores.tolist() if abs(score) < _FAR_SCORE), _FAR_SCORE]
+    values, scores = curve.at_each(knots), outcome.new_tensor(knots)[:, None]
+    if start is not None:
+        scores = scores.maximum(curve.score_of(start.expand_as(outcome)[None])).clamp(max=_FAR_SCORE)
+        values, outcome = values.maximum(start), outcome.maximum(start)
     beyond = (values[0] - outcome).clamp(min=0) + (outcome - values[-1]).clamp(min=0)
-    return _between_knots(values, values.new_tensor(scores)[:, None], outcome) + beyond
+    return _between_knots(values, scores, outcome) + beyond
 
 
 def crps_of_deaths(distribution: DeathDistribution, deaths: Tensor) -> Tensor:
@@ -44,7 +47,7 @@ def crps_of_deaths(distribution: DeathDistribution, deaths: Tensor) -> Tensor:
     counts, outcome = _rough_quantiles(distribution), log_count(deaths)
     highest = counts[-1].ceil() + 3
     all_summed = highest <= _MOST_SUMMED
-    summed = torch.where(all_summed, highest, torch.where(counts[1] < _SMOOTH_FROM, _SMOOTH_FROM, 0))
+    summed = torch.where(all_summed, highest, torch.where(counts[1] < SMOOTH_FROM, SMOOTH_FROM, 0))
     result, end = torch.zeros_like(outcome), log_count(summed)
 
     few = summed.nonzero().flatten()
@@ -80,10 +83,15 @@ def _over_counts(distribution: DeathDistribution, outcome: Tensor, stop: Tensor)
     for count in range(1, len(counts)):
         masses.append(terms.sum(0))
         terms.mul_(means).mul_(1 / count)
-    cdf, edges = torch.stack(masses).cumsum(0), log_count(counts)
+    return (over_steps(torch.stack(masses).cumsum(0), outcome) * (counts[:-1] < stop)).sum(0)
+
+
+def over_steps(cdf: Tensor, outcome: Tensor) -> Tensor:
+    """The integral from each count to the next, for the `cdf` [count, cell] at 0, 1, ... deaths."""
+    edges = log_count(torch.arange(len(cdf) + 1, dtype=cdf.dtype, device=cdf.device))[:, None]
     widths = edges.diff(dim=0)
     above_outcome = torch.minimum((edges[1:] - outcome).clamp(min=0), widths)
-    return ((cdf**2 * widths + (1 - 2 * cdf) * above_outcome) * (counts[:-1] < stop)).sum(0)
+    return cdf**2 * widths + (1 - 2 * cdf) * above_outcome
 
 
 def _between_knots(values: Tensor, scores: Tensor, outcome: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 from torch.special import ndtr
 
 from mortorch.deaths import DeathDistribution
@@ -30,20 +30,25 @@ def proper_scores(cells: pd.DataFrame, curve: QuantileCurve | None) -> dict[str,
     if curve is not None:
         curve = QuantileCurve(curve.scores.to(like), curve.offsets.detach().to(like))
     if counted:
-        scores = _of_deaths(column("rate") * column("exposure"), curve, column("deaths"), int(cells["year"].min()))
+        scores = _of_deaths(column("rate") * column("exposure"), curve, column("deaths"), pit_stream(cells))
     else:
         scores = _of_log_rates(curve, -column("log_error"))
     return {name: own.cpu().numpy() for name, own in scores.items()}
 
 
-def _of_deaths(expected: Tensor, curve: QuantileCurve | None, deaths: Tensor, seed: int) -> dict[str, Tensor]:
+def pit_stream(cells: pd.DataFrame) -> Generator:
+    """The draws that randomise the PIT. They are the same for all models, and differ between origins."""
+    return stream("pit", int(cells["year"].min()))
+
+
+def _of_deaths(expected: Tensor, curve: QuantileCurve | None, deaths: Tensor, draws: Generator) -> dict[str, Tensor]:
     if curve is None:
         return {"crps": (log_count(expected) - log_count(deaths)).abs()}
     distribution = DeathDistribution(expected, curve)
     return {
         "crps": crps_of_deaths(distribution, deaths),
         "log_score": -distribution.log_prob(deaths),
-        "pit": distribution.pit(deaths, stream("pit", seed)),
+        "pit": distribution.pit(deaths, draws),
     }
 
 

@@ -34,8 +34,10 @@ def value_errors(forecast: Forecast, data: MortalityData) -> pd.DataFrame:
 
 def values_of(cells: pd.DataFrame, grid: Grid) -> pd.DataFrame:
     """The `value_errors` behind a table of `cell_errors` or of a backtest. `grid` is that of the data."""
-    grid = grid.locate(ages=(int(cells["age"].min()), int(cells["age"].max())))[0]
     keys = [key for key in ("population", "origin", "year", "lead") if key in cells]
+    if cells.empty:
+        return pd.DataFrame(columns=[*keys, *_COLUMNS])
+    grid = grid.locate(ages=(int(cells["age"].min()), int(cells["age"].max())))[0]
     row = cells.groupby(keys, sort=False, observed=True).ngroup().to_numpy()
     labels = cells[keys].iloc[np.unique(row, return_index=True)[1]].reset_index(drop=True)
     rates = _rates_by_age(cells, row, grid)
