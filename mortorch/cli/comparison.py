@@ -47,7 +47,8 @@ def run_comparison(config: DictConfig, folder: RunFolder, overrides: Sequence[st
         return part
 
     with noted_warnings() as notes:
-        entries = {**entry_configs(config, overrides), **outside_entries(config)}
+        entries: dict[str, DictConfig | OutsideForecast] = {**entry_configs(config, overrides)}
+        entries |= outside_entries(config)
         runs, failures = run_each(entries, run_entry, lambda error: one_line(error) or cause_of(error))
     _tabulate(config, folder, runs, notes, finish=not failures)
     if failures:
@@ -69,7 +70,7 @@ def _tabulate(
     with noted_warnings() as found:
         outside = [name for name, record in metrics.items() if record.get("outside")]
         table = rank_runs(runs, config.metric, config.compare_by, outside=outside)
-    mark_seen(table, {name: record.get("saw_test_years", False) for name, record in metrics.items()})
+    mark_seen(table, {name: own["saw_test_years"] for name, own in metrics.items() if "saw_test_years" in own})
     checks = {name: stored_failures(record) for name, record in metrics.items()}
     tables = {"leaderboard": beside_published(table, plain(config.published) or {})}
     if any(checks.values()):

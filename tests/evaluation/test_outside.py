@@ -138,6 +138,7 @@ def test_a_backtest_in_the_command_with_outside_and_pretrained_entries(command, 
     assert board.loc["r.csv", SAME].tolist() == pytest.approx(board.loc["lc", SAME].tolist())
     assert board.missing["half.csv"] == len(cells) / 2
     assert board.saw_test_years[["pretrained", "lc"]].tolist() == [True, False]
+    assert pd.isna(board.saw_test_years["r.csv"])
 
 
 def test_pretrained_is_marked_where_it_saw_the_test_years(example):
