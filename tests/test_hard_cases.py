@@ -14,8 +14,11 @@ from tests.helpers import MODELS, close, fit_named, from_log_rates
 NETWORKS = {"anchored", "cnn", "custom", "ffnn", "lstm", "neural"}
 COHORT = {"apc", "apci", "average", "m6", "m7", "plat", "rh"}
 CMT = {"cmt_acf", "cmt_cbd"}
-FACTOR = [name for name in MODELS if name not in NETWORKS | CMT]
+RULES = {"boosted", "naive", "trend"}
+NO_TREND = {"naive"}
+FACTOR = [name for name in MODELS if name not in NETWORKS | CMT | RULES]
 LEAST_SQUARES = {"acf", "cae_cpca", "cae_svd", "cmt_acf", "lc_svd", "li_lee", "locally_coherent", "two_tier_acf"}
+LEAST_SQUARES |= {"hu", "lee_miller", "product_ratio"}
 
 
 def sound(forecast, highest=5):
@@ -91,7 +94,7 @@ def test_groups_of_ages_or_years(name, grouping):
         future = whole.select(years=(2020, 2029))
         forecast = fit_named(name, train).forecast(len(future.years))
         assert forecast.grid == future.grid
-        close(forecast.rate / future.rates, 1, 0.02)
+        close(forecast.rate / (train.rates[..., -1:] if name in NO_TREND else future.rates), 1, 0.02)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -100,7 +103,7 @@ def test_missing_years(name):
     train = whole.select(years=(1980, 2009)).masked((torch.arange(30) >= 12) & (torch.arange(30) < 17))
     forecast = fit_trend(name, train).forecast(5)
     sound(forecast)
-    if name not in NETWORKS:
+    if name not in NETWORKS | NO_TREND:
         close(forecast.rate / whole.rates[..., 30:], 1, 0.005)
 
 
@@ -112,7 +115,7 @@ def test_populations_that_end_in_different_years(name):
         forecast = fit_trend(name, train).forecast(3)
     assert forecast.jump_off == (2009, 2005, 2009)
     assert sound(forecast).groupby("population").year.min().tolist() == [2010, 2006, 2010]
-    if name not in NETWORKS:
+    if name not in NETWORKS | NO_TREND:
         close((forecast.rate / whole.rates[..., 26:])[forecast.projected], 1, 0.02)
 
 
@@ -133,7 +136,7 @@ def test_an_age_effect_that_sums_to_zero(name):
     whole = from_log_rates(log_rates, exposure=1e9, seed=0)
     fitted = fit_named(name, whole.select(years=(1980, 2009)))
     sound(fitted.forecast(3))
-    if name not in NETWORKS | {"apc", "average"}:  # APC, a part of the average, has one trend for all ages
+    if name not in NETWORKS | NO_TREND | {"apc", "average"}:  # APC, a part of the average, has a single trend
         close(fitted.forecast(3).rate / whole.rates[..., 30:], 1, 0.01)
     if name == "lc":
         close(fitted.values["age_effect"].norm(dim=1), 1)
@@ -145,14 +148,14 @@ def test_rates_above_one(name):
     assert whole.rates[..., -1].max() > 2
     forecast = fit_trend(name, whole.select(years=(1980, 2009))).forecast(1)
     sound(forecast, highest=10)
-    if name not in NETWORKS | {"cmt_cbd"}:  # the others train too briefly here, or model probabilities
+    if name not in NETWORKS | NO_TREND | {"cmt_cbd"}:  # networks train too briefly here; CBD models probabilities
         close(forecast.rate / whole.rates[..., 30:], 1, 0.01)
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_rates_without_exposures(name, small):
     rates = replace(small, deaths=small.rates, exposure=small.mask.double(), has_exposure=False)
-    if name in (NETWORKS | LEAST_SQUARES) - {"li_lee", "locally_coherent"}:
+    if name in (NETWORKS | RULES | LEAST_SQUARES) - {"li_lee", "locally_coherent"}:
         sound(fit_named(name, rates).forecast(2))
     else:
         with pytest.raises(MortorchError, match="rates only; model=lc_svd"):

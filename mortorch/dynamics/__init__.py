@@ -3,10 +3,12 @@
 from mortorch.dynamics.arima import ARIMA
 from mortorch.dynamics.autoregression import AR1
 from mortorch.dynamics.base import Dynamics, Process, Series
+from mortorch.dynamics.exponential_smoothing import ExponentialSmoothing
 from mortorch.dynamics.random_walk import RandomWalk
 from mortorch.dynamics.shocks.heavy_tails import Lognormal, PeaksOverThreshold
 from mortorch.dynamics.shocks.hidden_states import RegimeSwitching, TransitoryJumps
 from mortorch.dynamics.shocks.outliers import BestEstimate, Intervention
+from mortorch.dynamics.stationary import StationaryAR1
 from mortorch.dynamics.vector_autoregression import VAR
 
 __all__ = [
@@ -15,6 +17,7 @@ __all__ = [
     "VAR",
     "BestEstimate",
     "Dynamics",
+    "ExponentialSmoothing",
     "Intervention",
     "Lognormal",
     "PeaksOverThreshold",
@@ -22,5 +25,6 @@ __all__ = [
     "RandomWalk",
     "RegimeSwitching",
     "Series",
+    "StationaryAR1",
     "TransitoryJumps",
 ]

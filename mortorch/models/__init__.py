@@ -34,7 +34,7 @@ from mortorch.models.neural.lstm import LSTM
 from mortorch.models.neural.neural import Neural
 
 if TYPE_CHECKING:
-    from mortorch.baselines import Boosted, Naive, Trend
+    from mortorch.baselines import BMS, Boosted, HyndmanUllah, LeeMiller, Naive, ProductRatio, Trend
     from mortorch.selection import (
         Average,
         Calibrated,
@@ -52,6 +52,7 @@ if TYPE_CHECKING:
 __all__ = [
     "APC",
     "APCI",
+    "BMS",
     "CAE",
     "CBD",
     "CNN",
@@ -78,10 +79,12 @@ __all__ = [
     "FuzzyCAE",
     "FuzzySearch",
     "Hybrid",
+    "HyndmanUllah",
     "JointKappa",
     "KMeansCAE",
     "LCConv",
     "LeeCarter",
+    "LeeMiller",
     "Level",
     "LiLee",
     "LikelihoodRatioCAE",
@@ -90,6 +93,7 @@ __all__ = [
     "Neural",
     "Period",
     "Plat",
+    "ProductRatio",
     "RenshawHaberman",
     "ThreeWay",
     "ThreeWayLeeCarter",

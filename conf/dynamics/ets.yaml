@@ -1,0 +1,1 @@
+_target_: mortorch.dynamics.ExponentialSmoothing
