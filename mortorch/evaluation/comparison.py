@@ -26,6 +26,7 @@ from mortorch.evaluation.ready_made import (
     saw_scored_years,
 )
 from mortorch.evaluation.scored_cells import required_cells
+from mortorch.evaluation.seeds import seed_groups, settings_of
 from mortorch.evaluation.splitting import TASK_SETTINGS, Split, Task
 from mortorch.evaluation.trial import backtest_on, check_unseen, fit_on, forecast_on
 from mortorch.evaluation.values import values_of
@@ -36,7 +37,7 @@ from mortorch.training.pretrained import PRETRAINED, read_pretrained
 
 _FIT_OPTIONS = tuple(option.name for option in fields(Options))
 # The settings of a task in which entries may differ, since they leave the scored years alone.
-_OWN_TASK_SETTINGS = ("last_years", "exclude_years", "clip_cohorts")
+OWN_TASK_SETTINGS = ("last_years", "exclude_years", "clip_cohorts")
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ def compare(
     horizon: int | None = None,
     metric: str = "mdape",
     by: str | None = None,
+    baseline: str | None = None,
     **options: Any,
 ) -> Comparison:
     """Fits several models to the same years, and ranks them by `metric` on the cells that all of them forecast.
@@ -77,10 +79,12 @@ def compare(
 
     Further keywords are those of `Task` and of `fit`. `data` may be a ready `Split`. The test years
     are scored or, without them, a backtest from `origins`. `by` adds a ranking within each
-    population, age or year.
+    population, age, year, lead, age_band or origin. Skill is measured against the entry `baseline`,
+    by default "trend". Entries that differ only in their seed share a row.
     """
     check_ranking(metric, by)
-    labelled = _labelled(models)
+    by_label = labelled(models)
+    check_choice("baseline", baseline, (None, *by_label))
     given = {"test_years": test_years, "train_years": train_years, "origins": origins, "horizon": horizon}
     task, options = _parted(options | {name: own for name, own in given.items() if own is not None}, TASK_SETTINGS)
     if isinstance(data, Split) and task:
@@ -88,14 +92,24 @@ def compare(
     split = data if isinstance(data, Split) else Task(**task).split(data)
     if split.test is None and not split.task.origins:
         raise MortorchError("a comparison needs years to score: give test_years or origins")
-    entries = {label: _entry(label, own, split, options) for label, own in labelled.items()}
+    entries = {label: _entry(label, own, split, options) for label, own in by_label.items()}
     outcomes, failures = run_each(entries, _outcome)
     errors = {label: outcome.errors for label, outcome in outcomes.items()}
     forecasts = {label: own.forecast for label, own in outcomes.items() if own.forecast is not None}
     required = required_cells(errors, [label for label in errors if label not in forecasts])
     values = {label: values_of(cells, split.whole.grid) for label, cells in errors.items()}
     summaries = {label: outcome.summary for label, outcome in outcomes.items()}
-    table = ranked(errors, summaries, metric, by, values=values, required=required)
+    groups = seed_groups({label: settings_of(by_label[label], entries[label].options.seed) for label in errors})
+    table = ranked(
+        errors,
+        summaries,
+        metric,
+        by,
+        baseline=None if baseline in failures else baseline,
+        values=values,
+        required=required,
+        groups=groups,
+    )
     mark_seen(table, {label: saw_scored_years(own.trained_until, errors[label]) for label, own in forecasts.items()})
     table.failures = failures
     table.fits = {label: own.fitted for label, own in outcomes.items() if own.fitted is not None}
@@ -108,17 +122,17 @@ def folder_name(label: str) -> str:
     return re.sub(r"[^\w=+-]+", "_", label)
 
 
-def _labelled(models: Any) -> dict[str, Any]:
+def labelled(models: Any) -> dict[str, Any]:
     if not isinstance(models, Mapping | list | tuple) or not models:
         raise MortorchError(f'the first argument must list the models, as in ["lc", "cbd"], and not be {models!r:.60}')
     if isinstance(models, Mapping):
         return {str(label): entry for label, entry in models.items()}
-    labelled: dict[str, Any] = {}
+    by_label: dict[str, Any] = {}
     for position, entry in enumerate(models, 1):
         model = entry[0] if isinstance(entry, tuple) and entry else entry
         label = str(model) if isinstance(model, str | Path) else type(model).__name__
-        labelled[f"{label} ({position})" if label in labelled else label] = entry
-    return labelled
+        by_label[f"{label} ({position})" if label in by_label else label] = entry
+    return by_label
 
 
 def _parted(keywords: Mapping[str, Any], task_settings: Sequence[str]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -142,7 +156,7 @@ def _entry(label: str, given: Any, split: Split, shared: Mapping[str, Any]) -> _
         model = read_pretrained()
     if own and isinstance(model, Fitted | Forecast):
         raise MortorchError(f"{label} is not fitted again, so {listing(own)} would have no effect")
-    task, own = _parted(own, _OWN_TASK_SETTINGS)
+    task, own = _parted(own, OWN_TASK_SETTINGS)
     if task:
         split = replace(split.task, **task).split(split.whole)
     model, defaults = (named("model", model), choices_implied_by(model)) if isinstance(model, str) else (model, {})

@@ -108,6 +108,6 @@ def rank_runs(
         baseline=baseline,
         values={label: runs[label].read_table("value_errors") for label in valued},
         required=required_cells(errors, outside),
-        groups=seed_groups({label: run.settings() for label, run in runs.items()}),
+        groups=seed_groups({label: run.settings() for label, run in runs.items() if label not in outside}),
     )
     return with_checks(table, {label: stored_failures(own) for label, own in metrics.items()})

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import fields, is_dataclass
+from typing import Any
 
 _SEED_SETTING = re.compile(r"\+*seed=(.*)")
 _SEED_IN_LABEL = re.compile(r"(?:^|[ _/,]+)\+*seed[ =_]?\d+")
@@ -26,6 +28,26 @@ def seed_groups(overrides: Mapping[str, Sequence[str]], default_seed: int = 0) -
             row = " + ".join(labels)
         groups |= dict.fromkeys(labels, row)
     return groups
+
+
+def settings_of(entry: Any, seed: int) -> list[str]:
+    """An entry of `mortorch.compare` as settings for `seed_groups`. `seed` is the one with which it is fitted."""
+    model, options = entry if isinstance(entry, tuple) else (entry, {})
+    others = [f"{name}={_identity(value)}" for name, value in options.items() if name != "seed"]
+    return [f"model={_identity(model)}", *others, f"seed={seed}"]
+
+
+def _identity(value: Any) -> str:
+    """Plain values count by their content. A module or a tensor equals only itself, since its text hides much."""
+    if isinstance(value, str | int | float | None):
+        return repr(value)
+    if isinstance(value, list | tuple):
+        return str([_identity(own) for own in value])
+    if isinstance(value, Mapping):
+        return str(sorted((str(name), _identity(own)) for name, own in value.items()))
+    if is_dataclass(value) and not isinstance(value, type):
+        return f"{id(type(value))} {[_identity(getattr(value, own.name, None)) for own in fields(value)]}"
+    return f"object {id(value)}"
 
 
 def members_of(labels: Sequence[str], groups: Mapping[str, str] | None) -> dict[str, list[str]]:

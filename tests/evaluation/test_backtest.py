@@ -73,12 +73,13 @@ def test_the_better_forecast_wins_on_the_common_cells(small):
     train = small.select(years=(1980, 1999))
     good = mortorch.fit(models.LeeCarter(), train).forecast(10)
     frozen = mortorch.fit(models.FactorModel([models.Level()]), train.select(ages=(62, 74))).forecast(10)
-    assert (compare_forecasts(good, frozen, small).p_value < 0.01).all()
+    with pytest.warns(mortorch.MortorchWarning, match="come from one origin"):
+        assert (compare_forecasts(good, frozen, small).p_value < 0.01).all()
     table = leaderboard(
         {name: mortorch.evaluation.cell_errors(own, small) for name, own in (("frozen", frozen), ("good", good))}
     )
     assert table.index.tolist() == ["good", "frozen"]
-    assert table.dm_p["frozen"] < 0.01
+    assert table.dm_p.isna().all()  # one origin supports no test
     assert table.mse["good"] == pytest.approx(mortorch.score(good.select(ages=(62, 74)), small)["mse"])
 
 
