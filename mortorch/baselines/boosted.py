@@ -1,4 +1,4 @@
-"""Gradient-boosted trees that correct the smoothed trend."""
+"""Gradient-boosted trees that predict the change from the smoothed trend's level."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -17,7 +17,7 @@ from mortorch.data import MortalityData
 from mortorch.errors import check_between, check_count, check_type, warn
 from mortorch.randomness import derive_seed, stream
 
-_LEAD_OFFSET = 2  # errors are divided by lead + 2, so that all leads have about the same scale
+_LEAD_OFFSET = 2  # changes are divided by lead + 2, so that all leads have about the same scale
 _ORIGIN_YEARS = 45
 _YEARS_BEFORE_AN_ORIGIN = 10
 _ORIGINS_AT_ONCE = 8
@@ -25,14 +25,14 @@ _HELD_OUT_YEARS, _HELD_OUT_ORIGINS = 10, 3
 _LEAST_EXPECTED_DEATHS = 2  # with fewer, the median count is mostly 0 or 1 and says little of the rate
 _LEAST_ROWS = 200
 _ROWS_PER_TREE = 500  # little data gets fewer trees
-_LEAST_TREES = 10
+_LEAST_TREES = 40
 _ROWS_PER_LEAF = 100
 _SEEDS = 2**32
 
 
 @dataclass(frozen=True, eq=False)
 class BoostedRule(Rule):
-    """log m[T + h] = the smoothed trend + (h + 2) trees(features, h). After `longest_lead` the correction stays."""
+    """log m[T + h] = level + (h + 2) trees(features, h). After `longest_lead` it follows the trend's slope."""
 
     trees: Trees
     longest_lead: int
@@ -40,12 +40,13 @@ class BoostedRule(Rule):
 
     def log_rates(self, history: History, origins: Tensor, leads: int) -> Tensor:
         lines, features = _lines_and_features(history, origins, self.other_populations)
-        step, corrections = history.grid.year_step, []
+        step, changes = history.grid.year_step, []
         for lead in range(1, min(leads, self.longest_lead) + 1):
             years = torch.full_like(features[..., :1], lead * step)
-            corrections.append((lead * step + _LEAD_OFFSET) * self.trees.predict(torch.cat([features, years], -1)))
-        corrections += corrections[-1:] * (leads - len(corrections))
-        return lines.continued(leads, step) + torch.stack(corrections, -1)
+            changes.append((lead * step + _LEAD_OFFSET) * self.trees.predict(torch.cat([features, years], -1)))
+        while len(changes) < leads:
+            changes.append(changes[-1] + step * lines.slope)
+        return lines.levels.level[..., None] + torch.stack(changes, -1)
 
 
 class Examples(NamedTuple):
@@ -62,12 +63,12 @@ class Examples(NamedTuple):
         scale = data.deaths.new_tensor(range(1, leads + 1)) * step + _LEAD_OFFSET
         for some in origins.split(_ORIGINS_AT_ONCE):
             lines, features = _lines_and_features(history, some, other_populations)
-            trend = lines.continued(leads, step)
+            level = lines.levels.level[..., None]
             observed, exposure = (history.ahead(own, some, leads) for own in (data.log_rates, history.exposure))
             earlier = (some + 1 - history.periods(_YEARS_BEFORE_AN_ORIGIN)).clamp(min=0)
             established = (history.exposure[..., some] > 0) & history.has_data(earlier)
-            usable = (exposure * trend.exp() >= _LEAST_EXPECTED_DEATHS) & established[..., None]
-            parts.append((features.float(), ((observed - trend) / scale).float(), usable))
+            usable = (exposure * level.exp() >= _LEAST_EXPECTED_DEATHS) & established[..., None]
+            parts.append((features.float(), ((observed - level) / scale).float(), usable))
         return cls(origins, *(torch.cat(own, 2) for own in zip(*parts, strict=True)))
 
     def cells_until(self, last: int) -> Tensor:
@@ -77,7 +78,7 @@ class Examples(NamedTuple):
 
 
 class Boosted(Extrapolation):
-    """scikit-learn's histogram gradient boosting of the smoothed trend's errors, with absolute error.
+    """scikit-learn's histogram gradient boosting of changes from the level of `Trend`, with absolute error.
 
     The features are age, sex, deaths, lead, and slopes over 5 to 35 years, also of the other sex and of
     younger ages. `other_populations` adds the gaps to the other populations and their median slopes.

@@ -9,7 +9,7 @@ from mortorch.baselines.history import History
 from mortorch.models.neural.anchored_level import kernel_of
 
 TREND_YEARS = 15
-_AGE_WIDTH = 5.0
+_AGE_WIDTH = 2.5  # a standard deviation, so about five ages are averaged
 _NEWTON_STEPS = 3
 _STEEPEST = 1.0
 # The standard deviations of yearly slopes that are expected before any data is seen.
