@@ -52,7 +52,10 @@ def _life_expectancy(rates: Tensor, grid: Grid) -> Tensor:
 
 
 def _matched_index(components: Components, rates: Tensor, grid: Grid) -> Tensor:
-    """By Newton's method. Loadings of both signs can leave a year without a root; it keeps its index."""
+    """By Newton's method. Loadings of both signs can leave a year without a root.
+
+    Such a population keeps its whole index, since a mixture of both kinds would jump from year to year.
+    """
     target, index, seen = _life_expectancy(rates, grid), components.scores, components.seen[:, None]
     longest = _LONGEST_STEP / components.loadings.abs().amax(1, keepdim=True)
 
@@ -66,6 +69,10 @@ def _matched_index(components: Components, rates: Tensor, grid: Grid) -> Tensor:
             break
         step = gap * _NUDGE / (gap_at(index + _NUDGE) - gap)
         index = torch.where(solved, index, index - step.clamp(-longest, longest))
-    if names := [name for name, years in zip(grid.populations, solved, strict=True) if not years.all()]:
-        warn(f"no index gives the life expectancy in {int((~solved).sum())} years of {listing(names)}; the SVD's stays")
-    return torch.where(solved, index, components.scores)
+    matched = solved.all(-1, keepdim=True)
+    if names := [name for name, own in zip(grid.populations, matched, strict=True) if not own]:
+        warn(
+            f"no index gives every year's life expectancy of {listing(names)}, as rates rose at some ages and fell "
+            "at others; they keep the index of the SVD"
+        )
+    return torch.where(matched, index, components.scores)

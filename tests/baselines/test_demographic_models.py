@@ -110,3 +110,11 @@ def test_settings_take_effect_or_say_why_not(small):
         mortorch.fit(BMS(), small, loss="poisson")
     with pytest.raises(MortorchError, match="3 periods from 2008 on"):
         mortorch.fit(LeeMiller(2008), small)
+
+
+def test_lee_miller_keeps_the_svd_index_if_a_life_expectancy_is_out_of_reach():
+    tilt = torch.linspace(-1, 1, 20)[:, None] * 0.05 * TIME
+    data = from_log_rates((tilt - 4 - 0.5 * (TIME == 3))[None])
+    with pytest.warns(MortorchWarning, match="no index gives every year's life expectancy of P0"):
+        fitted = mortorch.fit(LeeMiller(), data)
+    close(fitted.in_sample(data)[0], mortorch.fit("lc_svd", data).in_sample(data)[0])
