@@ -110,7 +110,10 @@ def compare(
         required=required,
         groups=groups,
     )
-    mark_seen(table, {label: saw_scored_years(own.trained_until, errors[label]) for label, own in forecasts.items()})
+    # A backtest fits its models again at each origin, so their last fit says nothing of what they saw.
+    scored = {label: own for label, own in forecasts.items() if split.test or entries[label].pretrained}
+    seen = {label: saw_scored_years(own.trained_until, errors[label]) for label, own in scored.items()}
+    mark_seen(table, dict.fromkeys(forecasts, False) | seen)
     table.failures = failures
     table.fits = {label: own.fitted for label, own in outcomes.items() if own.fitted is not None}
     table.forecasts = forecasts
