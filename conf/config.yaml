@@ -11,6 +11,7 @@ defaults:
   - trainer: default
   - valuation: null
   - model: lc
+  - suite: null
   - experiment: null
   - search: null
   - launcher: null
@@ -23,6 +24,7 @@ horizon: null # years to forecast: up to the end of data.test_years, or else 30
 jump_off: fitted # or observed
 two_window: null # shock parameters from all training years, the rest from this many last ones
 valuation: null
+suite: null # a fixed benchmark, for model= or compare=
 seed: 0
 validation: null # so many last training years give no gradient, but the val/loss for early stopping
 covariates: null # a CSV table by population and year, for a model or checkpoint that takes covariates
@@ -38,7 +40,7 @@ compare: null # models to score side by side, such as [lc,cnn]
 describe: false # print what the data holds, and fit nothing
 gather: null # a folder of runs to put in one table, such as that of a sweep
 metric: mdape # ranks a comparison, and is what a sweeper minimises
-compare_by: null # also rank within each population, age or year
+compare_by: null # also rank within each population, age, year, lead, age_band or origin
 published: null # figures to print beside those of a comparison
 needs: null # the data without which an experiment cannot run
 study: null # the function behind an experiment that is more than a comparison

@@ -9,7 +9,7 @@ import pandas as pd
 
 import mortorch
 
-PACKAGES = ("data", "models", "dynamics", "selection", "evaluation", "actuarial", "report")
+PACKAGES = ("data", "models", "dynamics", "selection", "evaluation", "actuarial", "suites", "report")
 ALSO = {
     "training.options": ["Options"],
     "training.fitted": ["Fitted"],

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from mortorch import models as models
     from mortorch import report as report
     from mortorch import selection as selection
+    from mortorch import suites as suites
     from mortorch.api import fit as fit
     from mortorch.api import load as load
     from mortorch.api import to_module as to_module
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from mortorch.models.neural.batch import Batch as Batch
     from mortorch.models.neural.batch import Layout as Layout
     from mortorch.models.neural.heads import Quantiles as Quantiles
+    from mortorch.suites import benchmark as benchmark
     from mortorch.training import losses as losses
     from mortorch.training.neural.datasets import WindowDataModule as WindowDataModule
     from mortorch.training.neural.datasets import WindowDataset as WindowDataset
@@ -57,6 +59,7 @@ _MODULES = {
     "models": "models",
     "report": "report",
     "selection": "selection",
+    "suites": "suites",
     "losses": "training.losses",
 }
 _NAMES = {
@@ -69,6 +72,7 @@ _NAMES = {
     "models.neural.batch": ("Batch", "Layout"),
     "models.neural.heads": ("Quantiles",),
     "training.neural.datasets": ("WindowDataModule", "WindowDataset"),
+    "suites": ("benchmark",),
     "training.neural.merging": ("grow", "merge"),
     "training.options": ("Ensemble", "Intervals", "Trainer"),
 }

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
-from importlib.resources import as_file, files
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ from mortorch.training.fitted import Fitted, read_fitted
 from mortorch.training.losses import Loss
 from mortorch.training.options import Ensemble, Intervals, Options, Trainer
 from mortorch.training.plain import TrainableModule
+from mortorch.training.pretrained import PRETRAINED, read_pretrained
 
 CHECKPOINT = "checkpoint.safetensors"
 
@@ -66,7 +66,6 @@ def load(path: str | Path) -> Fitted:
     """A fitted model from a checkpoint, a run folder, or "pretrained" for the ensemble that mortorch ships."""
     for package in ("mortorch.selection", "mortorch.baselines"):
         import_module(package)  # registers the classes that a checkpoint may name
-    if path == "pretrained":
-        with as_file(files("mortorch.checkpoints") / "anchored.safetensors") as shipped:
-            return read_fitted(shipped)
+    if path == PRETRAINED:
+        return read_pretrained()
     return read_fitted(Path(path, CHECKPOINT) if Path(path).is_dir() else path)

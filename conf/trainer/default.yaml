@@ -11,6 +11,7 @@ weight_decay: null
 gradient_clip_val: null # each member is clipped on its own
 gradient_clip_algorithm: norm # or value
 early_stopping: null # epochs without a lower loss after which a member stops
+validation_share: null # without validation years, a network validates on this share of its examples
 accelerator: auto
 devices: 1
 num_nodes: 1

@@ -24,6 +24,8 @@ ADDED_KEYS: dict[str, Any] = {
     "trainer.gradient_clip_val": None,
     "trainer.gradient_clip_algorithm": "norm",
     "trainer.logger": None,
+    "trainer.validation_share": None,
+    "suite": None,
     "trainer.log_every_n_steps": 50,
     "trainer.callbacks": None,
 }

@@ -14,6 +14,7 @@ from mortorch.cli.messages import noted_warnings
 from mortorch.cli.run import run_model
 from mortorch.cli.settings import data_of
 from mortorch.cli.study import run_study
+from mortorch.cli.suite import gather_suites, holds_suites, run_suite
 from mortorch.data import MortalityData, describe
 from mortorch.errors import MortorchError
 from mortorch.report.tables import number, to_text
@@ -32,7 +33,7 @@ def run_job(config: DictConfig) -> float | None:
         raise MortorchError(
             "a search needs data.validation_years, data.origins or data.folds; it never sees test years"
         )
-    if config.compare and launched_rank() is not None:
+    if (config.compare or config.suite) and launched_rank() is not None:
         raise MortorchError("under torchrun or srun, run one model at a time and use gather=FOLDER")
     if config.describe:
         with noted_warnings():
@@ -41,9 +42,13 @@ def run_job(config: DictConfig) -> float | None:
     placed_by_hydra = hydra.mode == RunMode.MULTIRUN or hydra.run.dir != "."
     folder = RunFolder(Path(hydra.runtime.output_dir if placed_by_hydra else str(config.output_dir)).absolute())
     overrides = list(hydra.overrides.task)
-    metrics = folder.finished(config, reuse=hydra.mode == RunMode.MULTIRUN)
+    metrics = None if config.suite else folder.finished(config, reuse=hydra.mode == RunMode.MULTIRUN)
     if metrics:
         print(f"{folder.path} is already finished")
+    elif config.gather and holds_suites(config):
+        gather_suites(config, folder)
+    elif config.suite and not config.gather:
+        run_suite(config, folder, overrides)
     elif config.gather:
         gather_runs(config, folder)
     elif config.study:

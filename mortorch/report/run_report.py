@@ -88,11 +88,12 @@ def comparison_report(
     simulated: bool,
     reading: Reading | None = None,
     groups: Mapping[str, str] | None = None,
+    more: Mapping[str, pd.DataFrame] | None = None,
 ) -> str:
     """The plots show the eight best models and, of runs that `groups` joins in one row, the first."""
     board, members = tables["leaderboard"], members_of(list(errors), groups)
     best = [members[row][0] for row in board["model"].unique() if row in members][:_MOST_PLOTTED]
-    sections = {"Leaderboard": without_empty_columns(board)}
+    sections = {"Leaderboard": without_empty_columns(board), **(more or {})}
     if "checks" in tables:
         sections[_FAILED_CHECKS] = tables["checks"]
     subtitle = list(board.attrs.get("notes", ()))

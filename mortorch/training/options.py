@@ -40,7 +40,8 @@ class Trainer(Storable):
     Newton's method takes up to `max_iterations` steps, the others `max_epochs` epochs. A factor
     model has converged when a Newton step promises less than `tolerance` in the loss.
     `early_stopping` ends a member's training after that many epochs without a lower loss (0: never),
-    which is the validation loss if there are validation years. With `resume_dir`, ensemble training
+    which is the validation loss if there are validation years. Without those, a network validates on a
+    random `validation_share` of its examples, if that is above 0. With `resume_dir`, ensemble training
     saves its state every `save_every` seconds and continues from there.
     """
 
@@ -67,6 +68,7 @@ class Trainer(Storable):
     schedule_interval: str | None = None
     logger: Any = None
     log_every_n_steps: int = 50
+    validation_share: float | None = None
 
     def __post_init__(self) -> None:
         _check_factory("trainer.optimizer", self.optimizer, ("newton", *sorted(OPTIMIZERS)))
@@ -82,6 +84,8 @@ class Trainer(Storable):
         for name in ("learning_rate", "tolerance"):
             if getattr(self, name) is not None:
                 check_between(f"trainer.{name}", getattr(self, name), 0, math.inf)
+        if self.validation_share not in (None, 0):
+            check_between("trainer.validation_share", self.validation_share, 0, 1)
         for name in ("weight_decay", "gradient_clip_val"):
             if getattr(self, name) not in (None, 0):
                 check_between(f"trainer.{name}", getattr(self, name), 0, math.inf)

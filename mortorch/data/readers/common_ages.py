@@ -80,7 +80,7 @@ def _regrouped(parts: list[Cells], groups: list[Span], log: Log, warn: bool = Fa
         parts = [part for part in parts if part.quantity not in RATIOS or finer.isdisjoint(part.age_spans)]
     if any(part.quantity in RATIOS and not finer.isdisjoint(part.age_spans) for part in parts):
         return parts  # ratios cannot be summed, and the grid will name the groups that overlap
-    summed = [summed(own, groups) for own in _by_quantity(parts)]
+    summed = [summed_to_groups(own, groups) for own in _by_quantity(parts)]
     wider = [group for group in groups if any(group[0] <= first <= group[1] for first, _ in finer)]
     log.note(
         "the age groups of the deaths and exposures differ, so they are summed to the common groups "
@@ -90,7 +90,7 @@ def _regrouped(parts: list[Cells], groups: list[Span], log: Log, warn: bool = Fa
     return summed
 
 
-def summed(parts: list[Cells], groups: list[Span]) -> Cells:
+def summed_to_groups(parts: list[Cells], groups: list[Span]) -> Cells:
     """A group whose ages are not all there is missing."""
     whole = joined(parts)
     _refuse_overlaps_within_a_year(whole)

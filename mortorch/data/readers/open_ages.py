@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mortorch.data.readers.cells import RATIOS, Cells, joined
-from mortorch.data.readers.common_ages import summed
+from mortorch.data.readers.common_ages import summed_to_groups
 from mortorch.data.readers.labels import OPEN
 from mortorch.data.readers.meaning import Measure
 from mortorch.data.readers.rows import Rows
@@ -45,4 +45,4 @@ def summed_from_open_age(cells: Cells, open_age: int, log: Log) -> Cells:
             f"{cells.source}: the open age differs by year or population; keep data.ages below {open_age}"
         )
     log.note(f"{cells.source}: the open age differs by year or population, so all ages from {open_age} on are summed")
-    return joined([cells.only(~old), summed([cells.only(old)], [(open_age, OPEN)])]) if old.any() else cells
+    return joined([cells.only(~old), summed_to_groups([cells.only(old)], [(open_age, OPEN)])]) if old.any() else cells

@@ -97,6 +97,12 @@ class FFNN(Network):
         return torch.cat(years, -1).unflatten(1, data.grid.shape[:2])
 
 
+class Deep(FFNN):
+    """The FFNN with the training of Richman and Wüthrich (2021). conf/model/deep.yaml has their layers."""
+
+    recipe = Recipe(members=1, max_epochs=50, batch_size=512, loss="mse", bootstrap=False, validation_share=0.05)
+
+
 class _Activation(nn.Module):
     def __init__(self, name: str) -> None:
         super().__init__()

@@ -38,6 +38,7 @@ class Recipe:
     loss: str = "mae"
     chunk: int = 20
     bootstrap: bool = True
+    validation_share: float = 0.0
 
 
 class Examples(NamedTuple):

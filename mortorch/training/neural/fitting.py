@@ -11,6 +11,7 @@ from mortorch.data.observations import Observations
 from mortorch.dynamics import RandomWalk
 from mortorch.errors import MortorchError, listing, warn
 from mortorch.models.neural.network import Examples, Network
+from mortorch.randomness import stream
 from mortorch.training.fitted import Findings, report_empty_cells
 from mortorch.training.foreign import live, unwrapped
 from mortorch.training.losses import LOSSES
@@ -73,6 +74,25 @@ def _validation_examples(network: Network, data: MortalityData, options: Options
     return Supervised(examples.inputs, targets).take(rows)
 
 
+def _random_split(
+    examples: Supervised, originals: int | None, network: Network, options: Options
+) -> tuple[Supervised, Supervised | None]:
+    """Holds out `validation_share` of the examples, and their disturbed copies with them."""
+    given = options.trainer.validation_share
+    if not (share := network.recipe.validation_share if given is None else given):
+        return examples, None
+    count = originals or examples.size
+    if count < 2:
+        raise MortorchError("one example cannot be split; set trainer.validation_share=0")
+    order = torch.randperm(count, generator=stream(options.seed, "validation"), device="cpu").to(
+        examples.inputs[0].device
+    )
+    held = order < min(max(round(share * count), 1), count - 1)
+    return examples.take((~held).repeat(examples.size // count).nonzero().flatten()), examples.take(
+        held.nonzero().flatten()
+    )
+
+
 def fit_ensemble(model: Network, data: MortalityData, options: Options, unweighted: MortalityData) -> FittedEnsemble:
     """`unweighted` is the data with its cells of weight 0, which a forecast reads so that its window has no gap."""
     if options.jump_off != "fitted" or options.dynamics not in (None, RandomWalk()):
@@ -80,7 +100,12 @@ def fit_ensemble(model: Network, data: MortalityData, options: Options, unweight
     train, settled = training_part(data, options)
     network, examples, targets, settled = set_up(model, train, settled)
     validation = _validation_examples(network, unweighted, replace(options, loss=settled.loss))
-    module = run_bagging(network, Supervised(examples.inputs, targets), validation, settled, type(model).__name__)
+    training = Supervised(examples.inputs, targets)
+    if validation is None:
+        training, validation = _random_split(training, examples.originals, network, settled)
+    elif options.trainer.validation_share:
+        raise MortorchError("validation years and trainer.validation_share exclude each other; give one")
+    module = run_bagging(network, training, validation, settled, type(model).__name__)
     network, plan, curves = network.with_members(module.members()), module.plan, module.curves
     members = [(plan.seed, number) for number in plan.members]
     summary = _size_of(network) | {

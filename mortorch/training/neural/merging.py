@@ -19,7 +19,7 @@ from mortorch.training.storage import fingerprint
 # The settings of a trainer that decide what a member learns.
 _RECIPE = (
     "optimizer max_epochs batch_size learning_rate schedule schedule_interval early_stopping weight_decay "
-    "gradient_clip_val gradient_clip_algorithm"
+    "gradient_clip_val gradient_clip_algorithm validation_share"
 ).split()
 
 
