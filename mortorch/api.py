@@ -16,7 +16,7 @@ from mortorch.training.fitted import Fitted, read_fitted
 from mortorch.training.losses import Loss
 from mortorch.training.options import Ensemble, Intervals, Options, Trainer
 from mortorch.training.plain import TrainableModule
-from mortorch.training.pretrained import PRETRAINED, read_pretrained
+from mortorch.training.pretrained import is_shipped, read_pretrained
 
 CHECKPOINT = "checkpoint.safetensors"
 
@@ -63,9 +63,9 @@ def to_predictor(module: TrainableModule) -> Fitted:
 
 
 def load(path: str | Path) -> Fitted:
-    """A fitted model from a checkpoint, a run folder, or "pretrained" for the ensemble that mortorch ships."""
-    for package in ("mortorch.selection", "mortorch.baselines"):
+    """A fitted model from a checkpoint, a run folder, or the name of shipped weights, such as "auto_2019"."""
+    for package in ("mortorch.selection", "mortorch.baselines", "mortorch.auto"):
         import_module(package)  # registers the classes that a checkpoint may name
-    if path == PRETRAINED:
-        return read_pretrained()
+    if is_shipped(path):
+        return read_pretrained(str(path))
     return read_fitted(Path(path, CHECKPOINT) if Path(path).is_dir() else path)

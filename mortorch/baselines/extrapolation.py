@@ -56,7 +56,7 @@ class FittedRule(Fitted):
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
         if intervals != self.options.intervals:
-            _check_intervals(intervals, self.data)
+            check_intervals(intervals, self.data)
         if torch.is_grad_enabled():
             warn("this baseline has no parameters, so its forecast carries no gradients")
         grid, jump_off = forecast_frame(self.data, horizon)
@@ -83,11 +83,18 @@ class FittedRule(Fitted):
         scarcity = scarcity_of(history, origins, by_origin)[rows, :, own_origin]
         by_lead = by_origin[rows, :, own_origin]
         variance = self.errors.variance(self.grid, (steps + 1).to(by_lead) * self.grid.year_step, scarcity)
-        position = (steps - (ends - origins[0])[:, None, None]).expand_as(by_lead)
-        log_rate, variance = (own.gather(-1, position.clamp(min=0)) for own in (by_lead, variance))
-        past = (origins[0] + 1 + steps).clamp(max=len(self.grid.years) - 1)
-        recorded = (position < 0) & self.data.mask[..., past]
-        return torch.where(recorded, self.data.log_rates[..., past], log_rate), variance.sqrt() * (position >= 0)
+        return on_calendar(self.data, by_lead, variance)
+
+
+def on_calendar(data: MortalityData, by_lead: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """From log rates and variances by lead to log rates and standard deviations by year, as a `Forecast` holds them."""
+    ends = data.last_observed
+    steps = torch.arange(by_lead.shape[-1], device=ends.device)
+    position = (steps - (ends - ends.min())[:, None, None]).expand_as(by_lead)
+    log_rate, variance = (own.gather(-1, position.clamp(min=0)) for own in (by_lead, variance))
+    past = (ends.min() + 1 + steps).clamp(max=len(data.years) - 1)
+    recorded = (position < 0) & data.mask[..., past]
+    return torch.where(recorded, data.log_rates[..., past], log_rate), variance.sqrt() * (position >= 0)
 
 
 class Extrapolation(Procedure):
@@ -98,9 +105,9 @@ class Extrapolation(Procedure):
         raise NotImplementedError
 
     def fit(self, data: MortalityData, options: Options) -> Fitted:
-        _check_options(options)
-        _check_intervals(options.intervals, data)
-        _warn_of_ages_without_data(data)
+        check_options(options)
+        check_intervals(options.intervals, data)
+        warn_of_ages_without_data(data)
         rule, hindcast = self.rule_and_hindcast(data, options.seed)
         errors = PastErrors.of(hindcast, data)
         if not errors.years_seen:
@@ -124,26 +131,26 @@ def hindcast_of(rule: Rule, history: History, first: int = 0, count: int = _BACK
     return Hindcast(origins, rule.log_rates(history, origins, leads))
 
 
-def _check_options(options: Options) -> None:
+def check_options(options: Options, who: str = "baseline") -> None:
     unused = [name for name in _UNUSED_OPTIONS if getattr(options, name)]
     if options.jump_off != "fitted":
         unused.append("jump_off")
     if options.weights is not None and ((options.weights != 0) & (options.weights != 1)).any():
         unused.append("cell weights other than 0 and 1")
     if unused:
-        warn(f"these settings have no effect on this baseline: {listing(unused)}")
+        warn(f"these settings have no effect on this {who}: {listing(unused)}")
 
 
-def _check_intervals(intervals: Intervals, data: MortalityData) -> None:
+def check_intervals(intervals: Intervals, data: MortalityData, who: str = "baseline") -> None:
     if intervals.poisson:
         data.require_exposure("intervals.poisson")
     if unused := [
         f"intervals.{name}" for name in _UNUSED_INTERVALS if getattr(intervals, name) != getattr(Intervals, name)
     ]:
-        warn(f"this baseline's intervals come from its past errors, so these have no effect: {listing(unused)}")
+        warn(f"this {who}'s intervals come from its past errors, so these have no effect: {listing(unused)}")
 
 
-def _warn_of_ages_without_data(data: MortalityData) -> None:
+def warn_of_ages_without_data(data: MortalityData) -> None:
     back = (
         data.last_observed[:, None, None] - data.last_observed.new_tensor(range(len(data.years)))
     ) * data.grid.year_step

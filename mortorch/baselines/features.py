@@ -22,7 +22,7 @@ def features_of(history: History, origins: Tensor, lines: TrendLines, other_popu
     (level, deaths, exposure), ages = lines.levels, history.ages
     slopes = {years: own_slopes(history, origins, years).slope for years in _SLOPE_YEARS}
     sexes = [SEXES.index(sex or "total") for sex in history.grid.sexes]
-    partners = _other_sex(history)
+    partners = other_sex(history)
     features = {
         "age": ages[:, None],
         "sex": level.new_tensor(sexes)[:, None, None],
@@ -42,7 +42,7 @@ def features_of(history: History, origins: Tensor, lines: TrendLines, other_popu
     return {name: own.expand_as(level) for name, own in features.items()}
 
 
-def _other_sex(history: History) -> list[int]:
+def other_sex(history: History) -> list[int]:
     grid = history.grid
     rows = {name: row for row, name in enumerate(grid.populations)}
     return [

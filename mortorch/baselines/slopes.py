@@ -63,7 +63,11 @@ def among_peers(values: Tensor, history: History, origins: Tensor, probability: 
 
 
 def trend_slopes(history: History, origins: Tensor, years: int = TREND_YEARS) -> Tensor:
-    """Own slopes averaged with the peers' median. They count half, and less where they are uncertain."""
-    slope, information = own_slopes(history, origins, years)
-    share = _MOST_OWN_SHARE * information / (information + _BETWEEN_POPULATIONS**-2)
-    return torch.lerp(among_peers(slope, history, origins), slope, share)
+    """Own slopes averaged with the peers' median."""
+    own = own_slopes(history, origins, years)
+    return shrunk_to(among_peers(own.slope, history, origins), own)
+
+
+def shrunk_to(peers: Tensor, own: Slopes, most: float = _MOST_OWN_SHARE) -> Tensor:
+    """The own slopes have the share `most`, and less where they are uncertain."""
+    return torch.lerp(peers, own.slope, most * own.information / (own.information + _BETWEEN_POPULATIONS**-2))

@@ -18,7 +18,7 @@ from mortorch.cli.predictor import reads_covariates
 from mortorch.errors import MortorchError, listing
 from mortorch.evaluation.outside import OutsideForecast, is_outside
 from mortorch.evaluation.ready_made import outside_entry
-from mortorch.training.pretrained import PRETRAINED
+from mortorch.training.pretrained import is_shipped
 
 _PACKAGED_CONFIG = "config"
 _ABSENT = object()
@@ -52,7 +52,7 @@ def entry_configs(config: DictConfig, overrides: Sequence[str]) -> dict[str, Dic
         for key, value in _leaves(label, composed, settings):
             if not any(f"{key}.".startswith(f"{_key(word)}.") for word in last if not _is_group(_key(word))):
                 OmegaConf.update(composed, key, value, merge=False, force_add=True)
-        if composed.checkpoint == PRETRAINED and not composed.fine_tune:
+        if is_shipped(composed.checkpoint) and not composed.fine_tune:
             composed.validation = None  # the run's validation years are for the entries that train
         configs[label] = composed
     if of_own_model and own_model not in models:
@@ -107,8 +107,8 @@ def _parsed(label: str, entry: Any) -> tuple[list[str], dict[str, Any]]:
     if not isinstance(entry, str) or not entry.strip():
         raise MortorchError(f"compare: {label!r} must be a model's name, overrides or a mapping, not {entry!r}")
     first, *rest = entry.split()
-    if first == PRETRAINED:
-        first = f"checkpoint={PRETRAINED}"
+    if is_shipped(first):
+        first = f"checkpoint={first}"
     return [first if "=" in first else f"model={first}", *rest], {}
 
 

@@ -13,7 +13,7 @@ from mortorch.cli.settings import data_of, options_of
 from mortorch.evaluation.outside import OutsideForecast
 from mortorch.evaluation.ready_made import backtest_unchanged, outside_errors, saw_scored_years
 from mortorch.evaluation.splitting import Split
-from mortorch.training.pretrained import PRETRAINED, read_pretrained
+from mortorch.training.pretrained import is_shipped, read_pretrained
 
 
 def run_outside(config: DictConfig, folder: RunFolder, label: str, outside: OutsideForecast, split: Split) -> None:
@@ -25,12 +25,12 @@ def run_outside(config: DictConfig, folder: RunFolder, label: str, outside: Outs
 def is_pretrained_backtest(config: DictConfig) -> bool:
     data = config.data
     only_origins = bool(data.origins) and not (data.test_years or data.validation_years)
-    return only_origins and config.checkpoint == PRETRAINED and not (config.fine_tune or config.grow)
+    return only_origins and is_shipped(config.checkpoint) and not (config.fine_tune or config.grow)
 
 
 def run_pretrained_backtest(config: DictConfig, folder: RunFolder, label: str) -> None:
     with noted_warnings() as notes:
-        fitted = read_pretrained()
+        fitted = read_pretrained(config.checkpoint)
         split = split_for(config, fitted, data_of(config))
         cells = backtest_unchanged(fitted, split, options_of(config, folder.path))
         seen = saw_scored_years(fitted.last_training_year, cells)

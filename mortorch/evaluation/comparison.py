@@ -33,7 +33,7 @@ from mortorch.evaluation.values import values_of
 from mortorch.forecast import Forecast
 from mortorch.training.fitted import Fitted
 from mortorch.training.options import Options
-from mortorch.training.pretrained import PRETRAINED, read_pretrained
+from mortorch.training.pretrained import is_shipped, read_pretrained
 
 _FIT_OPTIONS = tuple(option.name for option in fields(Options))
 # The settings of a task in which entries may differ, since they leave the scored years alone.
@@ -155,8 +155,8 @@ def _entry(label: str, given: Any, split: Split, shared: Mapping[str, Any]) -> _
     if is_outside(model):
         options = Options(**shared)
         return _Entry(outside_entry(model, own, options.intervals.level), split, options)
-    if pretrained := model == PRETRAINED:
-        model = read_pretrained()
+    if pretrained := is_shipped(model):
+        model = read_pretrained(model)
     if own and isinstance(model, Fitted | Forecast):
         raise MortorchError(f"{label} is not fitted again, so {listing(own)} would have no effect")
     task, own = _parted(own, OWN_TASK_SETTINGS)

@@ -1,7 +1,7 @@
 """All models: mathematics only, with no training loop, files or Hydra.
 
-The procedures over many fits are defined in `mortorch.selection` and the baselines in
-`mortorch.baselines`. Both build on this package, so they load on first use.
+The procedures over many fits are defined in `mortorch.selection`, the baselines in
+`mortorch.baselines` and `Auto` in `mortorch.auto`. They build on this package, so they load on first use.
 """
 
 from importlib import import_module
@@ -34,6 +34,7 @@ from mortorch.models.neural.lstm import LSTM
 from mortorch.models.neural.neural import Neural
 
 if TYPE_CHECKING:
+    from mortorch.auto import Auto
     from mortorch.baselines import BMS, Boosted, HyndmanUllah, LeeMiller, Naive, ProductRatio, Trend
     from mortorch.selection import (
         Average,
@@ -63,6 +64,7 @@ __all__ = [
     "AgePeriod",
     "AgeTrend",
     "Anchored",
+    "Auto",
     "Average",
     "Boosted",
     "Calibrated",
@@ -107,8 +109,9 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        selection = import_module("mortorch.selection")
-        return getattr(selection if name in selection.__all__ else import_module("mortorch.baselines"), name)
+        for package in map(import_module, ("mortorch.selection", "mortorch.baselines", "mortorch.auto")):
+            if name in package.__all__:
+                return getattr(package, name)
     raise AttributeError(f"module 'mortorch.models' has no attribute {name!r}")
 
 

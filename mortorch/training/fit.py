@@ -89,7 +89,7 @@ def fit_with(model: Model | Fitted | str, data: MortalityData, options: Options)
     unweighted = data.select(years=(counted.years[0], counted.years[-1]))
     if isinstance(model, Network):
         return fit_ensemble(model, counted, options, unweighted)
-    return fine_tune(model, counted, options, unweighted)
+    return model.tuned(counted, options) or fine_tune(model, counted, options, unweighted)
 
 
 def module_with(model: Model | Fitted | str, data: MortalityData, options: Options) -> TrainableModule:

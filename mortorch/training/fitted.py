@@ -98,6 +98,10 @@ class Fitted(Storable):
         """The predictor with these covariates and the same module; None if it takes none."""
         return None
 
+    def tuned(self, data: MortalityData, options: Options) -> "Fitted | None":
+        """The predictor after further training on this data, if it has its own way to do that."""
+        return None
+
     @property
     def module(self) -> nn.Module:
         """The nn.Module whose parameters get the gradients of a differentiable forecast."""

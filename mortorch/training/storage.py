@@ -19,7 +19,7 @@ from torch import Tensor
 from mortorch.errors import MortorchError
 from mortorch.storable import REGISTRY, Storable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write(path: str | Path, content: Any) -> None:

@@ -186,7 +186,7 @@ def validation_summary(findings: Findings) -> dict[str, Any]:
 def fine_tune(start: object, data: MortalityData, options: Options, unweighted: MortalityData) -> FittedEnsemble:
     """Trains every member further: by default for 5 epochs at a twentieth of its learning rate."""
     if not isinstance(start, FittedEnsemble):
-        raise MortorchError("only an ensemble of networks can be fine-tuned; fit other models afresh")
+        raise MortorchError("only an ensemble of networks, or model=auto, can be fine-tuned; fit other models afresh")
     if options.ensemble.size not in (None, start.network.size):
         raise MortorchError(f"fine-tuning keeps the {start.network.size} members; leave ensemble.size unset")
     given = options.trainer

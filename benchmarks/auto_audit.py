@@ -1,0 +1,83 @@
+"""Checks `model=auto` on the origins of `suite=hmd`: as the data is, thinned, in age groups and with less of it.
+
+python benchmarks/auto_audit.py HMD_FOLDER [--origins 1979 1989 1999] [--states FOLDER]
+"""
+
+import argparse
+import warnings
+from dataclasses import replace
+
+import pandas as pd
+import torch
+
+import mortorch
+from mortorch import MortalityData
+from mortorch.evaluation import cell_errors
+from mortorch.randomness import binomial, stream
+from mortorch.selection import age_bands
+from mortorch.suites.suite import Round, Suite
+from mortorch.training.fitted import Fitted
+
+THINNED_TO = 1 / 50
+GROUPS = [0, 1, *range(5, 101, 5)]
+GROUP_PATHS = 200
+SHORT_YEARS = 5
+
+
+def thinned(data: MortalityData, label: str) -> MortalityData:
+    deaths = binomial(data.deaths.round() * data.mask, torch.full_like(data.deaths, THINNED_TO), stream(label))
+    return replace(data, deaths=deaths, exposure=data.exposure * THINNED_TO)
+
+
+def summed_to_groups(forecast: mortorch.Forecast, test: MortalityData) -> mortorch.Forecast:
+    """The single ages' paths, weighted by the exposures of the test years, as log-normal rates of the groups."""
+    forecast, groups = forecast.select(test.populations), test.group_ages(GROUPS)
+    members = torch.tensor([[age in part for age in test.ages] for part in test.grid.age_parts(GROUPS)]).double()
+    exposure = torch.where(test.mask.any(1, keepdim=True), test.exposure, forecast.exposure)
+    rate, paths = (members @ (own * exposure) / (members @ exposure) for own in (forecast.rate, forecast.sample(GROUP_PATHS)))
+    empty = members @ exposure == 0
+    rate, spread = rate.masked_fill(empty, 1), paths.log().std(0).masked_fill(empty, 1)
+    at_end = members @ forecast.exposure
+    return mortorch.Forecast(groups.grid, rate, forecast.jump_off, log_std=spread, exposure=at_end, observed=True)
+
+
+def cases_of(fitted: Fitted, own: Round) -> dict[str, pd.DataFrame]:
+    def scored(train: MortalityData, test: MortalityData) -> pd.DataFrame:
+        return cell_errors(fitted.forecast(own.horizon, train), test)
+
+    train, test, whole = own.train, own.test, fitted.forecast(own.horizon)
+    groups = test.group_ages(GROUPS)
+    rates = replace(train, deaths=train.rates, exposure=train.mask.double(), has_exposure=False)
+    return {
+        "as it is": cell_errors(whole, test),
+        "thinned to a fiftieth": scored(thinned(train, "train"), thinned(test, "test")),
+        "five years": scored(train.select(years=(own.origin - SHORT_YEARS + 1, own.origin)), test),
+        "each sex alone": pd.concat(scored(train.select(sexes=[sex]), test) for sex in ("female", "male")),
+        "rates alone": scored(rates, test),
+        "groups, from groups": scored(train.group_ages(GROUPS), groups),
+        "groups, from single ages": cell_errors(summed_to_groups(whole, test), groups),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("hmd")
+    parser.add_argument("--origins", type=int, nargs="+")
+    parser.add_argument("--states", help="a folder for training states, so that nothing trains twice")
+    given, suite, parts = parser.parse_args(), Suite.named("hmd"), []
+    warnings.simplefilter("ignore", mortorch.MortorchWarning)
+    for own in suite.rounds(suite.read(given.hmd)):
+        if own.origin in (given.origins or suite.origins):
+            fitted = mortorch.fit("auto", own.train, trainer={"resume_dir": given.states, "progress": False})
+            parts += [cells[["age", "crps", "pit"]].assign(case=case) for case, cells in cases_of(fitted, own).items()]
+    cells = pd.concat(parts, ignore_index=True)
+    print(cells.groupby("case", sort=False)["crps"].mean().to_string(float_format="{:.4f}".format))
+    bands = pd.cut(cells["age"], [*age_bands.FIRST_AGES, 200], right=False, labels=age_bands.LABELS)
+    for level in (0.95, 0.5):
+        inside = 100 * ((cells["pit"] - 0.5).abs() < level / 2)
+        table = inside.groupby([cells["case"], bands], sort=False, observed=True).mean().unstack()
+        print(f"\ncoverage of {level:.0%} intervals\n{table.to_string(float_format='{:.1f}'.format)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,6 @@
+"""The recommended model, `model=auto`."""
+
+from mortorch.auto.fitted import FittedAuto
+from mortorch.auto.model import Auto
+
+__all__ = ["Auto", "FittedAuto"]
