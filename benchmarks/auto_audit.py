@@ -12,7 +12,8 @@ import torch
 
 import mortorch
 from mortorch import MortalityData
-from mortorch.evaluation import cell_errors
+from mortorch.catalog import settings_of
+from mortorch.evaluation import cell_errors, summarise
 from mortorch.randomness import binomial, stream
 from mortorch.selection import age_bands
 from mortorch.suites.suite import Round, Suite
@@ -22,6 +23,7 @@ THINNED_TO = 1 / 50
 GROUPS = [0, 1, *range(5, 101, 5)]
 GROUP_PATHS = 200
 SHORT_YEARS = 5
+EVALUATION = settings_of("experiment", "thesis_cnn")["data"]["test_countries"]
 
 
 def thinned(data: MortalityData, label: str) -> MortalityData:
@@ -34,7 +36,9 @@ def summed_to_groups(forecast: mortorch.Forecast, test: MortalityData) -> mortor
     forecast, groups = forecast.select(test.populations), test.group_ages(GROUPS)
     members = torch.tensor([[age in part for age in test.ages] for part in test.grid.age_parts(GROUPS)]).double()
     exposure = torch.where(test.mask.any(1, keepdim=True), test.exposure, forecast.exposure)
-    rate, paths = (members @ (own * exposure) / (members @ exposure) for own in (forecast.rate, forecast.sample(GROUP_PATHS)))
+    rate, paths = (
+        members @ (own * exposure) / (members @ exposure) for own in (forecast.rate, forecast.sample(GROUP_PATHS))
+    )
     empty = members @ exposure == 0
     rate, spread = rate.masked_fill(empty, 1), paths.log().std(0).masked_fill(empty, 1)
     at_end = members @ forecast.exposure
@@ -59,6 +63,12 @@ def cases_of(fitted: Fitted, own: Round) -> dict[str, pd.DataFrame]:
     }
 
 
+def on_evaluation_54(cells: pd.DataFrame) -> pd.Series:
+    """The scores of the thesis's populations and ages."""
+    chosen = cells["population"].str.rpartition("_")[0].isin(EVALUATION) & cells["age"].between(60, 89)
+    return pd.Series(summarise(cells[chosen]))[["mdape", "deviance"]]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("hmd")
@@ -69,7 +79,9 @@ def main() -> None:
     for own in suite.rounds(suite.read(given.hmd)):
         if own.origin in (given.origins or suite.origins):
             fitted = mortorch.fit("auto", own.train, trainer={"resume_dir": given.states, "progress": False})
-            parts += [cells[["age", "crps", "pit"]].assign(case=case) for case, cells in cases_of(fitted, own).items()]
+            cases = cases_of(fitted, own)
+            print(own.origin, "Evaluation 54:", on_evaluation_54(cases["as it is"]).round(4).to_dict())
+            parts += [cells[["age", "crps", "pit"]].assign(case=case) for case, cells in cases.items()]
     cells = pd.concat(parts, ignore_index=True)
     print(cells.groupby("case", sort=False)["crps"].mean().to_string(float_format="{:.4f}".format))
     bands = pd.cut(cells["age"], [*age_bands.FIRST_AGES, 200], right=False, labels=age_bands.LABELS)

@@ -11,11 +11,12 @@ import mortorch
 from mortorch import MortorchError, MortorchWarning
 from tests.helpers import MODELS, close, fit_named, from_log_rates
 
-NETWORKS = {"anchored", "cnn", "custom", "ffnn", "lstm", "neural"}
+NETWORKS = {"anchored", "cnn", "custom", "deep", "ffnn", "lcconv", "lstm", "neural"}
 COHORT = {"apc", "apci", "average", "m6", "m7", "plat", "rh"}
 CMT = {"cmt_acf", "cmt_cbd"}
-RULES = {"boosted", "naive", "trend"}
+RULES = {"auto", "boosted", "naive", "trend"}
 NO_TREND = {"naive"}
+LEARNED = NETWORKS | {"auto"}  # they need not continue a made-up line exactly
 FACTOR = [name for name in MODELS if name not in NETWORKS | CMT | RULES]
 LEAST_SQUARES = {"acf", "cae_cpca", "cae_svd", "cmt_acf", "lc_svd", "li_lee", "locally_coherent", "two_tier_acf"}
 LEAST_SQUARES |= {"hu", "lee_miller", "product_ratio"}
@@ -82,7 +83,7 @@ def test_groups_of_ages_or_years(name, grouping):
     whole = trending(50)
     whole = whole.group_ages([60, 61, 65, 67, 70]) if grouping == "ages" else whole.group_years(5)
     train = whole.select(years=(1980, 2019))
-    if name == "neural":
+    if name in ("lcconv", "neural"):
         future = whole.select(years=(2020, 2029))
         forecast = fit_named(name, train, "model.window=3").forecast(len(future.years))
         assert forecast.grid == future.grid
@@ -103,7 +104,7 @@ def test_missing_years(name):
     train = whole.select(years=(1980, 2009)).masked((torch.arange(30) >= 12) & (torch.arange(30) < 17))
     forecast = fit_trend(name, train).forecast(5)
     sound(forecast)
-    if name not in NETWORKS | NO_TREND:
+    if name not in LEARNED | NO_TREND:
         close(forecast.rate / whole.rates[..., 30:], 1, 0.005)
 
 
@@ -115,7 +116,7 @@ def test_populations_that_end_in_different_years(name):
         forecast = fit_trend(name, train).forecast(3)
     assert forecast.jump_off == (2009, 2005, 2009)
     assert sound(forecast).groupby("population").year.min().tolist() == [2010, 2006, 2010]
-    if name not in NETWORKS | NO_TREND:
+    if name not in LEARNED | NO_TREND:
         close((forecast.rate / whole.rates[..., 26:])[forecast.projected], 1, 0.02)
 
 
@@ -123,9 +124,11 @@ def test_populations_that_end_in_different_years(name):
 def test_one_population_one_age_three_years(name):
     whole = trending(4).select(["P0"], ages=(60, 60))
     train = whole.select(years=(1980, 1982))
-    if name in NETWORKS - {"ffnn"} | CMT | {"fuzzy_cae"}:
+    if name in NETWORKS - {"deep", "ffnn"} | CMT | {"fuzzy_cae"}:
         with pytest.raises(MortorchError, match=r"years in a row|at least two populations|at least 2 populations"):
             fit_named(name, train)
+    elif name == "deep":  # two steps leave its five layers untrained
+        sound(fit_named(name, train).forecast(1))
     else:
         close(sound(fit_named(name, train).forecast(1)).rate[0] / whole.rates[0, 0, 3], 1, 0.03)
 
@@ -136,7 +139,7 @@ def test_an_age_effect_that_sums_to_zero(name):
     whole = from_log_rates(log_rates, exposure=1e9, seed=0)
     fitted = fit_named(name, whole.select(years=(1980, 2009)))
     sound(fitted.forecast(3))
-    if name not in NETWORKS | NO_TREND | {"apc", "average"}:  # APC, a part of the average, has a single trend
+    if name not in LEARNED | NO_TREND | {"apc", "average"}:  # APC, a part of the average, has a single trend
         close(fitted.forecast(3).rate / whole.rates[..., 30:], 1, 0.01)
     if name == "lc":
         close(fitted.values["age_effect"].norm(dim=1), 1)
@@ -148,7 +151,7 @@ def test_rates_above_one(name):
     assert whole.rates[..., -1].max() > 2
     forecast = fit_trend(name, whole.select(years=(1980, 2009))).forecast(1)
     sound(forecast, highest=10)
-    if name not in NETWORKS | NO_TREND | {"cmt_cbd"}:  # networks train too briefly here; CBD models probabilities
+    if name not in LEARNED | NO_TREND | {"cmt_cbd"}:  # networks train too briefly here; CBD models probabilities
         close(forecast.rate / whole.rates[..., 30:], 1, 0.01)
 
 

@@ -19,8 +19,12 @@ _EVIDENCE_YEARS, _EVIDENCE_WIDTH, _CLEAR_EVIDENCE = 5, 4.0, 4.0
 
 def common_slope(slopes: Tensor, ages: Tensor) -> Tensor:
     """One long-run slope [age] for all, from the peers' slopes [sex, age]. It is smooth, and always an improvement."""
-    kernel = torch.exp(-(((ages[:, None] - ages) / _SLOPE_WIDTH) ** 2) / 2)
-    return (kernel / kernel.sum(1, keepdim=True) @ slopes.mean(0)).clamp(max=-_LEAST_IMPROVEMENT)
+    kernel = torch.softmax(-(((ages[:, None] - ages) / _SLOPE_WIDTH) ** 2) / 2, 1)
+    slope, centre = slopes.mean(0), kernel @ ages
+    # A local line, since a local mean would lend the oldest ages the faster improvement of younger ones.
+    apart = ages - centre[:, None]
+    tilt = (kernel * apart) @ slope / ((kernel * apart**2).sum(1) + 1)
+    return (kernel @ slope + tilt * (ages - centre)).clamp(max=-_LEAST_IMPROVEMENT)
 
 
 def later_change(own: Tensor, common: Tensor, years: Tensor) -> Tensor:

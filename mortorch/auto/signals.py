@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mortorch.auto.peers import SLOPE_YEARS, Peers, PeerView, along_age
+from mortorch.auto.peers import SLOPE_YEARS, Peers, along_age
 from mortorch.baselines.features import other_sex
 from mortorch.baselines.history import History
 from mortorch.baselines.levels import smoothed_levels

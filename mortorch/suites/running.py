@@ -129,7 +129,7 @@ def _options_for(entry: Entry, label: str, origin: int, folder: Path | None) -> 
 
 
 def _fitted_and_scored(own: Round, entry: Entry, options: Options) -> tuple[pd.DataFrame, dict[str, Any]]:
-    started, fitted, summary = time.perf_counter(), entry.model, {}
+    started, fitted, summary = time.perf_counter(), entry.model, dict[str, Any]()
     split = Task(**entry.task, keep_ages=True).split(own.train)
     if entry.fine_tune or not isinstance(fitted, Fitted):
         if not isinstance(options.validation, int | None):

@@ -150,7 +150,8 @@ def _without_unknowns(table: Table, meaning: Meaning, log: Log) -> Table:
     column = min(meaning.measures, key=lambda own: own.quantity != "deaths").column
     counts = pd.to_numeric(frame[column].astype(str).str.partition(" ")[0], errors="coerce").to_numpy(float)
     if share := np.nansum(counts[unknown]) / max(np.nansum(counts), 1):
-        text = f"{table.source}: rows of unknown age or sex are left out; they hold {100 * share:.2g}% of the numbers in {column}"
+        held = f"they hold {100 * share:.2g}% of the numbers in {column}"
+        text = f"{table.source}: rows of unknown age or sex are left out; {held}"
         log.note(text, warn=share > _SLIGHT_SHARE)
     return replace(table, frame=frame[~unknown])
 
