@@ -12,7 +12,6 @@ import torch
 
 import mortorch
 from mortorch import MortalityData
-from mortorch.catalog import settings_of
 from mortorch.evaluation import cell_errors, summarise
 from mortorch.randomness import binomial, stream
 from mortorch.selection import age_bands
@@ -23,7 +22,10 @@ THINNED_TO = 1 / 50
 GROUPS = [0, 1, *range(5, 101, 5)]
 GROUP_PATHS = 200
 SHORT_YEARS = 5
-EVALUATION = settings_of("experiment", "thesis_cnn")["data"]["test_countries"]
+EVALUATION = (
+    "AUS AUT BLR CAN CZE DNK DEUTE GBRTENW EST FRATNP HUN ISL ISR JPN LVA LTU NLD GBR_NIR POL GBR_SCO SVK SVN ESP "
+    "SWE CHE USA DEUTW"
+).split()
 
 
 def thinned(data: MortalityData, label: str) -> MortalityData:

@@ -94,10 +94,11 @@ def signals_of(history: History, peers: Peers, origins: Tensor, years: Tensor) -
     recent = view.slopes[10] + local[10]
     cohort_signals = _cohort_signals(ages, years, cohorts, gap, recent)
     context = _context(history, origins, deaths, gap, volatility, broad, paired)
-    stacked = (
-        torch.stack(torch.broadcast_tensors(*parts), -1).float() for parts in (context, level_signals, slope_signals)
-    )
-    return Signals(level, slope, *stacked, cohort_signals)
+    return Signals(level, slope, _stacked(context), _stacked(level_signals), _stacked(slope_signals), cohort_signals)
+
+
+def _stacked(parts: list[Tensor]) -> Tensor:
+    return torch.stack(torch.broadcast_tensors(*parts), -1).float()
 
 
 def log_ratio(deaths: Tensor, expected: Tensor, ages: Tensor, width: float, prior: float = _PRIOR_DEATHS) -> Tensor:
