@@ -13,6 +13,7 @@ PACKAGES = ("data", "models", "dynamics", "selection", "evaluation", "actuarial"
 ALSO = {
     "training.options": ["Options"],
     "training.fitted": ["Fitted"],
+    "auto": ["FittedAuto"],
     "training.plain": ["TrainableModule"],
     "training.factor.fitted": ["FittedFactorModel"],
     "training.losses": ["Poisson", "NegativeBinomial", "Binomial", "RobustPoisson", "AbsoluteError", "SquaredError"],
@@ -20,7 +21,7 @@ ALSO = {
 # Their methods are what users call; those of models and dynamics are called by the framework.
 WITH_METHODS = {
     *("MortalityData", "WeeklyDeaths", "Covariates", "Task", "Split", "Forecast", "Sensitivity"),
-    *("Fitted", "FittedFactorModel", "Layout", "Neural", "TrainableModule", "WindowDataset", "WindowDataModule"),
+    *("Fitted", "FittedFactorModel", "FittedAuto", "Layout", "Neural", "TrainableModule", "WindowDataset", "WindowDataModule"),
 }
 
 

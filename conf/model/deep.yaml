@@ -2,6 +2,7 @@
 _target_: mortorch.models.Deep
 hidden: [128, 128, 128, 128, 128]
 activation: relu
+output: log
 age_embedding: 5
 country_embedding: 5
 sex_embedding: 5

@@ -45,8 +45,9 @@ class Auto(Procedure):
                 "members": members.gated.size,
             }
         kept = replace(options, weights=None, validation=None).detached()
-        summary |= report_empty_cells(data)
-        return FittedAuto(data.grid, kept, summary, members, recent_of(data), self.coherent, self.pandemic)
+        recent = recent_of(data)
+        summary |= report_empty_cells(recent if name else data)
+        return FittedAuto(data.grid, kept, summary, members, recent, self.coherent, self.pandemic)
 
     def _shipped_for(self, data: MortalityData) -> str | None:
         last = data.years[-1] + data.grid.year_step - 1

@@ -11,6 +11,7 @@ from mortorch.baselines.history import History
 from mortorch.baselines.levels import LEVEL_YEARS
 from mortorch.baselines.past_errors import Hindcast, PastErrors, scarcity_of
 from mortorch.data import MortalityData
+from mortorch.dynamics import RandomWalk
 from mortorch.errors import listing, warn
 from mortorch.forecast import Forecast
 from mortorch.randomness import stream
@@ -28,7 +29,7 @@ from mortorch.training.options import Intervals, Options
 
 _BACKTEST_YEARS, _BACKTEST_LEAD_YEARS, _BACKTEST_ORIGINS = 25, 15, 7
 _YEARS_BEFORE_A_BACKTEST = 8
-_UNUSED_OPTIONS = ("loss", "dynamics", "deviation_dynamics", "cohort_dynamics", "shrink", "validation")
+_UNUSED_OPTIONS = ("loss", "deviation_dynamics", "cohort_dynamics", "shrink", "validation")
 _UNUSED_INTERVALS = ("process", "drift", "bootstrap", "parameters", "out_of_bag")
 
 
@@ -133,6 +134,8 @@ def hindcast_of(rule: Rule, history: History, first: int = 0, count: int = _BACK
 
 def check_options(options: Options, who: str = "baseline") -> None:
     unused = [name for name in _UNUSED_OPTIONS if getattr(options, name)]
+    if options.dynamics not in (None, RandomWalk()):  # the command's default
+        unused.append("dynamics")
     if options.jump_off != "fitted":
         unused.append("jump_off")
     if options.weights is not None and ((options.weights != 0) & (options.weights != 1)).any():

@@ -162,3 +162,9 @@ def test_shipped_weights_beat_the_trend_on_real_years_that_they_never_saw(hmd):
         cell_errors(own.forecast(10, past), data) for own in (mortorch.load("auto_1999"), mortorch.fit("trend", past))
     )
     assert auto.crps.mean() < 0.95 * trend.crps.mean()
+
+
+@pytest.mark.parametrize("name", ["auto", "trend"])
+def test_the_commands_defaults_give_no_warning(command, name):
+    printed = command(f"model={name} data.countries=[simulated_A] data.ages=[60,69] report=false")
+    assert "no effect" not in printed.out + printed.err

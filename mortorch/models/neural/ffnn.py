@@ -98,9 +98,14 @@ class FFNN(Network):
 
 
 class Deep(FFNN):
-    """The FFNN with the training of Richman and Wüthrich (2021). conf/model/deep.yaml has their layers."""
+    """The FFNN with the layers and training of Richman and Wüthrich (2021). It takes the arguments of `FFNN`."""
 
     recipe = Recipe(members=1, max_epochs=50, batch_size=512, loss="mse", bootstrap=False, validation_share=0.05)
+
+    def __init__(self, **layers: Any) -> None:
+        embeddings = {"age_embedding": 5, "country_embedding": 5, "sex_embedding": 5}
+        published: dict[str, Any] = {"hidden": (128,) * 5, "output": "log", "batch_norm": True, **embeddings}
+        super().__init__(**published | layers)
 
 
 class _Activation(nn.Module):
