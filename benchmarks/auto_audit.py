@@ -4,6 +4,7 @@ python benchmarks/auto_audit.py HMD_FOLDER [--origins 1979 1989 1999] [--states 
 """
 
 import argparse
+import time
 import warnings
 from dataclasses import replace
 
@@ -12,6 +13,7 @@ import torch
 
 import mortorch
 from mortorch import MortalityData
+from mortorch.cli.experiments.audit_scores import audit_scores
 from mortorch.evaluation import cell_errors, summarise
 from mortorch.randomness import binomial, stream
 from mortorch.selection import age_bands
@@ -20,8 +22,8 @@ from mortorch.training.fitted import Fitted
 
 THINNED_TO = 1 / 50
 GROUPS = [0, 1, *range(5, 101, 5)]
-GROUP_PATHS = 200
-SHORT_YEARS = 5
+GROUP_PATHS, VALUE_PATHS = 200, 400
+SHORT_YEARS, TIMED_YEARS = 5, 30
 EVALUATION = (
     "AUS AUT BLR CAN CZE DNK DEUTE GBRTENW EST FRATNP HUN ISL ISR JPN LVA LTU NLD GBR_NIR POL GBR_SCO SVK SVN ESP "
     "SWE CHE USA DEUTW"
@@ -71,18 +73,37 @@ def on_evaluation_54(cells: pd.DataFrame) -> pd.Series:
     return pd.Series(summarise(cells[chosen]))[["mdape", "deviance"]]
 
 
+def time_shipped_weights(data: MortalityData) -> None:
+    seconds = {}
+    for name in ("trend", "auto_2019"):
+        started = time.perf_counter()
+        fitted = mortorch.fit(name, data) if name == "trend" else mortorch.load(name)
+        fitted.forecast(TIMED_YEARS, data).to_frame()
+        seconds[name] = time.perf_counter() - started
+    print(f"{data}, {TIMED_YEARS} years with bounds:", {name: f"{own:.1f} s" for name, own in seconds.items()})
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("hmd")
     parser.add_argument("--origins", type=int, nargs="+")
     parser.add_argument("--states", help="a folder for training states, so that nothing trains twice")
     given, suite, parts = parser.parse_args(), Suite.named("hmd"), []
+    values, correlations = [], []
     warnings.simplefilter("ignore", mortorch.MortorchWarning)
-    for own in suite.rounds(suite.read(given.hmd)):
+    data = suite.read(given.hmd)
+    time_shipped_weights(data.select(years=(1950, 2019)))
+    for own in suite.rounds(data):
         if own.origin in (given.origins or suite.origins):
             fitted = mortorch.fit("auto", own.train, trainer={"resume_dir": given.states, "progress": False})
             cases = cases_of(fitted, own)
-            print(own.origin, "Evaluation 54:", on_evaluation_54(cases["as it is"]).round(4).to_dict())
+            found = audit_scores(fitted.forecast(own.horizon).select(own.test.populations), own.test, VALUE_PATHS, 0)
+            values, correlations = values + found["values"], correlations + found["correlations"]
+            print(
+                own.origin,
+                f"trained in {fitted.summary['seconds']:.0f} s; Evaluation 54:",
+                on_evaluation_54(cases["as it is"]).round(4).to_dict(),
+            )
             parts += [cells[["age", "crps", "pit"]].assign(case=case) for case, cells in cases.items()]
     cells = pd.concat(parts, ignore_index=True)
     print(cells.groupby("case", sort=False)["crps"].mean().to_string(float_format="{:.4f}".format))
@@ -91,6 +112,10 @@ def main() -> None:
         inside = 100 * ((cells["pit"] - 0.5).abs() < level / 2)
         table = inside.groupby([cells["case"], bands], sort=False, observed=True).mean().unstack()
         print(f"\ncoverage of {level:.0%} intervals\n{table.to_string(float_format='{:.1f}'.format)}")
+    derived = pd.DataFrame(values)
+    print(derived.groupby(["quantity", "lead"]).agg({"covered": "mean", "width": "median"}).round(2))
+    print("portfolio, in standard deviations:", derived.query("quantity == 'portfolio'")["z"].round(1).tolist())
+    print(pd.DataFrame(correlations).groupby("between").mean().round(2))
 
 
 if __name__ == "__main__":

@@ -21,7 +21,16 @@ ALSO = {
 # Their methods are what users call; those of models and dynamics are called by the framework.
 WITH_METHODS = {
     *("MortalityData", "WeeklyDeaths", "Covariates", "Task", "Split", "Forecast", "Sensitivity"),
-    *("Fitted", "FittedFactorModel", "FittedAuto", "Layout", "Neural", "TrainableModule", "WindowDataset", "WindowDataModule"),
+    *(
+        "Fitted",
+        "FittedFactorModel",
+        "FittedAuto",
+        "Layout",
+        "Neural",
+        "TrainableModule",
+        "WindowDataset",
+        "WindowDataModule",
+    ),
 }
 
 

@@ -23,6 +23,8 @@ RUNS = (
     | {file.stem: f"dynamics={file.stem}" for file in ROOT.glob("conf/dynamics/*.yaml")}
     | {
         "ffnn": "model=ffnn model.hidden=[8,8]",
+        "deep": "model=deep model.hidden=[8,8]",
+        "auto_trained": "model=auto model.weights=train",
         "best_estimate": "dynamics=best_estimate dynamics.years=[2009]",
         "bootstrap": "intervals=bootstrap intervals.replicates=10",
         "conformal": "intervals=conformal intervals.conformal.horizon=2",

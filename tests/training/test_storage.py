@@ -31,7 +31,9 @@ def test_damage_is_noticed(checkpoint, damage):
 
 
 def test_a_newer_format_is_refused(checkpoint):
-    checkpoint.write_bytes(checkpoint.read_bytes().replace(f'"version":"{storage.FORMAT_VERSION}"'.encode(), b'"version":"9"'))
+    checkpoint.write_bytes(
+        checkpoint.read_bytes().replace(f'"version":"{storage.FORMAT_VERSION}"'.encode(), b'"version":"9"')
+    )
     with pytest.raises(MortorchError, match="format version 9"):
         mortorch.load(checkpoint)
 
