@@ -105,10 +105,11 @@ def _reused(file: Path, identity: str, own: Round) -> SuiteResult:
 
 def _result(suite: Suite, own: Round, label: str, entry: Entry, identity: str, folder: Path | None) -> SuiteResult:
     with warnings.catch_warnings(record=True, action="always", category=MortorchWarning) as caught, unchecked():
+        summary: dict[str, Any] = {}
         if isinstance(entry.model, OutsideForecast):
             if len(suite.origins) > 1 and not entry.model.origins:
                 raise MortorchError(f"{entry.model.name} needs a column origin, with {listing(suite.origins)}")
-            cells, summary = entry.model.errors(own.test, own.origin, entry.options.intervals.level), {}
+            cells = entry.model.errors(own.test, own.origin, entry.options.intervals.level)
         else:
             cells, summary = _fitted_and_scored(own, entry, _options_for(entry, label, own.origin, folder))
         values = values_of(cells, own.test.grid)
@@ -129,7 +130,8 @@ def _options_for(entry: Entry, label: str, origin: int, folder: Path | None) -> 
 
 
 def _fitted_and_scored(own: Round, entry: Entry, options: Options) -> tuple[pd.DataFrame, dict[str, Any]]:
-    started, fitted, summary = time.perf_counter(), entry.model, dict[str, Any]()
+    started, fitted = time.perf_counter(), entry.model
+    summary: dict[str, Any] = {}
     split = Task(**entry.task, keep_ages=True).split(own.train)
     if entry.fine_tune or not isinstance(fitted, Fitted):
         if not isinstance(options.validation, int | None):

@@ -50,9 +50,12 @@ class LCConvModule(nn.Module):
 
 
 class LCConv(Neural):
-    """An ensemble of `LCConvModule` with the published recipe. Forecasts are recursive."""
+    """An ensemble of `LCConvModule` with the published recipe, and the default batch size of Keras.
 
-    recipe = Recipe(members=10, max_epochs=2000, batch_size=128, loss="mse", bootstrap=False, validation_share=0.05)
+    Forecasts are recursive.
+    """
+
+    recipe = Recipe(members=10, max_epochs=2000, batch_size=32, loss="mse", bootstrap=False, validation_share=0.05)
 
     def __init__(self, window: int = 10, filters: int = 32, width: int = 3, embedding: int = 5) -> None:
         super().__init__(LCConvModule, window, filters=filters, width=width, embedding=embedding)
