@@ -48,7 +48,11 @@ def test_each_source_of_noise_can_be_switched_on_alone(small):
     close(spread(), 0)
     close(spread(process=True) / (3 * step), 1, 0.02)
     close(spread(drift=True) / (9 * step / 29**0.5), 1, 0.02)
-    close(spread(poisson=True) * (fitted.forecast(9).rate[0, :, -1] * data.exposure[0, :, -1]).sqrt(), 1, 0.02)
+    # Counting noise belongs to the observed rates: it widens the bounds, and stays out of the paths.
+    close(spread(poisson=True), 0)
+    counted = fitted.forecast(9, intervals=replace(off, poisson=True))
+    deviation = (counted.upper / counted.lower).log()[0, :, -1] / (2 * 1.96)
+    close(deviation * (counted.rate[0, :, -1] * data.exposure[0, :, -1]).sqrt(), 1, 0.02)
     assert spread(parameters=True).min() > 0.005
 
 
