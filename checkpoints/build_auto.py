@@ -16,7 +16,7 @@ FIRST_YEAR = 1950
 
 def build(data: mortorch.MortalityData, last_year: int, states: str | None) -> None:
     past = data.select(years=(FIRST_YEAR, last_year))
-    past = past.select([name for name, cells in zip(past.populations, past.mask, strict=True) if cells.any()])
+    past = past.select(past.observed_populations)
     fitted = mortorch.fit(Auto("train"), past, trainer={"resume_dir": states})
     assert isinstance(fitted, FittedAuto)
     name = AUTO_BY_LAST_YEAR[last_year]

@@ -16,6 +16,7 @@ from mortorch.baselines.features import other_sex
 from mortorch.baselines.history import History
 from mortorch.baselines.levels import smoothed_levels
 from mortorch.baselines.slopes import TREND_YEARS, Slopes, age_kernel, own_slopes, shrunk_to
+from mortorch.models.neural.anchored_level import kernel_of
 
 LEVEL_SIGNALS = ("roughness", "peers' age pattern", "last year", "year before", "other sex's last year", "cohort")
 SLOPE_SIGNALS = (
@@ -111,7 +112,7 @@ def log_ratio(deaths: Tensor, expected: Tensor, ages: Tensor, width: float, prio
 def _broad_excess(own: Slopes, peers: Tensor, ages: Tensor) -> Tensor:
     """By how much the slopes of many ages exceed those of the peers. Uncertain ages count less."""
     weight = own.information / (own.information + _LEAST_VOLATILITY**-2)
-    kernel = torch.exp(-(((ages[:, None] - ages) / _BROAD) ** 2) / 2)
+    kernel = kernel_of(ages, _BROAD)
     kernel = kernel / kernel.sum(1, keepdim=True)
     return kernel @ (weight * (own.slope - peers)) / (kernel @ weight + 0.1)
 

@@ -59,7 +59,7 @@ def _before_the_pandemic(data: MortalityData) -> MortalityData:
     if data.grid.simulated or data.years[0] > pandemic.FIRST_YEAR - _LEAST_YEARS_BEFORE_THE_PANDEMIC:
         return data
     before = data.select(years=(data.years[0], pandemic.FIRST_YEAR - data.grid.year_step))
-    return before.select([name for name, cells in zip(data.populations, before.mask, strict=True) if cells.any()])
+    return before.select(before.observed_populations)
 
 
 def _gated_trend(data: MortalityData, peers: Peers, options: Options, start: Members | None) -> tuple[GatedTrend, int]:

@@ -136,6 +136,11 @@ class MortalityData(OnGrid, Storable):
         return self.exposure.gather(-1, self.last_observed[:, None, None].expand(-1, len(self.ages), 1))
 
     @property
+    def observed_populations(self) -> list[str]:
+        """Those that have data in at least one cell."""
+        return [name for name, cells in zip(self.populations, self.mask, strict=True) if cells.any()]
+
+    @property
     def last_years(self) -> tuple[int, ...]:
         return tuple(self.years[position] for position in self.last_observed.tolist())
 

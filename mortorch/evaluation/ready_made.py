@@ -64,7 +64,7 @@ def backtest_unchanged(fitted: Fitted, split: Split, options: Options) -> pd.Dat
     data, parts = split.past.select(split.origin.populations), []
     for origin in split.task.origins or ():
         known = data.select(years=(data.years[0], origin))
-        known = known.select([name for name, cells in zip(known.populations, known.mask, strict=True) if cells.any()])
+        known = known.select(known.observed_populations)
         with unchecked():
             forecast = fitted.forecast(_horizon_of(split), known, options.intervals, options.seed)
         parts.append(cell_errors(forecast, data).assign(origin=origin))

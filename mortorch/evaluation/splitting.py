@@ -152,7 +152,7 @@ def within(data: MortalityData, axis: str, bounds: Any) -> MortalityData:
 
 
 def _without_empty_populations(train: MortalityData) -> MortalityData:
-    present = [name for name, cells in zip(train.populations, train.mask, strict=True) if cells.any()]
+    present = train.observed_populations
     if empty := [name for name in train.populations if name not in present]:
         warn(f"left out for lack of training years: {listing(empty)}")
         return train.select(present)

@@ -133,7 +133,7 @@ class Suite:
         if not names:
             raise MortorchError(f"none of {listing(data.populations)} has the {self.history} years up to {origin}")
         test = data.select(names, years=(origin + 1, origin + self.horizon))
-        scored = [name for name, cells in zip(names, test.mask, strict=True) if cells.any()]
+        scored = test.observed_populations
         return Round(
             origin, self.horizon, data.select(names, years=(data.years[0], origin)).trimmed(), test.select(scored)
         )

@@ -16,7 +16,7 @@ from mortorch.models.neural.network import scaled, scaling_of
 def vocabulary(data: MortalityData, scaling: str) -> dict[str, Any]:
     """The facts that `describe_cells` needs."""
     _, age, year = data.mask.nonzero().T
-    seen = [name for name, cells in zip(data.populations, data.mask, strict=True) if cells.any()]
+    seen = data.observed_populations
     grid = data.grid.locate(populations=seen)[0]
     return {
         "ages": data.ages,
