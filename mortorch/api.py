@@ -64,8 +64,8 @@ def to_predictor(module: TrainableModule) -> Fitted:
 
 def load(path: str | Path) -> Fitted:
     """A fitted model from a checkpoint, a run folder, or the name of shipped weights, such as "auto_2019"."""
-    for package in ("mortorch.selection", "mortorch.baselines", "mortorch.auto"):
-        import_module(package)  # registers the classes that a checkpoint may name
+    for module in ("selection", "baselines", "auto", "models.neural.example_module"):
+        import_module(f"mortorch.{module}")  # registers the classes that a checkpoint may name
     if is_shipped(path):
         return read_pretrained(str(path))
     return read_fitted(Path(path, CHECKPOINT) if Path(path).is_dir() else path)

@@ -1,6 +1,8 @@
 """Run folders and checkpoints of every format version still open, and forecast what they did."""
 
 import math
+import subprocess
+import sys
 import tarfile
 from pathlib import Path
 
@@ -45,3 +47,10 @@ def test_checkpoints_give_their_forecasts_and_tables(runs, version):
 def test_run_folders_are_gathered(runs, command):
     command("gather=runs output_dir=gathered report=false")
     assert len(pd.read_csv("gathered/leaderboard.csv")) == len(runs)
+
+
+def test_a_new_process_knows_every_class_of_our_own_models(runs):
+    """In this process, other tests have already imported them."""
+    script = "import sys, mortorch; print(len([mortorch.load(run) for run in sys.argv[1:]]))"
+    done = subprocess.run([sys.executable, "-c", script, *runs], capture_output=True, text=True, check=False)
+    assert done.stdout.strip() == str(len(runs)), done.stderr
