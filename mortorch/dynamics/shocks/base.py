@@ -13,11 +13,14 @@ from numpy.typing import NDArray
 from torch import Generator, Tensor
 
 from mortorch.dynamics.base import Dynamics, Process, Series
+from mortorch.dynamics.polishing import polish
 from mortorch.errors import MortorchError, warn
 from mortorch.randomness import derive_seed, draw_seed, normal
 
 Array = NDArray[np.float64]
 _MEDIAN_PATHS = 20_000
+_BOX = 10  # the optimisers see every parameter's range as 0 to this, whatever the scale of the index
+_TIE = 1e-4  # log-likelihoods that L-BFGS-B cannot tell apart
 
 
 class Steps(NamedTuple):
@@ -68,26 +71,30 @@ def maximise(
     logged = low > 0
     low, high = (np.where(logged, np.log(np.abs(end) + ~logged), end) for end in (low, high))
 
-    def parameters(unit: Array) -> dict[str, float]:
-        values = low + unit / 10 * (high - low)
+    def parameters(point: Array) -> dict[str, float]:
+        values = low + point / _BOX * (high - low)
         return dict(zip(names, np.where(logged, np.exp(values * logged), values).tolist(), strict=True)) | dict(fixed)
 
-    results = []
-    for start in starts:
+    def point_of(start: Mapping[str, float]) -> Array:
         values = np.array(
             [math.log(start[name]) if log else start[name] for name, log in zip(names, logged, strict=True)]
         )
-        unit = 10 * ((values - low) / (high - low)).clip(0.001, 0.999)
-        results.append(
-            minimize(
-                lambda unit: -log_likelihood(**parameters(unit)), unit, method="L-BFGS-B", bounds=[(0, 10)] * len(names)
-            )
-        )
-    best = min(results, key=lambda result: result.fun)
-    found = parameters(best.x)
-    return {name: found[name] for name in bounds}, any(
-        result.success and result.fun < best.fun + 1e-3 for result in results
-    )
+        return np.asarray(_BOX * ((values - low) / (high - low)).clip(0.001, 0.999))
+
+    # The scale of the index adds a constant to the log-likelihood, on which L-BFGS-B's relative tolerance would depend.
+    at_first_start = log_likelihood(**parameters(point_of(starts[0])))
+
+    def misfit(point: Array) -> float:
+        return at_first_start - log_likelihood(**parameters(point))
+
+    box = [(0, _BOX)] * len(names)
+    results = [minimize(misfit, point_of(start), method="L-BFGS-B", bounds=box) for start in starts]
+    # Two regimes with their labels swapped fit equally well. The order of the starts decides then, and not rounding.
+    lowest = min(result.fun for result in results)
+    best = next((result for result in results if result.fun < lowest + _TIE), results[0])
+    point, converged = polish(misfit, best.x, 0, _BOX)
+    found = parameters(point)
+    return {name: found[name] for name in bounds}, converged
 
 
 @dataclass(frozen=True)

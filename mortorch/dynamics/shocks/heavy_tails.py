@@ -8,6 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from mortorch.dynamics.polishing import polish
 from mortorch.dynamics.shocks.base import Array, Estimate, ShockDynamics, Steps, maximise
 
 
@@ -28,27 +29,21 @@ class Lognormal(ShockDynamics):
     n_parameters: ClassVar[int] = 3
 
     def estimate(self, steps: Steps, fixed: Mapping[str, float]) -> Estimate:
-        from scipy.optimize import minimize_scalar  # SciPy is slow to import
-
-        values = steps.single
+        values, least = steps.single, float(steps.single.min())
 
         def profile(log_margin: float) -> tuple[float, dict[str, float]]:
-            shift = steps.scale * math.exp(log_margin) - float(values.min())
-            logs = np.log(values + shift)
+            margin = steps.scale * math.exp(log_margin)
+            # Less log(margin), which would cost a nearly normal series its digits.
+            logs = np.log1p((values - least) / margin)
             mean, sigma = float(logs.mean()), max(float(logs.std()), 1e-9)
-            return _normal(logs, mean, sigma) - float(logs.sum()), {
-                "shift": shift,
-                "log_mean": mean,
-                "log_sigma": sigma,
-            }
+            likelihood = _normal(logs, mean, sigma) - float(logs.sum()) - len(values) * math.log(margin)
+            return likelihood, {"shift": margin - least, "log_mean": mean + math.log(margin), "log_sigma": sigma}
 
         grid = np.linspace(math.log(0.05), math.log(1000), 40)
-        best = int(np.argmax([profile(point)[0] for point in grid]))
-        result = minimize_scalar(
-            lambda point: -profile(point)[0], bounds=(grid[max(best - 1, 0)], grid[min(best + 1, 39)]), method="bounded"
-        )
-        likelihood, parameters = profile(result.x)
-        return Estimate(parameters, likelihood, len(values), bool(result.success))
+        start = grid[[np.argmax([profile(point)[0] for point in grid])]]
+        best, converged = polish(lambda point: -profile(point[0])[0], start, grid[0], grid[-1])
+        likelihood, parameters = profile(best[0])
+        return Estimate(parameters, likelihood, len(values), converged)
 
     def simulate(self, estimate: Estimate, paths: int, length: int, random: np.random.Generator) -> Array:
         own = estimate.parameters
