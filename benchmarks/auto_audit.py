@@ -13,12 +13,12 @@ import torch
 
 import mortorch
 from mortorch import MortalityData
-from mortorch.cli.experiments.audit_scores import audit_scores
+from mortorch._utils.randomness import binomial, stream
+from mortorch.cli.studies.audit_scores import audit_scores
 from mortorch.evaluation import cell_errors, summarise
-from mortorch.randomness import binomial, stream
-from mortorch.selection import age_bands
-from mortorch.suites.suite import Round, Suite
+from mortorch.evaluation.suites.suite import Round, Suite
 from mortorch.training.fitted import Fitted
+from mortorch.uncertainty import age_bands
 
 THINNED_TO = 1 / 50
 GROUPS = [0, 1, *range(5, 101, 5)]

@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 from common import arguments, best_time, in_child
 
 import mortorch
-from mortorch.randomness import stream
+from mortorch._utils.randomness import stream
 from mortorch.training.neural.noise import ensemble_fit
 
 RELEASE, ROOT = "4d98587", Path(__file__).resolve().parent.parent

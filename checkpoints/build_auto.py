@@ -8,8 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import mortorch
-from mortorch.auto import Auto, FittedAuto
-from mortorch.training.pretrained import AUTO_BY_LAST_YEAR
+from mortorch.procedures.auto import Auto, FittedAuto
+from mortorch.training.storage.shipped_weights import AUTO_BY_LAST_YEAR
 
 FIRST_YEAR = 1950
 

@@ -55,7 +55,7 @@ hydra:
   output_subdir: null
   callbacks:
     remember_sweep:
-      _target_: mortorch.cli.interruption.RememberSweep
+      _target_: mortorch.cli.jobs.interruption.RememberSweep
   job:
     chdir: false
   run:

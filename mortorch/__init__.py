@@ -6,18 +6,17 @@ Names load on first use, so that `mortorch --help` does not wait for torch.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mortorch import _moved
 from mortorch.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mortorch import actuarial as actuarial
-    from mortorch import checks as checks
     from mortorch import data as data
     from mortorch import dynamics as dynamics
     from mortorch import evaluation as evaluation
     from mortorch import models as models
+    from mortorch import procedures as procedures
     from mortorch import report as report
-    from mortorch import selection as selection
-    from mortorch import suites as suites
     from mortorch.api import fit as fit
     from mortorch.api import load as load
     from mortorch.api import to_module as to_module
@@ -35,16 +34,18 @@ if TYPE_CHECKING:
     from mortorch.evaluation import score as score
     from mortorch.evaluation import score_by as score_by
     from mortorch.evaluation import split as split
+    from mortorch.evaluation import suites as suites
+    from mortorch.evaluation.suites import benchmark as benchmark
     from mortorch.forecast import Forecast as Forecast
-    from mortorch.models.neural.batch import Batch as Batch
-    from mortorch.models.neural.batch import Layout as Layout
-    from mortorch.models.neural.heads import Quantiles as Quantiles
-    from mortorch.suites import benchmark as benchmark
+    from mortorch.forecast import checks as checks
+    from mortorch.models.neural.parts.batch import Batch as Batch
+    from mortorch.models.neural.parts.batch import Layout as Layout
+    from mortorch.models.neural.wrappers.heads import Quantiles as Quantiles
     from mortorch.training import losses as losses
-    from mortorch.training.neural.datasets import WindowDataModule as WindowDataModule
-    from mortorch.training.neural.datasets import WindowDataset as WindowDataset
     from mortorch.training.neural.merging import grow as grow
     from mortorch.training.neural.merging import merge as merge
+    from mortorch.training.neural.plain.datasets import WindowDataModule as WindowDataModule
+    from mortorch.training.neural.plain.datasets import WindowDataset as WindowDataset
     from mortorch.training.options import Ensemble as Ensemble
     from mortorch.training.options import Intervals as Intervals
     from mortorch.training.options import Trainer as Trainer
@@ -52,14 +53,15 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "actuarial": "actuarial",
-    "checks": "checks",
+    "checks": "forecast.checks",
     "data": "data",
     "dynamics": "dynamics",
     "evaluation": "evaluation",
     "models": "models",
     "report": "report",
-    "selection": "selection",
-    "suites": "suites",
+    "procedures": "procedures",
+    "selection": "procedures",
+    "suites": "evaluation.suites",
     "losses": "training.losses",
 }
 _NAMES = {
@@ -69,14 +71,16 @@ _NAMES = {
     "errors": ("MortorchError", "MortorchWarning"),
     "evaluation": ("compare", "gather", "score", "score_by", "split"),
     "forecast": ("Forecast",),
-    "models.neural.batch": ("Batch", "Layout"),
-    "models.neural.heads": ("Quantiles",),
-    "training.neural.datasets": ("WindowDataModule", "WindowDataset"),
-    "suites": ("benchmark",),
+    "models.neural.parts.batch": ("Batch", "Layout"),
+    "models.neural.wrappers.heads": ("Quantiles",),
+    "training.neural.plain.datasets": ("WindowDataModule", "WindowDataset"),
+    "evaluation.suites": ("benchmark",),
     "training.neural.merging": ("grow", "merge"),
     "training.options": ("Ensemble", "Intervals", "Trainer"),
 }
 __all__ = [*_MODULES, *(name for names in _NAMES.values() for name in names)]
+
+_moved.serve_old_paths()
 
 
 def __getattr__(name: str) -> Any:
@@ -85,6 +89,8 @@ def __getattr__(name: str) -> Any:
     for module, names in _NAMES.items():
         if name in names:
             return getattr(import_module(f"mortorch.{module}"), name)
+    if old_module := _moved.old_submodule(__name__, name):
+        return old_module
     raise AttributeError(f"module 'mortorch' has no attribute {name!r}")
 
 

@@ -15,13 +15,13 @@ from mortorch.training.fit import Model, fit_with, module_with
 from mortorch.training.fitted import Fitted, read_fitted
 from mortorch.training.losses import Loss
 from mortorch.training.options import Ensemble, Intervals, Options, Trainer
-from mortorch.training.pretrained import is_shipped, read_pretrained
+from mortorch.training.storage.shipped_weights import is_shipped, read_pretrained
 
 if TYPE_CHECKING:
-    from mortorch.training.plain import TrainableModule
+    from mortorch.training.lightning.trainable_module import TrainableModule
 
 CHECKPOINT = "checkpoint.safetensors"
-_STORABLE_MODULES = ("selection", "baselines", "auto", "models.neural.example_module", "training.factor.fitted_hybrid")
+_STORABLE_MODULES = ("procedures.baselines", "procedures.auto", "training.factor.fitted_hybrid")
 
 
 def fit(
@@ -61,7 +61,7 @@ def to_module(model: Model | Fitted | str, data: MortalityData, **options: Any) 
 
 def to_predictor(module: "TrainableModule") -> Fitted:
     """A fitted model, with forecasts, intervals and a checkpoint, from a copy of a module's present parameters."""
-    from mortorch.training.plain import TrainableModule  # imports Lightning
+    from mortorch.training.lightning.trainable_module import TrainableModule  # imports Lightning
 
     check_type("the module", module, TrainableModule, "one that mortorch.to_module returned")
     return module.predictor()

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from numbers import Number
 from typing import Any
 
 
@@ -34,15 +35,17 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
 
 def check_type(name: str, value: object, kind: Any, wanted: str) -> None:
     if not isinstance(value, kind):
-        found = f"the class {value.__name__}" if isinstance(value, type) else _described(value)
-        raise MortorchError(f"{name} must be {wanted}, not {found}")
+        raise MortorchError(f"{name} must be {wanted}, not {described(value)}")
 
 
-def _described(value: object) -> str:
-    kind = type(value)
-    return (
-        f"{value!r:.60}" if kind.__module__ == "builtins" else f"a {kind.__module__.partition('.')[0]} {kind.__name__}"
-    )
+def described(value: object) -> str:
+    """A wrong value, in few enough words for a message."""
+    if isinstance(value, type):
+        return f"the class {value.__name__}"
+    package = type(value).__module__.partition(".")[0]
+    if package in ("builtins", "omegaconf") or isinstance(value, Number):
+        return f"{value!r:.60}"
+    return f"a {package} {type(value).__name__}"
 
 
 def is_count(value: object, minimum: int) -> bool:

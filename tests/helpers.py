@@ -11,7 +11,7 @@ import torch
 from hydra import compose, initialize_config_module
 
 import mortorch
-from mortorch.cli.settings import build, options_of
+from mortorch.cli.config.settings import build, options_of
 from mortorch.training.fit import fit_with
 
 ROOT = Path(__file__).parent.parent

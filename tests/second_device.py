@@ -19,7 +19,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import mortorch
-from mortorch.training.neural.ensemble_module import Bagging
+from mortorch.training.neural.bagging.ensemble_module import Bagging
 
 DEVICE, CPU = torch.device("meta"), torch.device("cpu")
 _PACKAGE = str(Path(mortorch.__file__).parent)

@@ -9,7 +9,7 @@ import torch
 
 import mortorch
 from mortorch import MortorchError, MortorchWarning
-from mortorch.checks import unchecked
+from mortorch.forecast.checks import unchecked
 from tests.helpers import MODELS, close, fit_named, from_log_rates
 
 NETWORKS = {"anchored", "cnn", "custom", "deep", "ffnn", "lcconv", "lstm", "neural"}

@@ -6,7 +6,7 @@ data:
 ensemble:
   size: 2 # the anchored network's default of 12 takes six times as long
 study:
-  function: mortorch.cli.experiments.calibration_audit.audit
+  function: mortorch.cli.studies.calibration_audit.audit
   models: [anchored, lc, li_lee]
   last_years: {lc: 30, li_lee: 30} # other models are fitted to all years from first_year on
   origins: [1989, 1999, 2009]

@@ -9,7 +9,7 @@ data:
   train_years: [1948, 1987]
   test_years: [1988, 2007]
 study:
-  function: mortorch.cli.experiments.common_age_effect.clustering
+  function: mortorch.cli.studies.common_age_effect.clustering
   age_ranges: [[53, 87], [18, 52]]
 published:
   53-87:

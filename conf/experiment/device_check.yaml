@@ -5,4 +5,4 @@ ensemble:
 trainer:
   max_epochs: 3
 study:
-  function: mortorch.cli.experiments.device.check
+  function: mortorch.cli.studies.device.check

@@ -8,7 +8,7 @@ needs: HMD
 data:
   ages: [0, 100]
 study:
-  function: mortorch.cli.experiments.common_trend.diao
+  function: mortorch.cli.studies.common_trend.diao
   base: acf
   numbers: [2, 3, 4]
 published:

@@ -8,7 +8,7 @@ needs: HMD
 data:
   ages: [55, 90]
 study:
-  function: mortorch.cli.experiments.common_trend.diao
+  function: mortorch.cli.studies.common_trend.diao
   base: cbd
   numbers: [5, 6, 7]
 published:

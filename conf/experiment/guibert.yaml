@@ -6,7 +6,7 @@ data:
   ages: [45, 90]
   train_years: [1960, 2014]
 study:
-  function: mortorch.cli.experiments.local_coherence.guibert
+  function: mortorch.cli.studies.local_coherence.guibert
   paths: 10000
   dispersion_ages: [70, 85]
 published:

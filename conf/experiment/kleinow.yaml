@@ -8,7 +8,7 @@ needs: HMD
 data:
   train_years: [1948, 2007]
 study:
-  function: mortorch.cli.experiments.common_age_effect.kleinow
+  function: mortorch.cli.studies.common_age_effect.kleinow
   age_ranges: [[18, 52], [53, 87]]
 published:
   18-52:

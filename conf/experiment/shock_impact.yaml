@@ -8,7 +8,7 @@ needs: recent HMD
 intervals:
   drift: false # as in Schnürch (2022)
 study:
-  function: mortorch.cli.experiments.shocks.impact
+  function: mortorch.cli.studies.shocks.impact
 published:
   LC by SVD, in the jump-off year, annuity: {change: -0.09, of: POL_male, widening: 2.01}
   LC by SVD, in the jump-off year, assurance: {change: 0.29, of: ITA_male, widening: 2.26}

@@ -8,7 +8,7 @@ needs: recent HMD
 intervals:
   drift: false # as in Schnürch (2022)
 study:
-  function: mortorch.cli.experiments.shocks.normality
+  function: mortorch.cli.studies.shocks.normality
 published:
   AUT_female: {p_2019: 0.624, p_2020: 0.768}
   AUT_male: {p_2019: 0.186, p_2020: 0.025}

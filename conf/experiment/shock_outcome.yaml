@@ -8,4 +8,4 @@ needs: recent HMD
 intervals:
   drift: false # as in Schnürch (2022)
 study:
-  function: mortorch.cli.experiments.shocks.outcome
+  function: mortorch.cli.studies.shocks.outcome

@@ -8,5 +8,5 @@ needs: recent HMD
 intervals:
   drift: false # as in Schnürch (2022)
 study:
-  function: mortorch.cli.experiments.shocks.scenarios
+  function: mortorch.cli.studies.shocks.scenarios
   weights: null # by the name of the scenario

@@ -8,7 +8,7 @@ needs: recent HMD
 intervals:
   drift: false # as in Schnürch (2022)
 study:
-  function: mortorch.cli.experiments.shocks.statistics
+  function: mortorch.cli.studies.shocks.statistics
   weekly: null
 published:
   AUT: {worst_years: 1965 1949 1969 2009 2020 1962 1967 2015 1983 1956}

@@ -8,4 +8,4 @@ needs: recent HMD
 intervals:
   drift: false # as in Schnürch (2022)
 study:
-  function: mortorch.cli.experiments.shocks.valuations
+  function: mortorch.cli.studies.shocks.valuations

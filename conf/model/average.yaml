@@ -1,4 +1,4 @@
-_target_: mortorch.selection.Average
+_target_: mortorch.procedures.Average
 models:
   - _target_: mortorch.models.LeeCarter
   - _target_: mortorch.models.APC

@@ -1,4 +1,4 @@
-_target_: mortorch.selection.KMeansCAE
+_target_: mortorch.procedures.KMeansCAE
 k: null
 max_k: 20
 criterion: bic # or validation

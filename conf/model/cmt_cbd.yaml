@@ -3,7 +3,7 @@ defaults:
   - override /dynamics: arima
 
 model:
-  _target_: mortorch.selection.CommonTrend
+  _target_: mortorch.procedures.CommonTrend
   base: cbd
   strategy: rank # or sim, geo, kmeans
   max_lag: 10

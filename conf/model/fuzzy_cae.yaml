@@ -1,4 +1,4 @@
-_target_: mortorch.selection.fuzzy_cae
+_target_: mortorch.procedures.fuzzy_cae
 k: 2 # null chooses k
 identification: nnvm # or imi
 prototypes: null

@@ -1,16 +1,13 @@
 """Life tables, present values, capital and their gradients."""
 
-from mortorch.actuarial.by_age import ByAge
-from mortorch.actuarial.closing import close_old_ages
+from mortorch.actuarial.adjust.credibility import credibility_table, scale_to_portfolio
+from mortorch.actuarial.adjust.rebasing import apply_improvements
 from mortorch.actuarial.contracts import Annuity, Assurance, Holding, Portfolio, TwoLifeAnnuity, portfolio_of
-from mortorch.actuarial.credibility import credibility_table, scale_to_portfolio
+from mortorch.actuarial.contracts.by_age import ByAge
 from mortorch.actuarial.divergence import Dispersion, DivergenceIndex, dispersion
-from mortorch.actuarial.expectancy_table import life_expectancy_table
+from mortorch.actuarial.export.workbook import generational_horizon, write_workbook
 from mortorch.actuarial.history import past_rates, with_history
-from mortorch.actuarial.life_table import LifeExpectancy, life_table
-from mortorch.actuarial.probabilities import generational_table, improvement_table, qx_table
 from mortorch.actuarial.quantity import Quantity
-from mortorch.actuarial.rebasing import apply_improvements
 from mortorch.actuarial.scenarios import scenario, score_scenarios, shock_impact, thesis_scenarios
 from mortorch.actuarial.sensitivity import Sensitivity, sensitivity
 from mortorch.actuarial.shock_statistics import (
@@ -20,8 +17,11 @@ from mortorch.actuarial.shock_statistics import (
     worst_years,
     years_lost,
 )
+from mortorch.actuarial.tables.closing import close_old_ages
+from mortorch.actuarial.tables.expectancy_table import life_expectancy_table
+from mortorch.actuarial.tables.life_table import LifeExpectancy, life_table
+from mortorch.actuarial.tables.probabilities import generational_table, improvement_table, qx_table
 from mortorch.actuarial.valuation import capital, value, value_paths, value_table
-from mortorch.actuarial.workbook import generational_horizon, write_workbook
 
 __all__ = [
     "Annuity",

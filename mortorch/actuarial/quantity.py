@@ -7,9 +7,10 @@ from typing import Any, Self
 
 from torch import Generator, Tensor
 
+from mortorch._utils.storable import Storable
 from mortorch.data import Grid
 from mortorch.errors import MortorchError
-from mortorch.storable import Storable
+from mortorch.errors import counted as counted
 
 Cell = tuple[int, int]
 """An age and a calendar year."""
@@ -149,3 +150,11 @@ def require_open_age(grid: Grid, who: str) -> None:
             f"{who} needs rates up to an open age, but they end at {grid.last_age}; close the old ages "
             "(valuation.close=true, actuarial.close_old_ages)"
         )
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:g}%"
+
+
+def basis(cohort: bool) -> str:
+    return "cohort" if cohort else "period"

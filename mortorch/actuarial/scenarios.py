@@ -11,7 +11,7 @@ from torch import Tensor
 from mortorch.actuarial.shock_statistics import improvements
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, check_count
-from mortorch.evaluation.metrics import score
+from mortorch.evaluation.scores.metrics import score
 from mortorch.forecast import Forecast
 from mortorch.training.fit import Model, fit_with
 from mortorch.training.fitted import Fitted

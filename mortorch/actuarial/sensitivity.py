@@ -17,7 +17,7 @@ from mortorch.errors import MortorchError, warn
 from mortorch.forecast import Forecast
 from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.factor.fitted_hybrid import FittedHybrid
-from mortorch.training.factor.implicit import follows_deaths, with_deaths
+from mortorch.training.factor.implicit_gradients import follows_deaths, with_deaths
 from mortorch.training.fitted import Fitted
 from mortorch.training.neural.fitted import FittedEnsemble
 

@@ -7,12 +7,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mortorch import limits
+from mortorch._utils import limits
+from mortorch._utils.randomness import derive_seed, stream
 from mortorch.actuarial.quantity import Quantity, age_position, periods_lacking, year_position
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, check_between, check_choice, counted, warn
 from mortorch.forecast import Forecast, sample_quantiles
-from mortorch.randomness import derive_seed, stream
 
 Source = Forecast | MortalityData
 _CELLS_AT_ONCE = 700_000  # a year of so many simulated rates stays in the processor's cache

@@ -32,7 +32,7 @@ def job(config: Any) -> float | None:
     from hydra.core.hydra_config import HydraConfig
     from hydra.types import RunMode
 
-    from mortorch.cli.job import run_job
+    from mortorch.cli.jobs.dispatch import run_job
 
     try:
         return run_job(config)
@@ -75,7 +75,7 @@ def main() -> None:
         print(f"mortorch {__version__}")
         return
     _collect_garbage_rarely()
-    from mortorch.cli.interruption import with_resume_hint
+    from mortorch.cli.jobs.interruption import with_resume_hint
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # lets errors reach the handler below
     sys.path.append(os.getcwd())  # for a user's own `_target_`
@@ -97,9 +97,9 @@ def _run_hydra() -> None:
     import hydra
     from omegaconf import OmegaConf
 
-    from mortorch.cli.own_config import PACKAGED_CONFIG, with_own_config
-    from mortorch.cli.quoting import quoted_override
-    from mortorch.cli.search import register_search
+    from mortorch.cli.config.quoting import quoted_override
+    from mortorch.cli.config.user_config import PACKAGED_CONFIG, with_own_config
+    from mortorch.cli.jobs.search import register_search
 
     register_search()
     OmegaConf.register_new_resolver("expanduser", _expanded, replace=True)

@@ -4,7 +4,7 @@ from mortorch.data.description import describe
 from mortorch.data.grid import Grid
 from mortorch.data.mortality_data import MortalityData
 from mortorch.data.readers import read
-from mortorch.data.readers.stmf import read_weekly
+from mortorch.data.readers.stmf.reader import read_weekly
 from mortorch.data.reading import Reading
 from mortorch.data.simulated import simulate
 from mortorch.data.weekly import WeeklyDeaths, extend

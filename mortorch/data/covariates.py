@@ -11,9 +11,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mortorch._utils.storable import Storable
 from mortorch.data.grid import population_name, split_population
 from mortorch.errors import MortorchError, counted, listing
-from mortorch.storable import Storable
 
 CovariateTable: TypeAlias = pd.DataFrame | str | PathLike[str] | Mapping[str, Sequence[Any]]
 _LABELS = ("population", "country", "sex", "year")

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from mortorch._utils.storable import Storable
 from mortorch.errors import MortorchError, listing
-from mortorch.storable import Storable
 
 SEXES = ("female", "male", "total")
 Range = Sequence[int]

@@ -9,10 +9,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mortorch._utils.storable import Storable
 from mortorch.data.grid import Grid, OnGrid, Range
 from mortorch.data.reading import Reading
 from mortorch.errors import MortorchError, counted
-from mortorch.storable import Storable
 
 
 def log_rates_of(deaths: Tensor, exposure: Tensor) -> Tensor:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from mortorch._utils.randomness import normal, poisson, stream
 from mortorch.data.grid import Grid, population_name
 from mortorch.data.mortality_data import MortalityData
-from mortorch.randomness import normal, poisson, stream
 
 # Births per year and sex, and the level of log mortality against the common schedule.
 _COUNTRIES = {"A": (400_000, 0.0), "B": (60_000, -0.1), "C": (150_000, 0.2), "D": (25_000, 0.05)}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mortorch.compilation import compiled
+from mortorch._utils.compilation import compiled
 
 
 @compiled()

@@ -9,8 +9,8 @@ import pandas as pd
 import torch
 from torch import Generator, Tensor
 
+from mortorch._utils.storable import Storable
 from mortorch.errors import MortorchError, counted
-from mortorch.storable import Storable
 
 
 @dataclass(frozen=True, eq=False)

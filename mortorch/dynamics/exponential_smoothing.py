@@ -6,9 +6,9 @@ from itertools import product
 import torch
 from torch import Generator, Tensor
 
+from mortorch._utils.randomness import normal
 from mortorch.dynamics.base import Dynamics, Series
 from mortorch.dynamics.gaussian import GaussianProcess
-from mortorch.randomness import normal
 
 _LEVEL_GAINS = (0.02, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1.0)
 _SLOPE_SHARES = (0.0, 0.05, 0.15, 0.4, 0.8)  # of the level's gain

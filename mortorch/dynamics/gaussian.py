@@ -6,8 +6,8 @@ from typing import Self
 import torch
 from torch import Generator, Tensor
 
+from mortorch._utils.randomness import normal
 from mortorch.dynamics.base import Process, Series
-from mortorch.randomness import normal
 
 CORRELATIONS = ("independent", "population", "full")
 

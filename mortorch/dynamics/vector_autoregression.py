@@ -10,10 +10,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Generator, Tensor
 
+from mortorch._utils.randomness import normal
 from mortorch.dynamics.base import Dynamics, Process, Series
 from mortorch.dynamics.gaussian import CORRELATIONS, correlated, correlation_of, less_drift, rescaled, sigma_of
 from mortorch.errors import check_between, check_choice, check_count, warn
-from mortorch.randomness import normal
 
 Array = NDArray[np.float64]
 _LEAST_ROWS = 6

@@ -2,19 +2,19 @@
 
 from mortorch.evaluation.backtest import backtest, cross_validate
 from mortorch.evaluation.comparison import compare
-from mortorch.evaluation.export import to_latex, to_markdown
 from mortorch.evaluation.gathering import gather
-from mortorch.evaluation.leaderboard import leaderboard
-from mortorch.evaluation.metrics import cell_errors, score, score_by, summarise, summarise_by
-from mortorch.evaluation.normality import holm, normality_tests
+from mortorch.evaluation.inference.normality import holm, normality_tests
+from mortorch.evaluation.inference.significance import compare_forecasts, diebold_mariano
 from mortorch.evaluation.outside import OutsideForecast
-from mortorch.evaluation.proper import pit_histogram
-from mortorch.evaluation.ranking import Comparison
-from mortorch.evaluation.seeds import seed_groups
-from mortorch.evaluation.significance import compare_forecasts, diebold_mariano
+from mortorch.evaluation.ranking.export import to_latex, to_markdown
+from mortorch.evaluation.ranking.leaderboard import leaderboard
+from mortorch.evaluation.ranking.seeds import seed_groups
+from mortorch.evaluation.ranking.table import Comparison
+from mortorch.evaluation.scores.metrics import cell_errors, score, score_by, summarise, summarise_by
+from mortorch.evaluation.scores.proper import pit_histogram
+from mortorch.evaluation.scores.values import summarise_values, value_errors
 from mortorch.evaluation.splitting import Split, Task, split
 from mortorch.evaluation.surrogate import surrogate
-from mortorch.evaluation.values import summarise_values, value_errors
 
 __all__ = [
     "Comparison",

@@ -9,13 +9,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mortorch.checks import unchecked
+from mortorch._utils.randomness import stream
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, check_count, counted, during, warn
-from mortorch.evaluation.metrics import cell_errors, errors_of, summarise
+from mortorch.evaluation.scores.metrics import cell_errors, errors_of, summarise
 from mortorch.forecast import Forecast
+from mortorch.forecast.checks import unchecked
 from mortorch.models.neural.network import Network
-from mortorch.randomness import stream
 from mortorch.training.factor.validation import StandInYears
 from mortorch.training.fit import Model, fit_with, prepared, restricted
 from mortorch.training.neural.fitting import set_up
@@ -109,7 +109,7 @@ def _cell_folds(model: Model, data: MortalityData, folds: int, options: Options)
 def _network_folds(
     model: Network, data: MortalityData, folds: int, options: Options
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    from mortorch.training.neural.bagging import train_members  # imports Lightning
+    from mortorch.training.neural.bagging.run import train_members  # imports Lightning
 
     network, examples, targets, options = set_up(model, data, options)
     count = examples.originals or len(examples.cells)

@@ -12,13 +12,14 @@ from typing import Any
 
 import pandas as pd
 
-from mortorch.catalog import choices_implied_by, named
+from mortorch._utils.catalog import choices_implied_by, named
 from mortorch.data import MortalityData
 from mortorch.data.grid import Range
 from mortorch.errors import MortorchError, MortorchWarning, check_choice, listing, warn
-from mortorch.evaluation.metrics import cell_errors
 from mortorch.evaluation.outside import OutsideForecast, is_outside
-from mortorch.evaluation.ranking import Comparison, check_ranking, ranked, run_each, with_checks
+from mortorch.evaluation.ranking.scored_cells import required_cells
+from mortorch.evaluation.ranking.seeds import seed_groups, settings_of
+from mortorch.evaluation.ranking.table import Comparison, check_ranking, ranked, run_each, with_checks
 from mortorch.evaluation.ready_made import (
     backtest_unchanged,
     mark_seen,
@@ -26,15 +27,14 @@ from mortorch.evaluation.ready_made import (
     outside_errors,
     saw_scored_years,
 )
-from mortorch.evaluation.scored_cells import required_cells
-from mortorch.evaluation.seeds import seed_groups, settings_of
+from mortorch.evaluation.scores.metrics import cell_errors
+from mortorch.evaluation.scores.values import values_of
 from mortorch.evaluation.splitting import TASK_SETTINGS, Split, Task
 from mortorch.evaluation.trial import backtest_on, check_unseen, fit_on, forecast_on
-from mortorch.evaluation.values import values_of
 from mortorch.forecast import Forecast
 from mortorch.training.fitted import Fitted
 from mortorch.training.options import Options
-from mortorch.training.pretrained import is_shipped, read_pretrained
+from mortorch.training.storage.shipped_weights import is_shipped, read_pretrained
 
 _FIT_OPTIONS = tuple(option.name for option in fields(Options))
 # The settings of a task in which entries may differ, since they leave the scored years alone.

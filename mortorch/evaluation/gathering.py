@@ -10,11 +10,12 @@ from typing import Any
 import pandas as pd
 from omegaconf import OmegaConf
 
-from mortorch.checks.failure import stored_failures
+from mortorch._moved import with_released_paths
 from mortorch.errors import MortorchError, listing, warn
-from mortorch.evaluation.ranking import Comparison, check_ranking, ranked, with_checks
-from mortorch.evaluation.scored_cells import required_cells
-from mortorch.evaluation.seeds import seed_groups
+from mortorch.evaluation.ranking.scored_cells import required_cells
+from mortorch.evaluation.ranking.seeds import seed_groups
+from mortorch.evaluation.ranking.table import Comparison, check_ranking, ranked, with_checks
+from mortorch.forecast.checks.failure import stored_failures
 
 FORMAT_VERSION = 1
 
@@ -43,7 +44,7 @@ class StoredRun:
         if not file.is_file():
             return [str(self.path)]
         try:
-            config: Any = OmegaConf.to_container(OmegaConf.load(file))
+            config: Any = with_released_paths(OmegaConf.to_container(OmegaConf.load(file)))
         except Exception as error:  # the parser's errors have no common class
             raise MortorchError(f"{file} is damaged: {error}") from error
         seed, folder = config.pop("seed", 0), config.pop("output_dir", None)

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, check_between, check_type, counted, listing, warn
-from mortorch.evaluation.metrics import errors_of, with_observations
 from mortorch.evaluation.outside_table import forecasts_in, table_of, tails_of
-from mortorch.evaluation.proper import pit_stream, proper_scores
-from mortorch.evaluation.rounded_deaths import RoundedDeaths
-from mortorch.evaluation.values import values_of
-from mortorch.quantile_curve import QuantileCurve, normal_scores
+from mortorch.evaluation.scores.metrics import errors_of, with_observations
+from mortorch.evaluation.scores.proper import pit_stream, proper_scores
+from mortorch.evaluation.scores.rounded_deaths import RoundedDeaths
+from mortorch.evaluation.scores.values import values_of
+from mortorch.forecast.quantile_curve import QuantileCurve, normal_scores
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".bz2", ".xz", ".zip")
 _ZERO_BOUND = 1e-3  # the share of the central rate that stands in for a bound of 0 on the log scale

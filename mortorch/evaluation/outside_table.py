@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mortorch.data.readers.delimited import rows_of
-from mortorch.data.readers.sources import sources_at
-from mortorch.data.readers.table import Table
+from mortorch.data.readers.files.delimited import rows_of
+from mortorch.data.readers.files.sources import sources_at
+from mortorch.data.readers.files.table import Table
 from mortorch.errors import MortorchError, by_number, counted, listed, listing, warn
 
 _LABELS = ("population", "age", "year")

@@ -5,12 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from mortorch.checks import unchecked
 from mortorch.errors import MortorchError, check_choice, counted, listing, warn
-from mortorch.evaluation.metrics import cell_errors
 from mortorch.evaluation.outside import OutsideForecast
-from mortorch.evaluation.ranking import Comparison
+from mortorch.evaluation.ranking.table import Comparison
+from mortorch.evaluation.scores.metrics import cell_errors
 from mortorch.evaluation.splitting import DEFAULT_BACKTEST_HORIZON, Split
+from mortorch.forecast.checks import unchecked
 from mortorch.training.fitted import Fitted
 from mortorch.training.options import Options
 

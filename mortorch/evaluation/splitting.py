@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from mortorch import limits
+from mortorch._utils import limits
 from mortorch.data import MortalityData, cell_weights
 from mortorch.data.grid import Range, check_range
 from mortorch.errors import MortorchError, as_list, check_choice, check_count, listing, warn

@@ -6,13 +6,13 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from mortorch._utils.randomness import normal, stream, uniform
+from mortorch._utils.storable import Storable
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, check_between, check_count
+from mortorch.models.factor.lee_carter import LeeCarter
 from mortorch.models.factor.model import FactorModel, unbound
-from mortorch.models.factor.single_population import LeeCarter
 from mortorch.models.factor.structure import Structure, Values
-from mortorch.randomness import normal, stream, uniform
-from mortorch.storable import Storable
 
 # A unit's tanh starts out turning over about a tenth of the ages or years, whichever are more.
 _SHARPNESS = 8.0

@@ -7,17 +7,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mortorch.report.forecast_plots import curves, fan_chart, training_loss, variance_split
-    from mortorch.report.score_plots import (
+    from mortorch.report.plots.forecasts import curves, fan_chart, training_loss, variance_split
+    from mortorch.report.plots.scores import (
         pit_histograms,
         scores_by_age_and_year,
         scores_by_lead,
         scores_by_population,
         valuations,
     )
-    from mortorch.report.shock_plots import excess_deaths, shock_probabilities
-    from mortorch.report.structure_plots import dendrogram, granger, memberships, parameters
-    from mortorch.report.surface_plots import lexis, residuals, sensitivity
+    from mortorch.report.plots.shocks import excess_deaths, shock_probabilities
+    from mortorch.report.plots.structure import dendrogram, granger, memberships, parameters
+    from mortorch.report.plots.surfaces import lexis, residuals, sensitivity
 
 __all__ = [
     "curves",
@@ -39,12 +39,12 @@ __all__ = [
     "valuations",
     "variance_split",
 ]
-_PLOT_MODULES = ("forecast_plots", "score_plots", "shock_plots", "structure_plots", "surface_plots")
+_PLOT_MODULES = ("forecasts", "scores", "shocks", "structure", "surfaces")
 
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        modules = (import_module(f"mortorch.report.{module}") for module in _PLOT_MODULES)
+        modules = (import_module(f"mortorch.report.plots.{module}") for module in _PLOT_MODULES)
         return next(getattr(module, name) for module in modules if hasattr(module, name))
     raise AttributeError(f"module 'mortorch.report' has no attribute {name!r}")
 

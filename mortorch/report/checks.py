@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 
-from mortorch.checks import FailedCheck, by_check
 from mortorch.errors import listing
+from mortorch.forecast.checks import FailedCheck, by_check
 
 FAILED_CHECKS = "Failed plausibility checks"
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from mortorch.evaluation.metrics import group_labels
+from mortorch.evaluation.scores.metrics import group_labels
 from mortorch.forecast import Forecast
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from mortorch.report import answers
+from mortorch.report import headlines
 from mortorch.report.labels import label_of, main_columns, notes_of, shown
 
 _WIDTH, _LABEL_WIDTH, _NARROWEST_HEADING = 120, 11, 9
@@ -16,23 +16,23 @@ _HEADLINE_SCORES = ("mdape", "mape", "crps", "e0_mae", "e65_mae", "picp", "cover
 
 def run_summary(metrics: Mapping[str, Any]) -> str:
     """From the content of metrics.json."""
-    opening = [_wrapped(text, f"{label}:".ljust(_LABEL_WIDTH)) for label, text in answers.account(metrics).items()]
+    opening = [_wrapped(text, f"{label}:".ljust(_LABEL_WIDTH)) for label, text in headlines.account(metrics).items()]
     return "\n\n".join(["\n".join(opening), *_blocks(metrics)]) + "\n"
 
 
 def _blocks(metrics: Mapping[str, Any]) -> Iterator[str]:
-    if len(expectancies := answers.life_expectancies(metrics)):
+    if len(expectancies := headlines.life_expectancies(metrics)):
         yield "\n".join(
             [
                 _wrapped(f"Period life expectancy, in years. {metrics['life_expectancy']['note']}"),
                 *_first_rows(expectancies, "life_expectancy.csv"),
             ]
         )
-    for part, title in answers.SCORED_PARTS.items():
+    for part, title in headlines.SCORED_PARTS.items():
         if part in metrics:
-            yield "\n".join([title, *_pairs(answers.scores(metrics[part], _HEADLINE_SCORES))])
-    if len(values := answers.values(metrics)):
-        rows, figures = _first_rows(values, "valuation.csv"), answers.valuation_figures(metrics)
+            yield "\n".join([title, *_pairs(headlines.scores(metrics[part], _HEADLINE_SCORES))])
+    if len(values := headlines.values(metrics)):
+        rows, figures = _first_rows(values, "valuation.csv"), headlines.valuation_figures(metrics)
         yield "\n".join([_wrapped(metrics["valuation"]["terms"]), *rows, *_pairs(figures)])
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from mortorch.csv_files import to_csv
-from mortorch.evaluation.export import number, to_latex, to_markdown, without_empty_columns
+from mortorch._utils.csv_files import to_csv
+from mortorch.evaluation.ranking.export import number, to_latex, to_markdown, without_empty_columns
 
 __all__ = ["beside_published", "number", "to_csv", "to_latex", "to_markdown", "to_text"]
 

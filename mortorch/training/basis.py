@@ -6,8 +6,8 @@ from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
-from mortorch.checks import Basis
 from mortorch.data import MortalityData
+from mortorch.forecast.checks import Basis
 from mortorch.models.factor.model import FactorModel
 from mortorch.models.factor.terms import Cohort, Period
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import nn
 
-from mortorch.catalog import choices_implied_by, named
+from mortorch._utils.catalog import choices_implied_by, named
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, by_number, check_type, listed, warn
 from mortorch.models.factor.model import FactorModel
@@ -20,7 +20,7 @@ from mortorch.training.neural.fitting import fine_tune, fit_ensemble
 from mortorch.training.options import Options
 
 if TYPE_CHECKING:
-    from mortorch.training.plain import TrainableModule
+    from mortorch.training.lightning.trainable_module import TrainableModule
 
 Model = FactorModel | Hybrid | Network | Procedure
 _OF_THE_LOOP = ("max_epochs", "early_stopping", "logger", "callbacks", "log_dir", "resume_dir")
@@ -83,7 +83,7 @@ def fit_with(model: Model | Fitted | str, data: MortalityData, options: Options)
     if isinstance(model, FactorModel):
         return fit_factor_model(model, counted, options)
     if isinstance(model, Hybrid):
-        from mortorch.training.hybrid import fit_hybrid  # imports Lightning
+        from mortorch.training.factor.gradient.hybrid import fit_hybrid  # imports Lightning
 
         return fit_hybrid(model, counted, options)
     if isinstance(model, Procedure):
@@ -96,8 +96,8 @@ def fit_with(model: Model | Fitted | str, data: MortalityData, options: Options)
 
 def module_with(model: Model | Fitted | str, data: MortalityData, options: Options) -> "TrainableModule":
     # These import Lightning, for which a plain fit does not wait.
-    from mortorch.training.factor.module import factor_module
-    from mortorch.training.neural.module import network_module
+    from mortorch.training.factor.gradient.module import factor_module
+    from mortorch.training.neural.plain.module import network_module
 
     model, options = resolved(model, data, options)
     if unused := [f"trainer.{name}" for name in _OF_THE_LOOP if getattr(options.trainer, name)]:

@@ -8,16 +8,16 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from mortorch import limits
-from mortorch.checks import failed_checks, summaries, unchecked
-from mortorch.checks.running import checks_wanted
+from mortorch._utils import limits
+from mortorch._utils.storable import Storable
 from mortorch.data import Grid, MortalityData
 from mortorch.errors import MortorchError, by_number, counted, listing, warn
 from mortorch.forecast import Forecast
-from mortorch.storable import Storable
-from mortorch.training import storage
+from mortorch.forecast.checks import failed_checks, summaries, unchecked
+from mortorch.forecast.checks.running import checks_wanted
 from mortorch.training.basis import basis_of, hand_to_enclosing, inner_bases, joint_basis
 from mortorch.training.options import Intervals, Options
+from mortorch.training.storage import checkpoint
 
 Findings = dict[str, list[dict[str, Any]]]
 """The rows of tables, by name."""
@@ -158,7 +158,7 @@ class Fitted(Storable):
         return {name: pd.DataFrame(rows) for name, rows in self.findings.items()}
 
     def save(self, path: str | Path) -> None:
-        storage.write(path, self)
+        checkpoint.write(path, self)
 
 
 def _same(first: Tensor, second: Tensor) -> bool:
@@ -174,7 +174,7 @@ class Procedure(Storable):
 
 
 def read_fitted(path: str | Path) -> Fitted:
-    fitted = storage.read(path)
+    fitted = checkpoint.read(path)
     if not isinstance(fitted, Fitted):
         raise MortorchError(f"{path} holds no fitted model")
     return fitted

@@ -2,8 +2,8 @@
 
 import torch
 
+from mortorch._utils.launch import joint_launch
 from mortorch.errors import MortorchError
-from mortorch.launch import joint_launch
 from mortorch.training.device_settings import device_type, devices_per_node
 from mortorch.training.options import Trainer
 

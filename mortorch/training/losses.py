@@ -7,11 +7,11 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from mortorch._utils.storable import Storable
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError, check_between, check_choice
 from mortorch.models.factor.structure import predictor_of
-from mortorch.storable import Storable
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.optim import Optimizer, lr_scheduler
 
 from mortorch.errors import MortorchError
-from mortorch.training.foreign import live, unwrapped
 from mortorch.training.options import OPTIMIZERS, Trainer
+from mortorch.training.storage.foreign import live, unwrapped
 
 # These treat every element on its own, so one of them can serve many members without mixing them.
 _ELEMENTWISE = frozenset(

@@ -8,17 +8,17 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from mortorch import limits
-from mortorch.catalog import named, settings_of
+from mortorch._utils import limits
+from mortorch._utils.catalog import named, settings_of
+from mortorch._utils.storable import Storable
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.dynamics import Dynamics
 from mortorch.errors import MortorchError, check_between, check_choice, check_count, check_type
 from mortorch.models.factor.constraints import Constraints
-from mortorch.storable import Storable
 from mortorch.training.device_settings import Devices, checked_devices, devices_per_node
-from mortorch.training.foreign import Foreign, storable
 from mortorch.training.losses import LOSSES, Loss
+from mortorch.training.storage.foreign import Foreign, storable
 from mortorch.training.torch_loss import as_loss
 
 # Without weight decay AdamW is Adam; with it, "adam" decays the weights apart from the gradient.

@@ -10,12 +10,12 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from mortorch.catalog import named
+from mortorch._utils.catalog import named
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError
-from mortorch.models.neural.placement import full_precision
-from mortorch.training.foreign import Foreign
+from mortorch.models.neural.parts.placement import full_precision
 from mortorch.training.losses import Loss
+from mortorch.training.storage.foreign import Foreign
 
 _LEAST_CURVATURE = 1e-8
 

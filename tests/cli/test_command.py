@@ -9,7 +9,7 @@ import torch
 from omegaconf import OmegaConf
 
 import mortorch
-from mortorch.cli.settings import build, options_of
+from mortorch.cli.config.settings import build, options_of
 from tests.helpers import ROOT, config_of, write_hmd
 
 SMALL = "data.countries=[simulated_A] data.ages=[60,74] report=false"

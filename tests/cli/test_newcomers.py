@@ -7,8 +7,8 @@ from importlib import invalidate_caches
 import pytest
 
 import mortorch
-from mortorch.cli.own_code import digest_of, own_code
-from mortorch.report.wording import described
+from mortorch.cli.config.user_code import digest_of, own_code
+from mortorch.report.labels import described
 from tests.helpers import config_of
 
 SMALL = "data.countries=[simulated_A] data.ages=[60,74]"
@@ -65,8 +65,10 @@ def test_own_code_covers_a_whole_package_and_no_library(edit):
 )
 def test_a_report_on_validation_years_shows_no_later_year(command, monkeypatch, years, last_shown):
     shown = []
-    monkeypatch.setattr("mortorch.cli.run.run_report", lambda *given: shown.append(given[3]) or "")
-    monkeypatch.setattr("mortorch.cli.comparison.comparison_report", lambda *_, data, **__: shown.append(data) or "")
+    monkeypatch.setattr("mortorch.cli.jobs.single_run.run_report", lambda *given: shown.append(given[3]) or "")
+    monkeypatch.setattr(
+        "mortorch.cli.jobs.comparison.comparison_report", lambda *_, data, **__: shown.append(data) or ""
+    )
     command(f"{SMALL} compare=[lc] data.train_years=[1970,1989] data.{years}")
     assert [data.years[-1] for data in shown] == [last_shown] * 2
 

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from mortorch import Covariates, MortorchError
-from mortorch.training import storage
+from mortorch.training.storage import checkpoint
 
 BOTH = ["NA_female", "NA_male"]
 
@@ -23,9 +23,9 @@ def test_a_scenario_replaces_and_adds_entries_and_outlives_its_file(tmp_path):
     file = tmp_path / "table.csv"
     file.write_text("country;year;x;y\nNA;2000;1;10\nNA;2001;2;20\n")
     scenario = Covariates(file).updated(pd.DataFrame({"population": ["NA_male"], "year": [2001], "y": [5]}))
-    storage.write(tmp_path / "stored", scenario.updated(pd.DataFrame({"year": [2002], "y": [30], "x": [3]})))
+    checkpoint.write(tmp_path / "stored", scenario.updated(pd.DataFrame({"year": [2002], "y": [30], "x": [3]})))
     file.unlink()
-    values = storage.read(tmp_path / "stored").values(BOTH, [2000, 2001, 2002])
+    values = checkpoint.read(tmp_path / "stored").values(BOTH, [2000, 2001, 2002])
     assert values.tolist() == [[[1, 2, 3], [10, 20, 30]], [[1, 2, 3], [10, 5, 30]]]
     with pytest.raises(MortorchError, match="has z, but the covariates are x, y"):
         scenario.updated(pd.DataFrame({"year": [2002], "z": [1]}))

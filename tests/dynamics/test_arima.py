@@ -8,9 +8,9 @@ from statsmodels.tsa.arima_process import arma_acovf
 from statsmodels.tsa.stattools import kpss
 
 from mortorch import MortorchWarning
+from mortorch._utils.randomness import stream
 from mortorch.dynamics import AR1, ARIMA, Series
 from mortorch.dynamics.order_search import needs_difference
-from mortorch.randomness import stream
 from tests.helpers import close, randn
 
 ROW = torch.tensor([0])

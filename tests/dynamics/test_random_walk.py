@@ -3,8 +3,8 @@ import torch
 from scipy import stats
 
 from mortorch import MortorchError
+from mortorch._utils.randomness import stream
 from mortorch.dynamics import RandomWalk, Series
-from mortorch.randomness import stream
 from tests.helpers import close, randn
 
 NAN = float("nan")

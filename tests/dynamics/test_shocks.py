@@ -7,11 +7,11 @@ from scipy import integrate, stats
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
 import mortorch
-from mortorch import MortorchError, MortorchWarning, dynamics, models, selection
+from mortorch import MortorchError, MortorchWarning, dynamics, models, procedures
+from mortorch._utils.randomness import stream
 from mortorch.dynamics import Series
 from mortorch.dynamics.shocks.filters import jump_filter, regime_filter
 from mortorch.dynamics.shocks.heavy_tails import body_likelihood, tail_likelihood
-from mortorch.randomness import stream
 from tests.helpers import close, randn
 
 KINDS = [dynamics.Lognormal(), dynamics.PeaksOverThreshold(), dynamics.TransitoryJumps(), dynamics.RegimeSwitching()]
@@ -166,7 +166,7 @@ def test_two_windows_on_real_series(real_data, kind):
     data = mortorch.read(real_data / "hmd_2025", sexes="total", years=(1900, 2020)).group_ages(range(35, 95, 5))
     recent, long = (
         mortorch.fit(model, data, dynamics=kind)
-        for model in (selection.TwoWindow(models.LeeCarter("svd")), models.LeeCarter("svd"))
+        for model in (procedures.TwoWindow(models.LeeCarter("svd")), models.LeeCarter("svd"))
     )
     ours, theirs = recent.tables()["dynamics"], long.tables()["dynamics"]
     assert recent.grid.years == tuple(range(1991, 2021))

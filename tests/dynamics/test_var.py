@@ -4,8 +4,8 @@ import torch
 from statsmodels.tsa.api import VAR as Reference
 
 from mortorch import MortorchWarning
+from mortorch._utils.randomness import stream
 from mortorch.dynamics import VAR, Series
-from mortorch.randomness import stream
 from tests.helpers import close, randn
 
 

@@ -10,7 +10,7 @@ import torch
 import mortorch
 from mortorch.errors import MortorchError, MortorchWarning
 from mortorch.evaluation import OutsideForecast, cell_errors, summarise
-from mortorch.evaluation.rounded_deaths import RoundedDeaths
+from mortorch.evaluation.scores.rounded_deaths import RoundedDeaths
 
 SAME = ["mse", "mae", "mdape", "deviance", "picp", "mpiw", "interval_score", "log_mae", "e65_mae", "annuity_mae"]
 DATA = "data.ages=[60,74] data.countries=[simulated_A] report=false"

@@ -7,10 +7,10 @@ from torch import nn
 
 import mortorch
 from mortorch import MortorchError, models
-from mortorch.catalog import named, names_in
-from mortorch.cli.settings import build
+from mortorch._utils.catalog import named, names_in
+from mortorch.cli.config.settings import build
 from mortorch.training.options import Options
-from mortorch.training.storage import fingerprint
+from mortorch.training.storage.checkpoint import fingerprint
 from tests.helpers import config_of, fit_named, same_forecast
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import mortorch
-from mortorch import Intervals, MortorchError, Trainer, actuarial, models, selection
+from mortorch import Intervals, MortorchError, Trainer, actuarial, models, procedures
 from mortorch.dynamics import RandomWalk
 from tests.helpers import close, randn, same_forecast
 
@@ -14,9 +14,9 @@ ANNUITY = actuarial.Annuity(age=62, term=10)
 MODELS = {
     "lc": models.LeeCarter(),
     "hybrid": models.Hybrid(hidden=4),
-    "average": selection.Average([models.LeeCarter(), models.CBD()]),
-    "calibrated": selection.Calibrated(models.LeeCarter(), horizon=3, origins=1),
-    "common_trend": selection.CommonTrend(max_lag=1, k=1),
+    "average": procedures.Average([models.LeeCarter(), models.CBD()]),
+    "calibrated": procedures.Calibrated(models.LeeCarter(), horizon=3, origins=1),
+    "common_trend": procedures.CommonTrend(max_lag=1, k=1),
 }
 
 

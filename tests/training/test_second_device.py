@@ -7,10 +7,10 @@ from torch import nn
 
 import mortorch
 from mortorch import Ensemble, Intervals, MortorchError, Trainer, actuarial, models
-from mortorch.cli.experiments import device as device_check
-from mortorch.cli.study import Study
+from mortorch.cli.studies import device as device_check
+from mortorch.cli.studies.study import Study
 from mortorch.evaluation import cross_validate
-from mortorch.models.neural import anchored
+from mortorch.models.neural.anchored import network as anchored
 from mortorch.training.options import Options
 from tests import second_device
 from tests.helpers import close, fit_named
@@ -79,7 +79,9 @@ def test_heads_clipping_and_auto_keep_the_host_out_of_the_step(small, model, set
 
 
 def test_a_copy_in_the_step_would_be_seen(small, monkeypatch):
-    monkeypatch.setattr("mortorch.models.neural.embedding.constants", lambda values, like: like.new_tensor(values))
+    monkeypatch.setattr(
+        "mortorch.models.neural.parts.embedding.constants", lambda values, like: like.new_tensor(values)
+    )
     with SecondDevice() as device, watch_optimiser_steps(device) as steps:
         fit_named("ffnn", small, ON_DEVICE, "intervals.noise=false", "trainer.max_epochs=1", "trainer.batch_size=900")
     assert all("embedding.py" in step.copies[0] for step in steps)

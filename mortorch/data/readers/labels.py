@@ -4,7 +4,7 @@ import re
 import unicodedata
 from functools import lru_cache
 
-from mortorch import limits
+from mortorch._utils import limits
 
 OPEN = 999  # the upper end of an open age group
 

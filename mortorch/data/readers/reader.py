@@ -7,20 +7,20 @@ from typing import Any
 
 import pandas as pd
 
-import mortorch.data.readers.binary as binary
-import mortorch.data.readers.hmd as hmd
 from mortorch.data.grid import Range, split_population
 from mortorch.data.mortality_data import MortalityData
-from mortorch.data.readers.assemble import assemble
+from mortorch.data.readers.assembly.assemble import assemble
+from mortorch.data.readers.assembly.plausibility import check_realism
 from mortorch.data.readers.cells import Cells
-from mortorch.data.readers.delimited import rows_of
-from mortorch.data.readers.layout import NoTableError, is_bare_matrix, wanted_cells
-from mortorch.data.readers.realism import check_realism
+from mortorch.data.readers.files import binary
+from mortorch.data.readers.files.delimited import rows_of
+from mortorch.data.readers.files.sources import Source, sources_at
+from mortorch.data.readers.files.table import Table
+from mortorch.data.readers.hmd import reader as hmd
 from mortorch.data.readers.selection import Wanted, choose_populations
 from mortorch.data.readers.settings import Settings
-from mortorch.data.readers.sources import Source, sources_at
-from mortorch.data.readers.stmf import is_stmf
-from mortorch.data.readers.table import Table
+from mortorch.data.readers.stmf.reader import is_stmf
+from mortorch.data.readers.tables.layout import NoTableError, is_bare_matrix, wanted_cells
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listed, listing
 

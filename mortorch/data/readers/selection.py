@@ -10,9 +10,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from mortorch.data.grid import Range, check_range, population_name, split_population
+from mortorch.data.readers.assembly.totals import with_matching_totals
 from mortorch.data.readers.cells import HEAD_COUNTS, Cells, Flags, Spans, are_first_ages_of_groups, first_cells
 from mortorch.data.readers.labels import is_total, parse_sex
-from mortorch.data.readers.totals import with_matching_totals
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, by_number, listed, listing
 

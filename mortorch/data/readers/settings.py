@@ -6,9 +6,9 @@ from typing import Any
 
 from mortorch.data.grid import SEXES
 from mortorch.data.readers.cells import RATIOS
-from mortorch.data.readers.headers import LABEL_ROLES
 from mortorch.data.readers.labels import parse_sex, tidy
-from mortorch.data.readers.vocabulary import QUANTITIES, family_of, phrase_of
+from mortorch.data.readers.tables.headers import LABEL_ROLES
+from mortorch.data.readers.tables.vocabulary import QUANTITIES, family_of, phrase_of
 from mortorch.errors import MortorchError, check_choice, check_type
 
 

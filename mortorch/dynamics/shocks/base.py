@@ -12,10 +12,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Generator, Tensor
 
+from mortorch._utils.randomness import derive_seed, draw_seed, normal
 from mortorch.dynamics.base import Dynamics, Process, Series
 from mortorch.dynamics.polishing import polish
 from mortorch.errors import MortorchError, warn
-from mortorch.randomness import derive_seed, draw_seed, normal
 
 Array = NDArray[np.float64]
 _MEDIAN_PATHS = 20_000

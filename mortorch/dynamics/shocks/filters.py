@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mortorch.compilation import compiled
+from mortorch._utils.compilation import compiled
 
 
 @compiled()

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mortorch._utils.storable import Storable
 from mortorch.errors import check_choice
 from mortorch.models.factor.sharing import Groups
 from mortorch.models.factor.structure import Structure, Values, lay_out
-from mortorch.storable import Storable
 
 _NEARLY_ZERO = 1e-2
 

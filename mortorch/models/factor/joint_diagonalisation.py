@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mortorch.compilation import compiled
+from mortorch._utils.compilation import compiled
 from mortorch.errors import counted, warn
 
 Array = NDArray[np.float64]

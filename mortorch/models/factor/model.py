@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 from torch import Tensor, nn
 
+from mortorch._utils.storable import Storable
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.dynamics import AR1, Dynamics, RandomWalk
@@ -14,7 +15,6 @@ from mortorch.errors import MortorchError, check_choice
 from mortorch.models.factor.constraints import Constraints, centre_period_indices, detrend_cohort_effects
 from mortorch.models.factor.structure import Structure, Values, predictor_of
 from mortorch.models.factor.terms import Start, Term
-from mortorch.storable import Storable
 
 
 class Fallback(NamedTuple):

@@ -8,13 +8,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mortorch._utils.storable import Storable
 from mortorch.data import Grid
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError, check_choice, counted
 from mortorch.models.factor.constraints import Constraints, rescale
 from mortorch.models.factor.sharing import Groups, Sharing
 from mortorch.models.factor.structure import Effect, Penalty, Structure, Values
-from mortorch.storable import Storable
 
 ROLES = ("trend", "deviation")
 

@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from mortorch.errors import MortorchError, check_choice, check_count, counted
-from mortorch.models.neural import banded
-from mortorch.models.neural.fused_block import FILTER_SIZES, Layers
-from mortorch.models.neural.layers import ACTIVATIONS, BatchNorm, Conv2d, Generators, Linear, OutputLayer
+from mortorch.models.neural.kernels import banded
+from mortorch.models.neural.kernels.block import FILTER_SIZES, Layers
 from mortorch.models.neural.network import Recipe
+from mortorch.models.neural.parts.layers import ACTIVATIONS, BatchNorm, Conv2d, Generators, Linear, OutputLayer
+from mortorch.models.neural.parts.scaling import OUTPUTS, from_log_rate, to_log_rate
 from mortorch.models.neural.recursive import RecursiveNetwork
-from mortorch.models.neural.scaling import OUTPUTS, from_log_rate, to_log_rate
 
 KERNELS = ("auto", "plain", "banded", "numba", "triton")
 _FUSING_KERNELS = {"cpu": "numba", "cuda": "triton"}  # by the type of device that they run on
@@ -171,11 +171,11 @@ class CNN(RecursiveNetwork):
     def _convolve_fused(self, stack: "_Layers", images: Tensor, first_block: int, kernel: str) -> Tensor:
         # Numba and Triton are slow to import, and Triton is optional.
         if kernel == "numba":
-            from mortorch.models.neural.fused import convolve_blocks
+            from mortorch.models.neural.kernels.cpu_operator import convolve_blocks
         else:
             if find_spec("triton") is None:
                 raise MortorchError('the kernel triton needs Triton: pip install "mortorch[triton]"')
-            from mortorch.models.neural.triton_fused import convolve_blocks
+            from mortorch.models.neural.kernels.triton_operator import convolve_blocks
         return convolve_blocks(images.float(), stack.filters()[first_block:], self.by_maximum)
 
 

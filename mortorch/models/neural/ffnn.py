@@ -8,11 +8,11 @@ from torch import Tensor, nn
 
 from mortorch.data import MortalityData
 from mortorch.errors import as_list, check_between, check_choice, check_count
-from mortorch.models.neural.batch import Batch, Layout
-from mortorch.models.neural.embedding import Embeddings, describe_cells, describe_next_year, vocabulary
-from mortorch.models.neural.layers import ACTIVATIONS, BatchNorm, Dropout, Generators, Linear, OutputLayer
 from mortorch.models.neural.network import Examples, Network, Recipe
-from mortorch.models.neural.scaling import OUTPUTS, SCALINGS, from_log_rate, to_log_rate
+from mortorch.models.neural.parts.batch import Batch, Layout
+from mortorch.models.neural.parts.embedding import Embeddings, describe_cells, describe_next_year, vocabulary
+from mortorch.models.neural.parts.layers import ACTIVATIONS, BatchNorm, Dropout, Generators, Linear, OutputLayer
+from mortorch.models.neural.parts.scaling import OUTPUTS, SCALINGS, from_log_rate, to_log_rate
 
 
 class FFNN(Network):

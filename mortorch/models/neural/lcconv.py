@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from mortorch.models.neural.batch import Batch, Layout
 from mortorch.models.neural.network import Recipe
-from mortorch.models.neural.neural import Neural
-from mortorch.models.neural.placement import full_precision
+from mortorch.models.neural.parts.batch import Batch, Layout
+from mortorch.models.neural.parts.placement import full_precision
+from mortorch.models.neural.wrappers.neural import Neural
 
 _EMBEDDING_RANGE = 0.05
 

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from mortorch.data import MortalityData
 from mortorch.errors import as_list, check_choice, check_count
-from mortorch.models.neural.batch import Batch, Layout
-from mortorch.models.neural.embedding import Embeddings, describe_cells, describe_next_year, vocabulary
-from mortorch.models.neural.layers import ACTIVATIONS, Generators, OutputLayer, constant, glorot
 from mortorch.models.neural.network import Recipe
+from mortorch.models.neural.parts.batch import Batch, Layout
+from mortorch.models.neural.parts.embedding import Embeddings, describe_cells, describe_next_year, vocabulary
+from mortorch.models.neural.parts.layers import ACTIVATIONS, Generators, OutputLayer, constant, glorot
+from mortorch.models.neural.parts.scaling import OUTPUTS, from_log_rate, scaled, scaling_of, to_log_rate
 from mortorch.models.neural.recursive import RecursiveNetwork
-from mortorch.models.neural.scaling import OUTPUTS, from_log_rate, scaled, scaling_of, to_log_rate
 
 
 class LSTM(RecursiveNetwork):

@@ -9,21 +9,21 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Generator, Tensor, nn
 
+from mortorch._utils.randomness import stream
+from mortorch._utils.storable import Storable
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError, check_count
-from mortorch.models.neural.batch import Batch, Layout
-from mortorch.models.neural.layers import Generators
-from mortorch.models.neural.placement import with_tensors
-from mortorch.models.neural.scaling import OUTPUTS as OUTPUTS
-from mortorch.models.neural.scaling import SCALINGS as SCALINGS
-from mortorch.models.neural.scaling import from_log_rate as from_log_rate
-from mortorch.models.neural.scaling import scaled as scaled
-from mortorch.models.neural.scaling import scaling_of as scaling_of
-from mortorch.models.neural.scaling import to_log_rate as to_log_rate
-from mortorch.models.neural.windows import window_ends
-from mortorch.randomness import stream
-from mortorch.storable import Storable
+from mortorch.models.neural.parts.batch import Batch, Layout
+from mortorch.models.neural.parts.layers import Generators
+from mortorch.models.neural.parts.placement import with_tensors
+from mortorch.models.neural.parts.scaling import OUTPUTS as OUTPUTS
+from mortorch.models.neural.parts.scaling import SCALINGS as SCALINGS
+from mortorch.models.neural.parts.scaling import from_log_rate as from_log_rate
+from mortorch.models.neural.parts.scaling import scaled as scaled
+from mortorch.models.neural.parts.scaling import scaling_of as scaling_of
+from mortorch.models.neural.parts.scaling import to_log_rate as to_log_rate
+from mortorch.models.neural.parts.windows import window_ends
 
 _MEMBER_COUNTRIES_PER_PASS = 1000
 

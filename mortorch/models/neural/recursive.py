@@ -7,10 +7,10 @@ from torch import Tensor
 
 from mortorch.data import MortalityData
 from mortorch.errors import check_choice, check_count
-from mortorch.models.neural.batch import Batch, Layout
 from mortorch.models.neural.network import Examples, Network
-from mortorch.models.neural.scaling import SCALINGS, scaled, scaling_of
-from mortorch.models.neural.windows import (
+from mortorch.models.neural.parts.batch import Batch, Layout
+from mortorch.models.neural.parts.scaling import SCALINGS, scaled, scaling_of
+from mortorch.models.neural.parts.windows import (
     FED_LOG_RATES,
     cut_windows,
     filled_log_rates,

@@ -6,19 +6,19 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
+from mortorch._utils.randomness import poisson, stream, uniform
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError, by_number, warn
 from mortorch.models.factor.constraints import Constraints
 from mortorch.models.factor.model import FactorModel
 from mortorch.models.factor.structure import Values
-from mortorch.randomness import poisson, stream, uniform
-from mortorch.training.factor.chunks import CELLS_PER_CHUNK
 from mortorch.training.factor.estimation import estimate, problem_of, structure_of
-from mortorch.training.factor.problem import allows_threads
-from mortorch.training.factor.sparse import runs_away
+from mortorch.training.factor.few_deaths import runs_away
+from mortorch.training.factor.newton.chunks import CELLS_PER_CHUNK
+from mortorch.training.factor.newton.problem import allows_threads
+from mortorch.training.factor.newton.threads import side_by_side
 from mortorch.training.factor.statistics import deviance_residuals
-from mortorch.training.factor.threads import side_by_side
 from mortorch.training.options import Options
 
 _RESIDUALS_AT_ONCE = 1_000_000  # the samples of a seed depend on it

@@ -11,9 +11,9 @@ from mortorch.models import Constraints, LeeCarter, Level
 from mortorch.models.factor.age_period import AgePeriod
 from mortorch.models.factor.model import FactorModel
 from mortorch.models.factor.structure import Structure, Values
-from mortorch.training.factor.newton import LEAST_DAMPING, Solution, newton_step, solve
-from mortorch.training.factor.problem import Problem
-from mortorch.training.factor.sparse import with_prior, with_some_deaths
+from mortorch.training.factor.few_deaths import with_prior, with_some_deaths
+from mortorch.training.factor.newton.problem import Problem
+from mortorch.training.factor.newton.solver import LEAST_DAMPING, Solution, newton_step, solve
 from mortorch.training.losses import Poisson, SquaredError
 from mortorch.training.options import Options
 

@@ -13,11 +13,11 @@ from mortorch.errors import MortorchError, listing, warn
 from mortorch.models.factor.model import FactorModel
 from mortorch.models.factor.structure import Structure, Values
 from mortorch.training.factor.estimation import individual_fits, structure_of
+from mortorch.training.factor.few_deaths import runs_away
 from mortorch.training.factor.fitted import FittedFactorModel
-from mortorch.training.factor.learner import Learner
-from mortorch.training.factor.newton_fit import NewtonFit, warn_of_idle_settings
-from mortorch.training.factor.reporting import summarise
-from mortorch.training.factor.sparse import runs_away
+from mortorch.training.factor.gradient.learner import Learner
+from mortorch.training.factor.newton.fitting import NewtonFit, warn_of_idle_settings
+from mortorch.training.factor.summary import summarise
 from mortorch.training.losses import SquaredError
 from mortorch.training.options import Options
 
@@ -65,7 +65,7 @@ def by_newton(model: FactorModel, data: MortalityData, options: Options) -> _Out
 
 
 def _by_autograd(model: FactorModel, data: MortalityData, options: Options) -> _Outcome:
-    from mortorch.training.factor.descent import descend  # Lightning is slow to import
+    from mortorch.training.factor.gradient.descent import descend  # Lightning is slow to import
 
     descent = descend(partial(Learner, model), data, options, type(model).__name__)
     with torch.no_grad():

@@ -6,9 +6,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mortorch._utils.randomness import stream
 from mortorch.dynamics import Process
 from mortorch.forecast import sample_quantiles
-from mortorch.randomness import stream
 from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.options import Intervals
 

@@ -8,9 +8,9 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from mortorch._utils.randomness import stream
 from mortorch.dynamics import Dynamics, Process, Series
 from mortorch.models.factor.structure import Structure, Values, lay_out
-from mortorch.randomness import stream
 
 
 def series_by_role(structure: Structure, values: Values) -> dict[str, tuple[tuple[str, ...], Series]]:

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mortorch._utils.randomness import normal, stream
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.models.factor.structure import Structure
-from mortorch.randomness import normal, stream
-from mortorch.training.factor.chunks import Chunk, chunks_of
-from mortorch.training.factor.problem import Point, Problem, allows_threads, is_built_in
-from mortorch.training.factor.system import System
-from mortorch.training.factor.threads import side_by_side
+from mortorch.training.factor.newton.chunks import Chunk, chunks_of
+from mortorch.training.factor.newton.problem import Point, Problem, allows_threads, is_built_in
+from mortorch.training.factor.newton.system import System
+from mortorch.training.factor.newton.threads import side_by_side
 from mortorch.training.losses import Loss, Poisson, SquaredError
 
 

@@ -10,21 +10,21 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from mortorch._utils.randomness import stream
 from mortorch.data import Grid, MortalityData
 from mortorch.errors import MortorchError, counted, listing, warn
 from mortorch.forecast import Forecast
+from mortorch.forecast.quantile_curve import QuantileCurve
 from mortorch.models.neural.network import Network
-from mortorch.models.neural.neural import Neural
-from mortorch.models.neural.noise import noise_features
-from mortorch.models.neural.spread import root, sampling_variance
-from mortorch.models.neural.windows import filled_log_rates, lacking_history
-from mortorch.quantile_curve import QuantileCurve
-from mortorch.randomness import stream
+from mortorch.models.neural.noise_network import noise_features
+from mortorch.models.neural.parts.windows import filled_log_rates, lacking_history
+from mortorch.models.neural.wrappers.neural import Neural
 from mortorch.training.fitted import Fitted, forecast_frame, with_exposure_of
 from mortorch.training.neural.noise import Noise
 from mortorch.training.neural.paths import ensemble_sampler, head_sampler
 from mortorch.training.neural.prediction import ensemble_fit, prediction_device, progress_bar
 from mortorch.training.options import Intervals
+from mortorch.uncertainty.spread import root, sampling_variance
 
 _FOREIGN_SHARE = 0.02
 _NO_NOISE = Noise(None, 0.0, 0.0)

@@ -6,21 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mortorch._utils.randomness import stream
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.dynamics import RandomWalk
 from mortorch.errors import MortorchError, by_number, counted, listed, warn
 from mortorch.models.neural.network import Examples, Network
-from mortorch.randomness import stream
 from mortorch.training.fitted import Findings, report_empty_cells
-from mortorch.training.foreign import live, unwrapped
 from mortorch.training.losses import LOSSES
-from mortorch.training.neural.curves import Curves
+from mortorch.training.neural.bagging.loss_curves import Curves
+from mortorch.training.neural.bagging.plan import Supervised
 from mortorch.training.neural.fitted import FittedEnsemble
 from mortorch.training.neural.noise import fit_noise
-from mortorch.training.neural.plan import Supervised
 from mortorch.training.neural.safekeeping import kept_safe
 from mortorch.training.options import Options
+from mortorch.training.storage.foreign import live, unwrapped
 from mortorch.training.validation import held_out
 
 _FINE_TUNING_EPOCHS, FINE_TUNING_SLOWDOWN = 5, 20
@@ -100,7 +100,7 @@ def _random_split(
 
 def fit_ensemble(model: Network, data: MortalityData, options: Options, unweighted: MortalityData) -> FittedEnsemble:
     """`unweighted` is the data with its cells of weight 0, which a forecast reads so that its window has no gap."""
-    from mortorch.training.neural.bagging import run_bagging  # a forecast must not wait for Lightning
+    from mortorch.training.neural.bagging.run import run_bagging  # a forecast must not wait for Lightning
 
     if options.jump_off != "fitted" or options.dynamics not in (None, RandomWalk()):
         warn("dynamics and jump_off have no effect on a network")

@@ -14,7 +14,7 @@ from mortorch.training.neural.fitted import FittedEnsemble
 from mortorch.training.neural.fitting import fit_ensemble, set_up, training_part, validation_summary
 from mortorch.training.neural.noise import fit_noise
 from mortorch.training.options import Trainer
-from mortorch.training.storage import fingerprint
+from mortorch.training.storage.checkpoint import fingerprint
 
 # The settings of a trainer that decide what a member learns.
 _RECIPE = (

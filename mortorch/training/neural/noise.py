@@ -7,21 +7,21 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
+from mortorch._utils.randomness import normal, stream
+from mortorch._utils.storable import Storable
 from mortorch.data import Grid, MortalityData
 from mortorch.data.observations import Observations
-from mortorch.dependence import Dependence
 from mortorch.errors import MortorchError
 from mortorch.models.neural.network import Examples, Network
-from mortorch.models.neural.noise import NoiseNetwork, noise_features
-from mortorch.models.neural.spread import sampling_variance
-from mortorch.randomness import normal, stream
-from mortorch.storable import Storable
+from mortorch.models.neural.noise_network import NoiseNetwork, noise_features
 from mortorch.training.losses import GaussianVariance
-from mortorch.training.neural.plan import Plan, alone, bootstrap_sample
+from mortorch.training.neural.bagging.plan import Plan, alone, bootstrap_sample
 from mortorch.training.neural.prediction import Fit as Fit
 from mortorch.training.neural.prediction import ensemble_fit as ensemble_fit
 from mortorch.training.neural.prediction import own_variance
 from mortorch.training.options import Ensemble, Options
+from mortorch.uncertainty.dependence import Dependence
+from mortorch.uncertainty.spread import sampling_variance
 
 _MOST_NOISE_CELLS = 300_000
 _SHARED_SETTINGS = ("progress", "log_dir", "resume_dir", "save_every")
@@ -150,7 +150,7 @@ def _out_of_bag(members: Sequence[tuple[int, int]], bootstrap: bool, examples: i
 
 
 def _trained(features: Tensor, squares: Tensor, options: Options) -> NoiseNetwork:
-    from mortorch.training.neural.bagging import train_members  # a forecast must not wait for Lightning
+    from mortorch.training.neural.bagging.run import train_members  # a forecast must not wait for Lightning
 
     rows = torch.randperm(len(squares), generator=stream(options.seed, "noise"), device="cpu")[:_MOST_NOISE_CELLS]
     features, squares, network = features[rows], squares[rows, None], NoiseNetwork()

@@ -6,12 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from mortorch._utils.randomness import normal, stream
 from mortorch.data import Grid
 from mortorch.forecast import Sampler
-from mortorch.models.neural.spread import root
-from mortorch.quantile_curve import QuantileCurve
-from mortorch.randomness import normal, stream
+from mortorch.forecast.quantile_curve import QuantileCurve
 from mortorch.training.neural.noise import Noise
+from mortorch.uncertainty.spread import root
 
 
 def ensemble_sampler(central: Tensor, spread: Tensor, systematic: Tensor, noise: Noise, grid: Grid) -> Sampler:

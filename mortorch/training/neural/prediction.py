@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from mortorch._utils.launch import joint_launch
 from mortorch.errors import MortorchError
-from mortorch.launch import joint_launch
 from mortorch.models.neural.network import Network
 from mortorch.training.hardware import device_of
-from mortorch.training.neural.memory import free_memory
+from mortorch.training.neural.hardware.memory import free_memory
 from mortorch.training.options import Trainer
 from mortorch.training.progress import time_bar
 

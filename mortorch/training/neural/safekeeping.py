@@ -6,11 +6,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
+from mortorch._utils.launch import joint_launch
 from mortorch.errors import MortorchError
-from mortorch.launch import joint_launch
-from mortorch.training import storage
 from mortorch.training.neural.fitted import FittedEnsemble
 from mortorch.training.options import Trainer
+from mortorch.training.storage import checkpoint
 
 _SECONDS_WORTH_A_FILE = 60  # of training, for a fit that was given no folder
 
@@ -22,7 +22,7 @@ def kept_safe(members: FittedEnsemble, trainer: Trainer) -> Iterator[None]:
     folder = trainer.resume_dir or (members.summary["seconds"] >= _SECONDS_WORTH_A_FILE and tempfile.gettempdir())
     if folder and not (launch and launch.rank):
         options = replace(members.options, intervals=replace(members.options.intervals, noise=False))
-        wanted = Path(folder, f"members_{storage.fingerprint(members.losses)[:16]}.safetensors")
+        wanted = Path(folder, f"members_{checkpoint.fingerprint(members.losses)[:16]}.safetensors")
         with suppress(MortorchError):  # a precaution must not end a fit, as a module's unstorable settings would
             replace(members, options=options).save(wanted)
             file = wanted

@@ -1,0 +1,1 @@
+"""Carries a forecast over to a base table or a portfolio."""

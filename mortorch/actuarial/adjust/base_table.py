@@ -1,0 +1,95 @@
+"""Reads a user's own table of death probabilities by age, and perhaps by sex."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mortorch.data.readers.files import binary
+from mortorch.data.readers.files.delimited import rows_of
+from mortorch.data.readers.files.sources import sources_at
+from mortorch.data.readers.files.table import Table
+from mortorch.data.readers.labels import parse_sex
+from mortorch.data.readers.tables.headers import header_of, role_of, sex_of
+from mortorch.errors import MortorchError, listing
+
+BaseTable: TypeAlias = str | Path | pd.DataFrame
+ANY_SEX = "any"
+_LAYOUTS = "a base table has the columns age and qx, with or without sex, or the columns age, female and male"
+
+
+def read_base_table(source: BaseTable) -> pd.DataFrame:
+    """Probabilities with a row for each age, and a column for each sex or the one column `ANY_SEX`."""
+    table = _table_of(source)
+    age = _only_column(table, "age")
+    if age is None:
+        raise MortorchError(f"{table.source} has no column of ages among {listing(table.frame.columns)}; {_LAYOUTS}")
+    ages, columns = table.ages(age)[:, 0], _probability_columns(table)
+    values = table.numbers(columns) / [header_of(name).phrase.scale or 1 for name in columns]
+    for row, column in np.argwhere((values > 1) | (values == 0))[:1]:
+        table.fail_at(row, columns[column], f"{values[row, column]:g}", "must be above 0 and at most 1")
+    cells = pd.concat(
+        pd.DataFrame({"age": ages, "sex": _sexes(table, name), "qx": own}, index=table.frame.index)
+        for name, own in zip(columns, values.T, strict=True)
+    )
+    for row, cell in cells[cells.duplicated(["age", "sex"])].head(1).iterrows():
+        table.fail(row, f"age {cell['age']} has a second probability; {_LAYOUTS}")
+    by_sex = cells.pivot(index="age", columns="sex", values="qx").reindex(range(ages.min(), ages.max() + 1))
+    by_sex = by_sex.mask((by_sex == 1).cummax(), 1.0)  # one sex may die out before the other
+    for row, column in np.argwhere(by_sex.isna().to_numpy())[:1]:
+        whose = "" if by_sex.columns[column] == ANY_SEX else f" ({by_sex.columns[column]})"
+        raise MortorchError(
+            f"{table.source} has no probability for age {by_sex.index[row]}{whose}; a base table needs each single age"
+        )
+    return by_sex
+
+
+def _table_of(source: BaseTable) -> Table:
+    """With the file's first row as its header."""
+    if isinstance(source, pd.DataFrame):
+        table = Table("the base table", source.reset_index(drop=not any(source.index.names)))
+    else:
+        tables: list[Table] = []
+        with sources_at(Path(source).expanduser()) as files:
+            for file in files:
+                is_workbook = file.path.suffix.lower() in binary.WORKBOOKS
+                tables += binary.sheets_of(file).values() if is_workbook else [rows_of(file)]
+        tables = [own for own in tables if len(own.frame)]
+        if len(tables) != 1:
+            raise MortorchError(f"{source} holds {len(tables)} tables; give the base table as one file with one sheet")
+        table = replace(tables[0], frame=tables[0].frame[1:].set_axis(list(map(str, tables[0].frame.iloc[0])), axis=1))
+    if table.frame.empty or not table.frame.columns.is_unique:
+        raise MortorchError(f"{table.source} needs a row for each age, below a header that names each column once")
+    return table
+
+
+def _only_column(table: Table, role: str) -> Any:
+    names = [name for name in table.frame.columns if role_of(name) == role]
+    if len(names) > 1:
+        raise MortorchError(f"{table.source} has several columns for the {role}: {listing(names)}")
+    return names[0] if names else None
+
+
+def _probability_columns(table: Table) -> list[Any]:
+    names = table.frame.columns
+    found = [name for name in names if role_of(name) == "probability"] or [name for name in names if sex_of(name)]
+    if not found:
+        raise MortorchError(f"{table.source} has no death probabilities among {listing(names)}; {_LAYOUTS}")
+    for name in found:
+        if doubt := header_of(name).doubt:
+            raise MortorchError(f"{table.source}: {doubt!r} in the column {name!r} is not understood; name it qx")
+    return found
+
+
+def _sexes(table: Table, probabilities: Any) -> str | list[str | None]:
+    """That of a whole column of probabilities, or that of each row."""
+    if len(named := header_of(probabilities).phrase.sexes) == 1:
+        return next(iter(named))
+    if (column := _only_column(table, "sex")) is None:
+        return sex_of(probabilities) or ANY_SEX
+    for row, label in table.frame[column].items():
+        if parse_sex(label) is None:
+            table.fail(row, f"{str(label)!r} is not female, male or total")
+    return [parse_sex(label) for label in table.frame[column]]

@@ -1,0 +1,131 @@
+"""Applies the improvements of a forecast to a user's own base table."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mortorch.actuarial.adjust.base_table import ANY_SEX, BaseTable, read_base_table
+from mortorch.actuarial.adjust.derived_forecast import derived_forecast
+from mortorch.actuarial.history import has_fitted_rates, matching_past, observed_past, past_rates
+from mortorch.actuarial.quantity import age_position, year_position
+from mortorch.actuarial.tables.probabilities import dying_within
+from mortorch.data import Grid, MortalityData
+from mortorch.errors import MortorchError, check_count, listing, warn
+from mortorch.forecast import Forecast
+from mortorch.training.fitted import Fitted
+
+_ALMOST_CERTAIN = 0.9999  # no finite rate belongs to a probability of 1
+_SMOOTHING_AGES = 5.0  # the standard deviation of the kernel that smooths observed rates
+
+
+def apply_improvements(
+    forecast: Forecast, base: BaseTable, year: int, past: Fitted | MortalityData | None = None
+) -> Forecast:
+    """The table `base` of the calendar year `year`, improved as the forecast improves.
+
+    q(x, t) = base(x) q_forecast(x, t) / q_forecast(x, year), in the central forecast and in each
+    path. `base` is a file or a DataFrame with the columns age and qx, with or without sex, or with the
+    columns age, female and male. The result has its ages, and the forecast's populations. A table that
+    ends with q = 1 gives an open last age.
+
+    A base year before the forecast needs `past`: a fit, whose fitted rates of that year are used, or
+    observed data, whose distance from the forecast is smoothed over the ages.
+    """
+    check_count("the year of the base table", year)
+    table = read_base_table(base)
+    forecast = forecast.select(populations=_populations_with_table(forecast.grid, table))
+    is_certain = (table == 1).all(axis=1)
+    table = table.loc[: is_certain.idxmax()] if is_certain.any() else table
+    ages = tuple(table.index.tolist())
+    grid = replace(forecast.grid, ages=ages, last_age=None if is_certain.any() else ages[-1])
+    columns = [sex if sex in table else ANY_SEX for sex in _sexes(forecast.grid)]
+    given = forecast.rate.new_tensor(table[columns].to_numpy().T.copy())
+    nearest = _nearest_groups(forecast.grid, table.index[~is_certain.loc[table.index]].tolist(), ages)
+
+    def improved(rate: Tensor, rate_in_base_year: Tensor) -> Tensor:
+        """All are [..., population, age]. The forecast's probabilities are those of one year, like the table's."""
+        ratio = (dying_within(rate) / dying_within(rate_in_base_year))[..., nearest]
+        return -torch.log1p(-(given * ratio).where(given < 1, 1).clamp(max=_ALMOST_CERTAIN))
+
+    position = year_position(forecast.grid, year) if year >= forecast.years[0] else None
+    in_base_year = _past_rates_in(year, forecast, past) if position is None else forecast.rate[..., position]
+
+    def sampler(paths: int, seed: int) -> Iterator[Tensor]:
+        own = in_base_year
+        if position is not None:  # the table is certain in its own year, so each path is measured from there
+            own = next(islice(forecast.simulate(paths, seed), position, None))
+        return (improved(rate, own).log() for rate in forecast.simulate(paths, seed))
+
+    rate = improved(forecast.rate.movedim(-1, 0), in_base_year).movedim(0, -1)
+    return derived_forecast(forecast, grid, list(range(len(grid.populations))), rate, sampler)
+
+
+def continues_its_fit(fitted: Fitted) -> bool:
+    """Whether its fitted rates lead into its forecast without a jump."""
+    return has_fitted_rates(fitted) and fitted.options.jump_off == "fitted"
+
+
+def _sexes(grid: Grid) -> list[str]:
+    return [sex or "total" for sex in grid.sexes]
+
+
+def _populations_with_table(grid: Grid, table: pd.DataFrame) -> list[str]:
+    kept = [name for name, sex in zip(grid.populations, _sexes(grid), strict=True) if {sex, ANY_SEX} & set(table)]
+    if not kept:
+        raise MortorchError(
+            f"the base table is for {listing(table.columns)}, but the forecast for {listing(grid.populations)}; "
+            "forecast those sexes, or give the table without a sex"
+        )
+    if left_out := [name for name in grid.populations if name not in kept]:
+        warn(f"the base table has no probabilities for {listing(left_out)}, so they are left out")
+    if unused := [sex for sex in table if sex not in (ANY_SEX, *_sexes(grid))]:
+        warn(f"the base table's probabilities for {listing(unused)} are not used, as the forecast has no such sex")
+    return kept
+
+
+def _nearest_groups(grid: Grid, improving: list[int], ages: tuple[int, ...]) -> list[int]:
+    """The position of the forecast's age group for each of the `ages`, of which some are `improving`."""
+    first, last = grid.ages[0], ages[-1] if grid.last_age is None else grid.last_age
+    beyond = [[age for age in improving if age < first], [age for age in improving if age > last]]
+    if sum(map(len, beyond)) == len(improving):
+        raise MortorchError(
+            f"the base table has the ages {ages[0]} to {ages[-1]}, but the forecast {first} to {grid.age_labels[-1]}; "
+            "choose data.ages to match"
+        )
+    for own, nearest in zip(beyond, (first, last), strict=True):
+        if own:
+            warn(f"the forecast lacks the base table's ages {own[0]} to {own[-1]}; they improve as age {nearest} does")
+    return [age_position(grid, max(min(age, last), first)) for age in ages]
+
+
+def _past_rates_in(year: int, forecast: Forecast, past: Fitted | MortalityData | None) -> Tensor:
+    """Rates [population, age] that the forecast continues."""
+    is_fitted = isinstance(past, Fitted) and continues_its_fit(past)
+    if isinstance(past, Fitted):
+        past = past_rates(past) if is_fitted else observed_past(past, forecast.grid)
+    if past is None:
+        raise MortorchError(
+            f"the base table is of {year}, but the forecast begins in {forecast.years[0]}; "
+            "the improvements between them need the fit or the observed data as `past`"
+        )
+    data = matching_past(past, forecast.grid)
+    if not data.years[0] <= year < data.years[-1] + data.grid.year_step:
+        raise MortorchError(
+            f"the base table is of {year}, but the past rates cover {data.years[0]} to {data.years[-1]}"
+        )
+    position = year_position(data.grid, year)
+    deaths, exposure = ((own * data.mask)[..., position].to(forecast.rate) for own in (data.deaths, data.exposure))
+    if is_fitted and data.mask[..., position].all():
+        return deaths / exposure
+    # A single age's observed rate is too noisy to divide by.
+    ages, first = forecast.rate.new_tensor(forecast.grid.mid_ages), forecast.rate[..., 0]
+    kernel = torch.exp(-0.5 * ((ages[:, None] - ages) / _SMOOTHING_AGES) ** 2)
+    rates = first * (deaths @ kernel) / ((exposure * first) @ kernel)
+    if not (rates > 0).all():
+        name = forecast.populations[int((~(rates > 0)).any(1).nonzero()[0])]
+        raise MortorchError(f"{name} has no deaths in {year}, the year of the base table")
+    return rates

@@ -1,7 +1,0 @@
-"""All contracts, and portfolios of them."""
-
-from mortorch.actuarial.portfolio import Holding, Portfolio, portfolio_of
-from mortorch.actuarial.single_life import Annuity, Assurance, Contract, Interest
-from mortorch.actuarial.two_lives import TwoLifeAnnuity
-
-__all__ = ["Annuity", "Assurance", "Contract", "Holding", "Interest", "Portfolio", "TwoLifeAnnuity", "portfolio_of"]

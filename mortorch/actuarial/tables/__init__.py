@@ -1,0 +1,1 @@
+"""Life tables, life expectancies and death probabilities."""

@@ -1,0 +1,138 @@
+"""Closes the oldest ages with Kannisto's law, logit m = a + b x."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from mortorch._utils import limits
+from mortorch.data import Grid, MortalityData
+from mortorch.data.grid import Range, check_range
+from mortorch.errors import MortorchError
+from mortorch.forecast import Forecast
+
+Rates = TypeVar("Rates", bound=Forecast | MortalityData)
+OPEN_AGE = 110  # also the default of `close_old_ages`, spelled out there since the API check compares signatures
+_SCORING_STEPS, _SETTLED = 25, 1e-10
+_HIGHEST_FITTED_AGE = 95
+_FITTED_SPAN = 15
+_LEAST_LAST_AGE = 84  # from lower ages, the law would decide most of a life expectancy
+
+
+def closing_positions(grid: Grid, fit_ages: Range) -> list[int]:
+    """Of the age groups to which the law would be fitted; none if they are too few for it. An open one never counts."""
+    low, high = check_range("the ages of the closing", fit_ages)
+    groups = enumerate(zip(grid.ages, grid.age_widths, strict=True))
+    used = [position for position, (age, width) in groups if low <= age <= high and width]
+    return used if len(used) >= 2 else []
+
+
+def close_old_ages(source: Rates, fit_ages: Range = (80, 95), open_age: int = 110) -> Rates:
+    """Fits the law to each year's rates at `fit_ages`, and lets it give all higher ages up to an open one.
+
+    Observed deaths are fitted by Poisson likelihood, and come back as rates. A forecast, and each of
+    its paths, is fitted by least squares on the logit scale.
+    """
+    grid = source.grid
+    if not (used := closing_positions(grid, fit_ages)):
+        raise MortorchError(
+            f"closing needs two or more ages within {fit_ages[0]}-{fit_ages[1]}, unlike {source}; "
+            "extend data.ages, or fit the law to other ages (valuation.close_ages, fit_ages)"
+        )
+    span, start = slice(used[0], used[-1] + 1), grid.ages[used[-1]] + (grid.age_widths[used[-1]] or 1)
+    if not start <= open_age <= limits.AGE:
+        raise MortorchError(f"the open age must lie between {start} and {limits.AGE}, not {open_age}")
+    closed = replace(grid, ages=(*grid.ages[: span.stop], *range(start, open_age + 1)), last_age=None)
+    like = source.rate if isinstance(source, Forecast) else cast(MortalityData, source).deaths
+    design, beyond = (
+        like.new_tensor([[1, age - start] for age in ages]) for ages in (grid.mid_ages[span], closed.ages[span.stop :])
+    )
+    if isinstance(source, MortalityData):
+        return cast(Rates, _closed_observations(source, closed, span, design, beyond))
+    return cast(Rates, _closed_forecast(cast(Forecast, source), closed, span, design, beyond))
+
+
+def _closed_forecast(source: Forecast, closed: Grid, span: slice, design: Tensor, beyond: Tensor) -> Forecast:
+    extension, whole = beyond @ torch.linalg.pinv(design), source.sampler
+
+    def extended(log_rate: Tensor) -> Tensor:
+        logits = log_rate[..., span].exp().clamp(1e-6, 0.95).logit()
+        return torch.cat([log_rate[..., : span.stop], logsigmoid(logits @ extension.T)], -1)
+
+    def sampler(paths: int, seed: int) -> Iterator[Tensor]:
+        assert whole is not None
+        return map(extended, whole(paths, seed))
+
+    rate = extended(source.rate.log().mT).mT.exp()
+    return replace(
+        source,
+        grid=closed,
+        rate=rate,
+        log_std=None,
+        exposure=None,
+        observed=False,
+        quantile_curve=None,
+        sampler=sampler if whole else None,
+        variances={},
+    )
+
+
+def _closed_observations(
+    data: MortalityData, closed: Grid, span: slice, design: Tensor, beyond: Tensor
+) -> MortalityData:
+    old = data.select(ages=(data.ages[span][0], data.ages[span][-1]))
+    deaths, exposure = ((values * old.mask).mT.contiguous() for values in (old.deaths, old.exposure))
+    known = (deaths > 0).sum(-1) >= 2
+    ridge = 1e-12 * torch.eye(2, dtype=design.dtype, device=design.device)
+    observed, outer = old.rates.mT.contiguous(), (design[:, :, None] * design[:, None]).flatten(1)
+    working, weight = old.log_rates.mT.exp().clamp(1e-6, 0.95).logit(), deaths
+    law = deaths.new_zeros(*known.shape, 2)
+    for _ in range(_SCORING_STEPS):  # Fisher scoring
+        gram, before = (weight @ outer).unflatten(-1, (2, 2)) + ridge, law
+        law = torch.linalg.solve(gram, (weight * working) @ design)
+        if ((law - before).abs() * known[..., None]).max() < _SETTLED:
+            break
+        logit = (law @ design.T).clamp(-12, 6)
+        rate = logit.sigmoid()
+        weight = exposure * rate * (1 - rate) ** 2 * known[..., None]
+        working = logit + (observed - rate) / (rate * (1 - rate))
+    rates = torch.cat([data.rates[:, : span.stop], (law @ beyond.T).sigmoid().mT], 1)
+    mask = torch.cat([data.mask[:, : span.stop], known[:, None].expand(-1, len(beyond), -1)], 1)
+    return MortalityData(closed, rates, torch.ones_like(rates), mask, has_exposure=False)
+
+
+@dataclass(frozen=True)
+class OldAges:
+    """`fit_ages` are those to which Kannisto's law is fitted, or None if the rates are used as they are.
+
+    `last_age` is the highest age of the closed rates, or the first one of their open group.
+    """
+
+    fit_ages: tuple[int, int] | None
+    last_age: int
+    note: str
+
+    @classmethod
+    def of(cls, grid: Grid, close: bool = True) -> Self:
+        """An open group up to 95+ is kept. The law gives the ages above 95, which are thin, and absent ones."""
+        top = min(grid.last_age or grid.ages[-1], _HIGHEST_FITTED_AGE)
+        usable = [age for age in grid.ages if top - _FITTED_SPAN <= age <= top]
+        keeps_open_group = grid.last_age is None and grid.ages[-1] <= _HIGHEST_FITTED_AGE
+        if close and top >= _LEAST_LAST_AGE and len(usable) >= 2 and not keeps_open_group:
+            last = usable[-1] + (grid.age_widths[grid.ages.index(usable[-1])] or 1) - 1
+            law = f"Kannisto's logistic law, fitted to each year's rates at ages {usable[0]} to {last}"
+            return cls((usable[0], usable[-1]), OPEN_AGE, f"Death rates above age {last} follow {law}.")
+        if grid.last_age is None:
+            note = f"The death rate of the open age group {grid.age_labels[-1]} holds for the rest of life."
+            return cls(None, grid.ages[-1], note)
+        note = (
+            f"The ages end at {grid.last_age}, so these are not whole life expectancies, "
+            f"but the years lived before age {grid.last_age + 1}."
+        )
+        return cls(None, grid.last_age, note)
+
+    def closed(self, source: Rates) -> Rates:
+        return source if self.fit_ages is None else close_old_ages(source, self.fit_ages, OPEN_AGE)

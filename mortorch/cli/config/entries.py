@@ -1,0 +1,193 @@
+"""The config of each entry of `compare`.
+
+An entry starts from the run's own config, which may be the user's. Its settings go on top of that,
+and those of the command line come last.
+"""
+
+import copy
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from hydra import compose
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from mortorch.cli.config.quoting import quoted_override, split_overrides
+from mortorch.cli.config.user_config import PACKAGED_CONFIG
+from mortorch.cli.jobs.launches import refuse_shared_launch
+from mortorch.cli.jobs.predictor import reads_covariates
+from mortorch.errors import MortorchError, listing
+from mortorch.evaluation.outside import OutsideForecast, is_outside
+from mortorch.evaluation.ready_made import outside_entry
+from mortorch.training.storage.shipped_weights import is_shipped
+
+_ABSENT = object()
+
+
+def entry_configs(config: DictConfig, overrides: Sequence[str]) -> dict[str, DictConfig]:
+    """By label. An entry is a model's name, overrides such as "cnn ensemble.size=5", or a mapping of settings.
+
+    Outside forecasts have no config; `outside_entries` gives them.
+    """
+    hydra = HydraConfig.get()
+    own_model = hydra.runtime.choices.get("model")
+    of_own_model = [word for word in overrides if _key(word).startswith("model.")]
+    configs, models = {}, set()
+    for label, entry in _labelled(config.compare).items():
+        if _outside_source(entry):
+            continue
+        words, settings = _parsed(label, entry)
+        chosen = dict(word.split("=", 1) for word in words if "=" in word and _is_group(_key(word)))
+        model = chosen.get("model", own_model)
+        models.add(model)
+        if "model" not in chosen and own_model:
+            words = [f"model={own_model}", *words]
+        last = _final_say(overrides, model == own_model)
+        composed = compose(hydra.job.config_name, [*words, *last, "compare=null", "published=null"])
+        if hydra.job.config_name != PACKAGED_CONFIG:
+            replaced = [group for group in chosen if group != "model" or model != own_model]
+            _take_from_groups(composed, replaced, [*words, *last])
+        for key, value in _leaves(label, composed, settings):
+            if not _is_overruled(key, last):
+                OmegaConf.update(composed, key, value, merge=False, force_add=True)
+        if is_shipped(composed.checkpoint) and not composed.fine_tune:
+            composed.validation = None  # the run's validation years are for the entries that train
+        refuse_shared_launch(composed)
+        configs[label] = composed
+    if of_own_model and own_model not in models:
+        raise MortorchError(
+            f"{listing(of_own_model)} would set model={own_model}, which is not compared; "
+            "put the setting into its entry, as in compare=[lc,'cnn model.filters=5']"
+        )
+    _share_covariates(config, list(configs.values()))
+    return configs
+
+
+def replayable(config: DictConfig) -> DictConfig:
+    """Without the settings of entries that the command line has overruled, and that would win in a replay."""
+    if not config.compare or config.gather:
+        return config
+    hydra = HydraConfig.get()
+    own_model, entries = hydra.runtime.choices.get("model"), _labelled(config.compare)
+    remaining = dict(entries)
+    for label, entry in entries.items():
+        if _outside_source(entry):
+            continue
+        words, _ = _parsed(label, entry)
+        model = next((word.partition("=")[2] for word in words if _key(word) == "model"), own_model)
+        last = _final_say(hydra.overrides.task, model == own_model)
+        if isinstance(entry, dict):
+            remaining[label] = _without_overruled(entry, last)
+        elif (kept := [word for word in words if not _is_overruled(_key(word), last, groups=True)]) != words:
+            remaining[label] = " ".join(kept) or {}
+    if remaining == entries:
+        return config
+    config = copy.deepcopy(config)
+    OmegaConf.update(config, "compare", remaining, merge=False)
+    return config
+
+
+def _without_overruled(settings: dict[str, Any], overrides: Sequence[str], prefix: str = "") -> dict[str, Any]:
+    return {
+        name: _without_overruled(own, overrides, f"{prefix}{name}.") if isinstance(own, dict) else own
+        for name, own in settings.items()
+        if not _is_overruled(f"{prefix}{name}", overrides, groups=isinstance(own, str))
+    }
+
+
+def _final_say(overrides: Sequence[str], has_own_model: bool) -> list[str]:
+    """The words of the command line that reach an entry. Settings such as model.k=3 concern the run's model only."""
+    shared = [word for word in overrides if _key(word).split(".")[0] not in ("compare", "model", "output_dir")]
+    return shared + [word for word in overrides if has_own_model and _key(word).startswith("model.")]
+
+
+def _is_overruled(key: str, overrides: Sequence[str], groups: bool = False) -> bool:
+    """With `groups`, the choice of a group overrules another choice of it. It never overrules a single setting."""
+    return any(
+        groups and key == own if _is_group(own) else f"{key}.".startswith(f"{own}.") for own in map(_key, overrides)
+    )
+
+
+def outside_entries(config: DictConfig) -> dict[str, OutsideForecast]:
+    """By label, the entries that are files of forecasts, such as "r.csv" or "r.csv level=0.8 underlying=true"."""
+    sources = {label: _outside_source(entry) for label, entry in _labelled(config.compare).items()}
+    return {label: outside_entry(*own, config.intervals.level) for label, own in sources.items() if own}
+
+
+def _outside_source(entry: Any) -> tuple[str, Any] | None:
+    """The path and the options. A path may hold blanks, but "neural covariates=gdp.csv" is none."""
+    found = re.fullmatch(r"(.+?)((?:\s+[\w.]+=\S+)*)", entry.strip()) if isinstance(entry, str) else None
+    if not found or not is_outside(found[1]) or ("=" in found[1] and not Path(found[1]).is_file()):
+        return None
+    return found[1], OmegaConf.to_container(OmegaConf.from_dotlist(found[2].split()))
+
+
+def _key(override: str) -> str:
+    return re.split("[=@]", override.lstrip("+~"))[0]
+
+
+def _is_group(key: str) -> bool:
+    return files("mortorch.conf").joinpath(key).is_dir()
+
+
+def _labelled(node: Any) -> dict[str, Any]:
+    given: Any = OmegaConf.to_container(node) if OmegaConf.is_config(node) else [node]
+    if isinstance(given, list):
+        labels = [str(entry.get("model") if isinstance(entry, dict) else entry) for entry in given]
+        if any(isinstance(entry, dict) for entry in given) and len(set(labels)) < len(labels):
+            raise MortorchError("compare: two entries name the same model; write compare as a mapping from labels")
+        given = dict(zip(labels, given, strict=True))
+    entries = {str(label): entry for label, entry in given.items() if entry is not None}
+    if not entries:
+        raise MortorchError("compare has no entry; name the models, as in compare=[lc,cbd]")
+    return entries
+
+
+def _parsed(label: str, entry: Any) -> tuple[list[str], dict[str, Any]]:
+    """An entry's overrides, and its nested settings."""
+    if isinstance(entry, dict):
+        chosen = {key: own for key, own in entry.items() if isinstance(own, str) and _is_group(_key(str(key)))}
+        return [f"{key}={own}" for key, own in chosen.items()], {k: v for k, v in entry.items() if k not in chosen}
+    if not isinstance(entry, str) or not entry.strip():
+        raise MortorchError(f"compare: {label!r} must be a model's name, overrides or a mapping, not {entry!r}")
+    first, *rest = split_overrides(entry)
+    if is_shipped(first):
+        first = f"checkpoint={first}"
+    return [quoted_override(word) for word in (first if "=" in first else f"model={first}", *rest)], {}
+
+
+def _take_from_groups(config: DictConfig, groups: Sequence[str], overrides: Sequence[str]) -> None:
+    """Takes these groups from their files alone. Hydra would put the user's block for one model on any other."""
+    if groups := [group for group in groups if group in config]:
+        alone = compose(PACKAGED_CONFIG, [word for word in overrides if _key(word).split(".")[0] in groups])
+        unresolved: Any = OmegaConf.to_container(alone)
+        for group in groups:
+            config[group] = unresolved[group]
+
+
+def _leaves(label: str, config: DictConfig, settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Dotted keys and their values. A node with a `_target_` is one value, and replaces what was there."""
+    for name, value in settings.items():
+        key = f"{prefix}{name}"
+        present = OmegaConf.select(config, key, default=_ABSENT, throw_on_resolution_failure=False)
+        # Elsewhere, the class that is built from a node refuses what it does not know.
+        if present is _ABSENT and key.rpartition(".")[0] in ("", "data"):
+            raise MortorchError(f"compare: {label} has the unknown key {key!r}; add --cfg job to see all keys")
+        if isinstance(value, dict) and "_target_" not in value and isinstance(present, DictConfig):
+            yield from _leaves(label, config, value, f"{key}.")
+        else:
+            yield key, value
+
+
+def _share_covariates(config: DictConfig, entries: Sequence[DictConfig]) -> None:
+    """The run's covariates go to the entries that can take them."""
+    if config.covariates is None:
+        return
+    others = [own for own in entries if own.covariates == config.covariates and not reads_covariates(own)]
+    if len(others) == len(entries):
+        raise MortorchError("covariates=... has no effect, since none of the compared models takes covariates")
+    for entry in others:
+        entry.covariates = None

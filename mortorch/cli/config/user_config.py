@@ -1,0 +1,124 @@
+"""A config file of the user's, which may be the config.yaml that a run has written."""
+
+import argparse
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra import compose, initialize_config_module
+from hydra.core.config_store import ConfigStore
+from omegaconf import OmegaConf
+
+from mortorch._moved import with_released_paths
+from mortorch._utils.catalog import names_in, settings_of
+from mortorch.errors import MortorchError
+
+PACKAGED_CONFIG = "config"
+
+_STORED_CONFIG = "_own_config"
+_STORED_BLANKS = "_own_blanks"
+# The groups in which one choice has other keys than the next, so that two must never be merged.
+_EXCLUSIVE_GROUPS = ("model", "loss", "dynamics", "deviation_dynamics", "cohort_dynamics", "valuation", "adjust")
+# A file with all of these was written by a run, in any release.
+_KEYS_OF_A_RECORD = {"data", "model", "trainer", "ensemble", "intervals", "constraints", "output_dir", "fine_tune"}
+
+
+def with_own_config(words: list[str]) -> list[str]:
+    """The command line with which Hydra puts the named config file on top of the packaged config.
+
+    Left alone, Hydra would take the packaged config for any file called config.yaml, and would
+    use a file without a defaults list as if it were complete.
+    """
+    parser = argparse.ArgumentParser("mortorch", add_help=False, allow_abbrev=False)
+    for option in ("name", "dir", "path"):
+        parser.add_argument(f"--config-{option}", f"-c{option[0]}", dest=option)
+    # Hydra's -c must not pass for a short form of these.
+    parser.add_argument("--cfg", "-c")
+    given, rest = parser.parse_known_args(words)
+    if not (given.name or given.dir or given.path):
+        return words
+    rest += ["--cfg", given.cfg] if given.cfg else []
+    folder = Path(given.path or given.dir or ".").expanduser()
+    file = folder / Path(given.name or PACKAGED_CONFIG).expanduser()
+    file = file if file.suffix in (".yaml", ".yml") else file.with_name(f"{file.name}.yaml")
+    if not file.is_file():
+        return words
+    settings = _read(file)
+    is_record = "defaults" not in settings and set(settings) >= _KEYS_OF_A_RECORD
+    is_whole_tree = given.path and "defaults" in settings and PACKAGED_CONFIG not in settings["defaults"]
+    if is_whole_tree or not (given.name or given.path or is_record):
+        return words
+    if given.dir or given.path or "defaults" in settings:  # the folder may add choices to the groups
+        rest = ["--config-dir", str(Path(given.dir or file.parent).expanduser()), *rest]
+    if is_record:
+        settings = _replayed(settings, file, {word.partition("=")[0].rpartition("@")[2] for word in rest})
+    settings.setdefault("defaults", [PACKAGED_CONFIG, "_self_"])
+    ConfigStore.instance().store(_STORED_CONFIG, settings)
+    return ["--config-name", _STORED_CONFIG, *rest]
+
+
+def _read(file: Path) -> dict[str, Any]:
+    try:
+        settings = OmegaConf.to_container(OmegaConf.load(file))
+    except (yaml.YAMLError, UnicodeDecodeError) as error:
+        raise MortorchError(f"{file} is not valid YAML: {error}") from error
+    if not isinstance(settings, dict):
+        raise MortorchError(f"{file} must hold a mapping of settings, not a list")
+    return {str(key): value for key, value in settings.items()}
+
+
+def _replayed(record: dict[str, Any], file: Path, chosen_anew: Collection[str]) -> dict[str, Any]:
+    """A config that gives the recorded run. It holds only what differs from the defaults, as a user's would."""
+    record = _relinked(record)
+    if file.with_name("metrics.json").exists():  # a replay never replaces the run that it is compared with
+        record = {key: own for key, own in record.items() if key not in ("output_dir", "overwrite")}
+    model = _name_of(record["model"])
+    with initialize_config_module("mortorch.conf", version_base="1.3"):
+        defaults: Any = OmegaConf.to_container(compose(PACKAGED_CONFIG, [f"model={model}"] if model else []))
+    own = _differences({key: own for key, own in record.items() if key not in _EXCLUSIVE_GROUPS}, defaults)
+    replaced = [key for key in _EXCLUSIVE_GROUPS if key not in chosen_anew and record.get(key) != defaults[key]]
+    own |= {key: record.get(key) for key in replaced}
+    if "model" in replaced and model:
+        own["model"] = defaults["model"] | own["model"]  # with the keys that later releases have added
+    ConfigStore.instance().store(_STORED_BLANKS, dict.fromkeys(replaced))
+    return own | {"defaults": [PACKAGED_CONFIG, _STORED_BLANKS, {"override model": model}, "_self_"]}
+
+
+def _relinked(record: dict[str, Any]) -> dict[str, Any]:
+    """With the references to `output_dir` and `covariates` that were resolved when the file was written."""
+    folder = str(record["output_dir"])
+
+    def relink(key: object, value: Any) -> Any:
+        if isinstance(value, dict):
+            return {inner: relink(inner, own) for inner, own in value.items()}
+        if isinstance(value, list):
+            return [relink(key, own) for own in value]
+        is_inside = isinstance(value, str) and f"{value}/".startswith(f"{folder}/")
+        return "${output_dir}" + value.removeprefix(folder) if is_inside and "dir" in str(key) else value
+
+    record = record | {key: relink(key, record[key]) for key in ("trainer", "compare") if key in record}
+    if record["model"] and record["model"].get("covariates", ...) == record.get("covariates"):
+        record["model"] = record["model"] | {"covariates": "${covariates}"}
+    return record
+
+
+def _name_of(model: dict[str, Any] | None) -> str | None:
+    """The choice of `model` with this class and the most settings in common; None for a class of the user's."""
+    if not model:
+        return None
+    model = dict(with_released_paths(model))
+    agreement = {
+        name: sum(own == model.get(key) for key, own in settings.items())
+        for name in names_in("model")
+        if (settings := with_released_paths(settings_of("model", name))).get("_target_") == model.get("_target_")
+    }
+    return max(agreement, key=lambda name: agreement[name], default=None)
+
+
+def _differences(settings: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: _differences(own, defaults[key]) if isinstance(own, dict) and isinstance(defaults.get(key), dict) else own
+        for key, own in settings.items()
+        if key not in defaults or own != defaults[key]
+    }

@@ -1,0 +1,69 @@
+"""The command lines that resume a run after Ctrl-C or SIGTERM, and that repeat one."""
+
+import shlex
+import sys
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig, OmegaConf
+
+from mortorch._utils.termination import INTERRUPTED_STATUS, SigtermRaises, Terminated
+
+# The setting that leads back to the folder of the running command, whose default name holds the time.
+_way_back: dict[str, Path] = {}
+_typed_words: list[str] = []
+
+
+def remember_folder(key: str, folder: Path) -> None:
+    _way_back[key] = folder.absolute()
+
+
+class RememberSweep(Callback):
+    """Hydra calls it in the command's own process, in which a launcher may run no job."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        unresolved: Any = OmegaConf.to_container(config.hydra.sweep)
+        key = "output_dir" if unresolved["dir"] == "${expanduser:${output_dir}}" else "hydra.sweep.dir"
+        remember_folder(key, Path(str(config.hydra.sweep.dir)))
+
+
+@contextmanager
+def with_resume_hint(words: Sequence[str]) -> Iterator[None]:
+    """Exits with the status of the signal, after printing the command that continues the work."""
+    _way_back.clear()
+    _typed_words[:] = words
+    try:
+        with SigtermRaises():
+            yield
+    except KeyboardInterrupt:
+        print(f"interrupted{_hint(words)}", file=sys.stderr)
+        sys.exit(INTERRUPTED_STATUS)
+    except Terminated:
+        print(f"terminated by SIGTERM{_hint(words)}", file=sys.stderr)
+        raise
+
+
+def repeating_command(folder: Path) -> str:
+    """What was typed, for a new folder. A part of a sweep or of a comparison is repeated from its config.yaml."""
+    is_whole = folder in _way_back.values()
+    words = (
+        _without(_typed_words, {*_way_back, "overwrite"}) if is_whole else ["--config-name", f"{folder}/config.yaml"]
+    )
+    return shlex.join(["mortorch", *words])
+
+
+def _without(words: Sequence[str], keys: Collection[str]) -> list[str]:
+    return [word for word in words if word.partition("=")[0].lstrip("+") not in keys]
+
+
+def _hint(words: Sequence[str]) -> str:
+    if not _way_back:
+        return ""
+    kept = _without(words, _way_back)
+    # Hydra wants its overrides in one piece, and an option may follow them.
+    place = max((at + 1 for at, word in enumerate(kept) if "=" in word and not word.startswith("-")), default=len(kept))
+    kept[place:place] = [f"{key}={folder}" for key, folder in _way_back.items()]
+    return f"; to resume, run\n  {shlex.join(['mortorch', *kept])}"

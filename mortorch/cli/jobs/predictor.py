@@ -1,0 +1,108 @@
+"""How a run comes by its predictor: it trains the configured model, or loads a checkpoint."""
+
+from importlib import import_module
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from mortorch.api import load
+from mortorch.cli.config.settings import build, plain, split_of
+from mortorch.data import MortalityData
+from mortorch.errors import MortorchError, warn
+from mortorch.evaluation.splitting import Split
+from mortorch.evaluation.trial import fit_on, weighted
+from mortorch.procedures import Calibrated, TwoWindow
+from mortorch.training.fit import prepared
+from mortorch.training.fitted import Fitted
+from mortorch.training.neural.fitted import FittedEnsemble
+from mortorch.training.neural.merging import grow, merge
+from mortorch.training.options import Options
+
+
+def trains(config: DictConfig) -> bool:
+    return bool(not config.checkpoint or config.fine_tune)
+
+
+def reads_covariates(config: DictConfig) -> bool:
+    """Whether the run's model was fitted with covariates, or points to the key `covariates` in its config."""
+    if config.checkpoint:
+        return _checkpoint_of(config).with_covariates(str(config.covariates)) is not None
+    return bool(config.model) and "${covariates}" in OmegaConf.to_yaml(config.model)
+
+
+def model_of(config: DictConfig) -> Any:
+    """The configured model, or the fitted one of a checkpoint."""
+    _check_combination(config)
+    if config.checkpoint:
+        return _checkpoint_of(config)
+    _import_modules(config)
+    model = build(config.model)
+    if config.two_window is not None:
+        model = TwoWindow(model, config.two_window)
+    return model if config.intervals.conformal is None else Calibrated(model, **plain(config.intervals.conformal))
+
+
+def split_for(config: DictConfig, model: Any, data: MortalityData) -> Split:
+    """The run's split. Without `data.ages`, the checkpoint of a network takes the ages that it knows."""
+    if not config.checkpoint or config.data.ages is not None or not _has_network(model):
+        return split_of(config, data)
+    known = model.grid
+    first, last = known.ages[0], known.ages[-1]
+    has_others = data.ages[0] < first or data.ages[-1] > last
+    if not has_others or not any(first <= age <= last for age in data.ages):
+        return split_of(config, data, keep_ages=data.ages == known.ages and known.last_age is not None)
+    if known.last_age is None and data.grid.last_age is None and data.has_exposure and last in data.ages:
+        data = data.group_ages([age for age in data.ages if age <= last])
+    data = data.select(ages=(first, last))
+    if config.data.path is not None or model.grid.simulated or trains(config):
+        labels = data.grid.age_labels
+        warn(f"ages {labels[0]} to {labels[-1]} are used, as the checkpoint knows no others; data.ages sets a range")
+    return split_of(config, data, keep_ages=True)
+
+
+def _has_network(fitted: Any) -> bool:
+    """Whether it is a network, or calibrates or averages one."""
+    parts = [fitted.base] if hasattr(fitted, "base") else getattr(fitted, "parts", [])
+    return isinstance(fitted, FittedEnsemble) or any(map(_has_network, parts))
+
+
+def predictor_of(config: DictConfig, model: Any, split: Split, options: Options) -> Fitted:
+    fitted = fit_on(split, model, options) if trains(config) else model
+    if config.grow is None:
+        return fitted
+    counted, _ = prepared(split.train, weighted(split, split.train, options))
+    return grow(fitted, counted, config.grow, options.trainer)
+
+
+def _import_modules(config: DictConfig) -> None:
+    for module in plain(config.imports):
+        try:
+            import_module(module)
+        except ImportError as error:
+            raise MortorchError(f"imports: {error}") from error
+
+
+def _checkpoint_of(config: DictConfig) -> Fitted:
+    _import_modules(config)
+    paths = plain(config.checkpoint)
+    return merge([load(str(path)) for path in paths]) if isinstance(paths, list) else load(str(paths))
+
+
+def _check_combination(config: DictConfig) -> None:
+    """Refuses the settings that would have no effect."""
+    if not config.checkpoint:
+        if config.fine_tune or config.grow:
+            raise MortorchError("fine_tune and grow need checkpoint=...")
+        if config.covariates is not None and not reads_covariates(config):
+            raise MortorchError("this model does not read covariates=...; leave it out, or choose model=neural")
+        return
+    if config.two_window is not None:
+        raise MortorchError("two_window fits a model, which checkpoint= does not")
+    if config.intervals.conformal is not None:
+        raise MortorchError("conformal intervals need backtests that never saw later years; a checkpoint has seen them")
+    if not trains(config) and (config.data.origins or config.data.folds):
+        raise MortorchError("data.origins and data.folds train a model again, which checkpoint= does not")
+    if not trains(config) and config.validation is not None:
+        raise MortorchError("validation=... watches a model in training; with checkpoint= it needs fine_tune=true")
+    if config.covariates is not None and not reads_covariates(config):
+        raise MortorchError("the checkpoint's model was fitted without covariates; leave out covariates=...")

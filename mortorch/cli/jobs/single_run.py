@@ -1,0 +1,131 @@
+"""One model on one split: fit, forecast, score, write."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import pandas as pd
+from omegaconf import DictConfig
+
+from mortorch.api import CHECKPOINT
+from mortorch.cli.config.settings import data_of, options_of
+from mortorch.cli.jobs.interruption import repeating_command
+from mortorch.cli.jobs.predictor import model_of, predictor_of, split_for, trains
+from mortorch.cli.jobs.scoring import scores_of
+from mortorch.cli.messages import announced, noted_warnings
+from mortorch.cli.outputs.adjustment import adjusted, adjustment_input
+from mortorch.cli.outputs.folder import RunFolder
+from mortorch.cli.outputs.forecast_basis import Outlook, outlook_of
+from mortorch.cli.outputs.hparams import log_run
+from mortorch.cli.outputs.life_tables import check_life_expectancy, life_tables_of, write_run_workbook
+from mortorch.cli.outputs.opening_sentences import account_of
+from mortorch.cli.outputs.valuation import run_valuation
+from mortorch.data import MortalityData
+from mortorch.evaluation.ready_made import saw_scored_years
+from mortorch.evaluation.splitting import Split
+from mortorch.evaluation.trial import forecast_on
+from mortorch.forecast import Forecast
+from mortorch.forecast.checks import unchecked
+from mortorch.report.pages.run_report import run_report
+from mortorch.training.factor.fitted import FittedFactorModel
+from mortorch.training.factor.indices import projected_indices
+from mortorch.training.fitted import Fitted
+
+
+def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Sequence[str] = ()) -> dict[str, Any]:
+    """Returns the content of metrics.json."""
+    with noted_warnings() as notes:
+        options, model = options_of(config, folder.path), model_of(config)
+        split = split_for(config, model, data_of(config))
+        reading, adjust_to = announced(split.whole.reading, notes), adjustment_input(config)
+        if trains(config) and adjust_to is None:
+            check_life_expectancy(config, split.origin.grid)
+        started = time.perf_counter()
+        with unchecked():  # of all forecasts that a run makes, only the one that it writes is checked
+            fitted = predictor_of(config, model, split, options)
+        seconds = time.perf_counter() - started
+        # Saved first, so that a failure further on loses no training.
+        folder.clear()
+        fitted.save(folder.file(CHECKPOINT))
+
+        fitted, origin = with_covariates(config, fitted), _origin_of(config, fitted, split)
+        forecast, horizon = forecast_on(split, fitted, origin, intervals=options.intervals, seed=options.seed)
+        with unchecked():
+            scores, tables = scores_of(model, forecast, split, options, config.data.folds)
+            outlook = outlook_of(fitted, forecast, horizon, origin, split, options.intervals)
+            if adjust_to is not None:
+                outlook, scores["adjustment"], factors = adjusted(config, adjust_to, outlook)
+                tables |= factors
+            if config.valuation:
+                scores["valuation"], values = _valuation_of(config, outlook)
+                tables |= values
+            scores["life_expectancy"], life_tables = life_tables_of(config, outlook)
+            tables |= life_tables
+        if isinstance(fitted, FittedFactorModel):
+            tables["projected_indices"] = projected_indices(fitted, horizon, options.intervals, options.seed)
+        metrics = {
+            "model": name,
+            "overrides": list(overrides),
+            "data": "the checkpoint's data" if origin is None else repr(split.train),
+            "account": account_of(config, name, None if origin is None else split, fitted, forecast, seconds),
+            "level": forecast.level,
+            "command": repeating_command(folder.path),
+            "simulated": forecast.grid.simulated,
+            "fit": {"seconds": seconds} | fitted.summary,
+            "jump_off": dict(zip(forecast.populations, forecast.jump_off, strict=True)),
+            **scores,
+            "saw_test_years": bool(split.test) and saw_scored_years(forecast.trained_until, tables["errors"]),
+            "checks": [asdict(failure) for failure in forecast.checks],
+            "reading": reading,
+            "warnings": notes,
+        }
+        if config.workbook:
+            write_run_workbook(config, folder, metrics, outlook, tables.get("valuation"))
+        _write_results(config, folder, metrics, tables, fitted, outlook.forecast, split.shown)
+    return folder.finish(config, metrics)
+
+
+def with_covariates(config: DictConfig, fitted: Fitted) -> Fitted:
+    """A checkpoint takes the run's covariates, for the forecast and for those that a valuation makes."""
+    if not config.checkpoint or config.covariates is None:
+        return fitted
+    return fitted.with_covariates(str(config.covariates)) or fitted
+
+
+def _origin_of(config: DictConfig, fitted: Fitted, split: Split) -> MortalityData | None:
+    """The data to forecast from. Without data of the user's, a checkpoint forecasts the populations that it holds."""
+    own_data = not trains(config) and config.data.path is None and not fitted.grid.simulated and fitted.holds_data
+    return None if own_data else split.origin
+
+
+def _valuation_of(config: DictConfig, outlook: Outlook) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+    return run_valuation(
+        config.valuation,
+        outlook.fitted,
+        outlook.forecast,
+        outlook.origin,
+        outlook.horizon,
+        outlook.intervals,
+        extend=config.horizon is None,
+    )
+
+
+def _write_results(
+    config: DictConfig,
+    folder: RunFolder,
+    metrics: dict[str, Any],
+    scores: dict[str, pd.DataFrame],
+    fitted: Fitted,
+    forecast: Forecast,
+    data: MortalityData,
+) -> None:
+    tables = {"forecast": forecast.to_frame()}
+    if forecast.variances:
+        tables["variances"] = forecast.grid.to_frame(forecast.projected, **forecast.variances)
+    folder.write_tables(tables | scores)
+    parameters = fitted.tables()
+    folder.write_tables(parameters, "parameters/")
+    if config.report:
+        folder.write_text("report.html", run_report(metrics, fitted, forecast, data, tables | scores | parameters))
+    log_run(config, metrics, folder.target)

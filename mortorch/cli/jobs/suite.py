@@ -1,0 +1,212 @@
+"""A suite from the command: its entries, its training sets for other tools, and its files."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
+
+import pandas as pd
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+from torch import nn
+
+from mortorch.cli.config.entries import entry_configs, outside_entries, replayable
+from mortorch.cli.config.settings import model_label, options_of, plain
+from mortorch.cli.jobs.interruption import repeating_command
+from mortorch.cli.jobs.predictor import model_of
+from mortorch.cli.messages import noted_warnings
+from mortorch.cli.outputs.folder import RunFolder
+from mortorch.data import MortalityData, simulate
+from mortorch.errors import MortorchError, listing
+from mortorch.evaluation.comparison import OWN_TASK_SETTINGS
+from mortorch.evaluation.ranking.export import without_empty_columns
+from mortorch.evaluation.ranking.table import check_ranking
+from mortorch.evaluation.suites import Suite, training_sets
+from mortorch.evaluation.suites.board import board_of
+from mortorch.evaluation.suites.results import SuiteResult, read_result, result_files
+from mortorch.evaluation.suites.running import Entry, run_entries
+from mortorch.models import Neural
+from mortorch.report.pages.run_report import comparison_report
+from mortorch.report.summary import leaderboard_text
+from mortorch.report.tables import beside_published, to_latex, to_markdown
+from mortorch.training.fit import Model
+from mortorch.training.fitted import Fitted
+from mortorch.training.options import Intervals, Options
+
+_METRIC_OF_A_RUN = "mdape"  # the default of `metric`, which gives way to that of the suite
+_PRINTED = "model crps skill skill_lower skill_upper win_rate in_set coverage_95 log_mae mdape e0_mae".split()
+_ALSO_PRINTED = ("seeds", "missing", "saw_test_years")
+_FREE_DATA_KEYS = ("path", *OWN_TASK_SETTINGS)
+_NOT_OF_AN_ENTRY = tuple(
+    "suite model= checkpoint= output_dir overwrite report compare launcher metric data.path imports "
+    "trainer.progress trainer.resume_dir trainer.save_every".split()
+)
+_OPEN_TITLES = {"protocol": "The protocol's own figures"}
+_FOLDED_TITLES = {"scores_by_origin": "Scores by origin", "scores_by_age_band": "Scores by age band"}
+
+
+def run_suite(config: DictConfig, folder: RunFolder, overrides: Sequence[str]) -> None:
+    """Runs what is not done yet. The folder may hold the results of other entries too."""
+    suite = Suite.of(plain(config.suite))
+    _check_settings(config, folder)
+    with noted_warnings() as notes:
+        data = _data_of(config, suite)
+        rounds = suite.rounds(data)
+        record: dict[str, Any] = {"simulated": data.grid.simulated, "reading": data.reading and data.reading.to_dict()}
+        if config.suite.export:
+            folder.write_tables(training_sets(rounds))
+            prints = {own.origin: own.fingerprint for own in rounds}
+            folder.finish(config, record | {"suite": suite.name, "fingerprints": prints, "warnings": notes})
+            print(f"Forecast the rows of cells.csv from train_ORIGIN.csv; then: suite={suite.name} compare=[FILE.csv]")
+            return
+        entries = _entries(config, suite, overrides)
+        results, failures = run_entries(suite, rounds, entries, folder.target, config.overwrite, _announce)
+    _write(config, folder, results, notes, record, finish=not failures, data=data)
+    folder.raise_if_any(failures)
+
+
+def holds_suites(config: DictConfig) -> bool:
+    return bool(result_files(Path(str(config.gather))))
+
+
+def gather_suites(config: DictConfig, folder: RunFolder) -> None:
+    """One leaderboard of all results below a folder. Every job of a sweep has run the baseline, which counts once."""
+    results = {
+        (own.label, own.origin, own.identity, own.data): own
+        for own in map(read_result, result_files(Path(str(config.gather))))
+    }
+    _write(
+        config, folder, list(results.values()), [], {"simulated": any(own.simulated for own in results.values())}, True
+    )
+
+
+def _announce(step: str) -> None:
+    print(f"{step} ...", file=sys.stderr)
+
+
+def _check_settings(config: DictConfig, folder: RunFolder) -> None:
+    check_ranking(config.metric, config.compare_by)
+    given = [f"data.{key}" for key, own in plain(config.data).items() if own and key not in _FREE_DATA_KEYS]
+    given += [key for key in ("horizon", "valuation", "grow", "study") if config[key]]
+    if given:
+        raise MortorchError(
+            f"a suite fixes its data and its scores, so {listing(given)} cannot take effect; "
+            "for a benchmark of your own, change the keys under suite, such as suite.origins"
+        )
+    if not config.overwrite and "suite" not in (folder.metrics() or {"suite": None}):
+        raise MortorchError(f"{folder.path} holds a finished run; choose another output_dir or add overwrite=true")
+
+
+def _data_of(config: DictConfig, suite: Suite) -> MortalityData:
+    if config.data.path is not None:
+        return suite.read(str(config.data.path))
+    if suite.published:
+        raise MortorchError(f"suite={suite.name} needs data.path=... with HMD data")
+    return simulate()
+
+
+def _entries(config: DictConfig, suite: Suite, overrides: Sequence[str]) -> dict[str, Entry]:
+    """A single model is labelled with its settings, so that the jobs of a sweep can be told apart."""
+    words = [word for word in overrides if not word.lstrip("+~").startswith(_NOT_OF_AN_ENTRY)]
+    entries = {}
+    if config.suite.model:
+        entries[" ".join([config.suite.model, *words])] = _entry(config, _own_model(config.suite.model), words, suite)
+    if config.compare:
+        level = Options(intervals=Intervals(config.intervals.level))
+        entries |= {label: Entry(own, level, overrides=[label]) for label, own in outside_entries(config).items()}
+        for label, own in entry_configs(config, overrides).items():
+            entries[label] = _entry(own, model_of(own), [*label.split(), *words], suite)
+    elif not entries:
+        words = [model_label(config), *words]
+        entries[" ".join(words)] = _entry(config, model_of(config), words, suite)
+    return entries
+
+
+def _entry(config: DictConfig, model: Any, words: Sequence[str], suite: Suite) -> Entry:
+    options = options_of(config, Path())
+    trainer = options.trainer.with_arguments(log_dir=None, resume_dir=config.trainer.resume_dir)
+    task = {key: own for key in OWN_TASK_SETTINGS if (own := plain(config.data[key]))}
+    chosen = [word.partition("=")[0].removeprefix("model.") for word in words]
+    model = suite.as_published(words[0], model, chosen) if words else model
+    words = [str(config.suite.model), *words] if config.suite.model else words
+    return Entry(model, options.with_arguments(trainer=trainer), task, words, bool(config.fine_tune))
+
+
+def _own_model(path: str) -> Any:
+    """What an import path names: an nn.Module class, a model, or a class or function that makes one."""
+    try:
+        found = resolve_name(path)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise MortorchError(f"suite.model={path} cannot be imported: {error}") from error
+    if isinstance(found, Model | Fitted):
+        return found
+    if isinstance(found, type) and issubclass(found, nn.Module) and not issubclass(found, Model):
+        return Neural(found)
+    if not callable(found):
+        raise MortorchError(f"suite.model={path} must be a model, an nn.Module class or a function that makes a model")
+    return found()
+
+
+def _write(
+    config: DictConfig,
+    folder: RunFolder,
+    results: Sequence[SuiteResult],
+    notes: list[str],
+    record: dict[str, Any],
+    finish: bool,
+    data: MortalityData | None = None,
+) -> None:
+    suite = Suite.of(results[0].suite)
+    on_command_line = any(word.startswith("metric=") for word in HydraConfig.get().overrides.task)
+    metric = config.metric if on_command_line or config.metric != _METRIC_OF_A_RUN else None
+    with noted_warnings() as found:
+        board = board_of(results, metric, config.compare_by)
+    tables = {"leaderboard": beside_published(board, {})} | board.tables
+    wanted = [metric or suite.metric]
+    shown = {"leaderboard": tables["leaderboard"].filter(dict.fromkeys([*_PRINTED, *wanted, *_ALSO_PRINTED]))}
+    if "protocol" in tables:
+        shown["protocol"] = tables["protocol"] = _beside_all_published(tables["protocol"], suite)
+    print(
+        ("Simulated data\n" if record["simulated"] else "")
+        + "\n\n".join(leaderboard_text(own, own.columns) for own in shown.values())
+    )
+    folder.clear()
+    folder.write_tables(tables)
+    for name in shown:
+        folder.write_text(f"{name}.md", to_markdown(tables[name]))
+        folder.write_text(f"{name}.tex", to_latex(tables[name]))
+    notes = [*notes, *found, *(f"{own.label} from {own.origin}: {note}" for own in results for note in own.notes)]
+    if config.report:
+        more, details = (
+            {title: without_empty_columns(tables[name]) for name, title in titles.items() if name in tables}
+            for titles in (_OPEN_TITLES, _FOLDED_TITLES)
+        )
+        page = comparison_report(
+            tables,
+            board.errors,
+            notes,
+            record["simulated"],
+            groups=board.groups,
+            more=more,
+            details=details,
+            wanted=wanted,
+            data=data,
+            level=config.intervals.level,
+            command=repeating_command(folder.path),
+        )
+        folder.write_text("report.html", page)
+    if finish:
+        described = {"suite": suite.name, "fingerprints": board.fingerprints, "models": list(board.errors)}
+        folder.finish(config, record | described | {"warnings": notes}, replayable(config))
+
+
+def _beside_all_published(ours: pd.DataFrame, suite: Suite) -> pd.DataFrame:
+    """Published rows stand below ours, and at the end where we have not run the model."""
+    table = beside_published(ours.set_index("model"), suite.published)
+    rest = [
+        {"model": name, "source": "published", **own}
+        for name, own in suite.published.items()
+        if name not in set(ours["model"])
+    ]
+    return pd.concat([table, pd.DataFrame(rest)], ignore_index=True) if rest else table

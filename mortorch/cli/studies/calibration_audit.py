@@ -1,0 +1,141 @@
+"""Audits plain and calibrated intervals on the years after several origins."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import pandas as pd
+
+from mortorch.cli.studies.audit_scores import PENSION_AGE, SIZES, audit_scores
+from mortorch.cli.studies.study import Study
+from mortorch.data import MortalityData
+from mortorch.errors import MortorchError, as_list, check_count, listing, warn
+from mortorch.evaluation.backtest import forecast_from
+from mortorch.forecast import Forecast
+from mortorch.procedures import Calibrated
+from mortorch.procedures.search import silently
+from mortorch.report.pages.page import Sections
+from mortorch.training.fit import Model, resolved
+from mortorch.training.fitted import Findings
+from mortorch.training.options import Options
+from mortorch.training.storage import checkpoint
+from mortorch.uncertainty import age_bands
+
+_VARIANT = ["model", "intervals"]
+
+
+def audit(
+    study: Study,
+    models: list[str],
+    last_years: dict[str, int],
+    origins: list[int],
+    horizon: int,
+    first_year: int,
+    history: int,
+    paths: int,
+) -> Sections:
+    """`last_years` holds the number of last years that a model is fitted to, unless it takes all.
+
+    A population takes part if it has data in each of the `history` years up to every origin.
+    """
+    for name, value, least in (("horizon", horizon, 4), ("history", history, 1), ("paths", paths, 40)):
+        check_count(f"study.{name}", value, least)
+    as_list("study.models", models)
+    as_list("study.origins", origins)
+    data = _audited(study.data, origins, horizon, first_year, history)
+    folder = Path(study.config.trainer.resume_dir or Path(study.config.output_dir, "resume")).absolute()
+    trainer = replace(study.options.trainer, resume_dir=str(folder))
+    rows: Findings = {}
+    for name in models:
+        window = last_years.get(name)
+        scores_from = _auditor(name, window, data, horizon, paths, replace(study.options, trainer=trainer).within(name))
+        for origin in origins:
+            settings = [name, window, origin, horizon, paths, data, study.options]
+            file = folder / f"{name}_{origin}_{checkpoint.fingerprint(settings)[:16]}.safetensors"
+            if not file.exists():
+                checkpoint.write(file, scores_from(origin))
+            for intervals, tables in checkpoint.read(file).items():
+                for table, own in tables.items():
+                    labels = {"model": name, "intervals": intervals, "origin": origin}
+                    rows.setdefault(table, []).extend(labels | row for row in own)
+    setting = {
+        "populations": len(data.populations),
+        "origins": listing(origins),
+        "horizon": horizon,
+        "level": study.options.intervals.level,
+        "paths": paths,
+        "members of a network": study.options.ensemble.size or "its default",
+    }
+    return {"Setting": pd.DataFrame([setting])} | _sections(*(pd.DataFrame(own) for own in rows.values()))
+
+
+def _audited(data: MortalityData, origins: list[int], horizon: int, first_year: int, history: int) -> MortalityData:
+    data.require_exposure("the audit")
+    data.grid.require_single_years("the audit")
+    first, last = min(origins) - history + 1, max(origins) + horizon
+    if data.ages[0] > 0 or data.ages[-1] < PENSION_AGE + horizon:
+        raise MortorchError(
+            f"the audit needs the ages 0-{PENSION_AGE + horizon} at least, unlike {data}; set data.ages"
+        )
+    if max(data.years[0], first_year) > first or data.years[-1] < last:
+        raise MortorchError(
+            f"the audit needs the years {first}-{last}, but has {max(data.years[0], first_year)}-{data.years[-1]}; "
+            "change study.origins, study.history or study.first_year"
+        )
+    complete = data.select(years=(first, max(origins))).mask.any(1).all(1).tolist()
+    kept = [name for name, whole in zip(data.populations, complete, strict=True) if whole]
+    if not kept:
+        raise MortorchError(f"no population has all of the years {first}-{max(origins)}; lower study.history")
+    if left_out := [name for name in data.populations if name not in kept]:
+        warn(f"left out of the audit, since they lack some of the years {first}-{max(origins)}: {listing(left_out)}")
+    return data.select(kept, years=(first_year, last))
+
+
+def _auditor(
+    name: str, window: int | None, data: MortalityData, horizon: int, paths: int, options: Options
+) -> Callable[[int], dict[str, Findings]]:
+    """Scores a model from an origin, plain and calibrated. Origins and backtests of one year share a fit."""
+    model, options = resolved(name, data, options)
+    assert isinstance(model, Model)
+
+    @cache
+    def forecast_of(origin: int) -> Forecast:
+        with silently():
+            return forecast_from(model, data, origin, horizon, options, window)
+
+    def scores_from(origin: int) -> dict[str, Findings]:
+        known = data.select(years=(data.years[0], origin))
+        calibrated = Calibrated(model, horizon, last_years=window)
+        backtests = [forecast_of(year) for year in calibrated.origin_years(known)]
+        calibration, _ = calibrated.learn(backtests, known, options)
+        plain = forecast_of(origin)
+        with silently():
+            forecasts = {"plain": plain, "calibrated": calibration.applied_to(plain)}
+            return {kind: audit_scores(own, data, paths, options.seed) for kind, own in forecasts.items()}
+
+    return scores_from
+
+
+def _sections(cells: pd.DataFrame, values: pd.DataFrame, correlations: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    sections: dict[str, pd.DataFrame] = {}
+    for by, title, labels in (("ages", "age band", age_bands.LABELS), ("size", "population size", tuple(SIZES))):
+        own = cells[cells["by"] == by]
+        weighted = own.assign(coverage=own["coverage"] * own["count"], width=own["width"] * own["count"])
+        sums = weighted.groupby([*_VARIANT, "group"], sort=False)[["coverage", "width", "count"]].sum()
+        for column, meaning in (("coverage", "of observed rates"), ("width", "median, as a share of the rate")):
+            table = (sums[column] / sums["count"]).unstack(sort=False)
+            present = [label for label in labels if label in table]
+            sections[f"{column.capitalize()} by {title}: {meaning}"] = table[present].reset_index()
+
+    def summarised(*more: str) -> pd.DataFrame:
+        groups = values[values["quantity"] != "portfolio"].groupby([*_VARIANT, "quantity", *more], sort=False)
+        return groups.agg(coverage=("covered", "mean"), width=("width", "median")).reset_index()
+
+    portfolio = values[values["quantity"] == "portfolio"].drop(columns=["quantity", "lead"])
+    sections["Values: coverage and median width of life expectancies and annuities"] = summarised("lead")
+    sections["Portfolio: one annuity in each population"] = portfolio
+    if len(correlations):
+        means = correlations.groupby([*_VARIANT, "between"], sort=False)[["paths", "real"]].mean()
+        sections[f"Correlations: of the yearly changes of life expectancy at {PENSION_AGE}"] = means.reset_index()
+    return sections | {"Cells by origin": cells, "Values by origin": summarised("lead", "origin")}

@@ -1,0 +1,1 @@
+"""From the cells that the readers found to deaths and exposures on one grid."""

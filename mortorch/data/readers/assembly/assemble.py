@@ -1,0 +1,129 @@
+"""Puts the cells of all files on one grid."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from mortorch._utils import limits
+from mortorch.data.grid import Grid
+from mortorch.data.mortality_data import MortalityData
+from mortorch.data.readers.assembly.common_axes import age_groups, periods, with_common_ages
+from mortorch.data.readers.assembly.conversion import Converted, as_counts, as_rates
+from mortorch.data.readers.assembly.gaps import matched_part
+from mortorch.data.readers.assembly.head_counts import counts_as_exposures, without_spare_counts
+from mortorch.data.readers.assembly.sheets import Sheets
+from mortorch.data.readers.cells import AT_RISK, HEAD_COUNTS, RATIOS
+from mortorch.data.readers.cells import Cells as Cells
+from mortorch.data.readers.selection import Wanted
+from mortorch.data.reading import Log
+from mortorch.errors import MortorchError, by_number, listed, listing
+
+
+def assemble(
+    parts: Sequence[Cells], simulated: bool = False, log: Log | None = None, wanted: Wanted | None = None
+) -> MortalityData:
+    """Deaths and central exposures in the wanted ages and years. `log` is told of every approximation."""
+    log, wanted = log or Log(), wanted or Wanted()
+    populations = [without_spare_counts(own, log) for own in _usable_populations(parts, wanted, log)]
+    populations = with_common_ages(_in_wanted_years(populations, wanted), log)
+    grid = _grid(populations, simulated)
+    lacking = [own[0].population for own in populations if len(_kinds(own)) == 1]
+    if 0 < len(lacking) < len(populations):
+        log.note(
+            f"{listed(lacking, 'has', 'have')} rates only, so the exposures of the other populations are not used", True
+        )
+    sheets = [Sheets(grid, counts_as_exposures(own, grid, log)) for own in populations]
+    converted = [as_rates(own, log) if lacking else as_counts(own, log) for own in sheets]
+    _report(dict(zip(grid.populations, converted, strict=True)), log)
+    deaths, exposure = np.stack([own.deaths for own in converted]), np.stack([own.exposure for own in converted])
+    advice = "; a group is read only if data.ages holds all its ages" * (wanted.ages is not None)
+    ages, years = matched_part(sheets, deaths, exposure, not lacking, advice, log)
+    recorded = torch.from_numpy(~np.isnan(deaths + exposure))
+    data = MortalityData(grid, torch.from_numpy(deaths), torch.from_numpy(exposure), recorded, not lacking)
+    if (ages.stop - ages.start, years.stop - years.start) != grid.shape[1:]:
+        data = data.select(
+            ages=(grid.ages[ages][0], grid.ages[ages][-1]), years=(grid.years[years][0], grid.years[years][-1])
+        )
+    return data.select(ages=wanted.ages, years=wanted.years) if wanted.ages or wanted.years else data
+
+
+def _kinds(parts: Sequence[Cells]) -> set[str]:
+    """Which of deaths, exposures and rates the parts give, in whatever form."""
+    held = {part.quantity for part in parts}
+    return {"exposures" if name in AT_RISK else "rates" if name in RATIOS else name for name in held}
+
+
+def _usable_populations(parts: Sequence[Cells], wanted: Wanted, log: Log) -> list[list[Cells]]:
+    by_population: dict[str, list[Cells]] = defaultdict(list)
+    for part in parts:
+        by_population[part.population].append(part)
+    halves = {name: own for name, own in by_population.items() if _kinds(own) in ({"deaths"}, {"exposures"})}
+    if not halves:
+        return list(by_population.values())
+    # An office's tables of deaths and of the population seldom cover just the same places.
+    if wanted.countries is None and len(halves) < len(by_population):
+        usable = [own for name, own in by_population.items() if name not in halves]
+        if any(part.quantity in HEAD_COUNTS for own in usable for part in own):
+            lack, are = listed(halves, "lacks", "lack"), by_number(len(halves), "is", "are")
+            log.note(f"{lack} either deaths or population counts, and {are} left out", warn=True)
+            return usable
+    name, own = next(iter(halves.items()))
+    has, needs = ("deaths", "exposures") if own[0].quantity == "deaths" else ("exposures", "deaths")
+    others = [other for other, theirs in halves.items() if _kinds(theirs) == {needs}]
+    columns = [column for column in log.reading().columns if column.source == own[0].source]
+    unused = [column.column for column in columns if column.role == "unused"]
+    raise MortorchError(
+        f"{own[0].source}: {name} has {'population counts' if own[0].quantity in HEAD_COUNTS else has} but neither "
+        f"{needs} nor rates; give a folder or table that holds both"
+        + f" under one name and sex (there are {needs} for {listing(others)})" * bool(others)
+        + "; if the files give no exposures by sex, use data.sexes=[total]" * (has == "deaths" and bool(wanted.sexes))
+        + (_advice_on_unused(unused, needs) if unused and not others else "")
+    )
+
+
+def _advice_on_unused(columns: Sequence[str], needs: str) -> str:
+    role = "exposure" if needs == "exposures" else needs
+    return (
+        f"; if an unused column ({listing(map(repr, columns))}) holds the {needs}, "
+        f"name it, as in data.columns={{{role}:{columns[0]}}}"
+    )
+
+
+def _in_wanted_years(populations: list[list[Cells]], wanted: Wanted) -> list[list[Cells]]:
+    """Drops the years on each side that a reader kept in case the cells were population counts."""
+    if wanted.years is not None:
+        populations = [
+            [part.only(wanted.keeps_years(part.years, part.quantity)) for part in own] for own in populations
+        ]
+    if not any(len(part.values) for own in populations for part in own if part.quantity not in HEAD_COUNTS):
+        ranges = {"ages": wanted.ages, "years": wanted.years}
+        chosen = " and ".join(f"{axis} {ends[0]}-{ends[1]}" for axis, ends in ranges.items() if ends)
+        raise MortorchError(f"no data for {chosen or 'the chosen populations'}; see what there is without that choice")
+    return populations
+
+
+def _grid(populations: list[list[Cells]], simulated: bool) -> Grid:
+    """Population counts add no year: the last of them only closes the year before."""
+    parts = [part for own in populations for part in own]
+    ages, last_age = age_groups(parts)
+    years, step = periods([part for part in parts if part.quantity not in HEAD_COUNTS])
+    grid = Grid(tuple(own[0].population for own in populations), ages, years, last_age, step, simulated)
+    limits.check_limit("the number of cells", int(np.prod(grid.shape)), limits.CELLS, "; select fewer populations")
+    return grid
+
+
+def _report(converted: dict[str, Converted], log: Log) -> None:
+    if estimated := sum(own.estimated for own in converted.values()):
+        log.note(
+            f"exposures are deaths / rate; in cells without deaths ({estimated}) they are estimated from the "
+            "neighbouring cells of the same cohort or age"
+        )
+    if factors := {name: own.disagreement for name, own in converted.items() if own.disagreement is not None}:
+        log.note(
+            f"deaths, exposures and rates disagree for {listing(factors)}: the rates are about "
+            f"{next(iter(factors.values())):.4g} times deaths / exposure. Deaths and exposures are used; "
+            "if one of them is in another unit or is something else, set data.unit or data.columns",
+            warn=True,
+        )

@@ -1,0 +1,1 @@
+"""From a path to raw tables: archives, encodings, separators and binary formats."""

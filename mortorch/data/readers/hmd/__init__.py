@@ -1,0 +1,1 @@
+"""Reads the text files of the Human Mortality Database."""

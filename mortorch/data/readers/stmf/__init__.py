@@ -1,0 +1,1 @@
+"""Reads the weekly deaths of the Short-Term Mortality Fluctuations series."""

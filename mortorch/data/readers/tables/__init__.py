@@ -1,0 +1,1 @@
+"""Finds out what the rows and columns of any table mean."""

@@ -1,0 +1,255 @@
+"""Decides what a table means, from all evidence: settings first, then columns, then title, then file name."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from mortorch.data.readers.cells import HEAD_COUNTS, RATIOS
+from mortorch.data.readers.files.table import Table
+from mortorch.data.readers.labels import parse_date, parse_sex, tidy
+from mortorch.data.readers.settings import Settings
+from mortorch.data.readers.tables.columns import Found, find_columns
+from mortorch.data.readers.tables.headers import header_of
+from mortorch.data.readers.tables.vocabulary import Phrase, factor_of, family_of, phrase_of
+from mortorch.data.reading import Log
+from mortorch.errors import MortorchError, listing
+
+_LONGEST_NOTE_ON_UNITS = 100
+_CLAUSE_END = re.compile(r"\n|;|[,.](?!\d)|\band\b")
+# Words of a file's name that are never part of its population's name.
+_NO_NAME = re.compile(
+    r"(sheet|tabelle|feuille?|hoja)\d*|period|\dx\d+|initial|central|[dem](xt?)?|(deaths?|mortality)?rates?"
+    r"|n?deaths?(counts?)?|numberofdeaths|(initial|central)?expo(sures?)?|exposuretorisk|personyears"
+)
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A column of numbers. `factor` brings them to units of 1; `rows` picks them by the label in another column."""
+
+    column: Any
+    quantity: str
+    sex: str | None = None
+    factor: float = 1.0
+    rows: tuple[Any, Any] | None = None
+    by_unit_column: bool = False
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """`labels` holds the column of each role but the quantities. `sex` and `country` serve where no column does."""
+
+    labels: Mapping[str, Any]
+    measures: list[Measure]
+    spare: list[Any] = field(default_factory=list)
+    sex: str | None = None
+    country: str | None = None
+
+
+@dataclass(frozen=True)
+class _Text:
+    kind: str
+    text: str
+    phrase: Phrase
+
+    def __str__(self) -> str:
+        return f"{self.kind} {' '.join(self.text.split())[:80]!r}"
+
+
+def decide(table: Table, settings: Settings, log: Log) -> Meaning:
+    """Every decision goes into the log. One that is weak or contested gives a warning there."""
+    title = _Text("title", table.title, phrase_of(table.title))
+    name = _Text("file name", table.name, phrase_of(table.name, "sex"))
+    _refuse_cohorts(table, title, name, log)
+    texts = [title] if table.country else [title, name]  # an office names its files by number
+    found = find_columns(
+        table, settings, log, next((own.phrase.quantity for own in texts if own.phrase.quantity), None)
+    )
+    measures = []
+    for own in found.values:
+        own = _with_quantity(own, table, found.labels, settings, texts, log)
+        scale, evidence = _scale(own, found.values, table, settings, texts, log)
+        unit = "" if scale == 1 else f"{'per' if own.quantity in RATIOS else 'in units of'} {scale:.0f}"
+        column = own.column if own.rows is None else f"{own.column} where {own.rows[0]} is {own.rows[1]}"
+        log.column(table.source, str(column), own.quantity, unit, own.evidence + evidence * bool(unit))
+        by_column = own.has_unit_column and not evidence
+        measures.append(Measure(own.column, own.quantity, own.sex, factor_of(own.quantity, scale), own.rows, by_column))
+    _report_unused_units(table, title, measures, settings, log)
+    sex = _sex(table, found.labels, measures, settings, texts, log)
+    by_columns = all(own.quantity for own in found.values)
+    return Meaning(found.labels, measures, found.spare, sex, table.country or _country(name, by_columns))
+
+
+def _refuse_cohorts(table: Table, title: _Text, name: _Text, log: Log) -> None:
+    stated = re.search(r"\(cohort|by (birth )?cohort|\bcohort (life|death|mortality|rate)", title.text.lower())
+    if stated or "cohort" in name.phrase.tags:
+        raise MortorchError(f"{table.source} is arranged by birth cohort, and models need period data")
+    if "birth year" in title.phrase.tags:
+        log.note(
+            f"{table.source} counts by year of birth, so its ages are those reached at the end of the year: half a "
+            "year more than completed ages, and age 0 is half a cohort. The other files must count in the same way",
+            warn=True,
+        )
+
+
+def _with_quantity(
+    own: Found, table: Table, labels: Mapping[str, Any], settings: Settings, texts: list[_Text], log: Log
+) -> Found:
+    speaking = [text for text in texts if text.phrase.quantity]
+    if not own.quantity and settings.quantity:
+        own = replace(own, quantity=settings.quantity, evidence="settings")
+    elif not own.quantity and speaking:
+        own = replace(own, quantity=speaking[0].phrase.quantity or "", evidence=str(speaking[0]))
+        for other in speaking[1:]:
+            if not _agree(own.quantity, other.phrase.quantity or ""):
+                _contested(table, log, own, other, "data.quantity")
+    elif not own.quantity:
+        raise MortorchError(
+            f"{table.source}: none of the columns {listing(table.shown_columns, 12)} is known to hold deaths, "
+            "exposure or rate; use data.columns or data.quantity, or name the file or sheet Deaths, Exposures or Mx"
+        )
+    elif own.evidence != "settings":
+        own = _against_texts(own, table, settings, speaking, log)
+    return _with_timing(own, table, labels, settings, texts, log) if own.quantity == "population" else own
+
+
+def _agree(first: str, second: str) -> bool:
+    """A bare word such as "rate" does not contradict a more definite one."""
+    return first == second or second == "population" or (first == "population" and second in HEAD_COUNTS)
+
+
+def _against_texts(own: Found, table: Table, settings: Settings, speaking: list[_Text], log: Log) -> Found:
+    """A column that says just "rate" or "exposure" leaves its kind to data.quantity, or to a title that states it."""
+    given = settings.quantity
+    if given and given != own.quantity and family_of(given) == family_of(own.quantity) and own.alone:
+        return replace(own, quantity=given, evidence="settings")
+    for text in speaking:
+        stated = text.phrase.quantity or ""
+        if _agree(own.quantity, stated) or family_of(stated) != family_of(own.quantity) or not own.alone:
+            continue
+        if stated in ("probability", "initial_exposure") and not own.phrase.is_definite and text.kind == "title":
+            return replace(own, quantity=stated, evidence=f"{own.evidence} and {text}")
+        if text.phrase.is_definite:
+            _contested(table, log, own, text, "data.columns")
+    return own
+
+
+def _contested(table: Table, log: Log, own: Found, other: _Text, setting: str) -> None:
+    log.note(
+        f"{table.source}: read as {own.quantity} because of its {own.evidence}, although its {other} says "
+        f"{other.phrase.quantity}; {setting} settles it",
+        warn=True,
+    )
+
+
+def _with_timing(
+    own: Found, table: Table, labels: Mapping[str, Any], settings: Settings, texts: list[_Text], log: Log
+) -> Found:
+    if settings.quantity in HEAD_COUNTS:
+        return replace(own, quantity=settings.quantity or "", evidence="settings")
+    days = {date[1] for label in table.frame[labels["year"]].unique() if (date := parse_date(label))}
+    if len(days) > 1:
+        raise MortorchError(f"{table.source}: the population is counted on different days of the year; keep one")
+    stated = [(days.pop(), "its dates")] if days else []
+    stated += [(text.phrase.timing, str(text)) for text in texts if text.phrase.timing]
+    stated += [(table.office.timing, table.office.name)] if table.office.timing else []
+    if not stated:
+        log.note(
+            f"{table.source}: nothing says on which day the population is counted, so it is taken as mid-year; "
+            "set data.quantity to population_mid, population_start (1 January) or population_end (31 December)",
+            warn=True,
+        )
+    timing, evidence = stated[0] if stated else ("mid", "a guess")
+    return replace(own, quantity=f"population_{timing}", evidence=f"{own.evidence}; the day from {evidence}")
+
+
+def _scale(
+    own: Found, values: list[Found], table: Table, settings: Settings, texts: list[_Text], log: Log
+) -> tuple[float, str]:
+    """The 1000 of "per 1000" or "in thousands", and the evidence for it."""
+    counted = {family_of(other.quantity) for other in values if other.quantity} - {"rate"}
+    if (given := settings.scale_of(own.quantity, several_counts=len(counted) > 1)) is not None:
+        return given, "; unit from settings"
+    if own.has_unit_column and not own.phrase.scale:
+        return 1.0, ""
+    stated = [(own.phrase.scale, "its name")] if own.phrase.scale else []
+    for text, clause in _clauses(table, texts):
+        if _concerns(clause, own.quantity):
+            stated.append((clause.scale or 1.0, str(text)))
+            vague = clause.quantity is None and len(counted) > 1 and own.quantity not in RATIOS
+            if len(stated) == 1 and (vague or text.kind == "file name"):
+                log.note(
+                    f"{table.source}: the unit of {own.quantity} is taken from the {text}; data.unit settles it", True
+                )
+    if table.office.count_scale and own.quantity not in RATIOS:
+        stated.append((table.office.count_scale, table.office.name))
+    if len({scale for scale, _ in stated}) > 1:
+        log.note(
+            f"{table.source}: the units of {own.quantity} disagree, and that from {stated[0][1]} is used; "
+            "data.unit settles it",
+            warn=True,
+        )
+    return (stated[0][0], f"; unit from {stated[0][1]}") if stated else (1.0, "")
+
+
+def _clauses(table: Table, texts: list[_Text]) -> Iterator[tuple[_Text, Phrase]]:
+    """The parts of title, notes and name that state a unit."""
+    notes = [_Text("note", note, phrase_of(note)) for note in table.notes if len(note) <= _LONGEST_NOTE_ON_UNITS]
+    for text in [texts[0], *notes, *texts[1:]]:
+        for clause in map(phrase_of, _CLAUSE_END.split(text.text)):
+            if clause.scale:
+                yield text, clause
+
+
+def _concerns(clause: Phrase, quantity: str) -> bool:
+    if clause.quantity and not ("per" in clause.tags and quantity in RATIOS):
+        return family_of(clause.quantity) == family_of(quantity)
+    return (quantity in RATIOS) == ("per" in clause.tags) or "times" in clause.tags
+
+
+def _report_unused_units(table: Table, title: _Text, measures: list[Measure], settings: Settings, log: Log) -> None:
+    has_counts = {"deaths", "exposure"} <= {family_of(own.quantity) for own in measures}
+    for text, clause in _clauses(table, [title]):
+        applied = any(_concerns(clause, own.quantity) for own in measures)
+        if not (applied or settings.unit or (has_counts and "per" in clause.tags)):
+            log.note(f"{table.source}: the unit in its {text} fits no column, and is not used; see data.unit", True)
+
+
+def _sex(
+    table: Table, labels: Mapping[str, Any], measures: list[Measure], settings: Settings, texts: list[_Text], log: Log
+) -> str | None:
+    """That of the whole table, if no column gives one."""
+    keys = labels.get("population", [])
+    if "sex" in labels or all(own.sex for own in measures) or any(header_of(key).role == "sex" for key in keys):
+        if settings.sex:
+            log.note(f"{table.source} names its own sexes, so data.sex does not apply; data.sexes selects", warn=True)
+        return None
+    if settings.sex:
+        log.column(table.source, "(all rows)", "sex", settings.sex, "settings")
+        return settings.sex
+    speaking = [text for text in texts if text.phrase.sexes]
+    # "Total deaths" says less of the sex than a name such as deaths_female.
+    speaking.sort(key=lambda text: text.phrase.sexes == {"total"} and "both sexes" not in text.phrase.tags)
+    if not speaking or not (sex := speaking[0].phrase.sex):
+        return None
+    first = speaking[0]
+    log.column(table.source, "(all rows)", "sex", sex, str(first))
+    if rivals := [text for text in speaking[1:] if text.phrase.sex not in (sex, "total", None)]:
+        log.note(f"{table.source}: read as {sex} by its {first}, against its {rivals[0]}; data.sex settles it", True)
+    elif not phrase_of(first.text).sexes and not table.office.name:
+        log.note(f"{table.source}: read as {sex} from a single letter of its name; data.sex settles it", warn=True)
+    return sex
+
+
+def _country(name: _Text, by_columns: bool) -> str | None:
+    """The rest of the file's name. Files that each hold one quantity must end up with the same."""
+    described = set() if by_columns else set(name.phrase.words) - {"mortality"}
+
+    def describes(word: str) -> bool:
+        parts = phrase_of(word, "sex")
+        said = tidy(word) in described or (not by_columns and parts.quantity and not parts.unknown)
+        return bool(said or parse_sex(word) or _NO_NAME.fullmatch(tidy(word)))
+
+    words = [word for word in re.split(r"[\W_]+", name.text) if word and not describes(word)]
+    return "_".join(dict.fromkeys(words)) or None

@@ -1,0 +1,178 @@
+"""Finds the header, title and notes of a raw table, and unfolds a matrix into rows."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortorch.data.readers.cells import Cells
+from mortorch.data.readers.files.table import Table
+from mortorch.data.readers.labels import is_total, parse_age, parse_year, tidy
+from mortorch.data.readers.selection import Wanted
+from mortorch.data.readers.settings import Settings
+from mortorch.data.readers.tables.headers import repeated, role_of
+from mortorch.data.readers.tables.interpretation import decide
+from mortorch.data.readers.tables.label_columns import find_labels, mapped_columns
+from mortorch.data.readers.tables.long_table import cells_in
+from mortorch.data.readers.tables.offices import office_of
+from mortorch.data.reading import Log
+from mortorch.errors import MortorchError
+
+_MOST_TITLE_ROWS = 50
+_RULE = re.compile(r"[-_=]{3,}")
+
+
+class NoTableError(MortorchError):
+    """A file or sheet has no header that names ages and years."""
+
+
+def cells_of(table: Table, name: str, columns: Mapping[str, Any], headed: bool = False) -> Iterator[Cells]:
+    """All cells. `name` is that of the file and sheet. A `headed` frame already has its header as column names."""
+    settings = Settings(columns, table.quantity, table.decimal)
+    return wanted_cells(replace(table, name=name), headed, settings, Wanted(), Log(), [])
+
+
+def wanted_cells(
+    table: Table, headed: bool, settings: Settings, wanted: Wanted, log: Log, known: list[str]
+) -> Iterator[Cells]:
+    table = replace(table, decimal=settings.decimal)
+    if not headed:
+        table = _with_header(_unpacked(table), settings.columns)
+    office, country = office_of([*table.frame.columns, *table.packed], table.title)
+    table = replace(table, office=office, country=country)
+    labels = find_labels(table, mapped_columns(table, settings))
+    if not {"age", "year"} <= labels.keys():
+        table = _unfolded(table, labels)
+        settings = replace(
+            settings, columns={key: own for key, own in settings.columns.items() if key not in ("age", "year")}
+        )
+    yield from cells_in(table, decide(table, settings, log), settings, wanted, log, known)
+
+
+def _unpacked(table: Table) -> Table:
+    """Several labels in one field, as under Eurostat's "unit,sex,age,geo\\TIME_PERIOD", become columns."""
+    frame = table.frame
+    corner = str(frame.iloc[0, 0]) if frame.size else ""
+    if not re.fullmatch(r"\w+(,\w+)+\\\w+", corner):
+        return table
+    names, _, across = corner.partition("\\")
+    labels = pd.concat([pd.Series([names], frame.index[:1]), frame.iloc[1:, 0]]).str.split(",", expand=True)
+    frame = pd.concat([labels.astype(object), frame.iloc[:, 1:]], axis=1, ignore_index=True)
+    return replace(table, frame=frame, packed=(across,))
+
+
+def _axis_of(header: list[Any]) -> str | None:
+    """Whether a header spells out years or ages, after any number of labels."""
+    labels = [cell for cell in header if not pd.isna(cell)]
+    has_down = bool({"age", "year"} & set(map(role_of, labels)))
+    for axis, parse in (("year", parse_year), ("age", parse_age)):
+        found = sum(parse(cell) is not None for cell in labels[1:]) + (
+            labels[:1] != header[:1] and parse(labels[0]) is not None
+        )
+        if found and (2 * found >= len(labels) - 1 or (has_down and parse(labels[-1]))):
+            return axis
+    return None
+
+
+def _is_header(cells: list[Any], columns: Mapping[str, Any]) -> bool:
+    labels = [cell for cell in cells if not pd.isna(cell)]
+    mapped = {tidy(own): role for role, own in columns.items()}
+    roles = {mapped.get(tidy(cell)) or role_of(cell) for cell in labels}
+    if {"age", "year"} <= roles:
+        return True
+    # In a row of data the corner holds an age or a year, or the cells do not run on.
+    axis = _axis_of(cells)
+    spans = [span for span in map(parse_year if axis == "year" else parse_age, labels) if span]
+    corner_is_data = not pd.isna(cells[0]) and bool(parse_age(cells[0]) or (axis == "age" and parse_year(cells[0])))
+    return axis is not None and not corner_is_data and (len(spans) > 1 or bool(roles & {"age", "year"}))
+
+
+def _with_header(table: Table, columns: Mapping[str, Any]) -> Table:
+    frame = table.frame.dropna(how="all").dropna(how="all", axis=1)
+    top = frame.head(_MOST_TITLE_ROWS).to_numpy().tolist()
+    place = next((place for place, cells in enumerate(top) if _is_header(cells, columns)), None)
+    if place is None:
+        raise NoTableError(
+            f"{table.source}: no header names an age and a year column, or lists years or ages; "
+            "name your columns in data.columns, as in {age:Alder,year:Aar}"
+        )
+    # A title that holds the delimiter was cut at it.
+    joint = table.delimiter if table.delimiter == "," else " "
+    lines = (joint.join(dict.fromkeys(str(cell) for cell in cells if not pd.isna(cell))) for cells in top[:place])
+    header, (body, notes) = top[place], _without_notes(frame.iloc[place + 1 :], joint)
+    if len(body) and body.iloc[:, -1].isna().all() and pd.isna(header[-1]):
+        body = body.loc[:, body.notna().any() | pd.notna(np.array(header, dtype=object))]
+        header = [cell for cell, column in zip(header, frame.columns, strict=True) if column in body.columns]
+    named = [position for position, cell in enumerate(header) if not pd.isna(cell)]
+    # A header may be repeated.
+    body = body[(body.iloc[:, named[-1]] != header[named[-1]]) | (body.iloc[:, named[0]] != header[named[0]])]
+    surplus = body.iloc[:, named[-1] + 1 :].notna().any(axis=1)
+    # R writes no header over its row names: the ages or years of a matrix, or 1, 2, 3.
+    shifted = len(body) and surplus.all() and named[-1] == len(header) - 2 and body.iloc[:, 0].is_unique
+    if table.delimiter and shifted and (_axis_of([None, *header]) or body.iloc[0, 0] == "1"):
+        header, surplus = [None, *header[:-1]], ~surplus
+    cause = f"more fields than the header has; if numbers hold {table.delimiter!r}, quote them"
+    faults = dict.fromkeys(body.index[surplus], cause) if table.delimiter else {}
+    names = [f"(column {position + 1})" if pd.isna(cell) else cell for position, cell in enumerate(header)]
+    names = [repeated(name, position) if name in names[:position] else name for position, name in enumerate(names)]
+    body = body.set_axis(names, axis=1)
+    body = body.iloc[:, : named[-1] + 1] if faults else body
+    return replace(table, frame=body, title="\n".join(lines), notes=notes, faults=faults)
+
+
+def _without_notes(body: pd.DataFrame, joint: str) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """Notes under a table fill one cell, or follow a rule of dashes."""
+    filled, end = body.notna().sum(axis=1).to_numpy(), len(body)
+    for row in np.flatnonzero(filled == 1):
+        if row and _RULE.fullmatch(str(body.iloc[row, 0])) and 2 * filled[row:].max() <= filled[:row].max() + 1:
+            end = int(row)
+            break
+    while end and _is_note(body.iloc[end - 1].dropna().tolist(), joint):
+        end -= 1
+    return body.iloc[:end], tuple(joint.join(map(str, cells.dropna())) for _, cells in body.iloc[end:].iterrows())
+
+
+def _is_note(cells: list[Any], joint: str) -> bool:
+    if len(cells) == 2 and joint == "," and re.search(r"\b10{0,2}$", str(cells[0])) and str(cells[1]).startswith("000"):
+        cells = [",".join(cells)]  # as in: per 1,000
+    cell = cells[0]
+    is_label = parse_age(cell) is not None or parse_year(cell) is not None
+    return len(cells) == 1 and not is_label and bool(re.search(r"[^\W\d]|---", str(cell)))
+
+
+def _unfolded(table: Table, roles: Mapping[str, Any]) -> Table:
+    """An age-by-year matrix, in either orientation, as a long table."""
+    frame = table.frame
+    across = _axis_of(list(frame.columns))
+    if across is None or across in roles:
+        raise NoTableError(
+            f"{table.source} has no {'year' if 'age' in roles else 'age'} column; name it in data.columns"
+        )
+    down, parse, parse_down = ("age", parse_year, parse_age) if across == "year" else ("year", parse_age, parse_year)
+    values = [column for column in frame.columns if parse(column)]
+    if down in roles:  # wherever it stands, it is a label
+        frame = frame[[roles[down], *frame.columns.drop(roles[down])]]
+    first = list(frame.columns).index(values[0])
+    trailing = [column for column in frame.columns[first:] if column not in values and not is_total(column)]
+    for column in trailing:
+        if frame[column].astype(str).str.fullmatch(r"[\d.,\s]+").any():
+            raise MortorchError(f"{table.source}: the header {column!r} is repeated, or is not a valid {across}")
+    if not first:
+        raise MortorchError(f"{table.source}: the {down}s must stand in a column before the values")
+
+    def valid_labels(column: Any) -> int:
+        return sum(parse_down(label) is not None for label in frame[column].unique())
+
+    down_column = roles[down] if down in roles else max(reversed(frame.columns[:first]), key=valid_labels)
+    labels = frame[[*frame.columns[:first], *trailing]].rename(columns={down_column: down})
+    long = labels.iloc[np.repeat(np.arange(len(labels)), len(values))]
+    cells = {across: np.tile(np.array(values, dtype=object), len(labels)), "value": frame[values].to_numpy().ravel()}
+    return replace(table, frame=long.assign(**cells), across=across)
+
+
+def is_bare_matrix(frame: pd.DataFrame) -> bool:
+    """Whether all columns are years, or all ages, so that the other axis must be the index."""
+    return any(all(map(parse, frame.columns)) for parse in (parse_year, parse_age))

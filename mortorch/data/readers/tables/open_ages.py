@@ -1,0 +1,48 @@
+"""Open age classes without a number, which begin after the highest age that has a value."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mortorch.data.readers.assembly.common_axes import summed_to_groups
+from mortorch.data.readers.cells import RATIOS, Cells, joined
+from mortorch.data.readers.labels import OPEN
+from mortorch.data.readers.selection import Wanted
+from mortorch.data.readers.tables.interpretation import Measure
+from mortorch.data.readers.tables.rows import Rows
+from mortorch.data.readers.tables.values import is_missing
+from mortorch.data.reading import Log
+from mortorch.errors import MortorchError
+
+
+def with_open_ages(rows: Rows, measures: Sequence[Measure], wanted: Wanted) -> tuple[Rows, int | None]:
+    """The rows with a first age for each such class and, if those differ among the wanted ones, the lowest."""
+    is_open = rows.ages[:, 0] == OPEN
+    if not is_open.any():
+        return rows, None
+    filled = np.any([~is_missing(rows.table.frame[own.column]) for own in measures], axis=0)
+    groups = [rows.countries, rows.sexes, rows.years[:, 0]]
+    closed_ends = np.where(filled & ~is_open & rows.valid_ages, rows.ages[:, 1], -1)
+    first = pd.Series(closed_ends).groupby(groups).transform("max").to_numpy() + 1
+    opened = is_open & filled & (first > 0) & (first <= OPEN)
+    covered = pd.Series(opened).groupby(groups).transform("any").to_numpy() & (rows.ages[:, 0] >= first)
+    ages = rows.ages.copy()
+    ages[opened, 0] = first[opened]
+    lowest = int(first[opened].min()) if opened.any() else OPEN
+    keep = opened | ~(is_open | covered | (~filled & (ages[:, 0] >= lowest)))
+    differ = (ages[keep, 0] > lowest).any() or (~opened[keep] & (ages[keep, 0] == lowest)).any()
+    is_wanted = wanted.keeps_ages(np.array([[lowest, OPEN]]))[0]
+    return replace(rows, ages=ages).take(keep), lowest if differ and is_wanted else None
+
+
+def summed_from_open_age(cells: Cells, open_age: int, log: Log) -> Cells:
+    """A year whose oldest ages are incomplete has no sum."""
+    old = cells.ages[:, 0] >= open_age
+    if cells.quantity in RATIOS:
+        raise MortorchError(
+            f"{cells.source}: the open age differs by year or population; keep data.ages below {open_age}"
+        )
+    log.note(f"{cells.source}: the open age differs by year or population, so all ages from {open_age} on are summed")
+    return joined([cells.only(~old), summed_to_groups([cells.only(old)], [(open_age, OPEN)])]) if old.any() else cells

@@ -1,0 +1,1 @@
+"""Statistical tests, and the uncertainty of scores."""

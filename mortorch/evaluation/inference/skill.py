@@ -1,0 +1,105 @@
+"""The columns of a leaderboard that set its rows against each other: skill, win rate, confidence set and dm_p."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mortorch.errors import listing
+from mortorch.evaluation.inference.confidence_set import Array
+from mortorch.evaluation.inference.contrasts import Contrasts
+from mortorch.evaluation.inference.design import Design
+
+Rows = Mapping[str, Sequence[pd.DataFrame]]
+LEVEL = 0.05
+# The metrics that are means over cells: the column of `cell_errors`, and the power of its absolute value.
+_LOSSES = {
+    "mae": ("error", 1),
+    "mse": ("error", 2),
+    "mape": ("relative_error", 1),
+    "deviance": ("deviance", 1),
+    "mpiw": ("width", 1),
+    "interval_score": ("interval_score", 1),
+    "crps": ("crps", 1),
+    "log_score": ("log_score", 1),
+    "log_mae": ("log_error", 1),
+    "log_mse": ("log_error", 2),
+}
+
+
+def head_to_head(rows: Rows, rank_by: str, baseline: str | None, tests: bool) -> tuple[pd.DataFrame, list[str]]:
+    """The columns, and the lines that explain them. `rows` holds the same cells for each seed, best row first."""
+    table, notes = pd.DataFrame(index=list(rows)), list[str]()
+    if len(rows) < 2:
+        return table, notes
+    design, loss = Design.of(next(iter(rows.values()))[0]), _loss_for(rank_by, rows)
+    sums = _sums(rows, loss, design)
+    if lacking := [name for name in rows if name not in sums]:
+        notes.append(f"Not compared with the others, for lack of a finite {loss}: {listing(lacking)}.")
+    if baseline in sums and sums[baseline].any():
+        table = table.join(_skill(sums, baseline, design))
+        notes.append(f"skill is 1 - {loss} / that of {baseline}; win_rate counts pairs of a country and an origin.")
+    else:
+        baseline = None
+    if tests and design.obstacle:
+        notes.append(design.obstacle)
+    elif tests and len(sums) > 1:
+        table = table.join(_tests(rows, sums, baseline, design))
+        scope = f"{design.countries} countries" if design.countries > 1 else "this one country"
+        notes.append(
+            f"in_set marks the {1 - LEVEL:.0%} model confidence set for {loss}. Intervals and p-values allow for the "
+            f"number of models, and rest on {scope} and {len(design.separate_origins)} origins that do not overlap."
+        )
+    return table, notes
+
+
+def _loss_for(rank_by: str, rows: Rows) -> str:
+    """Where an entry has no CRPS, all are judged by the absolute error, which is the CRPS of a point forecast."""
+    if rank_by in _LOSSES:
+        return rank_by
+    return "crps" if all("crps" in cells for seeds in rows.values() for cells in seeds) else "log_mae"
+
+
+def _sums(rows: Rows, loss: str, design: Design) -> dict[str, Array]:
+    """For each row that has this loss in every cell, its sums by country and origin, averaged over the seeds."""
+    column, power = _LOSSES[loss]
+
+    def losses(cells: pd.DataFrame) -> Array:
+        # The relative error is undefined where nobody died, which is so for all entries alike.
+        own = cells[column].fillna(0) if loss == "mape" else cells[column]
+        return np.asarray(np.abs(own.to_numpy(float)) ** power)
+
+    sums = {
+        name: np.mean([design.sums(losses(cells)) for cells in seeds], axis=0)
+        for name, seeds in rows.items()
+        if all(column in cells for cells in seeds)
+    }
+    return {name: own for name, own in sums.items() if np.isfinite(own).all()}
+
+
+def _skill(sums: Mapping[str, Array], baseline: str, design: Design) -> pd.DataFrame:
+    """A tie is half a win."""
+    stacked, reference = np.stack(list(sums.values())), sums[baseline]
+    wins = (1 + np.sign(reference - stacked)[:, design.counts > 0].mean(1)) / 2
+    table = pd.DataFrame({"skill": 1 - stacked.sum((1, 2)) / reference.sum(), "win_rate": wins}, index=list(sums))
+    table.loc[baseline, ["skill", "win_rate"]] = 0.0, np.nan
+    return table
+
+
+def _tests(rows: Rows, sums: Mapping[str, Array], baseline: str | None, design: Design) -> pd.DataFrame:
+    contrasts, table = Contrasts(np.stack(list(sums.values())), design), pd.DataFrame(index=list(sums))
+    place = None if baseline is None else list(sums).index(baseline)
+    if place is not None:
+        ratio, margin = contrasts.log_ratios[:, place], contrasts.margins(place, LEVEL)
+        with np.errstate(over="ignore"):
+            table["skill_lower"], table["skill_upper"] = 1 - np.exp(ratio + margin), 1 - np.exp(ratio - margin)
+        table.loc[baseline] = np.nan
+    # Three kinds of test would give equally good models three chances of a false finding. So all pass one gate.
+    gate = contrasts.p_value_of_any_difference(place)
+    table["set_p"] = contrasts.set_p_values().clip(min=gate)
+    table["in_set"] = table["set_p"] >= LEVEL
+    squared = _sums(rows, "log_mse", design)
+    if len(squared) > 1 and next(iter(rows)) in squared:
+        worse_than_first = Contrasts(np.stack(list(squared.values())), design).p_values_of_being_worse[1:, 0]
+        table["dm_p"] = pd.Series(worse_than_first.clip(min=gate), index=list(squared)[1:])
+    return table

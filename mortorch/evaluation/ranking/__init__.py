@@ -1,0 +1,1 @@
+"""From the errors of several models to a leaderboard."""

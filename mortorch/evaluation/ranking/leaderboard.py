@@ -1,0 +1,99 @@
+"""Ranks models on the same cells."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from mortorch.errors import MortorchError, check_choice, listing
+from mortorch.evaluation.inference.skill import head_to_head
+from mortorch.evaluation.ranking.scored_cells import scored_cells, scored_values
+from mortorch.evaluation.ranking.seeds import members_of
+from mortorch.evaluation.scores.metrics import summarise
+from mortorch.evaluation.scores.values import summarise_values
+
+SCORES = ("mse", "mae", "mdape", "deviance", "picp", "mpiw", "interval_score", "crps", "log_score", "log_mae")
+VALUE_SCORES = ("e0_mae", "e65_mae", "annuity_mae")
+_HEAD_TO_HEAD = ("skill", "skill_lower", "skill_upper", "win_rate", "in_set", "set_p", "dm_p")
+_DEFAULT_BASELINE = "trend"
+
+
+def leaderboard(
+    errors: Mapping[str, pd.DataFrame],
+    rank_by: str = "mdape",
+    *,
+    baseline: str | None = None,
+    values: Mapping[str, pd.DataFrame] | None = None,
+    required: pd.DataFrame | None = None,
+    groups: Mapping[str, str] | None = None,
+) -> pd.DataFrame:
+    """One row per model, best first, from each model's `cell_errors` or `backtest`.
+
+    Skill and win rates are measured against `baseline`, by default the entry "trend". `values` holds
+    tables of `value_errors`. All entries are scored on their common cells or, if given, on the `required`
+    ones; an entry that lacks some of those comes last, with their number in `missing` and no scores.
+    `groups` maps an entry to the row that it shares with its other seeds.
+
+    Intervals, the confidence set and `dm_p` need three origins whose forecasts do not overlap. `dm_p`
+    is the p-value of the test that the first row's squared errors of log rates are lower than this
+    row's. The lines in `attrs["notes"]` say what was compared, and why something is not shown.
+    """
+    complete, missing = scored_cells(errors, required)
+    return board_of(complete, missing, rank_by, baseline=baseline, values=values, groups=groups)
+
+
+def board_of(
+    complete: Mapping[str, pd.DataFrame],
+    missing: Mapping[str, int],
+    rank_by: str,
+    *,
+    baseline: str | None = None,
+    values: Mapping[str, pd.DataFrame] | None = None,
+    groups: Mapping[str, str] | None = None,
+    tests: bool = True,
+) -> pd.DataFrame:
+    """The leaderboard of `scored_cells`. Without `tests`, it has no intervals and no p-values."""
+    members = members_of([*complete, *missing], groups)
+    baseline = _baseline_among(members, baseline, groups or {})
+    gaps = {row: gap for row, names in members.items() if (gap := max(missing.get(name, 0) for name in names))}
+    scores = _scores(complete, values or {})
+    if complete and rank_by not in scores:
+        raise MortorchError(f"no entry has the score {rank_by!r}; rank by one of {listing(scores.columns, 20)}")
+    scores = scores.reindex(columns=scores.columns.union([rank_by]))
+    by_row = {row: scores.loc[names] for row, names in members.items() if row not in gaps}
+    means = {row: own.mean(skipna=False) for row, own in by_row.items()}
+    table = pd.DataFrame(means, index=scores.columns, dtype=float).T.sort_values(rank_by, key=abs, kind="stable")
+    rows = {row: [complete[name] for name in members[row]] for row in table.index}
+    compared, notes = head_to_head(rows, rank_by, baseline, tests)
+    table = table.join(compared).reindex([*rows, *sorted(gaps, key=gaps.__getitem__)])
+    table["dm_p"] = table.get("dm_p", np.nan)
+    if any(len(names) > 1 for names in members.values()):
+        table["seeds"] = pd.Series({row: len(names) for row, names in members.items()})
+        table[f"{rank_by}_sd"] = pd.Series({row: own[rank_by].std(skipna=False) for row, own in by_row.items()})
+    if gaps:
+        table["missing"] = [gaps.get(row, 0) for row in table.index]
+        notes.append(f"Not scored, because required cells are missing: {listing(gaps)}.")
+    order = (*SCORES, *VALUE_SCORES, rank_by, "seeds", f"{rank_by}_sd", *_HEAD_TO_HEAD, "missing")
+    table = table[[name for name in dict.fromkeys(order) if name in table]]
+    table.attrs["notes"] = notes
+    return table
+
+
+def _baseline_among(members: Mapping[str, list[str]], baseline: str | None, groups: Mapping[str, str]) -> str | None:
+    """A sweep labels its runs as in "3 model=trend"."""
+    if baseline is not None:
+        row = groups.get(baseline, baseline)
+        check_choice("baseline", row, list(members))
+        return row
+    if (row := groups.get(_DEFAULT_BASELINE, _DEFAULT_BASELINE)) in members:
+        return row
+    swept = [row for row in members if f"model={_DEFAULT_BASELINE}" in str(row).split()]
+    return swept[0] if len(swept) == 1 else None
+
+
+def _scores(complete: Mapping[str, pd.DataFrame], values: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    scores = {name: summarise(cells) for name, cells in complete.items()}
+    if complete:
+        for name, own in scored_values(values, list(complete), next(iter(complete.values()))).items():
+            scores[name] |= summarise_values(own)
+    return pd.DataFrame.from_dict(scores, orient="index")

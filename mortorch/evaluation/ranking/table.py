@@ -1,0 +1,142 @@
+"""The table in which every comparison ends, whether of models in memory or of stored runs."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from statistics import mean
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mortorch.errors import MortorchError, check_choice, listing, warn
+from mortorch.evaluation.ranking.export import to_latex, to_markdown, without_empty_columns
+from mortorch.evaluation.ranking.leaderboard import board_of
+from mortorch.evaluation.ranking.scored_cells import scored_cells
+from mortorch.evaluation.ranking.seeds import members_of
+from mortorch.evaluation.scores.metrics import GROUPINGS, group_labels
+from mortorch.forecast.checks.failure import FailedCheck, verdicts
+
+RANKINGS = tuple("bias mae mse rmse mape mdape deviance mpiw interval_score crps log_score log_mae log_mse".split())
+_FIT_COLUMNS = ("members", "epochs", "seconds", "converged")
+
+Entry = TypeVar("Entry")
+Result = TypeVar("Result")
+
+
+class Comparison(pd.DataFrame):
+    """A leaderboard: a DataFrame with one row per model, best first.
+
+    It also holds dictionaries by label. `errors` has the errors on the cells that all models
+    forecast, and `failures` says why a model has no row. `mortorch.compare` also fills `fits`,
+    `forecasts` and, if there are origins, `backtests`. `groups` gives the row of each run that shares
+    one with its other seeds.
+    """
+
+    # pandas takes any other new attribute for a mistyped column.
+    _metadata: ClassVar[list[str]] = ["errors", "failures", "fits", "forecasts", "backtests", "groups"]
+
+    @property
+    def notes(self) -> list[str]:
+        """What was compared, and why an interval or a score is not shown."""
+        return list(self.attrs.get("notes", ()))
+
+    def __repr__(self) -> str:
+        return "\n".join([repr(without_empty_columns(pd.DataFrame(self))), *self.notes])
+
+    def to_markdown(self, *args: Any, **kwargs: Any) -> Any:
+        """The table with its best values in bold. With arguments, this is the method of pandas."""
+        return super().to_markdown(*args, **kwargs) if args or kwargs else to_markdown(self)
+
+    def to_latex(self, *args: Any, **kwargs: Any) -> Any:
+        """The table for booktabs, with its best values in bold. With arguments, this is the method of pandas."""
+        return super().to_latex(*args, **kwargs) if args or kwargs else to_latex(self)
+
+
+def check_ranking(metric: str, by: str | None) -> None:
+    check_choice("metric", metric, RANKINGS)
+    check_choice("compare_by", by, (None, *GROUPINGS))
+
+
+def ranked(
+    errors: Mapping[str, pd.DataFrame],
+    summaries: Mapping[str, Mapping[str, Any]],
+    metric: str,
+    by: str | None,
+    *,
+    baseline: str | None = None,
+    values: Mapping[str, pd.DataFrame] | None = None,
+    required: pd.DataFrame | None = None,
+    groups: Mapping[str, str] | None = None,
+) -> Comparison:
+    """The `leaderboard`, with the size and time of each fit. `by` adds a ranking within each of its groups.
+
+    Those rankings have no tests, since some of so many would succeed by chance.
+    """
+    complete, missing = scored_cells(errors, required)
+    table = board_of(complete, missing, metric, baseline=baseline, values=values, groups=groups)
+    attrs = table.attrs | {"competing_rows": len(table)}
+    members = members_of(list(summaries), groups)
+    for column in _FIT_COLUMNS:
+        figures = {
+            row: all(own) if column == "converged" else mean(own)
+            for row, labels in members.items()
+            if (own := [summaries[label][column] for label in labels if column in summaries[label]])
+        }
+        if figures and not (column == "converged" and all(figures.values())):
+            table[column] = pd.Series(figures)
+    parts = [
+        board_of(cells, missing, metric, baseline=baseline, groups=groups, tests=False).add_suffix(f", {name}", axis=0)
+        for name, cells in (_parts(complete, by) if by and complete else ())
+    ]
+    result = Comparison(pd.concat([table, *parts]).rename_axis("model"))
+    result.attrs, result.errors, result.groups = attrs, complete, dict(groups or {})
+    result.failures, result.fits, result.forecasts, result.backtests = {}, {}, {}, {}
+    return result
+
+
+def _parts(errors: Mapping[str, pd.DataFrame], by: str) -> Iterator[tuple[Any, dict[str, pd.DataFrame]]]:
+    """Each group's name and cells. All tables hold the same cells in the same order."""
+    first = next(iter(errors.values()))
+    if by == "origin" and by not in first:
+        raise MortorchError("a ranking by origin needs a backtest: set origins, and no test years")
+    if by == "lead" and not all(np.array_equal(first[by], cells[by]) for cells in errors.values()):
+        raise MortorchError("a ranking by lead needs forecasts that start from the same year; rank by year instead")
+    labels = group_labels(first, by)
+    for name in labels.unique():
+        inside = (labels == name).to_numpy()
+        yield name, {label: cells[inside] for label, cells in errors.items()}
+
+
+def with_checks(table: Comparison, failures: Mapping[str, Sequence[FailedCheck] | None]) -> Comparison:
+    """Adds the column `failed_checks`, unless every entry passed its checks. Of several seeds, the worst counts."""
+    worst = {
+        row: max((failures[label] for label in labels), key=lambda own: len(own or ()))
+        for row, labels in members_of(list(failures), table.groups).items()
+    }
+    if column := verdicts(worst):
+        table["failed_checks"] = pd.Series(column)
+    return table
+
+
+def cause_of(error: Exception) -> str:
+    return str(error) if isinstance(error, MortorchError) else f"{type(error).__name__}: {error}"
+
+
+def run_each(
+    entries: Mapping[str, Entry], run: Callable[[str, Entry], Result], explain: Callable[[Exception], str] = cause_of
+) -> tuple[dict[str, Result], dict[str, str]]:
+    """The results and the causes of failure, by label. A failure is a warning unless all entries fail."""
+    results, failures, errors = {}, {}, []
+    for label, entry in entries.items():
+        try:
+            results[label] = run(label, entry)
+        except Exception as error:  # one model's failure must not cost the others
+            errors.append(error)
+            failures[label] = explain(error)
+            warn(f"{label} failed: {failures[label]}")
+    if not results:
+        raise MortorchError(failure_of(failures)) from errors[0]
+    return results, failures
+
+
+def failure_of(failures: Mapping[str, str]) -> str:
+    return f"{listing(failures)} failed: {next(iter(failures.values()))}"

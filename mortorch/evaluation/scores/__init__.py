@@ -1,0 +1,1 @@
+"""Scores of one forecast against what happened."""

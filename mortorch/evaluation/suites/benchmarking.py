@@ -1,0 +1,55 @@
+"""A suite in one call."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mortorch.data import MortalityData
+from mortorch.errors import check_choice
+from mortorch.evaluation.comparison import OWN_TASK_SETTINGS, labelled
+from mortorch.evaluation.outside import is_outside
+from mortorch.evaluation.ready_made import outside_entry
+from mortorch.evaluation.suites.board import SuiteBoard, board_of
+from mortorch.evaluation.suites.running import Entry, run_entries
+from mortorch.evaluation.suites.suite import Suite
+from mortorch.training.fit import resolved
+from mortorch.training.options import Options
+from mortorch.training.storage.shipped_weights import is_shipped, read_pretrained
+
+
+def benchmark(
+    suite: Suite | str,
+    models: Sequence[Any] | Mapping[str, Any],
+    data: MortalityData | str | Path,
+    *,
+    folder: str | Path | None = None,
+    metric: str | None = None,
+    **options: Any,
+) -> SuiteBoard:
+    """The leaderboard of a suite, such as "hmd", for these models and the baseline `trend`.
+
+    `models` is as for `compare`, and `data` an HMD folder or what was read from one. Further keywords go to
+    every fit. With a `folder`, results are kept there, and a second call does only what is left.
+    """
+    suite = Suite.named(suite) if isinstance(suite, str) else suite
+    rounds = suite.rounds(data if isinstance(data, MortalityData) else suite.read(data))
+    entries = {label: _entry(own, options, suite, rounds[0].train) for label, own in labelled(models).items()}
+    results, failures = run_entries(suite, rounds, entries, None if folder is None else Path(folder))
+    board = board_of(results, metric)
+    board.failures = failures
+    return board
+
+
+def _entry(given: Any, shared: Mapping[str, Any], suite: Suite, example: MortalityData) -> Entry:
+    model, own = given if isinstance(given, tuple) else (given, {})
+    if is_outside(model):
+        return Entry(outside_entry(model, own, Options().intervals.level))
+    settings = {**shared, **own}
+    task = {name: settings.pop(name) for name in OWN_TASK_SETTINGS if name in settings}
+    for name in settings:
+        check_choice("an option", name, (*OWN_TASK_SETTINGS, *Options().arguments()))
+    name = model if isinstance(model, str) else ""
+    model, options = resolved(read_pretrained(name) if is_shipped(name) else model, example, Options(**settings))
+    model = suite.as_published(name, model)
+    others = Entry(model, options.with_arguments(seed=0), task).identity or repr(id(model))
+    return Entry(model, options, task, [others, f"seed={options.seed}"])

@@ -1,0 +1,144 @@
+"""From the results of a suite to its leaderboard, its breakdowns and a protocol's own figures."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from mortorch.errors import MortorchError, check_choice, listed, listing, warn
+from mortorch.evaluation.ranking.seeds import members_of, seed_groups
+from mortorch.evaluation.ranking.table import Comparison, ranked
+from mortorch.evaluation.ready_made import mark_seen
+from mortorch.evaluation.scores.metrics import summarise, summarise_by
+from mortorch.evaluation.scores.proper import pit_histogram
+from mortorch.evaluation.scores.values import summarise_values
+from mortorch.evaluation.suites.results import SuiteResult
+from mortorch.evaluation.suites.suite import Suite
+
+_BREAKDOWNS = ("origin", "lead", "age_band")
+_CELL_LABELS = ["population", "age", "year", "origin"]
+_MEANS = {"mse": ("error", 2), "mae": ("error", 1), "mape": ("relative_error", 1)} | {
+    "log_mse": ("log_error", 2),
+    "log_mae": ("log_error", 1),
+}
+
+
+class SuiteBoard(Comparison):
+    """A suite's leaderboard. `tables` holds the breakdowns and the protocol's figures, by name."""
+
+    _metadata = (*Comparison._metadata, "tables", "fingerprints")  # type: ignore[assignment]
+
+
+def board_of(results: Sequence[SuiteResult], metric: str | None = None, by: str | None = None) -> SuiteBoard:
+    """An entry is scored only if it has every cell of every origin."""
+    suite, fingerprints = _shared_suite(results)
+    by_label: dict[str, list[SuiteResult]] = defaultdict(list)
+    for result in sorted(results, key=lambda own: own.origin):
+        by_label[result.label].append(result)
+    errors = {label: _joined([own.cells for own in parts]) for label, parts in by_label.items()}
+    values = {label: pd.concat([own.values for own in parts], ignore_index=True) for label, parts in by_label.items()}
+    size = sum({own.origin: own.required for own in results}.values())
+    if not (complete := [cells for cells in errors.values() if len(cells) == size]):
+        gaps = listing(f"{label} lacks {size - len(cells):,}" for label, cells in errors.items())
+        raise MortorchError(f"no entry has all {size:,} cells of suite={suite.name}: {gaps}")
+    summaries = {label: _summary(parts) for label, parts in by_label.items()}
+    groups = seed_groups({label: parts[0].overrides or [label] for label, parts in by_label.items()})
+    required = complete[0][_CELL_LABELS]
+    table = ranked(errors, summaries, metric or suite.metric, by, values=values, required=required, groups=groups)
+    rows = members_of(list(by_label), groups)
+    mark_seen(table, {row: any(summaries[own]["saw_test_years"] for own in labels) for row, labels in rows.items()})
+    board = SuiteBoard(table)
+    for name in Comparison._metadata:
+        setattr(board, name, getattr(table, name))
+    scored = {row: rows[row] for row in table.index if row in rows and rows[row][0] in table.errors}
+    board.attrs, board.fingerprints = table.attrs, fingerprints
+    board.tables = _tables(suite, scored, table.errors, values)
+    board.insert(0, "coverage_95", board.tables["scores"].set_index("model").get("coverage_95", float("nan")))
+    return board
+
+
+def _shared_suite(results: Sequence[SuiteResult]) -> tuple[Suite, dict[int, str]]:
+    """The suite with the origins that were run, and the fingerprint of each."""
+    settings = [own.suite | {"origins": ()} for own in results]
+    if any(own != settings[0] for own in settings):
+        names = listing(dict.fromkeys(own["name"] for own in settings))
+        raise MortorchError(f"these results come from different suites or settings of them ({names})")
+    fingerprints: dict[int, str] = {}
+    for own in sorted(results, key=lambda own: own.origin):
+        if fingerprints.setdefault(own.origin, own.data) != own.data:
+            raise MortorchError(f"{own.label} was run on other data than the other entries, from {own.origin}")
+    if len({(own.label, own.origin) for own in results}) < len(results):
+        raise MortorchError("two results have the same label and origin; gather a folder that holds each once")
+    suite = Suite.of(settings[0] | {"origins": list(fingerprints)})
+    if changed := suite.changes():
+        warn(
+            f"{listed(changed, 'differs', 'differ')} from suite={suite.name} as it ships, "
+            "so others' scores do not compare"
+        )
+    return suite, fingerprints
+
+
+def _joined(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """With the populations still as categories, which keeps them small."""
+    parts = [own for own in parts if len(own)] or parts
+    names = pd.CategoricalDtype(sorted({name for own in parts for name in own["population"].unique()}))
+    return pd.concat([own.astype({"population": names}) for own in parts], ignore_index=True)
+
+
+def _summary(parts: Sequence[SuiteResult]) -> dict[str, Any]:
+    summary = {name: value for own in parts for name, value in own.summary.items()}
+    for name, joined in (("seconds", sum), ("converged", all)):
+        if name in summary:
+            summary[name] = joined(own.summary[name] for own in parts if name in own.summary)
+    return summary | {"saw_test_years": any(own.summary.get("saw_test_years") for own in parts)}
+
+
+def _tables(
+    suite: Suite, rows: Mapping[str, list[str]], errors: Mapping[str, pd.DataFrame], values: Mapping[str, pd.DataFrame]
+) -> dict[str, pd.DataFrame]:
+    def by_model(make: Any, keys: list[str]) -> pd.DataFrame:
+        """One table for all rows, with the mean over each row's seeds."""
+        parts = [make(label).assign(model=row) for row, labels in rows.items() for label in labels]
+        return pd.concat(parts).groupby(["model", *keys], sort=False, observed=True).mean().reset_index()
+
+    def broken_down(label: str, by: str) -> pd.DataFrame:
+        table, own = summarise_by(errors[label], by), values[label]
+        if by not in own or own.empty:
+            return table
+        return table.merge(pd.DataFrame([{by: key, **summarise_values(part)} for key, part in own.groupby(by)]), "left")
+
+    tables = {"scores": by_model(lambda label: pd.DataFrame([summarise(errors[label])]), [])}
+    for by in _BREAKDOWNS:
+        tables[f"scores_by_{by}"] = by_model(lambda label, by=by: broken_down(label, by), [by])
+    if with_pit := {row: errors[labels[0]] for row, labels in rows.items() if "pit" in errors[labels[0]]}:
+        histograms = [pit_histogram(cells).assign(model=row) for row, cells in with_pit.items()]
+        tables["pit"] = pd.concat(histograms, ignore_index=True)
+    if suite.figures:
+        tables["protocol"] = by_model(lambda label: _figures(suite, errors[label], values[label]), [])
+    return tables
+
+
+def _figures(suite: Suite, cells: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame([{name: _figure(cells, values, **own) for name, own in suite.figures.items()}])
+
+
+def _figure(
+    cells: pd.DataFrame,
+    values: pd.DataFrame,
+    score: str,
+    scale: float = 1,
+    across: str = "mean",
+    ages: Sequence[int] | None = None,
+    sex: str | None = None,
+) -> float:
+    """The mean or median `across` the populations' own scores, or the mean over all "cells"."""
+    check_choice("the score of a suite's figure", score, [*_MEANS, "e0_mae"])
+    if score == "e0_mae":
+        cells = values[values["quantity"] == "e0"]
+    elif ages:
+        cells = cells[cells["age"].between(*ages)]
+    column, power = _MEANS.get(score, ("error", 1))
+    names = cells["population"].astype(str)
+    losses = (cells[column].astype(float).abs() ** power)[names.str.endswith(f"_{sex}" if sex else "")]
+    return float(losses.mean() if across == "cells" else losses.groupby(names).mean().agg(across)) * float(scale)

@@ -1,0 +1,83 @@
+"""One entry's errors at one origin, and the file that keeps them."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from mortorch._utils.storable import Storable
+from mortorch.errors import MortorchError
+from mortorch.evaluation.comparison import folder_name
+from mortorch.training.storage import checkpoint
+
+_ENDING = ".scores.safetensors"
+Columns = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class SuiteResult(Storable):
+    """`suite` holds the suite's settings, `data` the round's fingerprint and `identity` that of the entry.
+
+    `overrides` are the words that made the entry, by which runs of other seeds are recognised.
+    """
+
+    label: str
+    suite: dict[str, Any]
+    origin: int
+    data: str
+    identity: str
+    overrides: list[str]
+    summary: dict[str, Any]
+    notes: list[str]
+    required: int
+    cell_columns: Columns
+    value_columns: Columns
+    simulated: bool
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        return _table(self.cell_columns).assign(origin=self.origin)
+
+    @property
+    def values(self) -> pd.DataFrame:
+        return _table(self.value_columns).assign(origin=self.origin)
+
+
+def columns_of(table: pd.DataFrame) -> Columns:
+    """In single precision, and with text as codes, a suite's errors take a quarter of the space."""
+    columns: Columns = {}
+    for name, column in table.drop(columns="origin", errors="ignore").items():
+        if column.dtype.kind in "fiub":
+            kind = {"f": np.float32, "b": np.bool_}.get(column.dtype.kind, np.int32)
+            columns[name] = torch.from_numpy(column.to_numpy(kind, copy=True))
+        else:
+            codes, labels = pd.factorize(column)
+            columns[name] = [torch.from_numpy(codes.astype(np.int16)), list(map(str, labels))]
+    return columns
+
+
+def _table(columns: Columns) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            name: pd.Categorical.from_codes(own[0].numpy(), own[1]) if isinstance(own, list) else own.numpy()
+            for name, own in columns.items()
+        }
+    )
+
+
+def result_file(folder: Path, label: str, origin: int) -> Path:
+    return folder / folder_name(label) / f"{origin}{_ENDING}"
+
+
+def read_result(file: Path) -> SuiteResult:
+    result = checkpoint.read(file)
+    if not isinstance(result, SuiteResult):
+        raise MortorchError(f"{file} holds no result of a suite")
+    return result
+
+
+def result_files(folder: Path) -> list[Path]:
+    return sorted(folder.rglob(f"*{_ENDING}"))

@@ -1,0 +1,156 @@
+"""A benchmark as plain values: who is trained on which cells, and scored on which."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import pandas as pd
+import torch
+
+from mortorch._utils.catalog import names_in, settings_of
+from mortorch.data import MortalityData, read
+from mortorch.data.grid import Range
+from mortorch.errors import MortorchError, as_list, check_choice, check_count, counted, listing
+from mortorch.training.storage.checkpoint import fingerprint
+
+_STAND_IN_EXPOSURE = 1.0  # of a cell whose rate a protocol invents, so that it weighs next to nothing
+
+
+class Round(NamedTuple):
+    """One origin of a suite. `test` holds the years after it, for the populations of `train` that have any."""
+
+    origin: int
+    horizon: int
+    train: MortalityData
+    test: MortalityData
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal for equal data, to the two decimals of the HMD's files, whatever the processor or the path."""
+        parts = [[own.grid, (own.deaths * 100).round().long(), (own.exposure * 100).round().long()] for own in self[2:]]
+        return fingerprint(parts)[:16]
+
+
+@dataclass(frozen=True)
+class Suite:
+    """Each of `origins` ends a training set that begins in `first_year`, and the next `horizon` years are scored.
+
+    `countries` is None for all that do not overlap. A population takes part at an origin if it has the
+    `history` years up to it. With `open_age`, the last of `ages` takes all higher ones. `zeros` says
+    what stands in for a rate of 0, in training and test years alike: nothing, the "mean" over the
+    countries, or a number. `most` caps the rates.
+
+    `figures` defines a protocol's own scores, `published` holds its results, and `entries` gives the
+    arguments with which a model of that name was run there.
+    """
+
+    name: str
+    ages: Range
+    first_year: int
+    origins: Sequence[int]
+    horizon: int
+    history: int
+    countries: Sequence[str] | None = None
+    open_age: bool = False
+    zeros: str | float | None = None
+    most: float | None = None
+    metric: str = "crps"
+    figures: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    published: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    entries: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for origin in as_list("suite.origins", self.origins):
+            check_count("each of suite.origins", origin)
+        for name in ("horizon", "history"):
+            check_count(f"suite.{name}", getattr(self, name))
+        if not isinstance(self.zeros, float):
+            check_choice("suite.zeros, unless it is a rate,", self.zeros, (None, "mean"))
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> Self:
+        """From a config, whose other keys concern the command."""
+        return cls(**{own.name: settings[own.name] for own in fields(cls) if own.name in settings})
+
+    @classmethod
+    def named(cls, name: str) -> Self:
+        return cls.of(settings_of("suite", name))
+
+    def changes(self) -> list[str]:
+        """The settings in which it differs from the suite that ships under its name."""
+        if self.name not in names_in("suite"):
+            return []
+        shipped = self.named(self.name)
+        return [f"suite.{own.name}" for own in fields(self) if getattr(self, own.name) != getattr(shipped, own.name)]
+
+    def as_published(self, name: str, model: Any, chosen: Sequence[str] = ()) -> Any:
+        """The model with the arguments of this protocol, but for those that the user has `chosen`."""
+        arguments = {key: own for key, own in self.entries.get(name, {}).items() if key not in chosen}
+        return (
+            model.with_arguments(**arguments) if arguments and arguments.keys() <= model.arguments().keys() else model
+        )
+
+    def read(self, path: str | Path) -> MortalityData:
+        """The suite's populations and ages from an HMD download."""
+        return read(path, self.countries, ages=None if self.open_age else self.ages)
+
+    def rounds(self, data: MortalityData) -> list[Round]:
+        data = self._on_its_grid(data)
+        # The mean over countries is taken year by year, so no test year reaches a training year.
+        data = self._with_stand_ins(data) if self.zeros or self.most else data
+        return [self._round(data, origin) for origin in self.origins]
+
+    def _on_its_grid(self, data: MortalityData) -> MortalityData:
+        data.require_exposure(f"suite={self.name}")
+        data.grid.require_single_years(f"suite={self.name}")
+        data = data.select(countries=self.countries, years=(self.first_year, max(self.origins) + self.horizon))
+        first, last = self.ages
+        data = data.group_ages(range(first, last + 1)) if self.open_age else data.select(ages=self.ages)
+        if (data.ages[0], data.ages[-1]) != (first, last):
+            raise MortorchError(f"suite={self.name} needs the ages {first}-{last}, unlike {data}")
+        return data
+
+    def _with_stand_ins(self, data: MortalityData) -> MortalityData:
+        rates, exposure = data.rates, data.exposure
+        lacking = (rates == 0) & data.mask.any(1, keepdim=True)
+        if self.zeros == "mean":
+            for sex in set(data.grid.sexes):
+                rows = rates.new_tensor([own == sex for own in data.grid.sexes]).bool()
+                mean = rates[rows].sum(0) / (rates[rows] > 0).sum(0).clamp(min=1)
+                rates[rows] = torch.where(lacking[rows], mean, rates[rows])
+            exposure = torch.where(lacking & ~data.mask, _STAND_IN_EXPOSURE, exposure)
+        elif self.zeros:
+            rates = torch.where(lacking & data.mask, float(self.zeros), rates)
+        rates = rates.clamp(max=self.most) if self.most else rates
+        deaths = torch.where(rates == data.rates, data.deaths, rates * exposure)
+        return replace(data, deaths=deaths, exposure=exposure, recorded=exposure > 0)
+
+    def _round(self, data: MortalityData, origin: int) -> Round:
+        if not data.years[0] + self.history - 1 <= origin < data.years[-1]:
+            raise MortorchError(
+                f"the origin {origin} needs {counted(self.history, 'year')} up to it and one after, unlike {data}"
+            )
+        recent = data.select(years=(origin - self.history + 1, origin)).mask.any(1).all(1)
+        names = [name for name, has_history in zip(data.populations, recent.tolist(), strict=True) if has_history]
+        if not names:
+            raise MortorchError(
+                f"none of {listing(data.populations)} has the {counted(self.history, 'year')} up to {origin}"
+            )
+        test = data.select(names, years=(origin + 1, origin + self.horizon))
+        scored = test.observed_populations
+        return Round(
+            origin, self.horizon, data.select(names, years=(data.years[0], origin)).trimmed(), test.select(scored)
+        )
+
+
+def training_sets(rounds: Sequence[Round]) -> dict[str, pd.DataFrame]:
+    """`train_ORIGIN` for each origin, and `cells`, which lists what to forecast without any test value."""
+    tables = {}
+    for own in rounds:
+        train = own.train
+        tables[f"train_{own.origin}"] = train.grid.to_frame(
+            train.mask, deaths=train.deaths, exposure=train.exposure, rate=train.rates
+        )
+    cells = [own.test.grid.to_frame(own.test.mask).assign(origin=own.origin) for own in rounds]
+    return tables | {"cells": pd.concat(cells, ignore_index=True)}

@@ -1,0 +1,48 @@
+"""Runs the checks that apply to a forecast, unless it is only a step towards another result."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from mortorch.forecast.checks import causes, symptoms
+from mortorch.forecast.checks.evidence import Basis, Evidence, Fault
+from mortorch.forecast.checks.failure import FailedCheck
+from mortorch.forecast.checks.remedies import remedy
+from mortorch.forecast.forecast import Forecast
+
+_SYMPTOMS = (symptoms.jump_off_gap, symptoms.falling_life_expectancy, symptoms.runaway_rates, symptoms.sex_crossover)
+_wanted = ContextVar("checks_wanted", default=True)
+
+
+@contextmanager
+def unchecked() -> Iterator[None]:
+    """Forecasts that are made inside are not checked, and their `checks` is empty."""
+    token = _wanted.set(False)
+    try:
+        yield
+    finally:
+        _wanted.reset(token)
+
+
+def checks_wanted() -> bool:
+    return _wanted.get()
+
+
+def failed_checks(forecast: Forecast, basis: Basis) -> tuple[FailedCheck, ...]:
+    """The failures of a central forecast, by population. Data after a population's jump-off is not read."""
+    if max(forecast.jump_off) >= forecast.years[-1]:
+        return ()  # an average of fits that end far apart can be left without a projected year
+    evidence = Evidence(forecast, basis.data)
+    checks = [causes.age_range] * basis.smooth_in_age + [causes.long_history] * basis.one_trend
+    faults: defaultdict[int, dict[str, Fault]] = defaultdict(dict)
+    for check in (*checks, *_SYMPTOMS):
+        for fault in check(evidence):
+            faults[fault.row][check.__name__] = fault
+    return tuple(
+        FailedCheck(
+            name, forecast.populations[row], float(fault.figure), fault.detail, remedy(name, own, basis, evidence)
+        )
+        for row, own in sorted(faults.items())
+        for name, fault in own.items()
+    )

@@ -1,0 +1,96 @@
+from mortorch.models.factor.age_period import AgePeriod
+from mortorch.models.factor.cohort_models import APC, APCI, CBD, M6, M7, Plat, RenshawHaberman
+from mortorch.models.factor.constraints import Constraints
+from mortorch.models.factor.lee_carter import LeeCarter
+from mortorch.models.factor.locally_coherent import LocallyCoherent
+from mortorch.models.factor.mixtures import FuzzyAgePeriod, ThreeWay
+from mortorch.models.factor.model import FactorModel
+from mortorch.models.factor.multi_population import (
+    CAE,
+    CommonFactor,
+    FuzzyCAE,
+    JointKappa,
+    LiLee,
+    ThreeWayLeeCarter,
+    TwoTierACF,
+)
+from mortorch.models.factor.terms import AgeTrend, Cohort, Level, Period
+from mortorch.models.hybrid import Hybrid
+from mortorch.models.neural.anchored.network import Anchored
+from mortorch.models.neural.cnn import CNN
+from mortorch.models.neural.ffnn import FFNN, Deep
+from mortorch.models.neural.lcconv import LCConv
+from mortorch.models.neural.lstm import LSTM
+from mortorch.models.neural.wrappers.custom import Custom
+from mortorch.models.neural.wrappers.neural import Neural
+from mortorch.procedures import (
+    Average,
+    Calibrated,
+    ClusteredCoherence,
+    CommonTrend,
+    DivisiveACF,
+    FuzzySearch,
+    KMeansCAE,
+    LikelihoodRatioCAE,
+    TwoWindow,
+    fuzzy_cae,
+    locally_coherent,
+)
+from mortorch.procedures.auto import Auto
+from mortorch.procedures.baselines import BMS, Boosted, HyndmanUllah, LeeMiller, Naive, ProductRatio, Trend
+
+__all__ = [
+    "APC",
+    "APCI",
+    "BMS",
+    "CAE",
+    "CBD",
+    "CNN",
+    "FFNN",
+    "LSTM",
+    "M6",
+    "M7",
+    "AgePeriod",
+    "AgeTrend",
+    "Anchored",
+    "Auto",
+    "Average",
+    "Boosted",
+    "Calibrated",
+    "ClusteredCoherence",
+    "Cohort",
+    "CommonFactor",
+    "CommonTrend",
+    "Constraints",
+    "Custom",
+    "Deep",
+    "DivisiveACF",
+    "FactorModel",
+    "FuzzyAgePeriod",
+    "FuzzyCAE",
+    "FuzzySearch",
+    "Hybrid",
+    "HyndmanUllah",
+    "JointKappa",
+    "KMeansCAE",
+    "LCConv",
+    "LeeCarter",
+    "LeeMiller",
+    "Level",
+    "LiLee",
+    "LikelihoodRatioCAE",
+    "LocallyCoherent",
+    "Naive",
+    "Neural",
+    "Period",
+    "Plat",
+    "ProductRatio",
+    "RenshawHaberman",
+    "ThreeWay",
+    "ThreeWayLeeCarter",
+    "Trend",
+    "TwoTierACF",
+    "TwoWindow",
+    "fuzzy_cae",
+    "locally_coherent",
+]

@@ -1,0 +1,1 @@
+"""The anchored network, which forecasts changes from each age's recent level."""

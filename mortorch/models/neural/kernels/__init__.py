@@ -1,0 +1,1 @@
+"""Fast ways to compute the CNN's convolutions, on CPUs and GPUs."""

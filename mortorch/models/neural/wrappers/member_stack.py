@@ -1,0 +1,176 @@
+"""Runs many instances of a plain nn.Module as one, with a leading member axis on every parameter and buffer."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+from torch.func import functional_call
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from mortorch._utils.randomness import draw_seed, stream
+from mortorch.errors import MortorchError, warn
+from mortorch.models.neural.parts.layers import RandomLayer
+from mortorch.models.neural.parts.placement import full_precision, in_mixed_precision
+
+State = dict[str, Tensor]
+Task = Callable[..., Tensor]
+"""Takes one member, as a callable, and that member's inputs."""
+
+_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
+
+
+class MemberStack(RandomLayer):
+    """Members run under vmap, or one by one if the module draws random numbers or has an operation that vmap lacks."""
+
+    def __init__(self, members: Sequence[nn.Module]) -> None:
+        super().__init__()
+        self.skeleton = (members[0],)  # in a tuple, so that its own parameters are not registered
+        self.generators = ()
+        self.vectorised = {True: True, False: True}  # in training, and in evaluation
+        self.rounds_output: bool | None = None  # unknown until it has run in mixed precision
+        parameters, buffers = torch.func.stack_module_state(list(members))
+        self.parameter_names, self.buffer_names = list(parameters), list(buffers)
+        for name, values in parameters.items():
+            self.register_parameter(_flat(name), nn.Parameter(values.detach(), values.requires_grad))
+        for name, values in buffers.items():
+            self.register_buffer(_flat(name), values.detach())
+        for layer in members[0].modules():
+            if isinstance(layer, _BATCH_NORMS):
+                layer.register_forward_pre_hook(_spare_single_value)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.run(lambda member, own: member(own), inputs)
+
+    def run(self, task: Task, *inputs: Tensor) -> Tensor:
+        """The results of `task` [member, ...] for inputs [member, ...]."""
+        with _portable(self.training, inputs[0].device):
+            if self.rounds_output is None and in_mixed_precision(inputs[0].device):
+                self.rounds_output = False
+                with torch.no_grad():  # one member alone; vmap would hide a rounded product by adding a wider bias
+                    self._one_by_one(task, [values[:1] for values in inputs])
+            outcome = self._together(task, inputs) if self.vectorised[self.training] else None
+            result, buffers = outcome or self._one_by_one(task, inputs)
+        for name, values in buffers.items():
+            self.get_buffer(_flat(name)).copy_(values.detach())
+        return result
+
+    @staticmethod
+    def state_of(module: nn.Module) -> State:
+        """The `state_dict` of a stack whose only member is this instance."""
+        tensors = (*module.named_parameters(), *module.named_buffers())
+        return {_flat(name): values.detach()[None] for name, values in tensors}
+
+    def copy_into(self, module: nn.Module, index: int) -> None:
+        """Gives an instance of the members' class the parameters and buffers of one member."""
+        with torch.no_grad():
+            for name, values in (*module.named_parameters(), *module.named_buffers()):
+                values.copy_(getattr(self, _flat(name))[index])
+
+    def _state(self) -> State:
+        state = {name: getattr(self, _flat(name)) for name in self.parameter_names + self.buffer_names}
+        # Training may change buffers. It gets copies, so that a failed attempt leaves no trace.
+        return state | {name: state[name].clone() for name in self.buffer_names if self.training}
+
+    def _one(self, task: Task, state: State, *inputs: Tensor) -> tuple[Tensor, State]:
+        """One member's result and, in training, its buffers afterwards."""
+        module = self.skeleton[0].train(self.training)
+        result = task(partial(self._output, module, state, inputs[0].device), *inputs)
+        if not isinstance(result, Tensor):
+            raise MortorchError(f"{type(module).__name__} must return a tensor, not a {type(result).__name__}")
+        return result, {name: state[name] for name in self.buffer_names if self.training}
+
+    def _output(self, module: nn.Module, state: State, device: torch.device, *given: Any) -> Any:
+        """A module that would round its log rates in mixed precision runs in single precision instead."""
+        if not self.rounds_output:
+            output = functional_call(module, state, given)
+            if not (in_mixed_precision(device) and _has_half_precision(output)):
+                return output
+            self.rounds_output = True
+            warn(
+                f"{type(module).__name__} returns half-precision numbers, which are too coarse for log rates, so it "
+                "trains in single precision; to use trainer.precision, run its last layer under "
+                "torch.autocast(device_type, enabled=False)"
+            )
+        with full_precision(device):
+            return functional_call(module, state, given)
+
+    def _together(self, task: Task, inputs: Sequence[Tensor]) -> tuple[Tensor, State] | None:
+        try:
+            with warnings.catch_warnings(), sdpa_kernel(SDPBackend.MATH):  # the fused kernels lack rules for vmap
+                warnings.filterwarnings("error", "There is a performance drop")
+                result, buffers = torch.vmap(partial(self._one, task))(self._state(), *inputs)
+        except MortorchError:
+            raise
+        except Exception:  # a fault of the module itself comes again, with a plainer traceback
+            self.vectorised[self.training] = False
+            return None
+        return result, buffers
+
+    def _one_by_one(self, task: Task, inputs: Sequence[Tensor]) -> tuple[Tensor, State]:
+        states, outcomes = {name: values.unbind() for name, values in self._state().items()}, []
+        for member, own in enumerate(zip(*inputs, strict=True)):
+            state = {name: values[member] for name, values in states.items()}
+            # Views share a version counter, so one member's update would invalidate the graph of the others.
+            state |= {name: state[name].clone() for name in self.buffer_names if self.training}
+            with self._randomness(member, own[0].device):
+                outcomes.append(self._one(task, state, *own))
+        results, buffers = zip(*outcomes, strict=True)
+        return torch.stack(results), {name: torch.stack([own[name] for own in buffers]) for name in buffers[0]}
+
+    def _randomness(self, member: int, device: torch.device) -> Any:
+        if not self.training:
+            return seeded(stream("evaluation"), device)
+        return seeded(self.generators[member], device) if self.generators else nullcontext()
+
+
+@contextmanager
+def seeded(generator: torch.Generator, device: torch.device) -> Iterator[None]:
+    """Plain modules draw from the global generator; this lends them a member's stream."""
+    seed = draw_seed(generator)
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            torch.cuda.manual_seed(seed)
+        yield
+
+
+@contextmanager
+def _portable(training: bool, device: torch.device) -> Iterator[None]:
+    """Turns off what stands in the way of vmap, or of gradients in evaluation.
+
+    These are the fast path of attention, cuDNN's recurrent layers, and the argument checks of
+    distributions, which would also hide that training has diverged.
+    """
+    fast_path, checks = torch.backends.mha.get_fastpath_enabled(), Distribution._validate_args
+    without_cudnn = device.type == "cuda" and not training and torch.is_grad_enabled()
+    torch.backends.mha.set_fastpath_enabled(False)
+    Distribution.set_default_validate_args(False)
+    try:
+        with torch.backends.cudnn.flags(enabled=False) if without_cudnn else nullcontext():
+            yield
+    finally:
+        torch.backends.mha.set_fastpath_enabled(fast_path)
+        Distribution.set_default_validate_args(checks)
+
+
+def _has_half_precision(output: object) -> bool:
+    """For a tensor, for `Quantiles`, and for the parameters of a distribution."""
+    if isinstance(output, Tensor):
+        return output.dtype in (torch.float16, torch.bfloat16)
+    parts = vars(output).values() if isinstance(output, Distribution) else output if isinstance(output, tuple) else ()
+    return any(map(_has_half_precision, parts))
+
+
+def _spare_single_value(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+    """An epoch's last batch may hold one example, which has no variance. The running statistics stand in."""
+    if inputs and inputs[0].numel() == inputs[0].shape[1]:
+        layer.eval()
+
+
+def _flat(name: str) -> str:
+    return "module/" + name.replace(".", "/")

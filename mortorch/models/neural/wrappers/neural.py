@@ -1,0 +1,213 @@
+"""Makes any nn.Module that reads a `Batch` a model, with bagging, intervals, backtests and checkpoints."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from mortorch._utils.randomness import stream
+from mortorch.data import MortalityData
+from mortorch.data.covariates import Covariates, CovariateTable
+from mortorch.data.observations import Observations
+from mortorch.errors import MortorchError, check_count, counted, listing, warn
+from mortorch.forecast.quantile_curve import QuantileCurve, normal_scores
+from mortorch.models.neural.network import Examples, Recipe
+from mortorch.models.neural.parts.batch import Batch, Layout, cut_batch
+from mortorch.models.neural.parts.windows import last_ends, share_out_of_range, target_cells, window_ends
+from mortorch.models.neural.wrappers.heads import Head, QuantileHead, head_of, median_of
+from mortorch.models.neural.wrappers.module_checks import check_registered, trial
+from mortorch.models.neural.wrappers.rollout import roll_out
+from mortorch.models.neural.wrappers.wrapper import ModuleWrapper
+from mortorch.uncertainty.spread import accumulated, sampling_variance, trend_share
+
+_LOWER_LEVELS = (0.0005, 0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.175, 0.25, 0.375)
+"""A distribution's quantiles are exact at these levels and their mirror images, and interpolated between them."""
+
+_LEAST_KNOT_GAP = 1e-3
+_RANGE_MARGIN = 0.7  # a rate counts as foreign from half or twice the training range on
+
+
+class Neural(ModuleWrapper):
+    """An ensemble of `module(layout, **settings)`, where `layout` is the `Layout` of the training data.
+
+    The module maps a `Batch` of `window` years to the log rates of the next `horizon` years: as a
+    tensor [example, age, horizon], as `Quantiles` or as a torch distribution. The last two give
+    the intervals. Longer forecasts are recursive. `covariates` is a table as `Covariates` takes it.
+    To load a checkpoint, import the module's class first.
+    """
+
+    recipe = Recipe(members=5, max_epochs=50, batch_size=64, learning_rate=3e-3, schedule="one_cycle")
+
+    def __init__(
+        self,
+        module: type[nn.Module] | str,
+        window: int = 10,
+        horizon: int = 1,
+        covariates: Covariates | CovariateTable | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__()
+        check_count("model.window", window)
+        check_count("model.horizon", horizon)
+        self.window, self.horizon = window, horizon
+        self.covariates = None if covariates is None else Covariates.of(covariates)
+        self.wrap(module, settings)
+        self.check_constructor("layout", None)
+
+    def arguments(self) -> dict[str, Any]:
+        arguments = super().arguments()
+        return arguments | ({"covariates": self.covariates} if "covariates" in arguments else {})
+
+    def with_covariates(self, table: Covariates | CovariateTable) -> Self:
+        """The same members, with the entries of `table` added to the covariates or in their place."""
+        assert self.covariates is not None
+        twin = copy.copy(self)
+        twin.covariates = self.covariates.updated(table)
+        return twin
+
+    def check_scenario(self, populations: Sequence[str]) -> None:
+        """Warns of added rows that can have no effect, as after a slip in a name."""
+        if self.covariates and self.covariates.base and (strangers := self.covariates.strangers(populations)):
+            warn(f"{self.covariates.name} has rows for {listing(strangers)}, which match no population of the data")
+
+    @property
+    def layout(self) -> Layout:
+        layout: Layout = self.facts["layout"]
+        return layout
+
+    @property
+    def history(self) -> int:
+        return self.window
+
+    @property
+    def has_head(self) -> bool:
+        """Whether the module returns quantiles or a distribution."""
+        return bool(self.facts.get("has_head"))
+
+    @property
+    def knows_its_noise(self) -> bool:  # type: ignore[override]
+        return self.has_head
+
+    @property
+    def default_loss(self) -> str:
+        return "head" if self.has_head else self.recipe.loss
+
+    def construct(self) -> nn.Module:
+        # A copy, since a module may make the layout's tensors its parameters.
+        return self.kind(copy.deepcopy(self.layout), **self.settings)
+
+    def study(self, data: MortalityData) -> dict[str, Any]:
+        population, end = window_ends(data, self.window)
+        draft = copy.copy(self)
+        draft.facts = {"layout": Layout.of(data, self.window, self.horizon, self.covariates)}
+        first, second = (draft.instance(stream("trial", number)) for number in range(2))
+        check_registered(first, second)
+        head = trial(first, cut_batch(data, draft.layout, population[:3], end[:3], self.covariates))
+        levels = head.levels if isinstance(head, QuantileHead) else None
+        return draft.facts | {"ages": data.ages, "has_head": not isinstance(head, Tensor), "levels": levels}
+
+    def examples(self, data: MortalityData) -> Examples:
+        ends = window_ends(data, self.window)
+        self._check_data(data, ends)
+        batch = cut_batch(data, self.layout, *ends, self.covariates)
+        return Examples(tuple(batch), target_cells(data, ends, self.horizon).flatten(1))
+
+    def forward(self, *batch: Tensor) -> Tensor:
+        """Median log rates [member, example, age * horizon] for a `Batch`'s fields [member, example, ...]."""
+        return self._of_heads(median_of, batch).flatten(2)
+
+    def cell_losses(
+        self, given: list[Tensor], observed: Observations, loss: Callable[[Any, Observations], Tensor]
+    ) -> Tensor:
+        takes_heads, name = getattr(loss, "takes_heads", False), type(loss).__name__
+        if self.has_head and not takes_heads:
+            raise MortorchError(
+                f"{self.kind.__name__} returns quantiles or a distribution, which the loss {name} cannot train; "
+                "leave the loss unset, or return plain log rates"
+            )
+        if not self.has_head:
+            return super().cell_losses(given, observed, loss)
+        targets = [part.unflatten(2, (-1, self.horizon)) for part in torch.broadcast_tensors(*observed)]
+        return self._of_heads(lambda head, *own: loss(head, Observations(*own)), given, *targets).flatten(2)
+
+    def with_variance(self, *given: Tensor) -> tuple[Tensor, Tensor]:
+        batch = Batch(*given)
+        below, median, above = self._quantiles(batch, [-1.0, 0.0, 1.0])
+        sampling = sampling_variance(median, batch.exposure[..., -1:]) * batch.has_exposure[..., None, None]
+        variance = ((above - below) / 2) ** 2
+        return median.flatten(2), (variance * trend_share(variance, sampling)).flatten(2)
+
+    def project(self, data: MortalityData, steps: int, own_forecasts: bool) -> Tensor:
+        def medians(batch: Batch) -> Tensor:
+            return self._of_heads(median_of, batch)[None]
+
+        return self._roll_out(medians, data, steps, own_forecasts)[0]
+
+    def knots(self, level: float) -> list[float]:
+        """The normal scores that describe the head: those of its own levels, or of many and of the interval."""
+        lower = ((1 - level) / 2, *_LOWER_LEVELS)
+        knots = [0.0]
+        for score in normal_scores(self.facts["levels"] or [*lower, *(1 - own for own in lower)]):
+            if all(abs(score - knot) > _LEAST_KNOT_GAP for knot in knots):
+                knots.append(score)
+        return sorted(knots)
+
+    def project_spread(self, data: MortalityData, steps: int, scores: list[float], year_correlation: float) -> Tensor:
+        """The parts of a `Spread`, joined along their first axis, for the mean of the members' quantiles."""
+        projected = self._roll_out(lambda batch: self._quantiles(batch, [0.0, *scores]), data, steps, False)
+        quantiles = projected.double().mean(1)
+        median, curve = quantiles[0], QuantileCurve(quantiles.new_tensor(scores), quantiles[1:] - quantiles[0])
+        exposure = data.exposure_at_end
+        sampling = sampling_variance(median, exposure) * (data.has_exposure & (exposure > 0))
+        return torch.cat(accumulated(curve, sampling, self.horizon, year_correlation))
+
+    def out_of_range(self, data: MortalityData) -> Tensor:
+        self._check_grid(data)
+        bounds = torch.stack([self.layout.low - _RANGE_MARGIN, self.layout.high + _RANGE_MARGIN])
+        return share_out_of_range(data, self.window, bounds)
+
+    def _roll_out(
+        self, predict: Callable[[Batch], Tensor], data: MortalityData, steps: int, own_forecasts: bool
+    ) -> Tensor:
+        self._check_data(data, last_ends(data, self.window))
+        return roll_out(predict, data, self.layout, self.covariates, self.size, steps, own_forecasts)
+
+    def _quantiles(self, batch: Batch, scores: list[float]) -> Tensor:
+        """[score, member, example, age, horizon]."""
+        return self._of_heads(lambda head: head.quantiles(scores), batch).transpose(0, 1)
+
+    def _of_heads(self, function: Callable[..., Tensor], batch: Sequence[Tensor], *more: Tensor) -> Tensor:
+        """`function(head, *more)` of each member's checked output."""
+
+        def task(member: Callable[[Batch], object], *inputs: Tensor) -> Tensor:
+            own = Batch(*inputs[: len(batch)])
+            head: Tensor | Head = head_of(member(own), len(self.layout.ages), self.horizon, len(own.mask))
+            if isinstance(head, Tensor) == self.has_head:
+                raise MortorchError(f"{self.kind.__name__} must return the same kind of output in training and after")
+            return function(head, *inputs[len(batch) :])
+
+        return self.stack.run(task, *batch, *more)
+
+    def _check_grid(self, data: MortalityData) -> None:
+        if (data.ages, data.grid.year_step) != (self.layout.ages, self.layout.year_step):
+            raise MortorchError(
+                f"{self.kind.__name__} was trained on the ages {listing(self.layout.ages)} in steps of "
+                f"{counted(self.layout.year_step, 'year')} and needs just those, unlike {data}"
+            )
+
+    def _check_data(self, data: MortalityData, ends: tuple[Tensor, Tensor]) -> None:
+        """A new country or sex is refused only if the module reads that field."""
+        self._check_grid(data)
+        layout, refusals = self.layout, {}
+        labels = {"country": (data.grid.countries, layout.countries), "sex": (data.grid.sexes, layout.sexes)}
+        for field, (given, known) in labels.items():
+            if unknown := [label for label in dict.fromkeys(given) if label not in known]:
+                refusals[field] = (
+                    f"{self.kind.__name__} reads batch.{field}, and was trained on {listing(known)} but not on "
+                    f"{listing(unknown)}; leave those out, or fit it again with them"
+                )
+        if refusals:
+            batch = cut_batch(data, layout, ends[0][:1], ends[1][:1], self.covariates)
+            trial(self.instance(stream("trial")), batch, refusals)

@@ -1,0 +1,130 @@
+"""The predictor of `Auto`: its members' weighted mean, kept coherent, with heavy-tailed and correlated errors."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from mortorch._utils.randomness import stream
+from mortorch.data import MortalityData
+from mortorch.data.history import History
+from mortorch.errors import MortorchError
+from mortorch.forecast import Forecast
+from mortorch.forecast.quantile_curve import QuantileCurve
+from mortorch.procedures.auto import coherence
+from mortorch.procedures.auto.explanation import member_table, reason_table
+from mortorch.procedures.auto.members import Members
+from mortorch.procedures.auto.pandemic import Cleaned, as_it_is, without_pandemic
+from mortorch.procedures.auto.training import train_members
+from mortorch.procedures.baselines.extrapolation import check_intervals, on_calendar, warn_of_ages_without_data
+from mortorch.training.fitted import Fitted, forecast_frame, with_exposure_of
+from mortorch.training.options import Intervals, Options
+
+# At these normal scores, an error is so many standard deviations: errors have heavier tails than the normal.
+_SCORES, _DEVIATIONS = (0.674, 1.96, 2.576), (0.62, 2.05, 3.1)
+_KEPT_YEARS = 30  # no signal reads further back
+_TABLE_YEARS = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedAuto(Fitted):
+    """`recent` is the end of the data, from which a forecast starts by default; shipped weights have none."""
+
+    members: Members
+    recent: MortalityData | None
+    coherent: bool = True
+    pandemic: bool = True
+
+    @property
+    def module(self) -> nn.ModuleDict:
+        """The members' networks by name."""
+        return self.members.module.requires_grad_()
+
+    def _learned_tensors(self) -> list[Tensor]:
+        return list(self.members.module.state_dict().values())
+
+    def _summary_after_change(self, summary: dict[str, Any]) -> dict[str, Any]:
+        return summary | {"modified": True}
+
+    @property
+    def holds_data(self) -> bool:
+        return self.recent is not None
+
+    def tuned(self, data: MortalityData, options: Options) -> "FittedAuto":
+        members, summary = train_members(data, options, self.pandemic, self.members)
+        summary["last_training_year"] = max(self.last_training_year, data.years[-1])
+        return FittedAuto(
+            data.grid, options.detached(), summary, members, recent_of(data), self.coherent, self.pandemic
+        )
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return super().tables() | ({} if self.recent is None else self.explain())
+
+    @torch.no_grad()
+    def explain(self, data: MortalityData | None = None, horizon: int | None = None) -> dict[str, pd.DataFrame]:
+        """The tables `members`, with each member's forecast and weight, and `reasons`; by default for ten years."""
+        data = self._given(data and data.trimmed())
+        cleaned, history = self._cleaned(data), History.of(data)
+        leads = horizon or history.periods(_TABLE_YEARS)
+        return {
+            "members": member_table(self.members, cleaned, leads),
+            "reasons": reason_table(self.members, history, cleaned, self.coherent, self.summary),
+        }
+
+    def _given(self, data: MortalityData | None) -> MortalityData:
+        if (data := data or self.recent) is None:
+            raise MortorchError("these weights hold no data of their own; give them the data to forecast (data=...)")
+        return data
+
+    def _cleaned(self, data: MortalityData) -> Cleaned:
+        return without_pandemic(data, self.members.peers) if self.pandemic else as_it_is(data)
+
+    def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
+        data = self._given(data)
+        check_intervals(intervals, data, "model")
+        warn_of_ages_without_data(data)
+        if torch.is_grad_enabled():
+            self.members.module.requires_grad_()
+        grid, jump_off = forecast_frame(data, horizon)
+        log_rate, log_std = self._on_calendar(data, len(grid.years), intervals)
+        scores, deviations = (
+            log_std.new_tensor([-value for value in own[::-1]] + list(own)) for own in (_SCORES, _DEVIATIONS)
+        )
+        shape, field = QuantileCurve(scores, deviations[:, None, None]), self.members.field
+
+        def sampler(paths: int, seed: int) -> Iterator[Tensor]:
+            draws = field.draws(paths, grid, stream(seed, "auto"), log_rate)
+            for centre, spread, draw in zip(log_rate.unbind(-1), log_std.unbind(-1), draws, strict=False):
+                yield centre + spread * replace(shape, offsets=shape.offsets.expand(-1, *centre.shape)).at(draw)
+
+        curve = QuantileCurve(scores, deviations[:, None, None, None] * log_std)
+        forecast = Forecast(
+            grid, log_rate.exp(), jump_off, intervals.level, curve.spread, sampler, intervals.paths, seed,
+            quantile_curve=curve, observed=intervals.noise or intervals.poisson,
+            independence=None if field.populations else "train the model on these populations together",
+        )  # fmt: skip
+        return with_exposure_of(data, forecast)
+
+    def _on_calendar(self, data: MortalityData, periods: int, intervals: Intervals) -> tuple[Tensor, Tensor]:
+        """Log rates and their standard deviations [population, age, year], from the year after the first jump-off."""
+        cleaned, history = self._cleaned(data), History.of(data)
+        log_rate, variance = self.members.combined(cleaned.data, periods)
+        excess = cleaned.remaining(log_rate.new_tensor(range(1, periods + 1)) * data.grid.year_step)
+        log_rate, variance = log_rate + excess, variance + excess**2
+        if not data.has_exposure and intervals.noise:
+            # No deaths can be counted, so the noise is that which the rates have shown.
+            variance = variance + 1 / (1 + history.exposure.amax(-1, keepdim=True) * log_rate.detach().exp())
+        if self.coherent:
+            log_rate = coherence.rising_with_age(log_rate, history.ages)
+        log_rate, log_std = on_calendar(data, log_rate, variance)
+        if self.coherent:
+            exempt = coherence.women_clearly_above(history, data.last_observed)
+            log_rate = torch.where(log_std > 0, coherence.with_sexes_in_order(log_rate, history, exempt), log_rate)
+        return log_rate, log_std
+
+
+def recent_of(data: MortalityData) -> MortalityData:
+    return data.masked(data.periods_before_end * data.grid.year_step >= _KEPT_YEARS).trimmed()

@@ -1,0 +1,165 @@
+"""Averages and stacks of any models."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import scipy
+import torch
+from torch import Tensor, nn
+
+from mortorch._utils.randomness import derive_seed, stream
+from mortorch.data import MortalityData
+from mortorch.errors import MortorchError, check_count, counted
+from mortorch.evaluation.backtest import forecast_from
+from mortorch.evaluation.scores.metrics import cell_errors, on_common_cells
+from mortorch.forecast import Forecast
+from mortorch.procedures.search import silently
+from mortorch.training.fit import Model, fit_with
+from mortorch.training.fitted import Fitted, Procedure
+from mortorch.training.options import Intervals, Options
+
+
+def _shares(weights: Sequence[float] | None, count: int) -> list[float]:
+    weights = [1.0] * count if weights is None else list(weights)
+    if len(weights) != count or not all(0 <= weight < float("inf") for weight in weights) or not sum(weights):
+        raise MortorchError(
+            f"{counted(count, 'model needs', 'models need')} as many weights, "
+            f"none negative and not all 0, not {weights}"
+        )
+    return [weight / sum(weights) for weight in weights]
+
+
+def _aligned(forecasts: Sequence[Forecast]) -> list[Forecast]:
+    shared = [name for name in forecasts[0].populations if all(name in own.populations for own in forecasts)]
+    if not shared:
+        raise MortorchError("the forecasts have no population in common")
+    ages = max(own.ages[0] for own in forecasts), min(own.ages[-1] for own in forecasts)
+    years = max(own.years[0] for own in forecasts), min(own.years[-1] for own in forecasts)
+    parts = [own.select(shared, ages=ages, years=years) for own in forecasts]
+    if any(own.grid != parts[0].grid for own in parts):
+        raise MortorchError("the forecasts group their ages or years differently")
+    return parts
+
+
+def blend(forecasts: Sequence[Forecast], weights: Sequence[float] | None = None) -> Forecast:
+    """The weighted mean of the log rates, on the cells that all forecasts have.
+
+    Each sampled path comes from one of the models, so intervals include their disagreement.
+    """
+    pairs = [
+        (own, share) for own, share in zip(_aligned(forecasts), _shares(weights, len(forecasts)), strict=True) if share
+    ]
+    parts, first = [own for own, _ in pairs], pairs[0][0]
+    shares, logs = first.rate.new_tensor([share for _, share in pairs]), torch.stack([own.rate.log() for own in parts])
+    centre = torch.tensordot(shares, logs, 1)
+
+    def sampler(paths: int, seed: int) -> Iterator[Tensor]:
+        counts = torch.multinomial(shares.cpu(), paths, True, generator=stream(seed, "models")).bincount().tolist()
+        sources = [
+            own.simulate_logs(count, derive_seed(seed, i))
+            for i, (own, count) in enumerate(zip(parts, counts, strict=False))
+            if count
+        ]
+        return (torch.cat(year) for year in zip(*sources, strict=True))
+
+    variances, log_std = {}, None
+    if len(deviations := [own.log_std for own in parts if own.log_std is not None]) == len(parts):
+        spreads = {"within models": torch.stack(deviations), "between models": logs - centre}
+        variances = {name: torch.tensordot(shares, own**2, 1) for name, own in spreads.items()}
+        log_std = torch.stack(list(variances.values())).sum(0).sqrt()
+    return replace(
+        first,
+        rate=centre.exp(),
+        jump_off=tuple(map(max, zip(*(own.jump_off for own in parts), strict=True))),
+        log_std=log_std,
+        quantile_curve=None,
+        observed=any(own.observed for own in parts),
+        independence=first.independence if all(own.independence for own in parts) else None,
+        sampler=sampler if all(own.sampler for own in parts) else None,
+        variances=variances,
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedAverage(Fitted):
+    parts: list[Fitted]
+    weights: list[float]
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return super().tables() | {
+            "weights": pd.DataFrame({"model": range(1, len(self.parts) + 1), "weight": self.weights})
+        }
+
+    def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
+        graph = torch.is_grad_enabled()
+        forecasts = [part.forecast(horizon, data, intervals, seed, differentiable=graph) for part in self.parts]
+        return blend(forecasts, self.weights)
+
+    def with_covariates(self, table: Any) -> Self | None:
+        takers = [part.with_covariates(table) for part in self.parts]
+        if not any(takers):
+            return None
+        return replace(self, parts=[taker or part for taker, part in zip(takers, self.parts, strict=True)])
+
+    @cached_property
+    def module(self) -> nn.ModuleList:
+        """The modules of the parts."""
+        return nn.ModuleList(part.module for part in self.parts)
+
+    def _learned_tensors(self) -> list[Tensor]:
+        return [tensor for part in self.parts for tensor in part._learned_tensors()]
+
+    def _summary_after_change(self, summary: dict[str, Any]) -> dict[str, Any]:
+        return summary | _verdict(self.parts)
+
+
+def _verdict(parts: Sequence[Fitted]) -> dict[str, bool]:
+    verdicts = [part.summary["converged"] for part in parts if "converged" in part.summary]
+    return {"converged": all(verdicts)} if verdicts else {}
+
+
+def average(fitted: Sequence[Fitted], weights: Sequence[float] | None = None) -> FittedAverage:
+    """One predictor from models that are already fitted."""
+    shares = _shares(weights, len(fitted))
+    summary = {"models": len(fitted), "last_training_year": max(own.last_training_year for own in fitted)}
+    return FittedAverage(fitted[0].grid, fitted[0].options, summary | _verdict(fitted), list(fitted), shares)
+
+
+def stacking_weights(forecasts: Sequence[Forecast], data: MortalityData) -> list[float]:
+    """The weights, not negative and of sum 1, with the least squared error of the log rates on `data`."""
+    cells = on_common_cells([cell_errors(own, data, intervals=False) for own in forecasts])
+    errors = np.stack([own["log_error"] for own in cells], 1)
+    # With the weights' sum as one more equation, the solution is proportional to the constrained one.
+    weights = scipy.optimize.nnls(
+        np.r_[errors / (np.linalg.norm(errors) or 1), np.ones((1, len(cells)))], np.r_[np.zeros(len(errors)), 1]
+    )[0]
+    return _shares(weights.tolist(), len(cells))
+
+
+class Average(Procedure):
+    """Fits several models and averages them: equally, by `weights`, or stacked.
+
+    With `stack`, the weights are the best on the last `stack` training years, for fits without them.
+    """
+
+    def __init__(
+        self, models: Sequence[Model], weights: Sequence[float] | None = None, stack: int | None = None
+    ) -> None:
+        self.models, self.weights, self.stack = models, _shares(weights, len(models)), stack
+        if stack is not None:
+            check_count("model.stack", stack)
+
+    def fit(self, data: MortalityData, options: Options) -> Fitted:
+        weights, settings = self.weights, [options.within(f"model{i}") for i in range(1, len(self.models) + 1)]
+        pairs = list(zip(self.models, settings, strict=True))
+        if self.stack:
+            origin = data.years[-1] - self.stack * data.grid.year_step
+            with silently():
+                weights = stacking_weights(
+                    [forecast_from(model, data, origin, self.stack, own) for model, own in pairs], data
+                )
+        return average([fit_with(model, data, own) for model, own in pairs], weights)

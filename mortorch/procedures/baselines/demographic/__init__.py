@@ -1,0 +1,1 @@
+"""The demographers' models that project principal components."""

@@ -1,0 +1,64 @@
+"""The two baselines that learn nothing: the smoothed trend, and the last observed rates."""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from mortorch.data import MortalityData
+from mortorch.data.history import History
+from mortorch.errors import check_count
+from mortorch.procedures.baselines.extrapolation import Extrapolation, Rule, hindcast_of
+from mortorch.procedures.baselines.levels_and_slopes import TREND_YEARS, Levels, smoothed_levels, trend_slopes
+from mortorch.uncertainty.past_errors import Hindcast
+
+
+class TrendLines(NamedTuple):
+    """The smoothed trend's levels and yearly slopes [population, age, origin]."""
+
+    levels: Levels
+    slope: Tensor
+
+    @classmethod
+    def of(cls, history: History, origins: Tensor, years: int = TREND_YEARS) -> Self:
+        slope = trend_slopes(history, origins, years)
+        return cls(smoothed_levels(history, origins, slope), slope)
+
+    def continued(self, leads: int, year_step: int) -> Tensor:
+        """Log rates [population, age, origin, lead]."""
+        years = self.slope.new_tensor(range(1, leads + 1)) * year_step
+        return self.levels.level[..., None] + self.slope[..., None] * years
+
+
+class _FixedRule(Extrapolation, Rule):
+    """Since it learns nothing, its forecast from any earlier year is out of sample."""
+
+    def rule_and_hindcast(self, data: MortalityData, seed: int) -> tuple[Rule, Hindcast | None]:
+        return self, hindcast_of(self, History.of(data))
+
+
+class Trend(_FixedRule):
+    """log m[x, T + h] = level[x] + h slope[x].
+
+    The level is that of the last five years, smoothed along age. The slope is a Poisson fit to the
+    last `years` years, smoothed along age and averaged with the median of all populations of that sex.
+    """
+
+    def __init__(self, years: int = TREND_YEARS) -> None:
+        check_count("model.years", years, 2)
+        self.years = years
+
+    def log_rates(self, history: History, origins: Tensor, leads: int) -> Tensor:
+        return TrendLines.of(history, origins, self.years).continued(leads, history.grid.year_step)
+
+
+class Naive(_FixedRule):
+    """m[x, T + h] = the observed m[x, T]. A cell that is missing or has no deaths takes the level of `Trend`."""
+
+    def __init__(self) -> None:
+        """It has no settings."""
+
+    def log_rates(self, history: History, origins: Tensor, leads: int) -> Tensor:
+        deaths, exposure = history.deaths[..., origins], history.exposure[..., origins]
+        level = torch.where(deaths > 0, (deaths / exposure).log(), TrendLines.of(history, origins).levels.level)
+        return level[..., None].expand(-1, -1, -1, leads)

@@ -1,0 +1,1 @@
+"""Models that find groups of populations."""

@@ -1,0 +1,74 @@
+"""Finds the groups of the locally coherent model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import scipy
+
+from mortorch.data import MortalityData
+from mortorch.errors import MortorchError, check_count
+from mortorch.models import LeeCarter, LocallyCoherent
+from mortorch.models.factor.sharing import Sharing
+from mortorch.procedures.clustering.likelihood_ratio import merges
+from mortorch.procedures.search import cluster_findings, clusters_of, for_trials, silently
+from mortorch.training.factor.fitted import FittedFactorModel
+from mortorch.training.fit import Model, fit_with
+from mortorch.training.fitted import Findings, Fitted, Procedure
+from mortorch.training.options import Options
+
+
+def ward_groups(data: MortalityData, k: int, options: Options) -> tuple[list[int], Findings]:
+    """Ward's clustering of the SVD period indices, over the years that all populations have."""
+    if len(data.populations) == 1:
+        return [1], {}
+    with silently():
+        fitted = fit_with(LeeCarter("svd"), data, Options(trainer=for_trials(options).trainer))
+    assert isinstance(fitted, FittedFactorModel)
+    indices = fitted.values["period_index"][:, data.mask.any(1).all(0)]
+    if indices.shape[1] < 2:
+        raise MortorchError("Ward clustering needs at least two years that all populations have")
+    tree = scipy.cluster.hierarchy.linkage((indices - indices.mean(1, True)).cpu().numpy(), "ward")
+    return scipy.cluster.hierarchy.fcluster(tree, k, "maxclust").tolist(), {"dendrogram": merges(tree)}
+
+
+def hard_clusters(fitted: Fitted) -> list[int] | None:
+    """Each population's cluster in a fit that has any; a fuzzy one counts where its weight is largest."""
+    tables = fitted.tables()
+    table = tables.get("clusters")
+    if "memberships" in tables:
+        table = tables["memberships"].sort_values("weight").drop_duplicates("population", keep="last")
+    return None if table is None else list(table.set_index("population")["cluster"][list(fitted.grid.populations)])
+
+
+class ClusteredCoherence(Procedure):
+    """The locally coherent model on `k` Ward clusters, or on the clusters of any clustering model."""
+
+    def __init__(self, clustering: Model | None = None, k: int = 8, switches: Sequence[Mapping[str, Any]] = ()) -> None:
+        check_count("model.k", k)
+        self.clustering, self.k, self.switches = clustering, k, switches
+
+    def fit(self, data: MortalityData, options: Options) -> Fitted:
+        labels: list[int] | None
+        if self.clustering is None:
+            labels, findings = ward_groups(data, self.k, options)
+        else:
+            with silently():
+                trial = replace(for_trials(options), loss=None, dynamics=None)
+                labels, findings = hard_clusters(fit_with(self.clustering, data, trial)), {}
+            if labels is None:
+                raise MortorchError(f"{type(self.clustering).__name__} finds no clusters")
+        groups = clusters_of(labels, data.populations)
+        fitted = fit_with(LocallyCoherent(groups, self.switches), data, options)
+        return replace(fitted, findings=findings | cluster_findings(groups, data.populations))
+
+
+def locally_coherent(
+    groups: Sharing | Model = "country", k: int = 8, switches: Sequence[Mapping[str, Any]] = ()
+) -> Model:
+    """`model=locally_coherent`: groups that are given, "ward", or found by a clustering model."""
+    if groups == "ward":
+        return ClusteredCoherence(None, k, switches)
+    if isinstance(groups, str | Sequence | Mapping):
+        return LocallyCoherent(groups, switches)
+    return ClusteredCoherence(groups, k, switches)

@@ -1,0 +1,1 @@
+"""The common mortality trend models of Diao, Meng and Weng (2021)."""

@@ -1,0 +1,108 @@
+"""Choosing among candidate models, by BIC or on validation years."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from mortorch.data import MortalityData
+from mortorch.errors import MortorchError, MortorchWarning, check_choice, check_count, counted, during
+from mortorch.evaluation.scores.metrics import cell_errors, summarise
+from mortorch.forecast.checks import unchecked
+from mortorch.models import FactorModel
+from mortorch.training.fit import fit_with, restricted
+from mortorch.training.fitted import Findings, Fitted, Procedure
+from mortorch.training.options import Options
+from mortorch.training.storage.checkpoint import fingerprint
+
+Setting = tuple[tuple[str, Any], ...]
+Candidates = Mapping[Setting, FactorModel]
+
+
+@contextmanager
+def silently() -> Iterator[None]:
+    """For trial fits: what matters of their warnings comes again with the final fit."""
+    with warnings.catch_warnings(), unchecked():
+        warnings.simplefilter("ignore", MortorchWarning)
+        yield
+
+
+def for_trials(options: Options) -> Options:
+    trainer = replace(options.trainer.detached(), progress=False)
+    # Candidates are compared at their maximum, so validation years have nothing to choose there.
+    return replace(options, trainer=trainer, intervals=replace(options.intervals, bootstrap=None), validation=None)
+
+
+def trial(model: FactorModel, data: MortalityData, options: Options) -> Fitted:
+    with silently():
+        return fit_with(model, data, for_trials(options))
+
+
+def clusters_of(labels: Sequence[Any], populations: Sequence[str]) -> list[list[str]]:
+    """Lists of names from one label per population, in the order of their first population."""
+    pairs = list(zip(populations, labels, strict=True))
+    return [[name for name, own in pairs if own == label] for label in dict.fromkeys(labels)]
+
+
+def cluster_findings(clusters: Sequence[Sequence[str]], populations: Sequence[str]) -> Findings:
+    numbers = {name: number for number, names in enumerate(clusters, 1) for name in names}
+    return {"clusters": [{"population": name, "cluster": numbers[name]} for name in populations]}
+
+
+class Search(Procedure):
+    """Fits the best of `candidates`.
+
+    With `criterion="validation"` the candidates are made and fitted without the last
+    `validation_years` of the training data, and judged by their MSE on those. Of equals, the first
+    wins. A candidate that did not converge wins only if none did.
+    """
+
+    def __init__(self, criterion: str = "bic", validation_years: int = 10) -> None:
+        check_choice("model.criterion", criterion, ("bic", "validation"))
+        check_count("model.validation_years", validation_years)
+        self.criterion, self.validation_years = criterion, validation_years
+
+    def candidates(self, data: MortalityData, options: Options) -> tuple[Candidates, Findings]:
+        """The model for each setting, and tables of what was found on the way."""
+        raise NotImplementedError
+
+    def final(self, model: FactorModel) -> FactorModel:
+        return model
+
+    def fit(self, data: MortalityData, options: Options) -> Fitted:
+        candidates, findings = self.candidates(data, options)
+        years = counted(self.validation_years, "year")
+        held = f", which holds out the last {years}" if self.criterion == "validation" else ""
+        with during(f"the search{held}"):
+            scores = self._scores(candidates, data, options)
+        best = min(scores, key=lambda setting: (not scores[setting]["converged"], scores[setting][self.criterion]))
+        fitted = fit_with(self.final(candidates[best]), data, options)
+        search = [dict(setting) | score | {"chosen": setting == best} for setting, score in scores.items()]
+        findings = findings | {"search": search}
+        arguments = candidates[best].arguments()
+        if clusters := arguments.get("clusters", arguments.get("groups")):
+            findings |= cluster_findings(clusters, data.populations)
+        return replace(fitted, summary=fitted.summary | dict(best), findings=fitted.findings | findings)
+
+    def _scores(self, candidates: Candidates, data: MortalityData, options: Options) -> dict[Setting, dict[str, Any]]:
+        known = data
+        if self.criterion == "validation":
+            if len(data.years) < self.validation_years + 3:
+                raise MortorchError(
+                    f"{counted(len(data.years), 'year leaves', 'years leave')} too few "
+                    f"beside model.validation_years={self.validation_years}"
+                )
+            known, options = restricted(data, options, years=(data.years[0], data.years[-self.validation_years - 1]))
+            early = self.candidates(known, options)[0]
+            candidates = {setting: model for setting, model in early.items() if setting in candidates}
+        done: dict[str, dict[str, Any]] = {}
+        for model in candidates.values():
+            if (key := fingerprint(model)) not in done:
+                fitted = trial(model, known, options)
+                done[key] = {name: fitted.summary[name] for name in ("n_parameters", "bic", "converged")}
+                if known is not data:
+                    with silently():
+                        cells = cell_errors(fitted.forecast(self.validation_years), data, intervals=False)
+                    done[key]["validation"] = summarise(cells)["mse"]
+        return {setting: done[fingerprint(model)] for setting, model in candidates.items()}

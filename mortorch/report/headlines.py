@@ -1,0 +1,94 @@
+"""A run's headline results from its metrics.json, in the words that the terminal and the report share."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from mortorch.errors import counted
+from mortorch.evaluation.ranking.export import number
+from mortorch.forecast.checks.failure import FINDINGS
+from mortorch.report.labels import label_of, shown
+
+SCORED_PARTS = {
+    "test": "Scores on the test years",
+    "validation": "Scores on the validation years",
+    "backtest": "Scores of the backtest",
+    "cross_validation": "Scores of the cross-validation",
+}
+_FIGURES_OF_A_VALUATION = {
+    "provision": "Provision (mean of the sum over all populations)",
+    "value_at_risk": "Value at risk",
+    "scr": "Capital (value at risk less provision)",
+    "last_year_plus_10pct": "Change if the last year had 10% more deaths",
+}
+_WHOLE_FROM = 10_000
+
+
+def account(metrics: Mapping[str, Any]) -> dict[str, str]:
+    """What was read, fitted and forecast, and how the checks went."""
+    told = metrics.get("account") or {"Data": metrics["data"], "Model": metrics["model"]}
+    failed = Counter(failure["check"] for failure in metrics.get("checks", ()))
+    verdicts = [
+        f"{name} failed for {count} of {counted(len(metrics['jump_off']), 'population')}: {FINDINGS[name]}"
+        for name, count in failed.items()
+    ]
+    adjusted = {"Adjusted": metrics["adjustment"]["note"]} if metrics.get("adjustment") else {}
+    return {**told, **adjusted, "Checks": "\n".join(verdicts) or "all passed"}
+
+
+def life_expectancies(metrics: Mapping[str, Any]) -> pd.DataFrame:
+    """A row for each population and age, with the value now and at the horizon."""
+    rows = metrics.get("life_expectancy", {}).get("values", ())
+    if not rows:
+        return pd.DataFrame()
+    is_ragged = len({own["year"] for own in rows}) > 1
+
+    def now(row: Mapping[str, Any]) -> dict[str, str]:
+        if is_ragged:
+            return {"Last year": str(row["year"] or ""), "In that year": _years(row["value"])}
+        return {f"In {row['year']}": _years(row["value"])} if row["year"] else {}
+
+    return pd.DataFrame(
+        {"Population": own["population"], "Age": own["age"], **now(own)}
+        | {f"In {own['horizon_year']}": _years(own["horizon_value"])}
+        | _interval(metrics, *(_years(own.get(end)) for end in ("horizon_lower", "horizon_upper")))
+        for own in rows
+    )
+
+
+def values(metrics: Mapping[str, Any]) -> pd.DataFrame:
+    """A row for each value of the valuation."""
+    return pd.DataFrame(
+        {label_of(key): own[key] for key in own if key not in ("value", "lower", "upper", "mean")}
+        | {"Value": _amount(own["value"])}
+        | _interval(metrics, *(_amount(own.get(end)) for end in ("lower", "upper")))
+        for own in metrics.get("valuation", {}).get("values", ())
+    )
+
+
+def valuation_figures(metrics: Mapping[str, Any]) -> dict[str, str]:
+    figures = metrics.get("valuation", {})
+    return {label: _amount(figures[key]) for key, label in _FIGURES_OF_A_VALUATION.items() if key in figures}
+
+
+def scores(figures: Mapping[str, Any], names: tuple[str, ...] | None = None) -> dict[str, str]:
+    """By their labels; those in `names`, or all."""
+    return {label_of(name): shown(name, figures[name]) for name in names or figures if name in figures}
+
+
+def _interval(metrics: Mapping[str, Any], lower: str, upper: str) -> dict[str, str]:
+    return {f"{metrics['level'] * 100:g}% interval": f"{lower} to {upper}"} if lower else {}
+
+
+def _years(value: float | None) -> str:
+    return "" if value is None else f"{value:.1f}"
+
+
+def _amount(value: float | None) -> str:
+    if value is None:
+        return ""
+    return (
+        f"{value:,.0f}" if abs(value) >= _WHOLE_FROM else f"{value:,.2f}" if abs(value) >= 1 else number(float(value))
+    )

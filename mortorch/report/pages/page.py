@@ -1,0 +1,105 @@
+"""A self-contained HTML page of charts and tables."""
+
+import base64
+from collections.abc import Mapping, Sequence
+from importlib.resources import files
+from typing import Any, NamedTuple
+from urllib.parse import quote
+
+import jinja2
+import orjson
+import pandas as pd
+
+from mortorch.data import Reading
+from mortorch.evaluation.ranking.export import best_rows, number
+from mortorch.report.labels import label_of, shown
+from mortorch.report.pages.explorer import Explorer
+from mortorch.report.pages.packing import chart_library
+from mortorch.report.pages.sections import Section
+from mortorch.report.plot_data import COLOURS
+from mortorch.version import __version__
+
+Sections = Mapping[str, Any]
+"""By title: a `Section`, or just a table or a matplotlib Figure."""
+
+_MOST_ROWS = 300
+_NOTES_IN_VIEW = 3
+_SHORTEST_PROSE = 30
+
+
+class _Cell(NamedTuple):
+    text: str
+    kind: str
+    link: str
+
+
+def render(
+    title: str,
+    subtitle: str,
+    sections: Sections,
+    notes: Sequence[str] = (),
+    simulated: bool = False,
+    reading: Reading | None = None,
+    command: str = "",
+) -> str:
+    """The notes of a `reading` join the others at the top, and its tables come last. `command` repeats the run."""
+    if reading is not None:
+        notes = [*notes, *(own for own in reading.notes if not any(note.endswith(own) for note in notes))]
+        tables = {"How the data was read": reading.summary(), "Files that were not used": reading.unused_summary()}
+        sections = {**sections, **{name: Section(table, folded=True) for name, table in tables.items() if len(table)}}
+    drawn: dict[str, Any] = {"colours": COLOURS, "charts": [], "explorer": None}
+    parts = [
+        {"title": name, **_part(own if isinstance(own, Section) else Section(own, plain=False), drawn)}
+        for name, own in sections.items()
+    ]
+    return jinja2.Template(_text_of("page.html"), autoescape=True).render(
+        title=title,
+        subtitle=subtitle,
+        sections=parts,
+        notes=notes,
+        notes_in_view=_NOTES_IN_VIEW,
+        simulated=simulated,
+        command=command,
+        version=__version__,
+        library=chart_library() if drawn["charts"] or drawn["explorer"] else "",
+        scripts=[_text_of("page.js"), _text_of("explorer.js")],
+        content=orjson.dumps(drawn).decode().replace("<", r"\u003c"),  # no name can end the script element
+    )
+
+
+def _text_of(file: str) -> str:
+    return files("mortorch.report.pages").joinpath(file).read_text(encoding="utf-8")
+
+
+def _part(section: Section, drawn: dict[str, Any]) -> dict[str, Any]:
+    """What the template needs of a section. What the browser draws is added to `drawn`."""
+    content, part = section.content, {"explanation": section.explanation, "folded": section.folded}
+    if isinstance(content, pd.DataFrame):
+        return part | _table(section)
+    if isinstance(content, dict):
+        return part | {"pairs": list(content.items())}
+    if isinstance(content, Explorer):
+        drawn["explorer"] = content.content()
+        return part | {"explorer": f"{content.level * 100:g}% intervals" if content.level else "Intervals"}
+    if isinstance(content, list):
+        first = len(drawn["charts"])
+        drawn["charts"] += content
+        return part | {"charts": range(first, first + len(content))}
+    from mortorch.report.plots.style import png  # imports matplotlib
+
+    return part | {"image": base64.b64encode(png(content)).decode()}
+
+
+def _table(section: Section) -> dict[str, Any]:
+    table = section.content.head(_MOST_ROWS).reset_index(drop=True)
+    competing = section.content.attrs.get("competing_rows", 0) if section.plain else 0
+    headings, columns = [], []
+    for place, (name, column) in enumerate(table.items()):
+        best, links = best_rows(str(name), column.head(competing)), section.links if place == 0 else {}
+        texts = [shown(str(name), value) if section.plain else number(value) for value in column.tolist()]
+        kind = "prose" if any(len(text) > _SHORTEST_PROSE and " " in text for text in texts) else ""
+        headings.append((name, label_of(str(name)) if section.plain else name, kind))
+        columns.append(
+            [_Cell(text, "best" if row in best else kind, quote(links.get(text, ""))) for row, text in enumerate(texts)]
+        )
+    return {"columns": headings, "rows": list(zip(*columns, strict=True)), "more": len(section.content) - len(table)}

@@ -1,0 +1,79 @@
+"""Plots of rates and forecasts."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from mortorch.data import MortalityData
+from mortorch.forecast import Forecast
+from mortorch.report.plot_data import loss_range, variances_by
+from mortorch.report.plots.style import COLOURS, draw_curves, literal, panels, spaced, words
+
+
+def fan_chart(
+    forecast: Forecast,
+    data: MortalityData | None = None,
+    populations: Sequence[str] | None = None,
+    ages: Sequence[int] | None = None,
+) -> Figure:
+    """Forecasts with their intervals over the observed rates, by default for up to six populations."""
+    populations = populations or spaced(forecast.populations, 6)
+    adult = [age for age in forecast.ages if 40 <= age <= 90]
+    ages = ages or spaced(adult if len(adult) > 3 else forecast.ages, 4)
+    figure, axes = panels(len(populations), "year", "death rate", height=3.0, sharey=True)
+    for name, axis in zip(populations, axes, strict=True):
+        row = forecast.populations.index(name)
+        ahead = forecast.projected[row, 0]
+        years = [year for year, projected in zip(forecast.years, ahead, strict=True) if projected]
+        for age, colour in zip(ages, COLOURS, strict=False):
+            cell = row, forecast.ages.index(age), ahead
+            label = f"age {forecast.grid.age_labels[cell[1]]}"
+            axis.plot(
+                years, forecast.rate[cell].tolist(), color=colour, label=label, marker="_" if len(years) == 1 else ""
+            )
+            if forecast.has_intervals:
+                axis.fill_between(
+                    years, forecast.lower[cell].tolist(), forecast.upper[cell].tolist(), color=colour, alpha=0.22, lw=0
+                )
+            if data is not None and name in data.populations and age in data.ages:
+                seen = data.select([name], ages=(age, age))
+                rates = torch.where(seen.rates > 0, seen.rates, torch.nan).flatten().tolist()
+                recent = [(year, rate) for year, rate in zip(seen.years, rates, strict=True) if year >= years[0] - 40]
+                axis.plot(*zip(*recent, strict=True), ".", color=colour, markersize=3)
+        axis.set_yscale("log")
+        axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axis.set_title(literal(name), fontsize=10)
+    band = f"; bands: {forecast.level:.0%} prediction intervals" if forecast.has_intervals else ""
+    title = ("Simulated data. " if forecast.grid.simulated else "") + f"Dots: observed; lines: forecast{band}"
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False, title=title)
+    return figure
+
+
+def curves(table: pd.DataFrame, x: str, y: str, by: str | None = None, ylabel: str | None = None) -> Figure:
+    """A line for each value of `by`, with a band where the table has lower and upper."""
+    figure, (axis,) = panels(1, words(x), ylabel or words(y), height=3.6)
+    figure.set_figwidth(8)
+    draw_curves(axis, table, x, y, by)
+    if by:
+        figure.legend(loc="outside right upper", frameon=False, fontsize=9)
+    return figure
+
+
+def variance_split(forecast: Forecast) -> Figure:
+    """The mean variance of the log rates by source, over age and over year."""
+    figure, axes = panels(2, "", "variance of the log rate", height=3.0)
+    figure.set_figwidth(10)
+    for by, axis in zip(("age", "year"), axes, strict=True):
+        cells = variances_by(forecast, by)
+        draw_curves(axis, cells, by, "variance", "source")
+        axis.set(xlabel=by, yscale="log" if cells["variance"].any() else "linear")
+    axes[1].legend(frameon=False)
+    return figure
+
+
+def training_loss(table: pd.DataFrame) -> Figure:
+    """The median over the members, and their range."""
+    return curves(loss_range(table), "epoch", "loss", ylabel="training loss: median and range of the members")

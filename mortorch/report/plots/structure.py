@@ -1,0 +1,73 @@
+"""Plots of what a fit has found: parameters, clusters, dependence."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy.cluster import hierarchy
+
+from mortorch.report.plot_data import effect_tables
+from mortorch.report.plots.style import COLOURS, draw_curves, literal, panels, rows_of_names, words
+
+
+def parameters(tables: Mapping[str, pd.DataFrame]) -> Figure:
+    """Each effect of `fitted.tables()` along its axis, with its bootstrap band if it has one."""
+    effects = effect_tables(tables)
+    figure, axes = panels(len(effects), "", "", height=3.2)
+    seen = set()
+    for (name, table), axis in zip(effects.items(), axes, strict=True):
+        owner, along = table.columns[:2]
+        draw_curves(axis, table, along, "value", owner)
+        axis.set(xlabel="year of birth" if along == "cohort" else along, ylabel=words(name))
+        owners = tuple(table[owner].unique())
+        if owners not in seen and len(owners) > 1:  # later panels with the same lines share this legend
+            seen.add(owners)
+            axis.legend(fontsize=6, frameon=False, ncols=1 + (8 < len(owners) <= 16), loc="best")
+    return figure
+
+
+def memberships(table: pd.DataFrame) -> Figure:
+    weights = table.pivot(index="population", columns="cluster", values="weight")
+    weights = weights.loc[
+        weights.assign(home=weights.idxmax(axis=1), top=-weights.max(axis=1)).sort_values(["home", "top"]).index
+    ]
+    figure, (axis,) = rows_of_names(weights.index, ["membership weight"])
+    for number, cluster in enumerate(weights):
+        own = weights[cluster]
+        left = (
+            weights.iloc[:, :number]
+            .clip(lower=0)
+            .sum(axis=1)
+            .where(own >= 0, weights.iloc[:, :number].clip(upper=0).sum(axis=1))
+        )
+        axis.barh(range(len(own)), own, left=left, color=COLOURS[number % len(COLOURS)], label=f"cluster {cluster}")
+    figure.legend(loc="outside upper center", ncols=6, frameon=False)
+    return figure
+
+
+def dendrogram(table: pd.DataFrame, populations: Sequence[str]) -> Figure:
+    tree = hierarchy.dendrogram(table.to_numpy(float), no_plot=True)
+    figure, (axis,) = rows_of_names(
+        [populations[leaf] for leaf in tree["leaves"]], ["distance at which clusters merge"]
+    )
+    for rows, distances in zip(tree["icoord"], tree["dcoord"], strict=True):
+        axis.plot(distances, [(row - 5) / 10 for row in rows], color=COLOURS[0], linewidth=1.2)
+    axis.set_xlim(left=0)
+    return figure
+
+
+def granger(table: pd.DataFrame) -> Figure:
+    """The VAR's coefficients at each lag: how a column's past increment moves a row's."""
+    names, limit = list(table["effect"].unique()), table["coefficient"].abs().max() or 1.0
+    lags = list(table.groupby("lag"))
+    figure, axes = panels(len(lags), "cause", "effect", columns=2, height=3.2 + len(names) / 25)
+    figure.set_figwidth(10)
+    for (lag, part), axis in zip(lags, axes, strict=True):
+        matrix = part.pivot(index="effect", columns="cause", values="coefficient").loc[names, names]
+        image = axis.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
+        size = max(4, min(8, 200 // len(names)))
+        axis.set_xticks(range(len(names)), map(literal, names), rotation=90, fontsize=size)
+        axis.set_yticks(range(len(names)), map(literal, names), fontsize=size)
+        axis.set_title(f"lag {lag}", fontsize=10)
+    figure.colorbar(image, ax=axes, label="coefficient", shrink=0.6)
+    return figure

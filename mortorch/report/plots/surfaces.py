@@ -1,0 +1,86 @@
+"""Heat maps over age and year."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import LogNorm, Normalize, SymLogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from mortorch.data import MortalityData
+from mortorch.forecast import Forecast
+from mortorch.report.plots.style import literal, panels, spaced
+from mortorch.training.factor.fitted import FittedFactorModel
+
+
+def _maps(
+    table: pd.DataFrame,
+    column: str,
+    label: str,
+    populations: Sequence[str] | None,
+    signed: bool,
+    marks: dict[str, float] | None = None,
+    decades: int = 0,
+) -> Figure:
+    """One panel per population, by default up to six, on one colour scale. Grey cells have no value.
+
+    A signed scale is logarithmic over its top `decades`.
+    """
+    names = populations or spaced(table["population"].unique(), 6)
+    table = table[table["population"].isin(names)]
+    if signed:
+        sizes = table[column].abs()
+        limit = float(sizes[sizes > 0].quantile(0.99)) if sizes.any() else 1.0
+        norm = Normalize(-limit, limit)
+        if decades:
+            limit = 10 ** np.ceil(np.log10(limit))
+            norm = SymLogNorm(limit / 10**decades, vmin=-limit, vmax=limit)
+        colours = {"cmap": "RdBu_r", "norm": norm}
+    else:
+        table = table[table[column] > 0]
+        colours = {"cmap": "viridis", "norm": LogNorm(table[column].min(), table[column].max())}
+    step = int(np.gcd.reduce(np.diff(np.unique(table["year"])))) or 1
+    figure, axes = panels(len(names), "year", "age", height=3.0, sharey=True)
+    for name, axis in zip(names, axes, strict=True):
+        cells = table[table["population"] == name].pivot(index="age", columns="year", values=column)
+        cells = cells.reindex(columns=range(cells.columns[0], cells.columns[-1] + 1, step))
+        ages = [*cells.index, 2 * cells.index[-1] - cells.index[-2] if len(cells) > 1 else cells.index[-1] + 1]
+        mesh = axis.pcolormesh([*cells.columns, cells.columns[-1] + step], ages, cells.to_numpy(float), **colours)
+        if marks and name in marks:
+            axis.axvline(marks[name], color="black", linewidth=0.8, linestyle="--")
+        axis.set_facecolor("#d9d9d9")
+        axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axis.set_title(literal(name), fontsize=10)
+    figure.colorbar(mesh, ax=axes, label=label, shrink=0.8, extend="both" if signed else "neither")
+    return figure
+
+
+def lexis(data: MortalityData, forecast: Forecast | None = None, populations: Sequence[str] | None = None) -> Figure:
+    """Observed rates and, right of the dashed line, the forecast."""
+    table, marks = data.grid.to_frame(data.mask, rate=data.rates), None
+    if forecast is not None:
+        ends = dict(zip(forecast.populations, forecast.jump_off, strict=True))
+        marks = {name: float(end + forecast.grid.year_step) for name, end in ends.items()}
+        table = table[table["year"] <= table["population"].map(ends)]
+        table = pd.concat([table, forecast.grid.to_frame(forecast.projected, rate=forecast.rate)])
+    return _maps(table, "rate", "death rate", populations, signed=False, marks=marks)
+
+
+def residuals(fitted: FittedFactorModel, populations: Sequence[str] | None = None) -> Figure:
+    """Diagonal stripes are cohort effects that the model misses."""
+    label = "deviance residual" if fitted.data.has_exposure else "residual of the log rate"
+    return _maps(
+        fitted.grid.to_frame(fitted.structure.mask, residual=fitted.residuals()),
+        "residual",
+        label,
+        populations,
+        signed=True,
+    )
+
+
+def sensitivity(table: pd.DataFrame, populations: Sequence[str] | None = None) -> Figure:
+    """From `Sensitivity.to_frame`: observed deaths and, right of the dashed line, forecast rates."""
+    marks = table[table["of"] == "forecast rate"].groupby("population")["year"].min().to_dict()
+    # On a linear scale, the few forecast rates that count would hide the many deaths.
+    return _maps(table, "per_percent", "change in value per 1% more", populations, signed=True, marks=marks, decades=3)

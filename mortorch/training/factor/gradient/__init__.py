@@ -1,0 +1,1 @@
+"""Trains factor models and hybrids with torch's optimisers."""

@@ -1,0 +1,1 @@
+"""Starts Lightning and its processes. No other folder may use its private names."""

@@ -1,0 +1,1 @@
+"""Trains the members of an ensemble side by side."""

@@ -1,0 +1,1 @@
+"""Chooses the chunk and the kernel that suit a device."""

@@ -1,0 +1,1 @@
+"""One network and its data, for a loop of one's own or a `lightning.Trainer`."""

@@ -1,0 +1,236 @@
+"""Builds the trainable module of a network, with the windows that go with it."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.nn import functional
+from torch.utils.data import DataLoader
+
+from mortorch._utils.randomness import stream
+from mortorch.data import MortalityData
+from mortorch.errors import MortorchError
+from mortorch.models.neural.network import Network
+from mortorch.models.neural.parts.batch import Batch, Layout
+from mortorch.models.neural.parts.layers import RandomLayer
+from mortorch.models.neural.wrappers.heads import head_of
+from mortorch.models.neural.wrappers.member_stack import Task, seeded
+from mortorch.models.neural.wrappers.neural import Neural
+from mortorch.training.lightning.trainable_module import TrainableModule
+from mortorch.training.neural.fitted import FittedEnsemble
+from mortorch.training.neural.fitting import FINE_TUNING_SLOWDOWN, predictor_of, set_up, training_part
+from mortorch.training.neural.plain.batch_checks import check_batch, check_labels, checked_pair
+from mortorch.training.neural.plain.datasets import Item, WindowDataModule, WindowDataset
+from mortorch.training.options import Options
+from mortorch.training.validation import held_out
+
+_LEAST_TOTAL_WEIGHT = 1e-12
+
+
+class NetworkModule(TrainableModule):
+    """Maps a `Batch` to log rates [example, age, horizon]. `model` is a network of one member.
+
+    `datamodule` holds the windows that the network trains on, and `layout` describes them. Dropout
+    and other noise follow from the seed and the number of calls in training mode.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        data: MortalityData,
+        options: Options,
+        datamodule: WindowDataModule,
+        learning_rate: float,
+    ) -> None:
+        super().__init__(options)
+        self.model, self.data, self.datamodule = network, data, datamodule
+        self.default_learning_rate, self.default_weight_decay = learning_rate, network.recipe.weight_decay
+        self.last_training_year = data.years[-1]
+        self.unweighted = data  # with the cells of weight 0, which a forecast still reads
+        self.training_calls = 0
+        self._reseed()  # so that `model` can be called on its own too
+
+    @property
+    def layout(self) -> Layout:
+        return self.datamodule.layout
+
+    def forward(self, batch: Batch) -> Any:
+        network = self._network()
+        check_batch(batch, self.layout, network.reads_history)
+        self._reseed()
+        return network.for_all_members(*network.inputs_from(batch, self.layout)).reshape(*batch.ages.shape, -1)
+
+    def loss(self, batch: Any = None) -> Tensor:
+        """The weighted mean of the cells' losses, for a pair of a `Batch` and its targets."""
+        assert self.options.loss is not None
+        network, (batch, targets) = self._network(), checked_pair(batch)
+        check_batch(batch, self.layout, network.reads_history)
+        inputs, targets = network.lesson_from(batch, targets, self.layout, self._reseed())
+        observed = targets.map(lambda values: values.reshape(1, len(inputs[0]), -1))
+        cells = network.cell_losses([values[None] for values in inputs], observed, self.options.loss.for_members())
+        return (cells * observed.weight).sum() / observed.weight.sum().clamp(min=_LEAST_TOTAL_WEIGHT)
+
+    def validation_step(self, batch: Any, _: int) -> Tensor:
+        """A batch counts by its targets, of which windows near the ends of the validation years have fewer."""
+        loss, targets = self.loss(batch), int(batch[1].weight.count_nonzero())
+        self.log("val/loss", loss, on_step=False, on_epoch=True, batch_size=targets, sync_dist=True)
+        return loss
+
+    def predictor(self) -> FittedEnsemble:
+        if not all(values.isfinite().all() for values in self.parameters()):
+            raise MortorchError("the module's parameters are not finite; train it again with a lower learning rate")
+        summary = {"last_training_year": self.last_training_year}
+        with torch.inference_mode(False), torch.enable_grad():  # the noise network trains
+            return predictor_of(self._frozen_copy(), self.data, self.options, summary, self.unweighted)
+
+    def train_dataloader(self) -> DataLoader[Item]:
+        return self.datamodule.train_dataloader()
+
+    def val_dataloader(self) -> DataLoader[Item] | list[Item]:
+        return self.datamodule.val_dataloader()
+
+    def on_train_start(self) -> None:
+        for dataset in self._checked_datasets(self.trainer.train_dataloader):
+            self.last_training_year = max(self.last_training_year, dataset.data.years[-1])
+
+    def on_validation_start(self) -> None:
+        self._checked_datasets(self.trainer.val_dataloaders)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["training_calls"] = self.training_calls
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.training_calls = checkpoint["training_calls"]
+
+    def _network(self) -> Network:
+        assert isinstance(self.model, Network)
+        return self.model
+
+    def _frozen_copy(self) -> Network:
+        network = self._network()
+        return network.with_members([network.members(0, 1)])
+
+    def _reseed(self) -> Generator:
+        """Gives the random layers the stream of this call, and returns it."""
+        self.training_calls += self.training
+        generator = stream(self.options.seed, "noise", self.options.ensemble.first_member, self.training_calls)
+        for layer in self.model.modules():
+            if isinstance(layer, RandomLayer):
+                layer.reseed([generator])
+        return generator
+
+    def _checked_datasets(self, loaders: Any) -> list[WindowDataset]:
+        datasets = [getattr(own, "dataset", None) for own in (loaders if isinstance(loaders, list) else [loaders])]
+        windows = [dataset for dataset in datasets if isinstance(dataset, WindowDataset)]
+        for dataset in windows:
+            check_labels(dataset.layout, self.layout)
+        return windows
+
+
+class UserModule(NetworkModule):
+    """The module of `models.Neural`. `model` is an instance of the user's class, and a head is returned as it is."""
+
+    def __init__(self, network: Neural, *arguments: Any) -> None:
+        super().__init__(network, *arguments)
+        self._description = (network,)  # in a tuple, so that its own parameters are not registered
+        self.model = network.member(0)
+
+    def forward(self, batch: Batch) -> Any:
+        check_batch(batch, self.layout, reads_history=True)
+        output = self._run_seeded(batch)
+        head = head_of(output, len(self.layout.ages), self.layout.horizon, len(batch.ages))
+        return head if isinstance(head, Tensor) else output
+
+    def _run_seeded(self, batch: Batch) -> Any:
+        with seeded(self._reseed(), batch.ages.device):
+            return self.model(batch)
+
+    def _network(self) -> Network:
+        network = copy.copy(self._description[0])
+        network._modules = {"stack": _OneMember(self._run_seeded)}
+        return network
+
+    def _frozen_copy(self) -> Network:
+        return self._description[0].with_modules([self.model])
+
+
+class _OneMember(nn.Module):
+    """Stands in for a `MemberStack`, so that the network's own loss runs on the user's instance."""
+
+    def __init__(self, member: Callable[[Batch], Any]) -> None:
+        super().__init__()
+        self.member = member
+
+    def run(self, task: Task, *inputs: Tensor) -> Tensor:
+        return task(self.member, *(values[0] for values in inputs))[None]
+
+
+def network_module(model: Network | FittedEnsemble, data: MortalityData, options: Options) -> NetworkModule:
+    """One member, new or copied from a fitted ensemble. `ensemble.first_member` says which.
+
+    A new member starts from the same weights as that member of `mortorch.fit` with the same seed.
+    """
+    if options.ensemble.size not in (None, 1) or options.ensemble.bootstrap or options.intervals.out_of_bag:
+        raise MortorchError(
+            "a module is one member and sees all windows, so ensemble.size, ensemble.bootstrap and "
+            "intervals.out_of_bag cannot take effect; mortorch.fit trains an ensemble"
+        )
+    start = model.network if isinstance(model, FittedEnsemble) else model
+    network, examples, _, settled = set_up(start, *training_part(data, options))
+    options = replace(options, loss=settled.loss)
+    learning_rate = network.recipe.learning_rate
+    if hasattr(network, "stack"):
+        network, learning_rate = _chosen_member(network, options), learning_rate / FINE_TUNING_SLOWDOWN
+    else:
+        network = network.spawn([stream(options.seed, "weights", options.ensemble.first_member)])
+    datamodule = _datamodule(network, data, options, len(examples.cells))
+    arguments = data, options, datamodule, learning_rate
+    module = UserModule(network, *arguments) if isinstance(network, Neural) else NetworkModule(network, *arguments)
+    if isinstance(model, FittedEnsemble):
+        module.last_training_year = max(module.last_training_year, model.last_training_year)
+    return module.train()
+
+
+def _chosen_member(network: Network, options: Options) -> Network:
+    position = options.ensemble.first_member
+    if network.size > 1 and options.ensemble.size is None and position == 0:
+        raise MortorchError(
+            f"a module is one member, but this ensemble has {network.size}; "
+            "choose one, as in ensemble=mortorch.Ensemble(size=1, first_member=0)"
+        )
+    network.check_member(position)
+    member = network.spawn([stream("overwritten")])
+    member.stack.load_state_dict(network.members(position, position + 1))
+    return member
+
+
+def _datamodule(network: Network, data: MortalityData, options: Options, examples: int) -> WindowDataModule:
+    """The windows behind the network's `examples`. By default, a batch holds as many examples as one of `fit`."""
+    training, whole = held_out(data, options.validation)
+    ends = network.training_ends(training), network.training_ends(whole)
+    windows_per_example = len(ends[0][0]) / examples
+    return WindowDataModule(
+        data,
+        options.validation,
+        network.history,
+        network.horizon,
+        options.trainer.batch_size or max(1, round(network.recipe.batch_size * windows_per_example)),
+        network.covariates if isinstance(network, Neural) else None,
+        network.facts.get("layout"),
+        weights=_cell_weights(data, training, whole, options),
+        ends=ends,
+        seed=options.seed,
+    )
+
+
+def _cell_weights(data: MortalityData, training: MortalityData, whole: MortalityData, options: Options) -> Tensor:
+    """Those of the loss, which come from the training years, times the user's, which are 1 beyond `data`."""
+    assert options.loss is not None
+    weights = options.loss.weights(training)
+    if options.weights is None:
+        return weights
+    given = options.weights.to(weights).expand(data.grid.shape)
+    return weights * functional.pad(given, (0, len(whole.years) - len(data.years)), value=1)
