@@ -20,12 +20,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ARIMA(Dynamics):
-    """An independent ARIMA(p, d, q) process for each series, with d at most 1.
+    """An independent ARIMA(p, d, q) process for each series, by exact maximum likelihood (Schnürch 2022, 5.4.1).
 
-    Without an `order`, a KPSS test chooses d and a stepwise search by AICc the rest, with p and q
-    up to `max_order`; under eight years it is a random walk with drift. `constant` applies to a
-    given order. Bootstrap replicates share the order and the ARMA coefficients of their mean series,
-    and gradients hold those fixed too.
+    Bootstrap replicates share the order and the ARMA coefficients of their mean series, and gradients hold
+    those fixed too.
+
+    Args:
+        order: [p, d, q], with d 0 or 1. Without it, a KPSS test chooses d and a stepwise search by AICc the rest; under
+            eight years it is a random walk with drift.
+        constant: Whether a given order has a mean, or for d = 1 a drift. The search decides that itself.
+        max_order: The highest p and q that the search tries.
     """
 
     order: Sequence[int] | None = None

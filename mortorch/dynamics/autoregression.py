@@ -11,10 +11,17 @@ from mortorch.errors import check_choice, listing, warn
 
 @dataclass(frozen=True)
 class AR1(Dynamics):
-    """k[t] = constant + phi k[t-1] + e[t] by least squares; `differenced` makes it ARIMA(1,1,0).
+    """An autoregression of order 1, by least squares.
 
-    A series with |phi| >= 1, or with fewer than four pairs of adjacent years, does not revert to a
-    mean. It is projected as a random walk, with drift only if `differenced`, and a warning says so.
+    k[t] = constant + phi k[t-1] + e[t]. A series with |phi| >= 1, or with fewer than four pairs of adjacent
+    years, does not revert to a mean. It is projected as a random walk, with drift only if `differenced`, and a
+    warning says so.
+
+    Args:
+        differenced: Whether the equation is for the increments, which makes it ARIMA(1,1,0).
+        constant: Whether the constant is estimated, or is 0.
+        correlation: Links the innovations of no series ("independent"), of the indices of one population
+            ("population"), or of all ("full").
     """
 
     differenced: bool = False

@@ -45,8 +45,9 @@ class SmoothedProcess(GaussianProcess):
 
 @dataclass(frozen=True)
 class ExponentialSmoothing(Dynamics):
-    """k[t] = l + phi b + e[t], after which the level l is l + phi b + alpha e and the slope b is phi b + beta e.
+    """Exponential smoothing with a damped trend (Hyndman, Koehler, Ord and Snyder 2008).
 
+    k[t] = l + phi b + e[t], after which the level l is l + phi b + alpha e and the slope b is phi b + beta e.
     Each series takes the parameters of lowest AICc from a grid, which includes no trend (phi = 0) and an
     undamped one (phi = 1). The first level and slope are least-squares estimates. With fewer than eight
     periods, a series is a random walk with drift. The series are independent.
@@ -59,7 +60,9 @@ class ExponentialSmoothing(Dynamics):
         with torch.no_grad():
             chunks = zip(values.split(_SERIES_AT_ONCE), seen.split(_SERIES_AT_ONCE), strict=True)
             chosen = torch.cat([_best_parameters(*chunk) for chunk in chunks])
-        squares, level, slope, slope_error = (own.reshape(shape) for own in _smooth(values, seen, chosen[:, None]))
+        squares, level, slope, slope_error = (
+            result.reshape(shape) for result in _smooth(values, seen, chosen[:, None])
+        )
         alpha, beta, phi = chosen.reshape(*shape, 3).unbind(-1)
         freedom = series.observed.sum(1) - 1 - (phi > 0).long()
         # The model is an ARIMA(1,1,2) process.

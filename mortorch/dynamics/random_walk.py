@@ -12,10 +12,14 @@ from mortorch.errors import MortorchError, check_choice
 
 @dataclass(frozen=True)
 class RandomWalk(Dynamics):
-    """k[t] = k[t-1] + drift + e[t]. Drift and variance are per period, across missing years too.
+    """A random walk, with or without drift (Schnürch 2022, equations 2.40-2.48).
 
-    `correlation` links the innovations of no series ("independent"), of the indices of one
-    population ("population"), or of all ("full").
+    k[t] = k[t-1] + drift + e[t]. Drift and variance are per period, across missing years too.
+
+    Args:
+        drift: Whether a drift is estimated. Without one, the central forecast stays at the last value.
+        correlation: Links the innovations of no series ("independent"), of the indices of one population
+            ("population"), or of all ("full").
     """
 
     drift: bool = True
@@ -25,7 +29,11 @@ class RandomWalk(Dynamics):
         check_choice("dynamics.correlation", self.correlation, CORRELATIONS)
 
     def absorbed(self, series: Series) -> Tensor:
-        """The increments [series, time - 1] that have a dummy of their own, and say nothing of drift and variance."""
+        """The increments [series, time - 1] that have a dummy of their own, and say nothing of drift and variance.
+
+        Args:
+            series: The fitted indices.
+        """
         return torch.zeros_like(series.observed[:, 1:])
 
     def fit(self, series: Series) -> GaussianProcess:

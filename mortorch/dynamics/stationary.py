@@ -13,8 +13,9 @@ _HIGHEST_PERSISTENCE = 0.99
 
 @dataclass(frozen=True)
 class StationaryAR1(Dynamics):
-    """k[t] - mean = phi (k[t-1] - mean) + e[t], by Burg's estimate, with |phi| at most 0.99.
+    """An autoregression of order 1 that always returns to its mean.
 
+    k[t] - mean = phi (k[t-1] - mean) + e[t], by Burg's estimate, with |phi| at most 0.99.
     Unlike `AR1`, it never falls back on a random walk, so differences between populations stay bounded.
     """
 

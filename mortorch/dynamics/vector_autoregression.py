@@ -21,11 +21,19 @@ _LEAST_ROWS = 6
 
 @dataclass(frozen=True)
 class VAR(Dynamics):
-    """dK[t] = c + A1 dK[t-1] + ... + Ap dK[t-p] + e[t], which copes with more series than years.
+    """A vector autoregression by elastic net, which copes with more series than years (Guibert et al. 2020, 3.3).
 
-    Each equation minimises MSE / 2 + penalty (l1_ratio |A|_1 + (1 - l1_ratio) |A|^2 / 2) with
-    standardised predictors, as glmnet does. Without a `penalty`, one for all equations is chosen by cross-validation.
+    dK[t] = c + A1 dK[t-1] + ... + Ap dK[t-p] + e[t]. Each equation minimises
+    MSE / 2 + penalty (l1_ratio |A|_1 + (1 - l1_ratio) |A|^2 / 2) with standardised predictors, as glmnet does.
     Bootstrap replicates share the matrices of their mean series, and gradients hold those fixed.
+
+    Args:
+        order: The number p of lags. With 0, the indices are random walks with drift.
+        l1_ratio: The lasso's share of the penalty, above 0 and at most 1.
+        penalty: The weight of the penalty, above 0. Without it, cross-validation chooses one for all equations.
+        folds: The number of folds of that cross-validation.
+        correlation: Links the innovations of no series ("independent"), of the indices of one population
+            ("population"), or of all ("full").
     """
 
     order: int = 4
@@ -145,7 +153,7 @@ class VARProcess(Process):
     def estimates(self) -> dict[str, Tensor]:
         shared = {"penalty": self.penalty, "spectral_radius": self.spectral_radius}
         return {"drift": self.drift, "sigma": self.sigma} | {
-            name: torch.full_like(self.drift, own) for name, own in shared.items()
+            name: torch.full_like(self.drift, value) for name, value in shared.items()
         }
 
     def tables(self) -> dict[str, pd.DataFrame]:

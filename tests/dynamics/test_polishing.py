@@ -92,6 +92,15 @@ def test_paths_depend_neither_on_the_level_and_scale_of_the_index_nor_on_its_rou
     close((other - 5) / 37, usual, 1e-8)
 
 
+def test_the_scale_of_the_index_does_not_decide_between_local_maxima():
+    """Every start first reaches a ridge of two like regimes here, on which a tolerance that depends on scale stops."""
+    random = np.random.default_rng(12)
+    values = random.normal(-0.3, 0.2, 22).cumsum() + random.normal(1.5, 0.5, 22) * (random.random(22) < 0.08)
+    values += random.normal(0, 0.2, 22)
+    usual, scaled = (estimates(dynamics.RegimeSwitching(), scale * values) for scale in (1, 37))
+    close(scaled["log_likelihood"] + 21 * np.log(37), usual["log_likelihood"])
+
+
 def test_scipys_lognormal_likelihood_has_no_slope_at_the_fit():
     changes = stats.lognorm.rvs(0.5, -3, 2, size=60, random_state=0)
     found = estimates(dynamics.Lognormal(), np.r_[0, changes].cumsum())

@@ -22,7 +22,7 @@ def walk(increments):
 
 
 def estimates(kind, increments):
-    return {name: own.item() for name, own in kind.fit(walk(increments)).estimates().items()}
+    return {name: value.item() for name, value in kind.fit(walk(increments)).estimates().items()}
 
 
 def test_the_jump_likelihood_is_the_sum_over_all_histories():
@@ -104,7 +104,8 @@ def test_parameters_are_recovered_and_the_simulator_draws_the_same_law(kind):
 def test_without_shocks_the_forecast_is_nearly_the_random_walks(kind, seed):
     series = walk(np.random.default_rng(seed).normal(-0.3, 0.2, 60))
     ours, plain = (
-        own.fit(series).sample(20, 4000, stream(0), drift=False)[:, 0, 0, -1] for own in (kind, dynamics.RandomWalk())
+        rival.fit(series).sample(20, 4000, stream(0), drift=False)[:, 0, 0, -1]
+        for rival in (kind, dynamics.RandomWalk())
     )
     assert abs(ours.median() - plain.median()) < plain.std() / 2
     assert 0.5 < ours.std() / plain.std() < 1.7

@@ -31,10 +31,12 @@ class Steps(NamedTuple):
 
     @property
     def single(self) -> Array:
+        """The increments between adjacent periods."""
         return self.change[self.gaps == 1]
 
     @property
     def centre(self) -> float:
+        """A drift that shocks do not move."""
         return float(np.median(self.single))
 
     @property
@@ -101,10 +103,11 @@ def maximise(
 class ShockDynamics(Dynamics):
     """Fits each population's one period index on its own; the central forecast is the median path.
 
-    `shocks` fixes, by series, the parameters that `shock_parameters` names. `TwoWindow` sets it.
+    Args:
+        shocks: By the name of a series, values of the `shock_parameters` that are not to be estimated. `TwoWindow` sets
+            it.
     """
 
-    shock_parameters: ClassVar[tuple[str, ...]] = ()
     n_parameters: ClassVar[int]
     shocks: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
 
@@ -113,11 +116,23 @@ class ShockDynamics(Dynamics):
         return True
 
     def estimate(self, steps: Steps, fixed: Mapping[str, float]) -> Estimate:
-        """The parameters for one series' increments. Those in `fixed` are not estimated."""
+        """The maximum-likelihood parameters of one series.
+
+        Args:
+            steps: Its increments.
+            fixed: Values by name of the parameters that are not to be estimated.
+        """
         raise NotImplementedError
 
     def simulate(self, estimate: Estimate, paths: int, length: int, random: np.random.Generator) -> Array:
-        """Increments [path, period]."""
+        """Random increments [path, period] of one series.
+
+        Args:
+            estimate: Its parameters and last state.
+            paths: The number of paths.
+            length: The number of periods.
+            random: The source of the random numbers.
+        """
         raise NotImplementedError
 
     def fit(self, series: Series) -> "ShockProcess":
@@ -128,10 +143,10 @@ class ShockDynamics(Dynamics):
             )
         change, gaps = series.increments()
         estimates, errors = [], []
-        for label, own, spans in zip(
+        for label, changes, spans in zip(
             series.names, change.detach().mean(0).cpu().numpy(), gaps.cpu().numpy(), strict=True
         ):
-            steps = Steps(own[spans > 0], spans[spans > 0])
+            steps = Steps(changes[spans > 0], spans[spans > 0])
             if len(steps.single) < 10:
                 raise MortorchError(
                     f"{name} needs 10 increments between adjacent years, but {label} has {len(steps.single)}"
@@ -185,7 +200,7 @@ class ShockProcess(Process):
         length = self.series.lead(steps).shape[1]
         if length not in self._medians:
             self._medians[length] = self.tilt.new_tensor(
-                np.stack([np.median(own, 0) for own in self._walks(_MEDIAN_PATHS, length, 0)])
+                np.stack([np.median(walks, 0) for walks in self._walks(_MEDIAN_PATHS, length, 0)])
             )
         return self._placed(self._medians[length], self.tilt, steps)
 

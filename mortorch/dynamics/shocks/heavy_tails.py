@@ -20,10 +20,14 @@ def _normal(values: Array, mean: float, deviation: float) -> float:
 
 @dataclass(frozen=True)
 class Lognormal(ShockDynamics):
-    """log(increment + shift) ~ N(log_mean, log_sigma^2), with a shift that makes every increment positive.
+    """Independent increments with a shifted lognormal distribution.
 
+    log(increment + shift) ~ N(log_mean, log_sigma^2), with a shift that makes every increment positive.
     The likelihood is unbounded as the smallest shifted increment goes to 0, so that one stays above
     a twentieth of the increments' spread. A very large shift is the normal distribution.
+
+    Args:
+        shocks: Has no effect, since no parameter of this distribution describes shocks alone.
     """
 
     n_parameters: ClassVar[int] = 3
@@ -46,8 +50,10 @@ class Lognormal(ShockDynamics):
         return Estimate(parameters, likelihood, len(values), converged)
 
     def simulate(self, estimate: Estimate, paths: int, length: int, random: np.random.Generator) -> Array:
-        own = estimate.parameters
-        return random.lognormal(own["log_mean"], own["log_sigma"], (length, paths)).T - own["shift"]
+        parameters = estimate.parameters
+        return (
+            random.lognormal(parameters["log_mean"], parameters["log_sigma"], (length, paths)).T - parameters["shift"]
+        )
 
 
 def body_likelihood(values: Array, threshold: float, drift: float, sigma: float) -> float:
@@ -70,6 +76,10 @@ class PeaksOverThreshold(ShockDynamics):
     The threshold is the empirical quantile from 85% to 95% with the highest profile likelihood.
     The shape lies in [0, 0.95]: a negative one would bound the size of a shock, and could rule out
     one that has happened.
+
+    Args:
+        shocks: By the name of a series, values of `quantile`, `shape` and `scale` that are not to be estimated.
+            `TwoWindow` sets it.
     """
 
     shock_parameters: ClassVar[tuple[str, ...]] = ("quantile", "shape", "scale")
@@ -79,7 +89,7 @@ class PeaksOverThreshold(ShockDynamics):
         if fixed:
             return self._at(steps, fixed["quantile"], {name: fixed[name] for name in ("shape", "scale")}, False)
         best = max(
-            (self._at(steps, percent / 100, {}, False) for percent in range(85, 96)), key=lambda own: own.log_likelihood
+            (self._at(steps, percent / 100, {}, False) for percent in range(85, 96)), key=lambda fit: fit.log_likelihood
         )
         return self._at(steps, best.parameters["quantile"], {}, True)
 
@@ -105,12 +115,15 @@ class PeaksOverThreshold(ShockDynamics):
     def simulate(self, estimate: Estimate, paths: int, length: int, random: np.random.Generator) -> Array:
         from scipy.special import log_ndtr  # SciPy is slow to import
 
-        own = estimate.parameters
-        values, shape = random.normal(own["drift"], own["sigma"], (length, paths)).T, max(own["shape"], 1e-12)
-        above = values > own["threshold"]
-        # The normal draw's own tail probability gives the Pareto draw.
-        depth = log_ndtr((own["drift"] - own["threshold"]) / own["sigma"]) - log_ndtr(
-            (own["drift"] - values[above]) / own["sigma"]
+        parameters = estimate.parameters
+        values, shape = (
+            random.normal(parameters["drift"], parameters["sigma"], (length, paths)).T,
+            max(parameters["shape"], 1e-12),
         )
-        values[above] = own["threshold"] + own["scale"] * np.expm1(shape * depth) / shape
+        above = values > parameters["threshold"]
+        # The normal draw's own tail probability gives the Pareto draw.
+        depth = log_ndtr((parameters["drift"] - parameters["threshold"]) / parameters["sigma"]) - log_ndtr(
+            (parameters["drift"] - values[above]) / parameters["sigma"]
+        )
+        values[above] = parameters["threshold"] + parameters["scale"] * np.expm1(shape * depth) / shape
         return values

@@ -33,6 +33,10 @@ class TransitoryJumps(ShockDynamics):
     """A random walk plus, with `probability`, a normal jump that lasts one year (Schnürch 2022, equation 5.25).
 
     The likelihood is the exact one, of which Chen and Cox's conditional likelihood is an approximation.
+
+    Args:
+        shocks: By the name of a series, values of `shock_mean`, `shock_sigma` and `probability` that are not to be
+            estimated. `TwoWindow` sets it.
     """
 
     shock_parameters: ClassVar[tuple[str, ...]] = ("shock_mean", "shock_sigma", "probability")
@@ -43,19 +47,21 @@ class TransitoryJumps(ShockDynamics):
 
         bounds = _bounds(steps) | {"probability": (1e-3, 0.5)}
         starts = _starts(steps, [{"probability": 0.03}, {"probability": 0.2}])
-        found, converged = maximise(lambda **own: jump_filter(*steps, *map(own.get, bounds))[0], starts, bounds, fixed)
+        found, converged = maximise(
+            lambda **trial: jump_filter(*steps, *map(trial.get, bounds))[0], starts, bounds, fixed
+        )
         likelihood, law, chances = jump_filter(*steps, *found.values())
         return Estimate(found, likelihood, len(steps.change), converged, law, chances)
 
     def simulate(self, estimate: Estimate, paths: int, length: int, random: np.random.Generator) -> Array:
-        own, (weights, means, variances) = estimate.parameters, estimate.state.T
+        parameters, (weights, means, variances) = estimate.parameters, estimate.state.T
         run = random.choice(len(weights), paths, p=weights / weights.sum())
         jump, increments = random.normal(means[run], np.sqrt(variances[run])), []
         for _ in range(length):
-            following = random.normal(own["shock_mean"], own["shock_sigma"], paths) * (
-                random.random(paths) < own["probability"]
+            following = random.normal(parameters["shock_mean"], parameters["shock_sigma"], paths) * (
+                random.random(paths) < parameters["probability"]
             )
-            increments.append(random.normal(own["drift"], own["sigma"], paths) + following - jump)
+            increments.append(random.normal(parameters["drift"], parameters["sigma"], paths) + following - jump)
             jump = following
         return np.stack(increments, 1)
 
@@ -65,6 +71,10 @@ class RegimeSwitching(ShockDynamics):
     """Normal increments whose mean and variance follow a two-state Markov chain (Schnürch 2022, equation 5.26).
 
     `enter` is the chance that a shock year follows a usual one, `stay` that it follows a shock year.
+
+    Args:
+        shocks: By the name of a series, values of `shock_mean`, `shock_sigma`, `enter` and `stay` that are not to be
+            estimated. `TwoWindow` sets it.
     """
 
     shock_parameters: ClassVar[tuple[str, ...]] = ("shock_mean", "shock_sigma", "enter", "stay")
@@ -76,18 +86,22 @@ class RegimeSwitching(ShockDynamics):
         bounds = _bounds(steps) | {"enter": (1e-3, 0.5), "stay": (0.01, 0.99)}
         starts = _starts(steps, [{"enter": 0.03, "stay": 0.8}, {"enter": 0.1, "stay": 0.3}])
         found, converged = maximise(
-            lambda **own: regime_filter(*steps, *map(own.get, bounds))[0], starts, bounds, fixed
+            lambda **trial: regime_filter(*steps, *map(trial.get, bounds))[0], starts, bounds, fixed
         )
         likelihood, chances = regime_filter(*steps, *found.values())
         return Estimate(found, likelihood, len(steps.single), converged, chances[-1:], chances)
 
     def simulate(self, estimate: Estimate, paths: int, length: int, random: np.random.Generator) -> Array:
-        own, increments = estimate.parameters, []
+        parameters, increments = estimate.parameters, []
         shocked = random.random(paths) < estimate.state[0]
         for _ in range(length):
-            shocked = random.random(paths) < np.where(shocked, own["stay"], own["enter"])
+            shocked = random.random(paths) < np.where(shocked, parameters["stay"], parameters["enter"])
             noise = random.standard_normal(paths)
             increments.append(
-                np.where(shocked, own["shock_mean"] + own["shock_sigma"] * noise, own["drift"] + own["sigma"] * noise)
+                np.where(
+                    shocked,
+                    parameters["shock_mean"] + parameters["shock_sigma"] * noise,
+                    parameters["drift"] + parameters["sigma"] * noise,
+                )
             )
         return np.stack(increments, 1)

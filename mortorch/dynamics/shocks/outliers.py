@@ -26,10 +26,16 @@ def _check_years(years: Sequence[int]) -> None:
 
 @dataclass(frozen=True)
 class BestEstimate(RandomWalk):
-    """Replaces the shock `years` by what the other years predict.
+    """A random walk that replaces the shock years by what the other years predict.
 
-    By Proposition 5.8 that gives the same parameters and central forecast as a fit without those
-    years, which is how it is computed. The intervals count from the last year that is kept.
+    By Proposition 5.8 of Schnürch (2022) that gives the same parameters and central forecast as a fit without
+    those years, which is how it is computed. The intervals count from the last year that is kept.
+
+    Args:
+        drift: Whether a drift is estimated. Without one, the central forecast stays at the last value.
+        correlation: Links the innovations of no series ("independent"), of the indices of one population
+            ("population"), or of all ("full").
+        years: The shock years. They do not reach the fit of the mortality model either.
     """
 
     years: Sequence[int] = (2020, 2021, 2022)
@@ -54,11 +60,17 @@ class BestEstimate(RandomWalk):
 
 @dataclass(frozen=True)
 class Intervention(RandomWalk):
-    """A dummy takes up the increment of each of the shock `years` (Schnürch 2022, equation 5.21).
+    """A random walk in which a dummy takes up the increment of each shock year (Schnürch 2022, equation 5.21).
 
-    The level stays as observed. With `rebound`, the increment out of a shock year gets a dummy too;
-    it would otherwise steepen the drift. Without `years`, the one dummy goes to the largest increment
-    of each population's first index.
+    The level stays as observed.
+
+    Args:
+        drift: Whether a drift is estimated. Without one, the central forecast stays at the last value.
+        correlation: Links the innovations of no series ("independent"), of the indices of one population
+            ("population"), or of all ("full").
+        years: The shock years. Without them, the one dummy goes to the largest increment of each population's first
+            index.
+        rebound: Whether the increment out of one of the `years` gets a dummy too. It would otherwise steepen the drift.
     """
 
     years: Sequence[int] | None = None
