@@ -282,6 +282,8 @@ MODULES = {
 }
 # Names that did not go with the rest of their module, by their old path.
 NAMES = {
+    "actuarial.scenarios.score_scenarios": "evaluation.scores.scenarios.score_scenarios",
+    "actuarial.score_scenarios": "evaluation.scores.scenarios.score_scenarios",
     # Users find every model in `models`, also those that are built on top of that package.
     "models.Average": "procedures.Average",
     "models.Calibrated": "procedures.Calibrated",

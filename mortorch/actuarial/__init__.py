@@ -1,4 +1,8 @@
-"""Life tables, present values, capital and their gradients."""
+"""Life tables, present values, capital and their gradients.
+
+`score_scenarios` builds on this package, and is defined in `mortorch.evaluation`.
+The table in `mortorch._moved` offers it here too, and `__init__.pyi` shows it to editors.
+"""
 
 from mortorch.actuarial.adjust.credibility import credibility_table, scale_to_portfolio
 from mortorch.actuarial.adjust.rebasing import apply_improvements
@@ -8,7 +12,7 @@ from mortorch.actuarial.divergence import Dispersion, DivergenceIndex, dispersio
 from mortorch.actuarial.export.workbook import generational_horizon, write_workbook
 from mortorch.actuarial.history import past_rates, with_history
 from mortorch.actuarial.quantity import Quantity
-from mortorch.actuarial.scenarios import scenario, score_scenarios, shock_impact, thesis_scenarios
+from mortorch.actuarial.scenarios import scenario, shock_impact, thesis_scenarios
 from mortorch.actuarial.sensitivity import Sensitivity, sensitivity
 from mortorch.actuarial.shock_statistics import (
     excess_deaths,
@@ -65,3 +69,7 @@ __all__ = [
     "write_workbook",
     "years_lost",
 ]
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

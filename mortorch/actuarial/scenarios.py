@@ -1,18 +1,15 @@
-"""Futures for scoring a forecast, and the impact of a shock year (Schnürch 2022, section 5.2.2 and appendix 5.C)."""
+"""Possible futures, and the impact of a shock year (Schnürch 2022, section 5.2.2 and appendix 5.C)."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import pandas as pd
 import torch
 from torch import Tensor
 
 from mortorch.actuarial.shock_statistics import improvements
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, check_count
-from mortorch.evaluation.scores.metrics import score
-from mortorch.forecast import Forecast
 from mortorch.training.fit import Model, fit_with
 from mortorch.training.fitted import Fitted
 from mortorch.training.options import Options
@@ -64,24 +61,6 @@ def thesis_scenarios(data: MortalityData) -> dict[str, MortalityData]:
         "persistent reduction": changed(usual - mean[..., None], {1: after_recovery(mean)}),
     }
     return {name: scenario(data, own) for name, own in futures.items()}
-
-
-def score_scenarios(
-    forecast: Forecast, scenarios: Mapping[str, MortalityData], weights: Mapping[str, float] | None = None
-) -> pd.DataFrame:
-    """The scores under each scenario, their average, their mean by `weights` if given, and the worst case."""
-    table = pd.DataFrame.from_dict({name: score(forecast, own) for name, own in scenarios.items()}, orient="index")
-    table = table.drop(columns=["cells", "cells_without_deaths"])
-    summaries = {"average": table.mean()}
-    if weights is not None:
-        shares = pd.Series(weights, dtype=float)
-        if set(weights) != set(scenarios) or not (shares >= 0).all() or not shares.sum():
-            raise MortorchError(f"each of the scenarios {list(scenarios)} needs a weight, none negative and not all 0")
-        summaries["weighted"] = table.mul(shares / shares.sum(), axis=0).sum()
-    summaries["worst case"] = pd.Series(
-        {name: own.min() if name == "picp" else own[own.abs().idxmax()] for name, own in table.items()}
-    )
-    return pd.concat([table, pd.DataFrame(summaries).T]).rename_axis("scenario").reset_index()
 
 
 class Impact(NamedTuple):

@@ -111,17 +111,6 @@ def test_the_scenarios_have_the_properties_that_the_thesis_states():
     close((1 - persistent[:, 1:] / persistent[:, :-1]).mean(1), 0)
 
 
-def test_own_scenarios_are_averaged_weighted_and_taken_at_their_worst(small):
-    forecast = mortorch.fit(models.LeeCarter(), small).forecast(10)
-    futures = {
-        name: actuarial.scenario(small, torch.full((10,), rate)) for name, rate in (("usual", 0.015), ("rising", -0.02))
-    }
-    table = actuarial.score_scenarios(forecast, futures, {"usual": 3, "rising": 1}).set_index("scenario")
-    assert table.mae["weighted"] == pytest.approx(0.75 * table.mae["usual"] + 0.25 * table.mae["rising"])
-    assert table.mae["average"] == pytest.approx(table.mae[:2].mean())
-    assert table.loc["worst case", ["bias", "picp"]].equals(table.loc["rising", ["bias", "picp"]])
-
-
 def test_normality_tests(small):
     fitted = mortorch.fit(
         models.LeeCarter(), replace(small, deaths=small.deaths * (1 + 0.3 * (torch.arange(30) == 29)))

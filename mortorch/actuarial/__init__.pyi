@@ -1,0 +1,66 @@
+from mortorch.actuarial.adjust.credibility import credibility_table, scale_to_portfolio
+from mortorch.actuarial.adjust.rebasing import apply_improvements
+from mortorch.actuarial.contracts import Annuity, Assurance, Holding, Portfolio, TwoLifeAnnuity, portfolio_of
+from mortorch.actuarial.contracts.by_age import ByAge
+from mortorch.actuarial.divergence import Dispersion, DivergenceIndex, dispersion
+from mortorch.actuarial.export.workbook import generational_horizon, write_workbook
+from mortorch.actuarial.history import past_rates, with_history
+from mortorch.actuarial.quantity import Quantity
+from mortorch.actuarial.scenarios import scenario, shock_impact, thesis_scenarios
+from mortorch.actuarial.sensitivity import Sensitivity, sensitivity
+from mortorch.actuarial.shock_statistics import (
+    excess_deaths,
+    improvement_rates,
+    standardised_rates,
+    worst_years,
+    years_lost,
+)
+from mortorch.actuarial.tables.closing import close_old_ages
+from mortorch.actuarial.tables.expectancy_table import life_expectancy_table
+from mortorch.actuarial.tables.life_table import LifeExpectancy, life_table
+from mortorch.actuarial.tables.probabilities import generational_table, improvement_table, qx_table
+from mortorch.actuarial.valuation import capital, value, value_paths, value_table
+from mortorch.evaluation.scores.scenarios import score_scenarios
+
+__all__ = [
+    "Annuity",
+    "Assurance",
+    "ByAge",
+    "Dispersion",
+    "DivergenceIndex",
+    "Holding",
+    "LifeExpectancy",
+    "Portfolio",
+    "Quantity",
+    "Sensitivity",
+    "TwoLifeAnnuity",
+    "apply_improvements",
+    "capital",
+    "close_old_ages",
+    "credibility_table",
+    "dispersion",
+    "excess_deaths",
+    "generational_horizon",
+    "generational_table",
+    "improvement_rates",
+    "improvement_table",
+    "life_expectancy_table",
+    "life_table",
+    "past_rates",
+    "portfolio_of",
+    "qx_table",
+    "scale_to_portfolio",
+    "scenario",
+    "score_scenarios",
+    "sensitivity",
+    "shock_impact",
+    "standardised_rates",
+    "thesis_scenarios",
+    "value",
+    "value_paths",
+    "value_table",
+    "with_history",
+    "worst_years",
+    "write_workbook",
+    "years_lost",
+]
