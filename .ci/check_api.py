@@ -16,7 +16,7 @@ import sys
 import tarfile
 import warnings
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cache, cached_property, reduce
 from importlib import import_module
 from pathlib import Path
@@ -200,18 +200,18 @@ class Release:
 # What the checkout offers
 
 
-def imported(module: str) -> Any:
+def without_needing_triton(load: Callable[..., Any], *arguments: Any) -> Any:
+    """Triton takes 1 GB and is seldom installed. The names and signatures of its kernels need none of it."""
     try:
-        return import_module(module)
+        return load(*arguments)
     except ModuleNotFoundError as error:
         if error.name != "triton":
             raise
-    # Triton takes 1 GB and is seldom installed. The names and signatures of its kernels need none of it.
     triton = MagicMock(jit=lambda kernel=None, **_: kernel or (lambda later: later))
     sys.modules.update({"triton": triton, "triton.language": triton.language})
     try:
-        return import_module(module)
-    finally:
+        return load(*arguments)
+    finally:  # or torch would take it for the real one
         del sys.modules["triton"], sys.modules["triton.language"]
 
 
@@ -220,7 +220,7 @@ def present(path: str) -> Any:
 
     def step(found: tuple[str, Any], name: str) -> tuple[str, Any]:
         longer = f"{found[0]}.{name}"
-        return longer, getattr(found[1], name) if hasattr(found[1], name) else imported(longer)
+        return longer, getattr(found[1], name) if hasattr(found[1], name) else import_module(longer)
 
     first, *names = path.split(".")
     try:
@@ -254,8 +254,16 @@ def present_homes(package: str) -> dict[str, list[str]]:
     return homes
 
 
-def lost(path: str) -> Break:
+def is_within(path: str, outer: str) -> bool:
+    return f"{path}.".startswith(f"{outer}.")
+
+
+def lost(path: str, error: Exception) -> Break:
+    """An old path imports its new module on first use, so the error may be one of that module."""
     package, name = path.partition(".")[0], path.rpartition(".")[2]
+    lacks_module = isinstance(error, ModuleNotFoundError) and is_within(path, str(error.name))
+    if not lacks_module and not (isinstance(error, AttributeError) and error.name in path.split(".")):
+        return Break(path, f"cannot be imported: {error!r}")
     homes = present_homes(package)
     alike = [name] if name in homes else difflib.get_close_matches(name, homes, n=2, cutoff=0.7)
     places = [f"{home}.{similar}" for similar in alike for home in homes[similar][:3]]
@@ -386,10 +394,9 @@ def broken_code(release: Release) -> Iterator[Break]:
     modules = {}
     for module in release.modules:
         try:
-            modules[module.path] = imported(module.path)
+            modules[module.path] = without_needing_triton(import_module, module.path)
         except Exception as error:
-            is_gone = isinstance(error, ModuleNotFoundError) and f"{module.path}.".startswith(f"{error.name}.")
-            yield lost(module.path) if is_gone else Break(module.path, f"cannot be imported: {error!r}")
+            yield lost(module.path, error)
     offered = {}
     for module in (module for module in release.modules if module.path in modules):
         current, exports = modules[module.path], release.exports[module.path]
@@ -397,17 +404,17 @@ def broken_code(release: Release) -> Iterator[Break]:
         for name, released in (objects | {name: release.member(module, name) for name in exports}).items():
             path = f"{module.path}.{name}"
             try:
-                offered[path] = released, getattr(current, name)
-            except (ImportError, AttributeError):
-                yield lost(path)
+                offered[path] = released, without_needing_triton(getattr, current, name)
+            except Exception as error:
+                yield lost(path, error)
                 continue
             if name in exports and name not in getattr(current, "__all__", ()):
                 yield Break(path, "is no longer in __all__")
     for path in sorted(release.named_paths - offered.keys()):
         try:
-            offered[path] = release.find(path), present(path)
-        except (ImportError, AttributeError):
-            yield lost(path)
+            offered[path] = release.find(path), without_needing_triton(present, path)
+        except Exception as error:
+            yield lost(path, error)
     compared = set()
     for released, current in offered.values():
         if released is not None and (released.path, id(current)) not in compared:
@@ -432,10 +439,6 @@ def broken_config(released: Path, current: Path) -> Iterator[Break]:
             continue
         old, new = (set(keys_of(yaml.safe_load((root / name).read_bytes()))) for root in (released, current))
         yield from (Break(name.as_posix(), f"key {key} is gone") for key in sorted(old - new))
-
-
-def is_within(path: str, outer: str) -> bool:
-    return f"{path}.".startswith(f"{outer}.")
 
 
 def refused_retirements(releases: Sequence[Release], retired: Collection[str]) -> Iterator[Break]:
