@@ -1,23 +1,26 @@
 """ARIMA models by exact maximum likelihood, of a given order or an automatic one (Schnürch 2022, section 5.4.1)."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mortorch._utils.arguments import Natural, Wanted, checked
 from mortorch.dynamics.base import Dynamics, Series
 from mortorch.dynamics.gaussian import GaussianProcess
-from mortorch.errors import MortorchError, check_count, warn
+from mortorch.errors import warn
 
 if TYPE_CHECKING:
     from mortorch.dynamics.order_search import Candidate
 
+Order = Annotated[tuple[Natural, Literal[0, 1], Natural], Wanted("[p,d,q], whole numbers from 0 with d 0 or 1")]
 
+
+@checked("dynamics")
 @dataclass(frozen=True)
 class ARIMA(Dynamics):
     """An independent ARIMA(p, d, q) process for each series, by exact maximum likelihood (Schnürch 2022, 5.4.1).
@@ -32,17 +35,9 @@ class ARIMA(Dynamics):
         max_order: The highest p and q that the search tries.
     """
 
-    order: Sequence[int] | None = None
+    order: Order | None = None
     constant: bool = True
-    max_order: int = 5
-
-    def __post_init__(self) -> None:
-        check_count("dynamics.max_order", self.max_order, 0)
-        if self.order is not None:
-            if not isinstance(self.order, Sequence) or len(self.order) != 3 or self.order[1] not in (0, 1):
-                raise MortorchError(f"dynamics.order must be [p,d,q] with d 0 or 1, not {self.order}")
-            for part in self.order:
-                check_count("each part of dynamics.order", part, 0)
+    max_order: Natural = 5
 
     def fit(self, series: Series) -> GaussianProcess:
         from mortorch.dynamics.order_search import fit_order, search_order  # Numba is slow to import

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import torch
 
+from mortorch._utils.arguments import checked
 from mortorch.dynamics.base import Dynamics, Series
-from mortorch.dynamics.gaussian import CORRELATIONS, GaussianProcess, correlation_of, less_drift, sigma_of
-from mortorch.errors import check_choice, listing, warn
+from mortorch.dynamics.gaussian import Correlation, GaussianProcess, correlation_of, less_drift, sigma_of
+from mortorch.errors import listing, warn
 
 
+@checked("dynamics")
 @dataclass(frozen=True)
 class AR1(Dynamics):
     """An autoregression of order 1, by least squares.
@@ -26,10 +28,7 @@ class AR1(Dynamics):
 
     differenced: bool = False
     constant: bool = True
-    correlation: str = "independent"
-
-    def __post_init__(self) -> None:
-        check_choice("dynamics.correlation", self.correlation, CORRELATIONS)
+    correlation: Correlation = "independent"
 
     def fit(self, series: Series) -> GaussianProcess:
         series.require(2 + self.differenced, "an AR(1) process")

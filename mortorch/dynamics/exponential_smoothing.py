@@ -6,6 +6,7 @@ from itertools import product
 import torch
 from torch import Generator, Tensor
 
+from mortorch._utils.arguments import checked
 from mortorch._utils.randomness import normal
 from mortorch.dynamics.base import Dynamics, Series
 from mortorch.dynamics.gaussian import GaussianProcess
@@ -43,6 +44,7 @@ class SmoothedProcess(GaussianProcess):
         return self._recur((self.sigma * self.slope_error)[..., None] * (self.series.lead(steps) == 1))
 
 
+@checked("dynamics")
 @dataclass(frozen=True)
 class ExponentialSmoothing(Dynamics):
     """Exponential smoothing with a damped trend (Hyndman, Koehler, Ord and Snyder 2008).

@@ -1,7 +1,7 @@
 """Linear Gaussian processes: what random walks, autoregressions and ARIMA models share."""
 
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Literal, Self
 
 import torch
 from torch import Generator, Tensor
@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from mortorch._utils.randomness import normal
 from mortorch.dynamics.base import Process, Series
 
-CORRELATIONS = ("independent", "population", "full")
+Correlation = Literal["independent", "population", "full"]
 
 
 def less_drift(change: Tensor, gaps: Tensor, drift: Tensor) -> Tensor:
@@ -27,7 +27,7 @@ def rescaled(sigma: Tensor, original: Tensor) -> Tensor:
     return sigma * original / sigma.square().mean(0).sqrt()
 
 
-def correlation_of(residuals: Tensor, series: Series, kind: str) -> Tensor:
+def correlation_of(residuals: Tensor, series: Series, kind: Correlation) -> Tensor:
     """[batch, series, series] from residuals that are 0 where unobserved."""
     owners = (
         series.owners if kind == "population" else series.names if kind == "independent" else ("",) * len(series.names)

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import checked
 from mortorch.dynamics.base import Dynamics, Series
-from mortorch.dynamics.gaussian import CORRELATIONS, GaussianProcess, correlation_of, less_drift
-from mortorch.errors import MortorchError, check_choice
+from mortorch.dynamics.gaussian import Correlation, GaussianProcess, correlation_of, less_drift
+from mortorch.errors import MortorchError
 
 
+@checked("dynamics")
 @dataclass(frozen=True)
 class RandomWalk(Dynamics):
     """A random walk, with or without drift (Schnürch 2022, equations 2.40-2.48).
@@ -23,10 +25,7 @@ class RandomWalk(Dynamics):
     """
 
     drift: bool = True
-    correlation: str = "population"
-
-    def __post_init__(self) -> None:
-        check_choice("dynamics.correlation", self.correlation, CORRELATIONS)
+    correlation: Correlation = "population"
 
     def absorbed(self, series: Series) -> Tensor:
         """The increments [series, time - 1] that have a dummy of their own, and say nothing of drift and variance.

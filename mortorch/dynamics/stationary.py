@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
+from mortorch._utils.arguments import checked
 from mortorch.dynamics.base import Dynamics, Series
 from mortorch.dynamics.gaussian import GaussianProcess, correlation_of
 
@@ -11,6 +12,7 @@ _TINY = 1e-300
 _HIGHEST_PERSISTENCE = 0.99
 
 
+@checked("dynamics")
 @dataclass(frozen=True)
 class StationaryAR1(Dynamics):
     """An autoregression of order 1 that always returns to its mean.

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 import pandas as pd
@@ -10,15 +10,17 @@ import torch
 from numpy.typing import NDArray
 from torch import Generator, Tensor
 
+from mortorch._utils.arguments import AtLeast, AtMost, Between, Natural, Positive, checked
 from mortorch._utils.randomness import normal
 from mortorch.dynamics.base import Dynamics, Process, Series
-from mortorch.dynamics.gaussian import CORRELATIONS, correlated, correlation_of, less_drift, rescaled, sigma_of
-from mortorch.errors import check_between, check_choice, check_count, warn
+from mortorch.dynamics.gaussian import Correlation, correlated, correlation_of, less_drift, rescaled, sigma_of
+from mortorch.errors import warn
 
 Array = NDArray[np.float64]
 _LEAST_ROWS = 6
 
 
+@checked("dynamics")
 @dataclass(frozen=True)
 class VAR(Dynamics):
     """A vector autoregression by elastic net, which copes with more series than years (Guibert et al. 2020, 3.3).
@@ -36,20 +38,11 @@ class VAR(Dynamics):
             ("population"), or of all ("full").
     """
 
-    order: int = 4
-    l1_ratio: float = 0.9
-    penalty: float | None = None
-    folds: int = 10
-    correlation: str = "full"
-
-    def __post_init__(self) -> None:
-        check_count("dynamics.order", self.order, 0)
-        check_count("dynamics.folds", self.folds, 2)
-        check_choice("dynamics.correlation", self.correlation, CORRELATIONS)
-        if self.l1_ratio != 1:
-            check_between("dynamics.l1_ratio", self.l1_ratio, 0, 1)
-        if self.penalty is not None:
-            check_between("dynamics.penalty", self.penalty, 0, float("inf"))
+    order: Natural = 4
+    l1_ratio: Annotated[float, Between(0), AtMost(1)] = 0.9
+    penalty: Positive | None = None
+    folds: Annotated[int, AtLeast(2)] = 10
+    correlation: Correlation = "full"
 
     def fit(self, series: Series) -> "VARProcess":
         series.require(3, "a VAR")

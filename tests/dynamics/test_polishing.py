@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from mortorch.randomness import stream
 from scipy import stats
 from statsmodels.tsa.arima.model import ARIMA as Reference
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
@@ -8,7 +9,6 @@ from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 from mortorch import MortorchWarning, dynamics
 from mortorch.dynamics import Series, polishing
 from mortorch.dynamics.polishing import polish
-from mortorch.randomness import stream
 from tests.helpers import close
 
 NUMERICAL = {

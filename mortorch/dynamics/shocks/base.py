@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Generator, Tensor
 
+from mortorch._utils.arguments import Wanted, check_argument, checked
 from mortorch._utils.randomness import derive_seed, draw_seed, normal
 from mortorch.dynamics.base import Dynamics, Process, Series
 from mortorch.dynamics.polishing import polish
-from mortorch.errors import MortorchError, warn
+from mortorch.errors import MortorchError, listing, warn
 
 Array = NDArray[np.float64]
+FixedShocks = Annotated[
+    Mapping[str, Mapping[str, float]], Wanted("a mapping from names of series to mappings from parameters to numbers")
+]
 _MEDIAN_PATHS = 20_000
 _BOX = 10  # the optimisers see every parameter's range as 0 to this, whatever the scale of the index
 _TIE = 1e-4  # log-likelihoods that L-BFGS-B cannot tell apart
@@ -69,6 +73,8 @@ def maximise(
     from scipy.optimize import minimize  # SciPy is slow to import
 
     names = [name for name in bounds if name not in fixed]
+    if not names:
+        return {name: fixed[name] for name in bounds}, True
     low, high = np.array([bounds[name] for name in names]).T
     logged = low > 0
     low, high = (np.where(logged, np.log(np.abs(end) + ~logged), end) for end in (low, high))
@@ -99,6 +105,7 @@ def maximise(
     return {name: found[name] for name in bounds}, converged
 
 
+@checked("dynamics")
 @dataclass(frozen=True)
 class ShockDynamics(Dynamics):
     """Fits each population's one period index on its own; the central forecast is the median path.
@@ -109,7 +116,13 @@ class ShockDynamics(Dynamics):
     """
 
     n_parameters: ClassVar[int]
-    shocks: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    _ranges: ClassVar[Mapping[str, Any]] = {}  # the annotations of the parameters that are not just any number
+    shocks: FixedShocks = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for label, fixed in self.shocks.items():
+            for parameter, value in fixed.items():
+                check_argument(f"dynamics.shocks.{label}.{parameter}", value, self._ranges.get(parameter, float))
 
     @property
     def treats_shocks(self) -> bool:
@@ -151,7 +164,10 @@ class ShockDynamics(Dynamics):
                 raise MortorchError(
                     f"{name} needs 10 increments between adjacent years, but {label} has {len(steps.single)}"
                 )
-            estimates.append(self.estimate(steps, self.shocks.get(label, {})))
+            fixed = self.shocks.get(label, {})
+            estimates.append(self.estimate(steps, fixed))
+            if unused := [key for key, value in fixed.items() if estimates[-1].parameters.get(key) != value]:
+                warn(f"dynamics.shocks has no effect on {listing(unused)} of {label}, which {name} cannot fix")
             errors.append(steps.scale / math.sqrt(len(steps.single)))
             if not estimates[-1].converged:
                 warn(f"{name} did not converge for {label}")

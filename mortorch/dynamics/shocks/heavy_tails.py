@@ -4,12 +4,14 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
+from mortorch._utils.arguments import AtLeast, Between, Positive, Share, checked
 from mortorch.dynamics.polishing import polish
 from mortorch.dynamics.shocks.base import Array, Estimate, ShockDynamics, Steps, maximise
+from mortorch.errors import MortorchError, listing
 
 
 def _normal(values: Array, mean: float, deviation: float) -> float:
@@ -18,6 +20,7 @@ def _normal(values: Array, mean: float, deviation: float) -> float:
     )
 
 
+@checked("dynamics")
 @dataclass(frozen=True)
 class Lognormal(ShockDynamics):
     """Independent increments with a shifted lognormal distribution.
@@ -69,6 +72,7 @@ def tail_likelihood(excess: Array, shape: float, scale: float, penalised: bool =
     return float(-len(excess) * math.log(scale) - (1 + shape) * logs.sum() - penalised * shape / (1 - shape))
 
 
+@checked("dynamics")
 @dataclass(frozen=True)
 class PeaksOverThreshold(ShockDynamics):
     """Normal increments up to a threshold, and generalised Pareto ones above it (Schnürch 2022, equation 5.23).
@@ -84,9 +88,18 @@ class PeaksOverThreshold(ShockDynamics):
 
     shock_parameters: ClassVar[tuple[str, ...]] = ("quantile", "shape", "scale")
     n_parameters: ClassVar[int] = 5
+    _ranges: ClassVar[Mapping[str, Any]] = {
+        "quantile": Share,
+        "shape": Annotated[float, AtLeast(0), Between(-math.inf, 1)],
+        "scale": Positive,
+    }
 
     def estimate(self, steps: Steps, fixed: Mapping[str, float]) -> Estimate:
         if fixed:
+            if missing := [name for name in self.shock_parameters if name not in fixed]:
+                raise MortorchError(
+                    f"dynamics.shocks must give the whole tail of a series, but lacks {listing(missing)}"
+                )
             return self._at(steps, fixed["quantile"], {name: fixed[name] for name in ("shape", "scale")}, False)
         best = max(
             (self._at(steps, percent / 100, {}, False) for percent in range(85, 96)), key=lambda fit: fit.log_likelihood

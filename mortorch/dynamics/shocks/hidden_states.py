@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
+from mortorch._utils.arguments import Positive, Share, checked
 from mortorch.dynamics.shocks.base import Array, Estimate, ShockDynamics, Steps, maximise
+
+_SPREADS = {"sigma": Positive, "shock_sigma": Positive}
 
 
 def _bounds(steps: Steps) -> dict[str, tuple[float, float]]:
@@ -28,6 +31,7 @@ def _starts(steps: Steps, chances: list[dict[str, float]]) -> list[dict[str, flo
     return [usual | shock | chance for shock in shocks for chance in chances]
 
 
+@checked("dynamics")
 @dataclass(frozen=True)
 class TransitoryJumps(ShockDynamics):
     """A random walk plus, with `probability`, a normal jump that lasts one year (Schnürch 2022, equation 5.25).
@@ -41,6 +45,7 @@ class TransitoryJumps(ShockDynamics):
 
     shock_parameters: ClassVar[tuple[str, ...]] = ("shock_mean", "shock_sigma", "probability")
     n_parameters: ClassVar[int] = 5
+    _ranges: ClassVar[Mapping[str, Any]] = _SPREADS | {"probability": Share}
 
     def estimate(self, steps: Steps, fixed: Mapping[str, float]) -> Estimate:
         from mortorch.dynamics.shocks.filters import jump_filter  # Numba is slow to import
@@ -66,6 +71,7 @@ class TransitoryJumps(ShockDynamics):
         return np.stack(increments, 1)
 
 
+@checked("dynamics")
 @dataclass(frozen=True)
 class RegimeSwitching(ShockDynamics):
     """Normal increments whose mean and variance follow a two-state Markov chain (Schnürch 2022, equation 5.26).
@@ -79,6 +85,7 @@ class RegimeSwitching(ShockDynamics):
 
     shock_parameters: ClassVar[tuple[str, ...]] = ("shock_mean", "shock_sigma", "enter", "stay")
     n_parameters: ClassVar[int] = 6
+    _ranges: ClassVar[Mapping[str, Any]] = _SPREADS | {"enter": Share, "stay": Share}
 
     def estimate(self, steps: Steps, fixed: Mapping[str, float]) -> Estimate:
         from mortorch.dynamics.shocks.filters import regime_filter  # Numba is slow to import

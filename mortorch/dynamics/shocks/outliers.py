@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import AtLeast, Count, checked
 from mortorch.dynamics.base import Series
 from mortorch.dynamics.gaussian import GaussianProcess
 from mortorch.dynamics.random_walk import RandomWalk
-from mortorch.errors import as_list, check_count, listing, warn
+from mortorch.errors import listing, warn
 
+ShockYears = Annotated[Sequence[Count], AtLeast(1)]
 _SHOCK_SCORE = 3.5
 
 
@@ -19,11 +22,7 @@ def _marks(years: Sequence[int], series: Series) -> Tensor:
     return series.observed.new_tensor([any(0 <= year - first < step for year in years) for first in series.years])
 
 
-def _check_years(years: Sequence[int]) -> None:
-    for year in as_list("dynamics.years", years):
-        check_count("each of dynamics.years", year)
-
-
+@checked("dynamics")
 @dataclass(frozen=True)
 class BestEstimate(RandomWalk):
     """A random walk that replaces the shock years by what the other years predict.
@@ -38,11 +37,7 @@ class BestEstimate(RandomWalk):
         years: The shock years. They do not reach the fit of the mortality model either.
     """
 
-    years: Sequence[int] = (2020, 2021, 2022)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        _check_years(self.years)
+    years: ShockYears = (2020, 2021, 2022)
 
     @property
     def ignored_years(self) -> Sequence[int]:
@@ -58,6 +53,7 @@ class BestEstimate(RandomWalk):
         return super().fit(replace(series, observed=series.observed & ~shocked))
 
 
+@checked("dynamics")
 @dataclass(frozen=True)
 class Intervention(RandomWalk):
     """A random walk in which a dummy takes up the increment of each shock year (Schnürch 2022, equation 5.21).
@@ -73,13 +69,8 @@ class Intervention(RandomWalk):
         rebound: Whether the increment out of one of the `years` gets a dummy too. It would otherwise steepen the drift.
     """
 
-    years: Sequence[int] | None = None
+    years: ShockYears | None = None
     rebound: bool = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.years is not None:
-            _check_years(self.years)
 
     @property
     def treats_shocks(self) -> bool:
@@ -93,7 +84,7 @@ class Intervention(RandomWalk):
         shocked = _marks(self.years, series)
         if not shocked.any():
             warn(f"none of the shock years {listing(self.years)} is in the data, so there is no intervention")
-        return (shocked[1:] | (shocked[:-1] & self.rebound)) & (gaps > 0)
+        return (shocked[1:] | (shocked[:-1] & bool(self.rebound))) & (gaps > 0)
 
 
 def shocked_at_jump_off(series: Series) -> list[str]:
