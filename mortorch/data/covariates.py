@@ -97,11 +97,11 @@ class Covariates(Storable):
     def _look_up(self, populations: Sequence[str], years: Sequence[int]) -> Tensor:
         absent = [math.nan] * len(self.columns)
         rows = [[self.rows.get((label, year), absent) for year in years] for label in map(self._label, populations)]
-        own = torch.tensor(rows, dtype=torch.float64, device="cpu").mT
+        entries = torch.tensor(rows, dtype=torch.float64, device="cpu").mT
         if self.base is None:
-            return own
+            return entries
         values, places = self.base._look_up(populations, years), list(map(self.names.index, self.columns))
-        values[:, places] = torch.where(own.isnan(), values[:, places], own)
+        values[:, places] = torch.where(entries.isnan(), values[:, places], entries)
         return values
 
     def _label(self, population: str) -> str:

@@ -26,9 +26,15 @@ def describe(data: MortalityData) -> Description:
         "no_deaths": data.mask & (data.deaths == 0),
         "suspicious": torch.stack(list(doubts.values())).any(0),
     }
-    spans = [[label for label, seen in zip(data.grid.year_labels, own.tolist(), strict=True) if seen] for own in years]
+    spans = [
+        [label for label, seen in zip(data.grid.year_labels, has_data.tolist(), strict=True) if seen]
+        for has_data in years
+    ]
     table = pd.DataFrame(
-        {"population": data.populations, "years": [f"{own[0]} to {own[-1]}" if own else "none" for own in spans]}
+        {
+            "population": data.populations,
+            "years": [f"{labels[0]} to {labels[-1]}" if labels else "none" for labels in spans],
+        }
     )
     if data.has_exposure:
         table = table.assign(
@@ -36,9 +42,9 @@ def describe(data: MortalityData) -> Description:
             exposure=data.exposure.sum((1, 2)).round().long().tolist(),
         )
     table = table.assign(
-        cells=data.mask.sum((1, 2)).tolist(), **{name: own.sum((1, 2)).tolist() for name, own in counts.items()}
+        cells=data.mask.sum((1, 2)).tolist(), **{name: marked.sum((1, 2)).tolist() for name, marked in counts.items()}
     )
-    cells = [data.grid.to_frame(own, rate=data.rates).assign(reason=reason) for reason, own in doubts.items()]
+    cells = [data.grid.to_frame(marked, rate=data.rates).assign(reason=reason) for reason, marked in doubts.items()]
     return Description(table, pd.concat(cells, ignore_index=True))
 
 

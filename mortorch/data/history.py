@@ -43,7 +43,7 @@ class History(NamedTuple):
     def windows(self, origins: Tensor, periods: int) -> tuple[Tensor, Tensor, Tensor]:
         """Deaths and exposures [population, age, origin, period] up to each origin, and their years since it."""
         positions = origins[:, None] + torch.arange(periods, device=origins.device)
-        deaths, exposure = (pad(own, (periods - 1, 0))[..., positions] for own in (self.deaths, self.exposure))
+        deaths, exposure = (pad(counts, (periods - 1, 0))[..., positions] for counts in (self.deaths, self.exposure))
         return deaths, exposure, self.deaths.new_tensor(range(1 - periods, 1)) * self.grid.year_step
 
     def has_data(self, origins: Tensor, periods: int = 1) -> Tensor:

@@ -68,8 +68,8 @@ class Reading:
     def summary(self) -> pd.DataFrame:
         """Like `to_frame`, but sources that were read alike share their rows, as do columns of one meaning."""
         meanings: dict[str, dict[tuple[str, ...], list[str]]] = defaultdict(lambda: defaultdict(list))
-        for own in self.columns:
-            meanings[own.source][own.role, own.unit, own.evidence].append(own.column)
+        for record in self.columns:
+            meanings[record.source][record.role, record.unit, record.evidence].append(record.column)
         alike = defaultdict(list)
         for source, held in meanings.items():
             alike[tuple((listing(columns), *meaning) for meaning, columns in held.items())].append(source)

@@ -131,8 +131,8 @@ def _weekly_rows(data: MortalityData, weekly: WeeklyDeaths) -> dict[str, int]:
     rows, codes = {}, set(weekly.grid.countries)
     for name in data.populations:
         country, sex = split_population(name)
-        if (own := population_name(weekly_code(country, codes) or country, sex)) in weekly.grid.populations:
-            rows[name] = weekly.grid.populations.index(own)
+        if (weekly_name := population_name(weekly_code(country, codes) or country, sex)) in weekly.grid.populations:
+            rows[name] = weekly.grid.populations.index(weekly_name)
     return rows
 
 
@@ -142,8 +142,10 @@ def _warn_of_other_coverage(
     """Compares the last year that both have. AUS2, for one, holds only the deaths that a doctor certified."""
     shares = []
     for name, source in sources.items():
-        own = data.select([name])
-        by_year = zip(own.years, own.deaths[0].sum(0).tolist(), own.recorded[0].all(0).tolist(), strict=True)
+        population = data.select([name])
+        by_year = zip(
+            population.years, population.deaths[0].sum(0).tolist(), population.recorded[0].all(0).tolist(), strict=True
+        )
         yearly = {year: deaths for year, deaths, is_whole in by_year if is_whole and deaths > 0}
         if both := [column for column, year in enumerate(years) if year in yearly and complete[source, column]]:
             share = float(totals[source, :, both[-1]].sum()) / yearly[years[both[-1]]]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mortorch.data.readers.files.delimited import rows_of
-from mortorch.data.readers.files.sources import sources_at
+from mortorch.data.readers.files.file_access import sources_at
 from mortorch.data.readers.files.table import Table
 from mortorch.errors import MortorchError, by_number, counted, listed, listing, warn
 

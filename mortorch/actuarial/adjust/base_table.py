@@ -9,7 +9,7 @@ import pandas as pd
 
 from mortorch.data.readers.files import binary
 from mortorch.data.readers.files.delimited import rows_of
-from mortorch.data.readers.files.sources import sources_at
+from mortorch.data.readers.files.file_access import sources_at
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labels import parse_sex
 from mortorch.data.readers.tables.headers import header_of, role_of, sex_of

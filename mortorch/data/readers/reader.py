@@ -11,12 +11,12 @@ from mortorch.data.grid import Range, split_population
 from mortorch.data.mortality_data import MortalityData
 from mortorch.data.readers.assembly.assemble import assemble
 from mortorch.data.readers.assembly.plausibility import check_realism
-from mortorch.data.readers.cells import Cells
 from mortorch.data.readers.files import binary
 from mortorch.data.readers.files.delimited import rows_of
-from mortorch.data.readers.files.sources import Source, sources_at
+from mortorch.data.readers.files.file_access import Source, sources_at
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.hmd import reader as hmd
+from mortorch.data.readers.labelled_values import Cells
 from mortorch.data.readers.selection import Wanted, choose_populations
 from mortorch.data.readers.settings import Settings
 from mortorch.data.readers.stmf.reader import is_stmf
@@ -68,7 +68,7 @@ def read(
     chosen = choose_populations(cells, wanted, known, log)
     if not chosen:
         asked = {"sexes": wanted.sexes, "ages": ages, "years": years}
-        parts = [f"{name} {list(own)}" for name, own in asked.items() if own]
+        parts = [f"{name} {list(choice)}" for name, choice in asked.items() if choice]
         place = "the DataFrame" if isinstance(source, pd.DataFrame) else source
         raise MortorchError(f"{place} has no data for {listing(parts) or 'any population'}")
     data = assemble(chosen, log=log, wanted=wanted)
@@ -80,17 +80,19 @@ def _hmd_cells(
     sources: list[Source], settings: Settings, wanted: Wanted, log: Log, known: list[str]
 ) -> list[Cells] | None:
     """None if there is no HMD file."""
-    texts = [own for own in sources if own.path.suffix.lower() not in _BINARY]
+    texts = [source for source in sources if source.path.suffix.lower() not in _BINARY]
     if not (files := [file for file in map(hmd.recognise, texts) if file]):
         return None
     of_tables = ("columns", "quantity", "unit", "sex_codes", "sex")
     if unused := [f"data.{name}" for name in of_tables if getattr(settings, name)]:
         log.note(f"{listed(unused, 'has', 'have')} no effect on HMD files, which state their own meaning", warn=True)
     recognised = {file.source.name for file in files}
-    others = [own for own in sources if own.name not in recognised]
-    for own in others:
-        log.unused_file(own.name, "it is no HMD file, and lies beside some")
-    if tables := [own.name for own in others if own.path.suffix.lower() in (*_TEXT, *_BINARY, *_UNREADABLE_WORKBOOKS)]:
+    others = [source for source in sources if source.name not in recognised]
+    for source in others:
+        log.unused_file(source.name, "it is no HMD file, and lies beside some")
+    if tables := [
+        source.name for source in others if source.path.suffix.lower() in (*_TEXT, *_BINARY, *_UNREADABLE_WORKBOOKS)
+    ]:
         log.note(f"passed over {listing(tables)} beside the HMD files; to read a table, give it on its own", warn=True)
     known += [file.country for file in files if not file.pooled and not file.refusal]
     chosen = hmd.choose(files, wanted.countries, log)
@@ -125,7 +127,7 @@ def _tables(sources: list[Source], log: Log) -> Iterator[tuple[Table, bool]]:
         suffix, stem = source.path.suffix.lower(), source.path.stem
         if suffix in binary.WORKBOOKS:
             sheets = binary.sheets_of(source).items()
-            yield from ((replace(own, name=f"{stem} {sheet}"), False) for sheet, own in sheets if len(own.frame))
+            yield from ((replace(table, name=f"{stem} {sheet}"), False) for sheet, table in sheets if len(table.frame))
         elif suffix in binary.PARQUET:
             yield _framed(source.name, stem, binary.parquet_frame(source)), True
         elif suffix in binary.R_FILES:
@@ -155,7 +157,7 @@ def _paired(cells: list[Cells], log: Log) -> list[Cells]:
     for part in cells:
         quantities.setdefault(split_population(part.population)[0], set()).add(part.quantity)
     named = [country for country in quantities if country != "population"]
-    if len(quantities) != 2 or len(named) != 1 or any(len(own) > 1 for own in quantities.values()):
+    if len(quantities) != 2 or len(named) != 1 or any(len(held) > 1 for held in quantities.values()):
         return cells
     if len(both := set.union(*quantities.values())) < 2 or "deaths" not in both:
         return cells

@@ -10,8 +10,15 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from mortorch.data.grid import Range, check_range, population_name, split_population
-from mortorch.data.readers.assembly.totals import with_matching_totals
-from mortorch.data.readers.cells import HEAD_COUNTS, Cells, Flags, Spans, are_first_ages_of_groups, first_cells
+from mortorch.data.readers.assembly.sex_totals import with_matching_totals
+from mortorch.data.readers.labelled_values import (
+    HEAD_COUNTS,
+    Cells,
+    Flags,
+    Spans,
+    are_first_ages_of_groups,
+    first_cells,
+)
 from mortorch.data.readers.labels import is_total, parse_sex
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, by_number, listed, listing
@@ -90,14 +97,14 @@ def choose_populations(cells: Sequence[Cells], wanted: Wanted, known: Sequence[s
         held[country][sex].append(part)
     chosen = []
     for country in _countries(list(held), wanted, known, log):
-        own = with_matching_totals(country, held[country], wanted.sexes, log)
+        by_sex = with_matching_totals(country, held[country], wanted.sexes, log)
         for sex in wanted.sexes or []:
-            if sex not in own:
+            if sex not in by_sex:
                 raise MortorchError(
-                    f"unknown sex {sex!r} for {country}; the data has {listing(sorted(filter(None, own))) or 'none'}"
+                    f"unknown sex {sex!r} for {country}; the data has {listing(sorted(filter(None, by_sex))) or 'none'}"
                 )
-        usual = [None, "female", "male"] if {"female", "male"} <= set(own) else [None, "female", "male", "total"]
-        chosen += [part for sex in dict.fromkeys(wanted.sexes or usual) for part in own.get(sex, [])]
+        usual = [None, "female", "male"] if {"female", "male"} <= set(by_sex) else [None, "female", "male", "total"]
+        chosen += [part for sex in dict.fromkeys(wanted.sexes or usual) for part in by_sex.get(sex, [])]
     return list(map(_with_composed_accents, chosen))
 
 

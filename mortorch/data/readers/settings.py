@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mortorch.data.grid import SEXES
-from mortorch.data.readers.cells import RATIOS
+from mortorch.data.readers.labelled_values import RATIOS
 from mortorch.data.readers.labels import parse_sex, tidy
 from mortorch.data.readers.tables.headers import LABEL_ROLES
 from mortorch.data.readers.tables.vocabulary import QUANTITIES, family_of, phrase_of
@@ -40,9 +40,9 @@ class Settings:
     def scale_of(self, quantity: str, several_counts: bool) -> float | None:
         """A unit such as per_1000 is for rates and thousands for counts. A bare number is for whichever there is."""
         if isinstance(self.unit, Mapping):
-            own = [unit for name, unit in self.unit.items() if name == quantity]
-            own += [unit for name, unit in self.unit.items() if family_of(name) == family_of(quantity)]
-            return _scale(own[0]) if own else None
+            units = [unit for name, unit in self.unit.items() if name == quantity]
+            units += [unit for name, unit in self.unit.items() if family_of(name) == family_of(quantity)]
+            return _scale(units[0]) if units else None
         if self.unit is None:
             return None
         phrase = phrase_of(str(self.unit))

@@ -104,7 +104,7 @@ def test_the_workbook_agrees_with_the_text_files(layouts, hmd):
     assert book.deaths[1].sum() == pytest.approx(
         pd.read_excel(layouts / "xlsx/Luxemburg_HMD_data.xlsx", "Deaths").Male.sum()
     )
-    ours, theirs = (own.select(years=(1960, 2010)) for own in (book, hmd.select(countries=["LUX"])))
+    ours, theirs = (source.select(years=(1960, 2010)) for source in (book, hmd.select(countries=["LUX"])))
     close(ours.deaths.sum(1) / theirs.deaths.sum(1), 1, 1e-3)
     close(ours.exposure.sum(1) / theirs.exposure.sum(1), 1, 5e-3)
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mortorch.data.readers.cells import (
+from mortorch.data.readers.labelled_values import (
     AT_RISK,
     RATIOS,
     Cells,
@@ -92,17 +92,17 @@ def _by_quantity(parts: Sequence[Cells]) -> list[list[Cells]]:
 
 def _with_stated_ends(parts: list[Cells]) -> list[Cells]:
     """Turns 0, 1, 5, 10 into 0, 1-4, 5-9 where another quantity has other ages, lest 5-9 be matched with 5."""
-    quantities = [(own, _spans_of(own)) for own in _by_quantity(parts)]
+    quantities = [(of_quantity, _spans_of(of_quantity)) for of_quantity in _by_quantity(parts)]
     if all(are_first_ages_of_groups(spans) for _, spans in quantities if spans):
         return parts
     stated = []
-    for own, spans in quantities:
+    for of_quantity, spans in quantities:
         if not are_first_ages_of_groups(spans):
-            stated += own
+            stated += of_quantity
             continue
         firsts = np.array([first for first, _ in spans])
         lasts = np.append(firsts[1:] - 1, max(spans[-1][1], 2 * firsts[-1] - firsts[-2] - 1))
-        for part in own:
+        for part in of_quantity:
             group = np.searchsorted(firsts, part.ages[:, 0])
             stated.append(replace(part, ages=np.column_stack([firsts[group], lasts[group]])))
     return stated
@@ -129,7 +129,7 @@ def _regrouped(parts: list[Cells], groups: list[Span], log: Log, warn: bool = Fa
         parts = [part for part in parts if part.quantity not in RATIOS or finer.isdisjoint(part.age_spans)]
     if any(part.quantity in RATIOS and not finer.isdisjoint(part.age_spans) for part in parts):
         return parts  # ratios cannot be summed, and the grid will name the groups that overlap
-    summed = [summed_to_groups(own, groups) for own in _by_quantity(parts)]
+    summed = [summed_to_groups(of_quantity, groups) for of_quantity in _by_quantity(parts)]
     wider = [group for group in groups if any(group[0] <= first <= group[1] for first, _ in finer)]
     log.note(
         "the age groups of the deaths and exposures differ, so they are summed to the common groups "

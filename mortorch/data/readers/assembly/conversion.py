@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mortorch.data.grid import Grid
-from mortorch.data.readers.assembly.sheets import Sheets
-from mortorch.data.readers.cells import Array
+from mortorch.data.readers.assembly.age_year_arrays import Sheets
+from mortorch.data.readers.labelled_values import Array
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError
 

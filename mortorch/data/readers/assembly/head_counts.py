@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mortorch.data.grid import Grid
-from mortorch.data.readers.assembly.sheets import Sheets
-from mortorch.data.readers.cells import HEAD_COUNTS, Array, Cells, joined
+from mortorch.data.readers.assembly.age_year_arrays import Sheets
+from mortorch.data.readers.labelled_values import HEAD_COUNTS, Array, Cells, joined
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mortorch.data.grid import population_name
 from mortorch.data.mortality_data import MortalityData
-from mortorch.data.readers.cells import Array, Flags
+from mortorch.data.readers.labelled_values import Array, Flags
 from mortorch.data.reading import Log
 from mortorch.errors import listing
 
@@ -41,12 +41,12 @@ def check_realism(data: MortalityData, log: Log) -> None:
     deaths, exposure = (values.numpy(force=True) for values in (data.deaths, data.exposure))
     deaths, ages = deaths * (exposure > 0), np.array(data.grid.mid_ages)
     doubts: dict[str, list[tuple[str, str]]] = defaultdict(list)
-    for name, own_deaths, own_exposure in zip(data.populations, deaths, exposure, strict=True):
-        if data.has_exposure and _resembles_life_expectancy(own_exposure, ages):
+    for name, its_deaths, its_exposure in zip(data.populations, deaths, exposure, strict=True):
+        if data.has_exposure and _resembles_life_expectancy(its_exposure, ages):
             doubts["expectancy"].append((name, _EXPECTANCY_DOUBT))
             continue
         for side in ("high", "low"):
-            cells = _beyond_human_rates(own_deaths, own_exposure, ages, side, data.has_exposure)
+            cells = _beyond_human_rates(its_deaths, its_exposure, ages, side, data.has_exposure)
             if cells.any():
                 doubts[side].append((name, "" if doubts[side] else _level_doubt(data, name, cells, side)))
                 break

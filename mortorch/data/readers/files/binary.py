@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mortorch._utils import limits
-from mortorch.data.readers.files.sources import Source, open_archive
+from mortorch.data.readers.files.file_access import Source, open_archive
 from mortorch.data.readers.files.table import Table
 from mortorch.errors import MortorchError
 
@@ -73,35 +73,35 @@ def r_frames(source: Source) -> dict[str, pd.DataFrame]:
 
         found = rdata.conversion.convert(parse(source.name, content.getvalue(), source.path.suffix.lower()))
         objects = {source.path.stem: found} if source.path.suffix.lower() == ".rds" else found
-        frames = {str(name): _r_frame(own) for name, own in objects.items()}
+        frames = {str(name): _r_frame(r_object) for name, r_object in objects.items()}
     if all(frame is None for frame in frames.values()):
         raise MortorchError(f"{source.name} holds no StMoMoData, demogdata of type mortality, or data frame")
     return {name: frame for name, frame in frames.items() if frame is not None}
 
 
-def _r_frame(own: Any) -> pd.DataFrame | None:
-    if isinstance(own, pd.DataFrame):
-        return own
-    if not isinstance(own, Mapping):
+def _r_frame(r_object: Any) -> pd.DataFrame | None:
+    if isinstance(r_object, pd.DataFrame):
+        return r_object
+    if not isinstance(r_object, Mapping):
         return None
-    if {"Dxt", "Ext", "ages", "years"} <= set(own):
-        exposure = "initial_exposure" if own.get("type", ["central"])[0] == "initial" else "exposure"
-        series = {own.get("series", ["total"])[0]: {"deaths": own["Dxt"], exposure: own["Ext"]}}
-        ages, years = list(own["ages"]), own["years"]
-    elif {"rate", "age", "year"} <= set(own) and own.get("type", [""])[0] == "mortality":
-        exposures = own.get("pop") or {}  # demography keeps central exposures under this name
+    if {"Dxt", "Ext", "ages", "years"} <= set(r_object):
+        exposure = "initial_exposure" if r_object.get("type", ["central"])[0] == "initial" else "exposure"
+        series = {r_object.get("series", ["total"])[0]: {"deaths": r_object["Dxt"], exposure: r_object["Ext"]}}
+        ages, years = list(r_object["ages"]), r_object["years"]
+    elif {"rate", "age", "year"} <= set(r_object) and r_object.get("type", [""])[0] == "mortality":
+        exposures = r_object.get("pop") or {}  # demography keeps central exposures under this name
         series = {
             name: {"rate": rate} | ({"exposure": exposures[name]} if exposures else {})
-            for name, rate in own["rate"].items()
+            for name, rate in r_object["rate"].items()
         }
-        ages, years = list(own["age"]), own["year"]
+        ages, years = list(r_object["age"]), r_object["year"]
     else:
         return None
     matrix = next(iter(next(iter(series.values())).values()))
     if hasattr(matrix, "dims") and str(matrix[matrix.dims[0]].values[-1]).endswith("+"):
         ages[-1] = f"{int(ages[-1])}+"
     label, cells = (
-        str(own.get("label", ["population"])[0]),
+        str(r_object.get("label", ["population"])[0]),
         {"age": np.repeat(np.array(ages, dtype=object), len(years)), "year": np.tile(years, len(ages))},
     )
     parts = [

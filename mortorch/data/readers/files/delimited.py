@@ -8,7 +8,7 @@ from collections import Counter
 import pandas as pd
 
 from mortorch._utils import limits
-from mortorch.data.readers.files.sources import Source
+from mortorch.data.readers.files.file_access import Source
 from mortorch.data.readers.files.table import Table
 from mortorch.errors import MortorchError
 

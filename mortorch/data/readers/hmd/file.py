@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from mortorch.data.readers.files.sources import WEB_PAGE, Source
+from mortorch.data.readers.files.file_access import WEB_PAGE, Source
 
 HEADER = re.compile(
     r"^[ \t]*(?P<pooled>PopName[ \t]+)?Year[ \t]+Age[ \t]+(Female[ \t]+Male|(?P<life_table>mx[ \t]+qx))\s",

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from mortorch.data.grid import SEXES, population_name
-from mortorch.data.readers.cells import Cells, Flags, Spans
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.hmd.file import HEADER, LIFE_TABLE, POPULATION
 from mortorch.data.readers.hmd.file import HmdFile as HmdFile
 from mortorch.data.readers.hmd.file import recognise as recognise
 from mortorch.data.readers.hmd.file_choice import choose as choose
+from mortorch.data.readers.labelled_values import Cells, Flags, Spans
 from mortorch.data.readers.labels import parse_age, parse_year
 from mortorch.data.readers.selection import Wanted
 from mortorch.data.readers.selection import without_overlaps as without_overlaps

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from mortorch.data.grid import Grid, Range, check_range, population_name
-from mortorch.data.readers.files.sources import sources_at
+from mortorch.data.readers.files.file_access import sources_at
 from mortorch.data.readers.labels import OPEN
 from mortorch.data.readers.stmf.rows import ALL_AGES, UNKNOWN_AGE, UNKNOWN_WEEK, WeeklyFile
 from mortorch.data.readers.stmf.rows import is_stmf as is_stmf
@@ -100,7 +100,7 @@ def _shared_ages(known: pd.DataFrame, log: Log) -> tuple[int, ...]:
         for (country, year), count in counts.items():
             layouts.setdefault((country, count), []).append(year)
         coarsest = sorted(layouts.items(), key=lambda layout: layout[0][1])
-        described = [f"{country} has {count} in {own[0]}-{own[-1]}" for (country, count), own in coarsest]
+        described = [f"{country} has {count} in {years[0]}-{years[-1]}" for (country, count), years in coarsest]
         log.note(
             f"weekly deaths in up to {most} age groups are summed to the {len(edges)} that all weeks share, from ages "
             f"{listing(edges, 30)}, since {listing(described)}; fewer countries or years may share more",

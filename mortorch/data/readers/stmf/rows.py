@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortorch.data.readers.files.sources import Source
+from mortorch.data.readers.files.file_access import Source
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labels import OPEN, parse_age, parse_sex, tidy
 from mortorch.data.reading import Log
@@ -148,7 +148,7 @@ def _on_iso_weeks(rows: pd.DataFrame, log: Log) -> pd.DataFrame:
     Each of their weeks becomes the ISO week with which it shares six days.
     """
     long_years = rows.loc[rows["week"] == _LONG_YEAR, ["country", "year"]].drop_duplicates().itertuples(index=False)
-    for country in dict.fromkeys(own for own, year in long_years if weeks_in(year) < _sunday_weeks_in(year)):
+    for country in dict.fromkeys(code for code, year in long_years if weeks_in(year) < _sunday_weeks_in(year)):
         log.note(f"{country} counts weeks from Sunday, so each is taken as the ISO week that shares six of its days")
         dated = rows[(rows["country"] == country) & rows["week"].between(1, _mapped(rows["year"], _sunday_weeks_in))]
         mondays = pd.to_datetime(_mapped(dated["year"], _first_monday)) + pd.to_timedelta(7 * (dated["week"] - 1), "D")

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from functools import lru_cache
 
-from mortorch.data.readers.cells import RATIOS
+from mortorch.data.readers.labelled_values import RATIOS
 from mortorch.data.readers.labels import parse_sex, plain_letters
 from mortorch.data.readers.tables.vocabulary import Phrase, phrase_of
 

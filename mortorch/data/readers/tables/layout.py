@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortorch.data.readers.cells import Cells
 from mortorch.data.readers.files.table import Table
+from mortorch.data.readers.labelled_values import Cells
 from mortorch.data.readers.labels import is_total, parse_age, parse_year, tidy
 from mortorch.data.readers.selection import Wanted
 from mortorch.data.readers.settings import Settings
 from mortorch.data.readers.tables.headers import repeated, role_of
-from mortorch.data.readers.tables.interpretation import decide
 from mortorch.data.readers.tables.label_columns import find_labels, mapped_columns
 from mortorch.data.readers.tables.long_table import cells_in
 from mortorch.data.readers.tables.offices import office_of
+from mortorch.data.readers.tables.quantities_and_units import decide
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError
 
@@ -47,7 +47,7 @@ def wanted_cells(
     if not {"age", "year"} <= labels.keys():
         table = _unfolded(table, labels)
         settings = replace(
-            settings, columns={key: own for key, own in settings.columns.items() if key not in ("age", "year")}
+            settings, columns={key: column for key, column in settings.columns.items() if key not in ("age", "year")}
         )
     yield from cells_in(table, decide(table, settings, log), settings, wanted, log, known)
 
@@ -79,7 +79,7 @@ def _axis_of(header: list[Any]) -> str | None:
 
 def _is_header(cells: list[Any], columns: Mapping[str, Any]) -> bool:
     labels = [cell for cell in cells if not pd.isna(cell)]
-    mapped = {tidy(own): role for role, own in columns.items()}
+    mapped = {tidy(column): role for role, column in columns.items()}
     roles = {mapped.get(tidy(cell)) or role_of(cell) for cell in labels}
     if {"age", "year"} <= roles:
         return True

@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mortorch.data.grid import population_name, split_population
-from mortorch.data.readers.cells import Cells
 from mortorch.data.readers.files.table import Table
+from mortorch.data.readers.labelled_values import Cells
 from mortorch.data.readers.labels import OPEN, tidy
 from mortorch.data.readers.selection import Wanted
 from mortorch.data.readers.settings import Settings
 from mortorch.data.readers.tables.headers import role_of as role_of
-from mortorch.data.readers.tables.interpretation import Meaning, Measure, decide
 from mortorch.data.readers.tables.label_columns import find_labels, mapped_columns
 from mortorch.data.readers.tables.open_ages import summed_from_open_age, with_open_ages
+from mortorch.data.readers.tables.quantities_and_units import Meaning, Measure, decide
 from mortorch.data.readers.tables.rows import Rows, chosen_rows
 from mortorch.data.readers.tables.values import values_of
 from mortorch.data.readers.tables.vocabulary import QUANTITIES as QUANTITIES
@@ -49,15 +49,21 @@ def cells_in(
     ages, numbering = rows.ages, rows.table.frame.index.to_numpy()
     if "open" in meaning.labels:
         ages[rows.table.frame[meaning.labels["open"]].map(tidy).isin(["true", "1", "yes"]).to_numpy(), 1] = OPEN
-    for (country, own_sex), positions in rows.populations().items():
+    for (country, row_sex), positions in rows.populations().items():
         for measure, column in zip(meaning.measures, values, strict=True):
-            own = _of_measure(rows, measure, positions)
-            if len(own):
+            measured = _of_measure(rows, measure, positions)
+            if len(measured):
                 # A name that ends in a sex comes from a column, and outranks the title and the file's name.
-                sex = measure.sex or own_sex or (None if split_population(country)[1] else meaning.sex)
+                sex = measure.sex or row_sex or (None if split_population(country)[1] else meaning.sex)
                 name = population_name(country, sex)
                 cells = Cells(
-                    table.source, name, measure.quantity, ages[own], rows.years[own], column[own], numbering[own]
+                    table.source,
+                    name,
+                    measure.quantity,
+                    ages[measured],
+                    rows.years[measured],
+                    column[measured],
+                    numbering[measured],
                 )
                 yield cells if open_age is None else summed_from_open_age(cells, open_age, log)
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mortorch.data.readers.assembly.common_axes import summed_to_groups
-from mortorch.data.readers.cells import RATIOS, Cells, joined
+from mortorch.data.readers.labelled_values import RATIOS, Cells, joined
 from mortorch.data.readers.labels import OPEN
 from mortorch.data.readers.selection import Wanted
-from mortorch.data.readers.tables.interpretation import Measure
+from mortorch.data.readers.tables.quantities_and_units import Measure
 from mortorch.data.readers.tables.rows import Rows
 from mortorch.data.readers.tables.values import is_missing
 from mortorch.data.reading import Log
@@ -22,7 +22,7 @@ def with_open_ages(rows: Rows, measures: Sequence[Measure], wanted: Wanted) -> t
     is_open = rows.ages[:, 0] == OPEN
     if not is_open.any():
         return rows, None
-    filled = np.any([~is_missing(rows.table.frame[own.column]) for own in measures], axis=0)
+    filled = np.any([~is_missing(rows.table.frame[measure.column]) for measure in measures], axis=0)
     groups = [rows.countries, rows.sexes, rows.years[:, 0]]
     closed_ends = np.where(filled & ~is_open & rows.valid_ages, rows.ages[:, 1], -1)
     first = pd.Series(closed_ends).groupby(groups).transform("max").to_numpy() + 1

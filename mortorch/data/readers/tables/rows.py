@@ -15,7 +15,7 @@ from mortorch.data.readers.labels import OPEN, is_open_class, is_total, is_unkno
 from mortorch.data.readers.selection import Wanted
 from mortorch.data.readers.settings import Settings
 from mortorch.data.readers.tables.headers import POPULATION_NAMES, squashed
-from mortorch.data.readers.tables.interpretation import Meaning
+from mortorch.data.readers.tables.quantities_and_units import Meaning
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
 
@@ -44,7 +44,9 @@ class Rows:
     def take(self, keep: Mask) -> Self:
         if keep.all():
             return self
-        parts: dict[str, Any] = {name: own[keep] for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        parts: dict[str, Any] = {
+            name: array[keep] for name, array in vars(self).items() if isinstance(array, np.ndarray)
+        }
         return replace(self, table=replace(self.table, frame=self.table.frame[keep]), **parts)
 
     def populations(self) -> dict[tuple[str, str], NDArray[np.int64]]:
@@ -83,7 +85,7 @@ def chosen_rows(table: Table, meaning: Meaning, settings: Settings, wanted: Want
     countries = _names(table, keys) if keys else np.full(len(frame), meaning.country or "population", dtype=object)
     names = pd.Series(countries, dtype=object)
     known += [split_population(name)[0] for name in names.unique()]
-    keep = np.any([wanted.keeps_years(years, own.quantity) for own in meaning.measures], axis=0) | ~valid_years
+    keep = np.any([wanted.keeps_years(years, measure.quantity) for measure in meaning.measures], axis=0) | ~valid_years
     keep &= _mapped(names, lambda name: wanted.keeps_country(split_population(name)[0])).astype(bool)
     keep &= _mapped(sexes, lambda sex: sex in (_NO_SEX, _NOT_A_SEX) or wanted.keeps_sex(sex)).astype(bool)
     rows = Rows(table, ages, years, valid_ages, valid_years, countries, sexes, keys).take(keep)
@@ -112,7 +114,7 @@ def _apart(spans: NDArray[np.int64], valid: Mask) -> NDArray[np.int64]:
 
 
 def _of_used_indicators(table: Table, meaning: Meaning, log: Log) -> Table:
-    chosen = [own.rows for own in meaning.measures if own.rows]
+    chosen = [measure.rows for measure in meaning.measures if measure.rows]
     if not chosen:
         return table
     column = table.frame[chosen[0][0]]
@@ -147,7 +149,7 @@ def _without_unknowns(table: Table, meaning: Meaning, log: Log) -> Table:
         unknown |= _mapped(frame[meaning.labels[role]], is_unknown).astype(bool)
     if not unknown.any():
         return table
-    column = min(meaning.measures, key=lambda own: own.quantity != "deaths").column
+    column = min(meaning.measures, key=lambda measure: measure.quantity != "deaths").column
     counts = pd.to_numeric(frame[column].astype(str).str.partition(" ")[0], errors="coerce").to_numpy(float)
     if share := np.nansum(counts[unknown]) / max(np.nansum(counts), 1):
         held = f"they hold {100 * share:.2g}% of the numbers in {column}"
@@ -158,8 +160,8 @@ def _without_unknowns(table: Table, meaning: Meaning, log: Log) -> Table:
 
 def _key_columns(table: Table, meaning: Meaning, cell: NDArray[np.int64], sexes: NDArray[Any], log: Log) -> list[Any]:
     """Columns with a usual name, and as many further ones as it takes to tell the rows apart."""
-    frame, indicators = table.frame, list({own.rows[0] for own in meaning.measures if own.rows})
-    taken = [*meaning.labels.values(), *(own.column for own in meaning.measures), *indicators]
+    frame, indicators = table.frame, list({measure.rows[0] for measure in meaning.measures if measure.rows})
+    taken = [*meaning.labels.values(), *(measure.column for measure in meaning.measures), *indicators]
     rest = [column for column in frame.columns if column not in [*taken, *meaning.spare]]
     # A key labels many rows each; a column of measurements or row numbers does not. Text goes first.
     least = max(len(np.unique(cell // 10_000)), 2)
@@ -187,7 +189,7 @@ def _names(table: Table, keys: list[Any]) -> NDArray[Any]:
     frame = table.frame
     texts = [_mapped(frame[key], lambda label: " ".join(str(label).split())) for key in keys]
     if table.office.has_flags:  # Eurostat may write a code with its label, as in AT:Austria
-        texts = [_mapped(pd.Series(own), lambda label: label.partition(":")[0]) for own in texts]
+        texts = [_mapped(pd.Series(text), lambda label: label.partition(":")[0]) for text in texts]
     names = texts[0]
     for more in texts[1:]:
         names = names + "_" + more

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mortorch.data.readers.cells import RATIOS
 from mortorch.data.readers.files.numbers import MISSING, decimal_mark_in
 from mortorch.data.readers.files.table import Table
+from mortorch.data.readers.labelled_values import RATIOS
 from mortorch.data.readers.labels import tidy
-from mortorch.data.readers.tables.interpretation import Meaning, Measure
+from mortorch.data.readers.tables.quantities_and_units import Meaning, Measure
 from mortorch.data.readers.tables.vocabulary import factor_of, family_of, phrase_of
 from mortorch.data.reading import Log
 from mortorch.errors import listing
@@ -33,23 +33,23 @@ def is_missing(column: "pd.Series[Any]") -> NDArray[np.bool_]:
 def values_of(table: Table, whole: Table, meaning: Meaning, log: Log) -> list[NDArray[np.float64]]:
     """One value per row for each measure. The rows of `whole` help to settle the decimal mark."""
     measures = meaning.measures
-    columns = list(dict.fromkeys(own.column for own in measures))
+    columns = list(dict.fromkeys(measure.column for measure in measures))
     frame = table.frame.copy(deep=False)
     for column in columns:
         if frame[column].dtype.kind not in "fiu":
-            cells = _unmarked(table, column, [own for own in measures if own.column == column], log)
+            cells = _unmarked(table, column, [measure for measure in measures if measure.column == column], log)
             frame[column] = pd.Series(cells, frame.index, dtype=object)
     if table.decimal is None and len(table.frame) < len(whole.frame):
         table = replace(table, decimal=decimal_mark_in(frame[columns]) or decimal_mark_in(whole.frame[columns]))
     numbers = dict(zip(columns, replace(table, frame=frame).numbers(columns, infinite=True).T, strict=True))
-    values = [numbers[own.column] * own.factor * _row_factors(table, meaning, own) for own in measures]
-    for measure, own in zip(measures, values, strict=True):
+    values = [numbers[measure.column] * measure.factor * _row_factors(table, meaning, measure) for measure in measures]
+    for measure, measured in zip(measures, values, strict=True):
         if measure.quantity in RATIOS:  # a rate without anybody at risk is no observation
             for other, exposure in zip(measures, values, strict=True):
                 if family_of(other.quantity) == "exposure" and other.sex == measure.sex and other.rows is None:
-                    empty = np.isinf(own) & ~(exposure > 0)
-                    own[empty] = exposure[empty] = np.nan
-        for place in np.flatnonzero(np.isinf(own))[:1]:
+                    empty = np.isinf(measured) & ~(exposure > 0)
+                    measured[empty] = exposure[empty] = np.nan
+        for place in np.flatnonzero(np.isinf(measured))[:1]:
             table.fail_at(place, measure.column, "inf", "is negative or infinite")
     _report_flag_column(table, log)
     return values
@@ -58,7 +58,7 @@ def values_of(table: Table, whole: Table, meaning: Meaning, log: Log) -> list[ND
 def _unmarked(table: Table, column: Any, measures: list[Measure], log: Log) -> NDArray[Any]:
     codes, labels = pd.factorize(table.frame[column], use_na_sentinel=False)
     cells, seen = np.array(labels, dtype=object), Counter[str]()
-    are_counts = all(own.quantity not in RATIOS for own in measures)
+    are_counts = all(measure.quantity not in RATIOS for measure in measures)
     for code, cell in enumerate(cells):
         if not isinstance(cell, str) or cell[-1:].isdigit():
             continue

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from functools import lru_cache
 
-from mortorch.data.readers.cells import AT_RISK, RATIOS
+from mortorch.data.readers.labelled_values import AT_RISK, RATIOS
 from mortorch.data.readers.labels import parse_sex, plain_letters
 
 QUANTITIES = ("deaths", *AT_RISK, *RATIOS)

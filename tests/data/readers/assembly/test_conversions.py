@@ -6,7 +6,7 @@ import pytest
 
 import mortorch
 from mortorch.data.readers.assembly.assemble import assemble
-from mortorch.data.readers.cells import Cells
+from mortorch.data.readers.labelled_values import Cells
 from mortorch.data.readers.labels import parse_age, parse_year
 from mortorch.data.readers.selection import Wanted, choose_populations, label_key
 from mortorch.data.reading import Log

@@ -22,8 +22,8 @@ def table():
 @pytest.mark.parametrize("file_format", ["xdr", "ascii"])
 def test_strings_keep_their_places_and_a_rate_without_exposure_is_missing(table, tmp_path, file_format):
     table.loc[7, ["rate", "exposure"]] = np.inf, 0
-    rdata.write_rds(tmp_path / "own.rds", table, file_format=file_format)
-    data = mortorch.read(tmp_path / "own.rds")
+    rdata.write_rds(tmp_path / "table.rds", table, file_format=file_format)
+    data = mortorch.read(tmp_path / "table.rds")
     assert data.populations == ("Alå", "Bø")
     assert (~data.mask).flatten().nonzero().flatten().tolist() == [7]
     close(data.rates.flatten(), table.rate.replace(np.inf, 0).to_numpy())
@@ -42,13 +42,13 @@ def test_numbers_do_not_count_towards_the_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(r_stream, "MOST_TEXT_BYTES", 100)
     age, year = np.divmod(np.arange(3000.0), 100)
     columns = {"age": age + 50, "year": year + 1900, "rate": 0.005 * np.exp(age / 10)}
-    rdata.write_rda(tmp_path / "own.rda", {"own": pd.DataFrame(columns)})
-    close(mortorch.read(tmp_path / "own.rda").rates.flatten(), columns["rate"])
+    rdata.write_rda(tmp_path / "table.rda", {"table": pd.DataFrame(columns)})
+    close(mortorch.read(tmp_path / "table.rda").rates.flatten(), columns["rate"])
 
 
 def test_real_infinite_rates(real_data):
     file = real_data / "layouts/r_objects/nt.rda"
-    own, data = rdata.read_rda(file)["nt"], mortorch.read(file, sexes=["male"])
-    rate, exposure = (np.asarray(own[part]["male"]) for part in ("rate", "pop"))
+    demogdata, data = rdata.read_rda(file)["nt"], mortorch.read(file, sexes=["male"])
+    rate, exposure = (np.asarray(demogdata[part]["male"]) for part in ("rate", "pop"))
     assert np.array_equal(data.mask[0].numpy(), (exposure > 0) & np.isfinite(rate))
     close(data.rates[data.mask], rate[data.mask[0].numpy()])

@@ -217,14 +217,14 @@ def test_a_matrix_as_a_data_frame_or_as_r_writes_it(tmp_path):
 
 
 def test_initial_exposures_of_stmomo_become_central(tmp_path):
-    own = {
+    stmomo = {
         "Dxt": np.full((2, 3), 4.0),
         "Ext": np.full((2, 3), 100.0),
         "ages": np.array([60, 61]),
         "years": np.arange(2000, 2003),
     }
-    rdata.write_rds(tmp_path / "own.rds", own | {"type": "initial", "series": "male", "label": "Testland"})
-    data = mortorch.read(tmp_path / "own.rds")
+    rdata.write_rds(tmp_path / "data.rds", stmomo | {"type": "initial", "series": "male", "label": "Testland"})
+    data = mortorch.read(tmp_path / "data.rds")
     assert data.populations == ("Testland_male",)
     close(data.exposure, 98)
 

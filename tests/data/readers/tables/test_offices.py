@@ -24,13 +24,13 @@ PEOPLE = {"Y_LT1": [8000, 8100, 8300], "Y1": [8200] * 3, "Y2": [8400] * 3, "Y_OP
 def eurostat(code, table, layout):
     years = range(2011, 2011 + len(table["Y1"]))
     if layout == "tsv":
-        rows = [f"A,NR,M,{age},PT\t" + "\t".join(map(str, own)) for age, own in table.items()]
+        rows = [f"A,NR,M,{age},PT\t" + "\t".join(map(str, cells)) for age, cells in table.items()]
         return "\n".join(["freq,unit,sex,age,geo\\TIME_PERIOD\t" + " \t".join(map(str, years)), *rows])
     sex, geo = ("M:Males", "PT:Portugal") if layout == "labelled" else ("M", "PT")
     rows = [
         f"ESTAT:{code.upper()}(1.0),01/02/25 11:00:00,A,NR,{sex},{age},{geo},{year},{value.strip(':')},{flag},"
-        for age, own in table.items()
-        for year, (value, _, flag) in zip(years, (str(cell).partition(" ") for cell in own), strict=True)
+        for age, cells in table.items()
+        for year, (value, _, flag) in zip(years, (str(cell).partition(" ") for cell in cells), strict=True)
     ]
     return "\n".join(["DATAFLOW,LAST UPDATE,freq,unit,sex,age,geo,TIME_PERIOD,OBS_VALUE,OBS_FLAG,CONF_STATUS", *rows])
 
@@ -90,7 +90,7 @@ def test_destatis_with_dashes_dates_and_no_names_in_its_header(tmp_path):
         ),
     }
     for number, (what, years, values) in tables.items():
-        rows = [f"männlich;{age};{own}" for age, own in zip(ages, values, strict=True)]
+        rows = [f"männlich;{age};{value}" for age, value in zip(ages, values, strict=True)]
         lines = [
             f"GENESIS-Tabelle: {number}",
             f"{what}: Hessen, Altersjahre;;",

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mortorch.data.grid import Grid
-from mortorch.data.readers.assembly.sheets import Sheets
-from mortorch.data.readers.cells import Array, Flags
+from mortorch.data.readers.assembly.age_year_arrays import Sheets
+from mortorch.data.readers.labelled_values import Array, Flags
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
 
@@ -28,7 +28,7 @@ def matched_part(
         halves = ~complete & ~(np.isnan(deaths) & np.isnan(exposure))
     else:
         lacking = {}
-        halves = np.stack([own.values.get("probability", deaths[0] * 0) == 1 for own in sheets]) & ~complete
+        halves = np.stack([arrays.values.get("probability", deaths[0] * 0) == 1 for arrays in sheets]) & ~complete
     if not complete.any() and halves.any() and has_exposure:
         raise MortorchError(
             f"{listing(dict.fromkeys(part.source for part in sheets[0].parts), 3)}: no age and year has both deaths "

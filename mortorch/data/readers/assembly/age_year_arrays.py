@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mortorch.data.grid import Grid
-from mortorch.data.readers.cells import Array, Cells
+from mortorch.data.readers.labelled_values import Array, Cells
 from mortorch.errors import MortorchError
 
 
@@ -17,13 +17,13 @@ class Sheets:
         self.grid, self.parts, self.population = grid, parts, parts[0].population
         self.values: dict[str, Array] = {}
         for quantity in dict.fromkeys(part.quantity for part in parts):
-            own = [part for part in parts if part.quantity == quantity]
-            positions = np.concatenate([self._positions(part) for part in own])
+            of_quantity = [part for part in parts if part.quantity == quantity]
+            positions = np.concatenate([self._positions(part) for part in of_quantity])
             for repeated in np.flatnonzero(np.bincount(positions) > 1)[:1]:
                 first, second, *_ = self._origins(repeated, quantity)
                 raise MortorchError(f"{second}: {quantity} of {self._cell(repeated)} is also given in {first}")
             sheet = np.full(grid.shape[1:], np.nan)
-            sheet.ravel()[positions] = np.concatenate([part.values for part in own])
+            sheet.ravel()[positions] = np.concatenate([part.values for part in of_quantity])
             self.values[quantity] = sheet
 
     def place(self, cells: NDArray[np.bool_], quantity: str | None = None) -> str:
@@ -38,8 +38,8 @@ class Sheets:
         return np.asarray(age * len(self.grid.years) + year)
 
     def _origins(self, position: int, quantity: str | None) -> list[str]:
-        own = [part for part in self.parts if quantity in (None, part.quantity)]
-        return [part.place(cell) for part in own for cell in np.flatnonzero(self._positions(part) == position)]
+        of_quantity = [part for part in self.parts if quantity in (None, part.quantity)]
+        return [part.place(cell) for part in of_quantity for cell in np.flatnonzero(self._positions(part) == position)]
 
     def _cell(self, position: int) -> str:
         age, year = divmod(position, len(self.grid.years))

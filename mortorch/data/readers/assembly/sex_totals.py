@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mortorch.data.grid import population_name
-from mortorch.data.readers.cells import AT_RISK, Cells, joined
+from mortorch.data.readers.labelled_values import AT_RISK, Cells, joined
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
 

@@ -18,7 +18,7 @@ def read(tmp_path, header, values, name="table.csv", title="", **settings):
     """One cell, at age 85. Returns the data and the warnings."""
     (tmp_path / name).write_text(f"{title}\nyear,age,{header}\n2001,85,{values}\n", encoding="utf-8")
     with warnings.catch_warnings(record=True, action="always", category=MortorchWarning) as caught:
-        return mortorch.read(tmp_path / name, **settings), " ".join(str(own.message) for own in caught)
+        return mortorch.read(tmp_path / name, **settings), " ".join(str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(

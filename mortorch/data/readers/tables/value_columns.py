@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mortorch.data.readers.cells import AT_RISK, RATIOS
 from mortorch.data.readers.files.table import Table
+from mortorch.data.readers.labelled_values import AT_RISK, RATIOS
 from mortorch.data.readers.labels import parse_age, parse_sex, tidy
 from mortorch.data.readers.settings import Settings
 from mortorch.data.readers.tables.headers import header_of, sex_of, squashed
@@ -65,22 +65,23 @@ def find_columns(table: Table, settings: Settings, log: Log, stated: str | None)
                 f"{table.source}: none of the columns {listing(table.shown_columns, 12)} is known to hold its "
                 f"{settings.quantity or stated}; name it in data.columns"
             )
-    used = [own.column for own in values] + [own.rows[0] for own in values if own.rows]
-    if "sex" not in labels and not any(own.sex for own in values):
+    used = [found.column for found in values] + [found.rows[0] for found in values if found.rows]
+    if "sex" not in labels and not any(found.sex for found in values):
         labels |= sex_by_content(table, [column for column in free if column not in [*used, *spare]])
     if settings.sex_codes and "sex" not in labels:
         raise MortorchError(f"{table.source} has no column of sexes for data.sex_codes; name it in data.columns")
-    if "unit" in labels and len({family_of(own.quantity) for own in values if own.rows is None}) > 1:
+    if "unit" in labels and len({family_of(found.quantity) for found in values if found.rows is None}) > 1:
         unit = labels.pop("unit")
         if not settings.unit and any(phrase_of(str(cell)).scale for cell in table.frame[unit].unique()):
             raise MortorchError(f"{table.source}: it is open which column {unit} gives the unit of; set data.unit")
     for role, column in labels.items():
-        for own in column if role == "population" else [column]:
-            log.column(table.source, str(own), role, "", "settings" if role in mapped else "column")
-    families = [family_of(own.quantity) for own in {own.quantity: own for own in values}.values()]
+        for label_column in column if role == "population" else [column]:
+            log.column(table.source, str(label_column), role, "", "settings" if role in mapped else "column")
+    families = [family_of(found.quantity) for found in {found.quantity: found for found in values}.values()]
     has_unit = bool({"unit", "power"} & set(labels))
     values = [
-        replace(own, alone=families.count(family_of(own.quantity)) == 1, has_unit_column=has_unit) for own in values
+        replace(found, alone=families.count(family_of(found.quantity)) == 1, has_unit_column=has_unit)
+        for found in values
     ]
     return Columns(labels, values, [column for column in spare if column not in used])
 
@@ -103,13 +104,13 @@ def _by_name(
     if len(sexes) > 1 or (stated and family_of(stated) != "rate"):  # then the column M is a sex, and not a rate
         free = [column for column in free if not sex_of(column)]
     free = _without_life_table(table, free, labels, log)
-    taken = {family_of(own.quantity) for own in mapped}
+    taken = {family_of(candidate.quantity) for candidate in mapped}
     headers = {column: header_of(column) for column in free}
     by_family: dict[str, list[Any]] = defaultdict(list)
     for column, header in headers.items():
         if _holds_a_quantity(table, column, labels) and family_of(header.role or "") not in taken:
             by_family[family_of(header.role or "")].append(column)
-    clear = taken | {family for family, own in by_family.items() if any(not headers[name].doubt for name in own)}
+    clear = taken | {family for family, names in by_family.items() if any(not headers[name].doubt for name in names)}
     found = []
     for family, columns in by_family.items():
         if family == "rate" and {"deaths", "exposure"} <= clear:  # then a rate is only checked, if its unit is sure
@@ -119,23 +120,27 @@ def _by_name(
                 if family not in clear:
                     raise not_understood(table, column, doubt, headers[column].role or "")
                 log.note(f"{table.source}: {doubt!r} is not understood, so the column {column} is not used", warn=True)
-        own = [
+        understood = [
             Found(name, headers[name].role or "", headers[name].phrase) for name in columns if not headers[name].doubt
         ]
-        found += _best_of(table, [replace(one, sex=one.phrase.sex) for one in own])
+        found += _best_of(table, [replace(candidate, sex=candidate.phrase.sex) for candidate in understood])
     _report_unknown_sexes(table, found, [name for name in free if headers[name].role is None], log)
     if "deaths" not in clear and "rate" in clear:  # rates need no counts whose day is unknown
-        found = [own for own in found if own.quantity != "population"]
-    if "sex" in labels or len({own.sex for own in found} - {None}) == 1:
+        found = [candidate for candidate in found if candidate.quantity != "population"]
+    if "sex" in labels or len({candidate.sex for candidate in found} - {None}) == 1:
         return _with_one_sex(table, found, labels)
-    return [replace(own, sex=own.sex or "total") for own in found] if any(own.sex for own in found) else found
+    return (
+        [replace(candidate, sex=candidate.sex or "total") for candidate in found]
+        if any(candidate.sex for candidate in found)
+        else found
+    )
 
 
 def _report_unknown_sexes(table: Table, found: list[Found], unknown: list[Any], log: Log) -> None:
     """Beside "Deaths M", the column "Deaths K" probably holds the other sex."""
-    if len({own.sex for own in found} & {"female", "male"}) != 1:
+    if len({candidate.sex for candidate in found} & {"female", "male"}) != 1:
         return
-    by_sex = {own.phrase.quantity for own in found if own.sex}
+    by_sex = {candidate.phrase.quantity for candidate in found if candidate.sex}
     if twins := [name for name in unknown if phrase_of(str(name), "sex").quantity in by_sex]:
         log.note(
             f"{table.source}: the columns {listing(twins)} are not understood, and not used; if they hold the other "
@@ -146,21 +151,21 @@ def _report_unknown_sexes(table: Table, found: list[Found], unknown: list[Any], 
 
 def _with_one_sex(table: Table, found: list[Found], labels: dict[str, Any]) -> list[Found]:
     """ "Total deaths" beside a plain "Exposure" is no statement about sex."""
-    sexes = {own.sex for own in found} - {None, "total"}
+    sexes = {candidate.sex for candidate in found} - {None, "total"}
     if sexes and "sex" in labels:
         raise MortorchError(f"{table.source} names sexes both in its headers and in {labels['sex']}; see data.columns")
-    if len({own.quantity for own in found}) < len(found):
-        return [replace(own, sex=own.sex or "total") for own in found]
-    return [replace(own, sex=next(iter(sexes), None)) for own in found]
+    if len({candidate.quantity for candidate in found}) < len(found):
+        return [replace(candidate, sex=candidate.sex or "total") for candidate in found]
+    return [replace(candidate, sex=next(iter(sexes), None)) for candidate in found]
 
 
 def _best_of(table: Table, found: list[Found]) -> list[Found]:
     """Of one family, central exposures and rates win over what has to be converted."""
     order = [*QUANTITIES, "population"]
-    best = min((own.quantity for own in found), key=order.index, default=None)
-    found = [own for own in found if own.quantity == best]
-    for sex in {own.sex for own in found}:
-        if len(rivals := [own.column for own in found if own.sex == sex]) > 1:
+    best = min((candidate.quantity for candidate in found), key=order.index, default=None)
+    found = [candidate for candidate in found if candidate.quantity == best]
+    for sex in {candidate.sex for candidate in found}:
+        if len(rivals := [candidate.column for candidate in found if candidate.sex == sex]) > 1:
             raise MortorchError(
                 f"{table.source}: columns {listing(rivals)} could each be {best}; choose in data.columns"
             )
@@ -227,17 +232,21 @@ def _unnamed(table: Table, free: list[Any]) -> list[Found]:
                 raise not_understood(table, column, doubt, "rate")
             phrase = phrase_of(str(column).partition("(")[2])
             values.append(Found(column, phrase.quantity or "", phrase, sex=sex))
-    _best_of(table, [replace(own, quantity="population") for own in values if len(values) > 1])
-    for column in (column for column in free if column not in [own.column for own in values]):
+    _best_of(table, [replace(found, quantity="population") for found in values if len(values) > 1])
+    for column in (column for column in free if column not in [found.column for found in values]):
         names = table.frame[column].dropna().unique()
         indicators = {name: _indicator(name) for name in names[:MOST_LABELS]}
         said = {name: header for name, header in indicators.items() if header}
         if said and len(names) <= MOST_LABELS:
             return [
                 replace(
-                    own, quantity=phrase.quantity or "", phrase=phrase, evidence=f"column {column}", rows=(column, name)
+                    found,
+                    quantity=phrase.quantity or "",
+                    phrase=phrase,
+                    evidence=f"column {column}",
+                    rows=(column, name),
                 )
-                for own in values
+                for found in values
                 for name, phrase in _best_indicators(said).items()
             ]
     return values

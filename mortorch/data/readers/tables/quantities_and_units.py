@@ -5,12 +5,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from mortorch.data.readers.cells import HEAD_COUNTS, RATIOS
 from mortorch.data.readers.files.table import Table
+from mortorch.data.readers.labelled_values import HEAD_COUNTS, RATIOS
 from mortorch.data.readers.labels import parse_date, parse_sex, tidy
 from mortorch.data.readers.settings import Settings
-from mortorch.data.readers.tables.columns import Found, find_columns
 from mortorch.data.readers.tables.headers import header_of
+from mortorch.data.readers.tables.value_columns import Found, find_columns
 from mortorch.data.readers.tables.vocabulary import Phrase, factor_of, family_of, phrase_of
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
@@ -64,20 +64,31 @@ def decide(table: Table, settings: Settings, log: Log) -> Meaning:
     _refuse_cohorts(table, title, name, log)
     texts = [title] if table.country else [title, name]  # an office names its files by number
     found = find_columns(
-        table, settings, log, next((own.phrase.quantity for own in texts if own.phrase.quantity), None)
+        table, settings, log, next((text.phrase.quantity for text in texts if text.phrase.quantity), None)
     )
     measures = []
-    for own in found.values:
-        own = _with_quantity(own, table, found.labels, settings, texts, log)
-        scale, evidence = _scale(own, found.values, table, settings, texts, log)
-        unit = "" if scale == 1 else f"{'per' if own.quantity in RATIOS else 'in units of'} {scale:.0f}"
-        column = own.column if own.rows is None else f"{own.column} where {own.rows[0]} is {own.rows[1]}"
-        log.column(table.source, str(column), own.quantity, unit, own.evidence + evidence * bool(unit))
-        by_column = own.has_unit_column and not evidence
-        measures.append(Measure(own.column, own.quantity, own.sex, factor_of(own.quantity, scale), own.rows, by_column))
+    for numbers in found.values:
+        numbers = _with_quantity(numbers, table, found.labels, settings, texts, log)
+        scale, evidence = _scale(numbers, found.values, table, settings, texts, log)
+        unit = "" if scale == 1 else f"{'per' if numbers.quantity in RATIOS else 'in units of'} {scale:.0f}"
+        column = (
+            numbers.column if numbers.rows is None else f"{numbers.column} where {numbers.rows[0]} is {numbers.rows[1]}"
+        )
+        log.column(table.source, str(column), numbers.quantity, unit, numbers.evidence + evidence * bool(unit))
+        by_column = numbers.has_unit_column and not evidence
+        measures.append(
+            Measure(
+                numbers.column,
+                numbers.quantity,
+                numbers.sex,
+                factor_of(numbers.quantity, scale),
+                numbers.rows,
+                by_column,
+            )
+        )
     _report_unused_units(table, title, measures, settings, log)
     sex = _sex(table, found.labels, measures, settings, texts, log)
-    by_columns = all(own.quantity for own in found.values)
+    by_columns = all(numbers.quantity for numbers in found.values)
     return Meaning(found.labels, measures, found.spare, sex, table.country or _country(name, by_columns))
 
 
@@ -94,24 +105,24 @@ def _refuse_cohorts(table: Table, title: _Text, name: _Text, log: Log) -> None:
 
 
 def _with_quantity(
-    own: Found, table: Table, labels: Mapping[str, Any], settings: Settings, texts: list[_Text], log: Log
+    found: Found, table: Table, labels: Mapping[str, Any], settings: Settings, texts: list[_Text], log: Log
 ) -> Found:
     speaking = [text for text in texts if text.phrase.quantity]
-    if not own.quantity and settings.quantity:
-        own = replace(own, quantity=settings.quantity, evidence="settings")
-    elif not own.quantity and speaking:
-        own = replace(own, quantity=speaking[0].phrase.quantity or "", evidence=str(speaking[0]))
+    if not found.quantity and settings.quantity:
+        found = replace(found, quantity=settings.quantity, evidence="settings")
+    elif not found.quantity and speaking:
+        found = replace(found, quantity=speaking[0].phrase.quantity or "", evidence=str(speaking[0]))
         for other in speaking[1:]:
-            if not _agree(own.quantity, other.phrase.quantity or ""):
-                _contested(table, log, own, other, "data.quantity")
-    elif not own.quantity:
+            if not _agree(found.quantity, other.phrase.quantity or ""):
+                _contested(table, log, found, other, "data.quantity")
+    elif not found.quantity:
         raise MortorchError(
             f"{table.source}: none of the columns {listing(table.shown_columns, 12)} is known to hold deaths, "
             "exposure or rate; use data.columns or data.quantity, or name the file or sheet Deaths, Exposures or Mx"
         )
-    elif own.evidence != "settings":
-        own = _against_texts(own, table, settings, speaking, log)
-    return _with_timing(own, table, labels, settings, texts, log) if own.quantity == "population" else own
+    elif found.evidence != "settings":
+        found = _against_texts(found, table, settings, speaking, log)
+    return _with_timing(found, table, labels, settings, texts, log) if found.quantity == "population" else found
 
 
 def _agree(first: str, second: str) -> bool:
@@ -119,35 +130,35 @@ def _agree(first: str, second: str) -> bool:
     return first == second or second == "population" or (first == "population" and second in HEAD_COUNTS)
 
 
-def _against_texts(own: Found, table: Table, settings: Settings, speaking: list[_Text], log: Log) -> Found:
+def _against_texts(found: Found, table: Table, settings: Settings, speaking: list[_Text], log: Log) -> Found:
     """A column that says just "rate" or "exposure" leaves its kind to data.quantity, or to a title that states it."""
     given = settings.quantity
-    if given and given != own.quantity and family_of(given) == family_of(own.quantity) and own.alone:
-        return replace(own, quantity=given, evidence="settings")
+    if given and given != found.quantity and family_of(given) == family_of(found.quantity) and found.alone:
+        return replace(found, quantity=given, evidence="settings")
     for text in speaking:
         stated = text.phrase.quantity or ""
-        if _agree(own.quantity, stated) or family_of(stated) != family_of(own.quantity) or not own.alone:
+        if _agree(found.quantity, stated) or family_of(stated) != family_of(found.quantity) or not found.alone:
             continue
-        if stated in ("probability", "initial_exposure") and not own.phrase.is_definite and text.kind == "title":
-            return replace(own, quantity=stated, evidence=f"{own.evidence} and {text}")
+        if stated in ("probability", "initial_exposure") and not found.phrase.is_definite and text.kind == "title":
+            return replace(found, quantity=stated, evidence=f"{found.evidence} and {text}")
         if text.phrase.is_definite:
-            _contested(table, log, own, text, "data.columns")
-    return own
+            _contested(table, log, found, text, "data.columns")
+    return found
 
 
-def _contested(table: Table, log: Log, own: Found, other: _Text, setting: str) -> None:
+def _contested(table: Table, log: Log, found: Found, other: _Text, setting: str) -> None:
     log.note(
-        f"{table.source}: read as {own.quantity} because of its {own.evidence}, although its {other} says "
+        f"{table.source}: read as {found.quantity} because of its {found.evidence}, although its {other} says "
         f"{other.phrase.quantity}; {setting} settles it",
         warn=True,
     )
 
 
 def _with_timing(
-    own: Found, table: Table, labels: Mapping[str, Any], settings: Settings, texts: list[_Text], log: Log
+    found: Found, table: Table, labels: Mapping[str, Any], settings: Settings, texts: list[_Text], log: Log
 ) -> Found:
     if settings.quantity in HEAD_COUNTS:
-        return replace(own, quantity=settings.quantity or "", evidence="settings")
+        return replace(found, quantity=settings.quantity or "", evidence="settings")
     days = {date[1] for label in table.frame[labels["year"]].unique() if (date := parse_date(label))}
     if len(days) > 1:
         raise MortorchError(f"{table.source}: the population is counted on different days of the year; keep one")
@@ -161,32 +172,32 @@ def _with_timing(
             warn=True,
         )
     timing, evidence = stated[0] if stated else ("mid", "a guess")
-    return replace(own, quantity=f"population_{timing}", evidence=f"{own.evidence}; the day from {evidence}")
+    return replace(found, quantity=f"population_{timing}", evidence=f"{found.evidence}; the day from {evidence}")
 
 
 def _scale(
-    own: Found, values: list[Found], table: Table, settings: Settings, texts: list[_Text], log: Log
+    found: Found, values: list[Found], table: Table, settings: Settings, texts: list[_Text], log: Log
 ) -> tuple[float, str]:
     """The 1000 of "per 1000" or "in thousands", and the evidence for it."""
     counted = {family_of(other.quantity) for other in values if other.quantity} - {"rate"}
-    if (given := settings.scale_of(own.quantity, several_counts=len(counted) > 1)) is not None:
+    if (given := settings.scale_of(found.quantity, several_counts=len(counted) > 1)) is not None:
         return given, "; unit from settings"
-    if own.has_unit_column and not own.phrase.scale:
+    if found.has_unit_column and not found.phrase.scale:
         return 1.0, ""
-    stated = [(own.phrase.scale, "its name")] if own.phrase.scale else []
+    stated = [(found.phrase.scale, "its name")] if found.phrase.scale else []
     for text, clause in _clauses(table, texts):
-        if _concerns(clause, own.quantity):
+        if _concerns(clause, found.quantity):
             stated.append((clause.scale or 1.0, str(text)))
-            vague = clause.quantity is None and len(counted) > 1 and own.quantity not in RATIOS
+            vague = clause.quantity is None and len(counted) > 1 and found.quantity not in RATIOS
             if len(stated) == 1 and (vague or text.kind == "file name"):
                 log.note(
-                    f"{table.source}: the unit of {own.quantity} is taken from the {text}; data.unit settles it", True
+                    f"{table.source}: the unit of {found.quantity} is taken from the {text}; data.unit settles it", True
                 )
-    if table.office.count_scale and own.quantity not in RATIOS:
+    if table.office.count_scale and found.quantity not in RATIOS:
         stated.append((table.office.count_scale, table.office.name))
     if len({scale for scale, _ in stated}) > 1:
         log.note(
-            f"{table.source}: the units of {own.quantity} disagree, and that from {stated[0][1]} is used; "
+            f"{table.source}: the units of {found.quantity} disagree, and that from {stated[0][1]} is used; "
             "data.unit settles it",
             warn=True,
         )
@@ -209,9 +220,9 @@ def _concerns(clause: Phrase, quantity: str) -> bool:
 
 
 def _report_unused_units(table: Table, title: _Text, measures: list[Measure], settings: Settings, log: Log) -> None:
-    has_counts = {"deaths", "exposure"} <= {family_of(own.quantity) for own in measures}
+    has_counts = {"deaths", "exposure"} <= {family_of(measure.quantity) for measure in measures}
     for text, clause in _clauses(table, [title]):
-        applied = any(_concerns(clause, own.quantity) for own in measures)
+        applied = any(_concerns(clause, measure.quantity) for measure in measures)
         if not (applied or settings.unit or (has_counts and "per" in clause.tags)):
             log.note(f"{table.source}: the unit in its {text} fits no column, and is not used; see data.unit", True)
 
@@ -221,7 +232,7 @@ def _sex(
 ) -> str | None:
     """That of the whole table, if no column gives one."""
     keys = labels.get("population", [])
-    if "sex" in labels or all(own.sex for own in measures) or any(header_of(key).role == "sex" for key in keys):
+    if "sex" in labels or all(measure.sex for measure in measures) or any(header_of(key).role == "sex" for key in keys):
         if settings.sex:
             log.note(f"{table.source} names its own sexes, so data.sex does not apply; data.sexes selects", warn=True)
         return None
