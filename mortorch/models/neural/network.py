@@ -143,6 +143,11 @@ class Network(Storable, nn.Module):
         return self.history
 
     @property
+    def has_members(self) -> bool:
+        """Whether it has layers. Until it is spawned or restored, a network only describes them."""
+        return "stack" in self._modules
+
+    @property
     def size(self) -> int:
         return len(next(self.stack.parameters()))
 
@@ -172,7 +177,7 @@ class Network(Storable, nn.Module):
         return [with_tensors(self, itemgetter(slice(start, start + size))) for start in range(0, self.size, size)]
 
     def __call__(self, *inputs: Any, **named: Any) -> Any:
-        if not hasattr(self, "stack"):
+        if not self.has_members:
             name = type(self).__name__
             raise MortorchError(
                 f"this {name} has no layers yet, since their sizes depend on the data; "
@@ -217,7 +222,7 @@ class Network(Storable, nn.Module):
         return result
 
     def learned(self) -> dict[str, Any] | None:
-        return {"facts": self.facts, "members": self.members(0, self.size)} if hasattr(self, "stack") else None
+        return {"facts": self.facts, "members": self.members(0, self.size)} if self.has_members else None
 
     def restore(self, learned: dict[str, Any]) -> None:
         self.facts = learned["facts"]

@@ -29,7 +29,7 @@ _FINE_TUNING_EPOCHS, FINE_TUNING_SLOWDOWN = 5, 20
 def set_up(model: Network, data: MortalityData, options: Options) -> tuple[Network, Examples, Observations, Options]:
     """The network with its facts, its examples, their targets [example, output], and the settled options."""
     network = model
-    if not hasattr(model, "stack"):
+    if not model.has_members:
         network = model.with_arguments()
         network.facts = {
             name: own.cpu() if isinstance(own, Tensor) else own for name, own in network.study(data).items()

@@ -21,7 +21,7 @@ class Chunk(nn.Module):
         self.plan, self.members = plan, plan.members[start : start + plan.chunk]
         self.rows = slice(start, start + len(self.members))
         self.network = network.spawn([stream(plan.seed, "weights", member) for member in self.members]).train()
-        if hasattr(network, "stack"):  # training continues from these members
+        if network.has_members:  # training continues from these members
             self.network.stack.load_state_dict(network.members(self.rows.start, self.rows.stop))
         self.kept: dict[str, Tensor] = {}
         self.find_trained()

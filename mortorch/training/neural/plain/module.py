@@ -182,7 +182,7 @@ def network_module(model: Network | FittedEnsemble, data: MortalityData, options
     network, examples, _, settled = set_up(start, *training_part(data, options))
     options = replace(options, loss=settled.loss)
     learning_rate = network.recipe.learning_rate
-    if hasattr(network, "stack"):
+    if network.has_members:
         network, learning_rate = _chosen_member(network, options), learning_rate / FINE_TUNING_SLOWDOWN
     else:
         network = network.spawn([stream(options.seed, "weights", options.ensemble.first_member)])
