@@ -1,0 +1,95 @@
+"""The `adjust` group: a run's forecast applied to a base table, or scaled to a portfolio's experience."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+from omegaconf import DictConfig
+
+from mortorch.actuarial.adjust.base_table import read_base_table
+from mortorch.actuarial.adjust.credibility import credibility_table, scale_to_portfolio
+from mortorch.actuarial.adjust.rebasing import apply_improvements, continues_its_fit
+from mortorch.cli.config.settings import plain
+from mortorch.cli.outputs.forecast_basis import Outlook
+from mortorch.data import MortalityData, read
+from mortorch.errors import MortorchError, check_choice, check_count, during, listing, warn
+from mortorch.forecast import Forecast
+from mortorch.training.fitted import Fitted
+from mortorch.training.options import Intervals
+
+_READING_KEYS = ("countries", "sexes", "ages", "years", "columns", "decimal", "encoding", "unit", "sex_codes", "sex")
+_READING_KEY_UNDER_DATA = re.compile(rf"\bdata\.({'|'.join(_READING_KEYS)})\b")
+_ABOUT_THE_SCORES = "Scores and checks are those of the forecast before this step."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Adjusted(Fitted):
+    """A predictor whose forecasts, of any horizon, are those of `outlook` after `adjust`."""
+
+    outlook: Outlook
+    adjust: Callable[[Forecast], Forecast]
+
+    def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
+        return self.adjust(self.outlook.fitted.forecast(horizon, self.outlook.origin, intervals, seed))
+
+
+def adjustment_input(config: DictConfig) -> pd.DataFrame | MortalityData | None:
+    """The base table or the portfolio. It is read before the fit, so that a mistake in it costs no training."""
+    if not config.adjust:
+        return None
+    given = plain(config.adjust)
+    check_choice("adjust.to", given.get("to"), ("base_table", "experience"))
+    for key in ("observed", "sensitivity"):
+        if config.valuation and config.valuation.get(key):
+            raise MortorchError(f"valuation.{key} is about the model's own data, so it cannot be joined with adjust=")
+    with during("adjust.path"):
+        if given["to"] == "experience":
+            return _portfolio(given)
+        table = read_base_table(str(given["path"]))
+    check_count("adjust.year, the year of the base table,", given["year"])
+    return table
+
+
+def _portfolio(given: dict[str, Any]) -> MortalityData:
+    try:
+        return read(str(given["path"]), **{key: given[key] for key in _READING_KEYS if given.get(key) is not None})
+    except MortorchError as error:
+        # The readers advise settings under `data`, which here would change the nation's file.
+        raise MortorchError(_READING_KEY_UNDER_DATA.sub(r"adjust.\1", str(error))) from error
+
+
+def adjusted(
+    config: DictConfig, given: pd.DataFrame | MortalityData, outlook: Outlook
+) -> tuple[Outlook, dict[str, Any], dict[str, pd.DataFrame]]:
+    """The outlook after the adjustment to `adjustment_input`, the entry for metrics.json, and the tables."""
+    past, path = outlook.past, config.adjust.path
+    if past is not None and outlook.origin is not None:  # a checkpoint may jump off from within the test years
+        past = past.select(years=(past.years[0], outlook.origin.years[-1]))
+    if isinstance(given, MortalityData):
+        if past is None:
+            raise MortorchError("adjust=experience needs the observed years behind the forecast; add data.path=...")
+        table = credibility_table(outlook.forecast, given, past, config.adjust.spread)
+        factors = listing(
+            f"{row.population} has {row.factor:.3f} times the rates of {row.reference} "
+            f"(credibility {row.credibility:.0%})"
+            for row in table.itertuples()
+        )
+        note = f"The forecast is scaled to the deaths in {path}: {factors}. {_ABOUT_THE_SCORES}"
+        scale = partial(scale_to_portfolio, portfolio=given, past=past, spread=config.adjust.spread)
+        return _after(scale, outlook), {"note": note, "factors": table.to_dict("records")}, {"credibility": table}
+    year, is_whole = config.adjust.year, bool((given.iloc[-1] == 1).all())
+    if is_whole and config.valuation and config.valuation.get("close"):
+        warn("the valuation replaces the base table's oldest ages by Kannisto's law; valuation.close=false keeps them")
+    note = f"The forecast's improvements since {year} are applied to the base table {path}. {_ABOUT_THE_SCORES}"
+    before = outlook.fitted if continues_its_fit(outlook.fitted) else past
+    improve = partial(apply_improvements, base=str(path), year=year, past=before)
+    return replace(_after(improve, outlook), close=not is_whole), {"note": note}, {}
+
+
+def _after(adjust: Callable[[Forecast], Forecast], outlook: Outlook) -> Outlook:
+    """The observed years are those of other people, so they no longer belong to it."""
+    fitted = _Adjusted(outlook.fitted.grid, outlook.fitted.options, {}, outlook, adjust)
+    return replace(outlook, fitted=fitted, forecast=adjust(outlook.forecast), origin=None, past=None)

@@ -1,0 +1,58 @@
+"""What a run has read, fitted and forecast, as the sentences that its summary and its report open with."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from omegaconf import DictConfig
+
+from mortorch.cli.jobs.predictor import trains
+from mortorch.errors import counted
+from mortorch.evaluation.splitting import Split
+from mortorch.forecast import Forecast
+from mortorch.report.labels import described, duration, span, years_of
+from mortorch.training.fitted import Fitted
+
+
+def account_of(
+    config: DictConfig, name: str, split: Split | None, fitted: Fitted, forecast: Forecast, seconds: float
+) -> dict[str, str]:
+    """`split` is None if a checkpoint forecasts from its own data. `seconds` is the time that this run took to fit."""
+    account = {}
+    if split is not None:
+        source = f", from {config.data.path}" if config.data.path else ""
+        account["Data"] = described(split.whole.grid) + source
+    account["Model"] = _model(config, name, fitted, seconds)
+    ahead = [year for year in forecast.years if year > min(forecast.jump_off)]
+    account["Forecast"] = f"{span(ahead[0], forecast.grid.last_year)}, {_intervals(forecast)}"
+    if split is not None and split.test:
+        account["Scored on"] = f"the {split.purpose} years {years_of(split.test.grid)}"
+    return account
+
+
+def _model(config: DictConfig, name: str, fitted: Fitted, seconds: float) -> str:
+    summary = fitted.summary
+    if not trains(config):
+        done = f"loaded from a checkpoint that was trained on years up to {fitted.last_training_year}"
+        done += f", and grown by {counted(config.grow, 'member')} in {duration(seconds)}" if config.grow else ""
+    elif isinstance(summary.get("weights"), str):
+        done = f"with the shipped weights {summary['weights']}"
+    else:
+        verb = "fine-tuned on" if config.checkpoint else "fitted to"
+        done = f"{verb} the years {years_of(fitted.grid)} in {duration(seconds)}"
+    sizes = _sizes(summary)
+    return f"{name}, {done}" + f" ({sizes})" * bool(sizes)
+
+
+def _sizes(summary: Mapping[str, Any]) -> str:
+    nouns = {"members": "member", "n_parameters": "parameter", "epochs": "epoch"}
+    parts = [counted(summary[key], noun) for key, noun in nouns.items() if isinstance(summary.get(key), int)]
+    if "converged" in summary:
+        parts.append("converged" if summary["converged"] else "NOT converged")
+    return ", ".join(parts)
+
+
+def _intervals(forecast: Forecast) -> str:
+    if not forecast.has_intervals:
+        return "without intervals"
+    kind = "the rates that will be observed" if forecast.observed else "the underlying rates, without chance deaths"
+    return f"with {forecast.level * 100:g}% intervals for {kind}"
