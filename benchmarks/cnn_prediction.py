@@ -16,7 +16,7 @@ from common import arguments, best_time, in_child
 
 import mortorch
 from mortorch._utils.randomness import stream
-from mortorch.training.neural.noise import ensemble_fit
+from mortorch.training.neural.prediction import ensemble_fit
 
 RELEASE, ROOT = "4d98587", Path(__file__).resolve().parent.parent
 MEMBERS, COUNTRIES, HORIZON = 1000, 8, 2

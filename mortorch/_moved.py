@@ -305,6 +305,8 @@ NAMES = {
     "models.ProductRatio": "procedures.baselines.ProductRatio",
     "models.Trend": "procedures.baselines.Trend",
     "models.Auto": "procedures.auto.Auto",
+    "training.neural.noise.Fit": "training.neural.prediction.Fit",
+    "training.neural.prediction.own_variance": "training.neural.prediction.stated_variance",
 }
 
 _PREFIX = "mortorch."

@@ -19,7 +19,7 @@ from mortorch.models.neural.network import Network
 from mortorch.training.factor.validation import StandInYears
 from mortorch.training.fit import Model, fit_with, prepared, restricted
 from mortorch.training.neural.fitting import set_up
-from mortorch.training.neural.noise import ensemble_fit
+from mortorch.training.neural.prediction import ensemble_fit
 from mortorch.training.options import Options
 
 _LEAST_YEARS = 3

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -11,9 +11,12 @@ from torch import Generator, Tensor
 from mortorch._utils.randomness import normal
 from mortorch._utils.storable import Storable
 from mortorch.data import Grid
+from mortorch.uncertainty.age_bands import bands_of
+from mortorch.uncertainty.pair_sums import PairSums
 
+MOST_CORRELATION = 0.99
 _LEAST_TIMES = 3
-_MOST_CORRELATION = 0.99
+_RECENT_YEARS = 40  # countries have come to move more alike, so earlier years would mislead
 _PRIOR_TIMES = 10  # the mean over all pairs of countries counts as so many years of one pair
 _LEAST_SIGNAL = 0.25  # the share of a series' variance that is taken as more than counting noise
 _TINY = 1e-9
@@ -21,11 +24,13 @@ _TINY = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Dependence(Storable):
-    """The correlation of errors between the `sexes` of one country, and on average between `countries`.
+    """The correlation of errors between populations. An error is a part of its country plus a part of its population.
 
-    An error is the sum of a part of its country and a part of its own. `pairs` [country, country] holds
-    the correlations between the countries in `names`, since neighbours are more alike than others.
-    Any other country gets the average.
+    Args:
+        sexes: The correlation between the populations of one country.
+        countries: The average correlation between those of two countries.
+        names: The countries that `pairs` covers. Any other gets the average.
+        pairs: The correlations [country, country], since neighbours are more alike than others.
     """
 
     sexes: float
@@ -48,25 +53,60 @@ class Dependence(Storable):
         variance = mean(centred**2).clamp(min=_TINY**2)
         signal = variance if noise is None else torch.maximum(variance - mean(noise), _LEAST_SIGNAL * variance)
         unit, loading = centred / variance.sqrt(), known * (signal / variance).sqrt()
-        names = tuple(dict.fromkeys(grid.countries))
-        member = torch.nn.functional.one_hot(_positions(grid, names, errors.device)).double()
-        products, mass = (member.T @ (own @ own.T).fill_diagonal_(0) @ member for own in (unit, loading))
-        if not mass.any():
+        sums = PairSums.by_loadings(unit, loading, 0)
+        sums = PairSums(sums.products.fill_diagonal_(0), sums.mass.fill_diagonal_(0))
+        return cls._pooled(sums, grid)._with_pairs(sums, grid) if sums.mass.any() else None
+
+    @classmethod
+    def of_yearly_changes(cls, errors: Tensor, expected: Tensor, grid: Grid, has_exposure: bool) -> Self | None:
+        """From errors one year ahead [population, age, year], averaged over the `expected` deaths, 0 if unknown.
+
+        Taking changes removes lasting biases, which say nothing of how populations move together.
+        """
+        weight, years = expected.sum(1), len(grid.years)
+        mean, known = (errors * expected).sum(1) / weight.clamp(min=1e-12), weight > 0
+        recent = torch.arange(1, years, device=errors.device) >= years - _RECENT_YEARS
+        counting = 2 / weight[:, 1:].clamp(min=1) if has_exposure else None
+        return cls.of(mean.diff(dim=1), known[:, 1:] & known[:, :-1] & recent, grid, counting)
+
+    @classmethod
+    def of_age_bands(cls, error: Tensor, noise: Tensor, weight: Tensor, grid: Grid) -> Self | None:
+        """From backtests [origin, population, age, lead], by age band: values depend on what many ages share.
+
+        It gives only the averages. Backtests overlap, so their mass does not tell how far to trust a single pair.
+        """
+        if len(grid.populations) == 1:
             return None
-        same = torch.eye(len(names), dtype=torch.bool, device=errors.device)
-        sexes, countries = (float(products[own].sum() / mass[own].sum().clamp(min=_TINY)) for own in (same, ~same))
-        countries = min(max(countries, 0.0), _MOST_CORRELATION)
+        members = torch.nn.functional.one_hot(bands_of(grid, error.device)).T.to(error)
+        total = members @ weight
+        divisor = torch.where(total > 0, total, 1)
+        mean, mean_noise = members @ (weight * error) / divisor, members @ (weight**2 * noise) / divisor**2
+        return cls._pooled(PairSums.by_squares(mean, mean_noise, (total > 0) / (1 + mean_noise), 1), grid)
+
+    @classmethod
+    def _pooled(cls, sums: PairSums, grid: Grid) -> Self:
+        """The two averages, from the sums of the pairs of populations."""
+        country = _positions(grid, tuple(dict.fromkeys(grid.countries)), sums.mass.device)
+        same_country = country[:, None] == country
+        other_sex = same_country & ~torch.eye(len(country), dtype=torch.bool, device=country.device)
+        sexes, countries = (min(sums.pooled(pairs), MOST_CORRELATION) for pairs in (other_sex, ~same_country))
+        return cls(max(sexes, countries), countries)
+
+    def _with_pairs(self, sums: PairSums, grid: Grid) -> Self:
+        """Adds the correlation of each pair of countries, shrunk to the average. The mass must count years."""
+        names = tuple(dict.fromkeys(grid.countries))
+        member = torch.nn.functional.one_hot(_positions(grid, names, sums.mass.device)).double()
+        products, mass = (member.T @ by_population @ member for by_population in sums)
         prior = _PRIOR_TIMES * member.sum(0) * member.sum(0)[:, None]
-        pairs = (products + prior * countries) / (mass + prior)
-        return cls(min(max(sexes, countries), _MOST_CORRELATION), countries, names, pairs.cpu())
+        return replace(self, names=names, pairs=((products + prior * self.countries) / (mass + prior)).cpu())
 
     def normal(self, shape: Sequence[int], grid: Grid, generator: Generator, like: Tensor) -> Tensor:
         """Standard normal values [path, population, ...] with these correlations between the populations."""
         countries = tuple(dict.fromkeys(grid.countries))
         loadings = self._root(countries)[_positions(grid, countries, torch.device("cpu"))].to(like)
         national = normal((shape[0], len(countries), math.prod(shape[2:])), generator, like)
-        own = normal(shape, generator, like)
-        return (loadings @ national).view(own.shape).add_(own, alpha=math.sqrt(1 - self.sexes))
+        individual = normal(shape, generator, like)
+        return (loadings @ national).view(individual.shape).add_(individual, alpha=math.sqrt(1 - self.sexes))
 
     def _root(self, countries: tuple[str, ...]) -> Tensor:
         """A root of the covariance of the countries' parts. Pairs from different years need not fit together."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from mortorch._utils.randomness import normal, stream
+from mortorch._utils.randomness import stream
 from mortorch._utils.storable import Storable
 from mortorch.data import Grid, MortalityData
 from mortorch.data.observations import Observations
@@ -16,26 +16,28 @@ from mortorch.models.neural.network import Examples, Network
 from mortorch.models.neural.noise_network import NoiseNetwork, noise_features
 from mortorch.training.losses import GaussianVariance
 from mortorch.training.neural.bagging.plan import Plan, alone, bootstrap_sample
-from mortorch.training.neural.prediction import Fit as Fit
-from mortorch.training.neural.prediction import ensemble_fit as ensemble_fit
-from mortorch.training.neural.prediction import own_variance
+from mortorch.training.neural.prediction import ensemble_fit, stated_variance
 from mortorch.training.options import Ensemble, Options
+from mortorch.uncertainty.correlated_field import Part, correlated_field, fading
 from mortorch.uncertainty.dependence import Dependence
+from mortorch.uncertainty.error_field import neighbour_correlations
 from mortorch.uncertainty.spread import sampling_variance
 
 _MOST_NOISE_CELLS = 300_000
 _SHARED_SETTINGS = ("progress", "log_dir", "resume_dir", "save_every")
-_DEPENDENCE_YEARS = 40  # countries have come to move more alike, so earlier years would mislead
-_AGE_LAG, _YEAR_LAG = 10, 3
 _TYPICAL_TREND_VARIANCE = 0.01  # it keeps the largest populations from deciding a weighted mean alone
 
 
 @dataclass(frozen=True, eq=False)
 class Noise(Storable):
-    """The correlations are those of the systematic noise between neighbouring ages and years.
+    """The errors of an ensemble beyond the spread of its members.
 
-    `network` gives the variance one year ahead. If a network predicts several years at once,
-    `growth` [age, lead] is what each lead adds to that. `dependence` links the populations.
+    Args:
+        network: Gives the variance one year ahead; None if the ensemble states that itself.
+        age_correlation: The correlation of the systematic noise between neighbouring ages.
+        year_correlation: The same between neighbouring years.
+        growth: What each lead adds to the variance, [age, lead], if a network predicts several years at once.
+        dependence: Links the populations.
     """
 
     network: NoiseNetwork | None
@@ -57,19 +59,10 @@ class Noise(Storable):
 
     def field(self, paths: int, like: Tensor, generator: Generator, grid: Grid | None = None) -> Iterator[Tensor]:
         """Standard normal values [path, population, age] with these correlations, for ever."""
-
-        def draw() -> Tensor:
-            if self.dependence is None or grid is None:
-                return normal(shape, generator, like)
-            return self.dependence.normal(shape, grid, generator, like)
-
         age = torch.arange(like.shape[1], device=like.device)
-        root = torch.linalg.cholesky(self.age_correlation ** (age[:, None] - age).abs().to(like)).T
-        shape, kept = (paths, *like.shape[:2]), self.year_correlation
-        values = draw() @ root
-        while True:
-            yield values
-            values = kept * values + draw() @ (root * math.sqrt(1 - kept**2))
+        ages = self.age_correlation ** (age[:, None] - age).abs().to(like)
+        part = Part(1.0, fading(self.year_correlation), self.dependence)
+        return correlated_field([part], ages, (paths, *like.shape[:2]), grid, generator, like)
 
 
 def fit_noise(
@@ -93,48 +86,30 @@ def fit_noise(
     sampling = sampling_variance(fit.mean, targets.exposure) * data.has_exposure
     leads = max(1, cells.shape[1] // len(data.ages))
     next_year = used & (torch.arange(cells.shape[1], device=cells.device) % leads == 0)
-    dependence = _dependence(
-        data, cells[next_year], residuals[next_year], (targets.exposure * fit.mean.exp())[next_year]
-    )
+
+    def on_grid(values: Tensor) -> Tensor:
+        """From the values of the cells one year ahead to [population, age, year]."""
+        return values.new_zeros(data.mask.numel()).index_put_((cells[next_year],), values).view(data.grid.shape)
+
+    errors, expected = on_grid(residuals[next_year]), on_grid((targets.exposure * fit.mean.exp())[next_year])
+    dependence = Dependence.of_yearly_changes(errors, expected, data.grid, data.has_exposure)
     if network.knows_its_noise:
-        systematic = own_variance(network, inputs, cells.shape[1], options.trainer)
-        surfaces = [
-            own.unflatten(1, (len(data.ages), -1)) for own in (residuals, systematic * used, systematic + sampling)
-        ]
-        return Noise(None, *_correlations(*surfaces), dependence=dependence)
+        systematic = stated_variance(network, inputs, cells.shape[1], options.trainer)
+        by_output = residuals, systematic * used, systematic + sampling
+        surfaces = [values.unflatten(1, (len(data.ages), -1)) for values in by_output]
+        return Noise(None, *neighbour_correlations(*surfaces), dependence=dependence)
 
     age = cells.new_tensor(data.ages)[cells // len(data.years) % len(data.ages)]
     year = cells.new_tensor(data.years)[cells % len(data.years)]
     features, unexplained = noise_features(age, year, fit.mean, targets.exposure), residuals**2 - fit.variance
-    at_any_lead, used = used, next_year
-    noise, growth = _trained(features[used], unexplained.clamp(min=0)[used], options), None
+    noise, growth = _trained(features[next_year], unexplained.clamp(min=0)[next_year], options), None
     if leads > 1:
-        surfaces = [own.unflatten(1, (-1, leads)) for own in (unexplained, noise.variance(features), at_any_lead)]
+        surfaces = [values.unflatten(1, (-1, leads)) for values in (unexplained, noise.variance(features), used)]
         growth = _growth(*surfaces)
-    variance = noise.variance(features[used])
-
-    def on_grid(values: Tensor) -> Tensor:
-        return values.new_zeros(data.mask.numel()).index_put_((cells[used],), values).view(data.grid.shape)
-
-    systematic = (variance - sampling[used]).clamp(min=0) + fit.variance[used]
-    correlations = _correlations(*map(on_grid, (residuals[used], systematic, variance + fit.variance[used])))
+    variance, spread = noise.variance(features[next_year]), fit.variance[next_year]
+    systematic = (variance - sampling[next_year]).clamp(min=0) + spread
+    correlations = neighbour_correlations(errors, on_grid(systematic), on_grid(variance + spread))
     return Noise(noise, *correlations, growth, dependence)
-
-
-def _dependence(data: MortalityData, cells: Tensor, residuals: Tensor, expected: Tensor) -> Dependence | None:
-    """From the yearly changes in each population's error one year ahead, averaged over its expected deaths.
-
-    Taking changes removes lasting biases, which say nothing of how populations move together.
-    """
-
-    def by_year(values: Tensor) -> Tensor:
-        return values.new_zeros(data.mask.numel()).index_put_((cells,), values).view(data.grid.shape).sum(1)
-
-    weight = by_year(expected)
-    errors, known = by_year(residuals * expected) / weight.clamp(min=1e-12), weight > 0
-    recent = torch.arange(1, len(data.years), device=cells.device) >= len(data.years) - _DEPENDENCE_YEARS
-    counting = 2 / weight[:, 1:].clamp(min=1) if data.has_exposure else None
-    return Dependence.of(errors.diff(dim=1), known[:, 1:] & known[:, :-1] & recent, data.grid, counting)
 
 
 def _growth(squares: Tensor, variance: Tensor, used: Tensor) -> Tensor:
@@ -160,22 +135,8 @@ def _trained(features: Tensor, squares: Tensor, options: Options) -> NoiseNetwor
     given = options.trainer.within("noise")
     shared = {name: getattr(given, name) for name in _SHARED_SETTINGS}
     trainer = alone(given, max_epochs=max(6, 60 // batches), **shared)
-    own = Options(loss=GaussianVariance(), ensemble=Ensemble(bootstrap=False), trainer=trainer, seed=options.seed)
+    settings = Options(loss=GaussianVariance(), ensemble=Ensemble(bootstrap=False), trainer=trainer, seed=options.seed)
     ones = torch.ones_like(squares)
-    trained = train_members(network, (features,), Observations(ones, ones, squares, ones), own, "noise").network
+    trained = train_members(network, (features,), Observations(ones, ones, squares, ones), settings, "noise").network
     assert isinstance(trained, NoiseNetwork)
     return trained
-
-
-def _correlations(residuals: Tensor, systematic: Tensor, total: Tensor) -> tuple[float, float]:
-    """AR(1) coefficients along the last two axes. Sampling noise is independent, so it drops out of the products."""
-    unit = total.clamp(min=1e-12).rsqrt() * (systematic > 0)
-    standard, share, found = (residuals * unit).clamp(-4, 4), systematic.sqrt() * unit, []
-    for axis, wanted in ((-2, _AGE_LAG), (-1, _YEAR_LAG)):
-        lag = min(wanted, residuals.shape[axis] - 1)
-        length = residuals.shape[axis] - lag
-        moment, mass = (
-            (own.narrow(axis, 0, length) * own.narrow(axis, lag, length)).sum() for own in (standard, share)
-        )
-        found.append(min(max(float(moment / mass.clamp(min=1e-12)), 0) ** (1 / max(lag, 1)), 0.995))
-    return found[0], found[1]

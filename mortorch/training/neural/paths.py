@@ -11,6 +11,7 @@ from mortorch.data import Grid
 from mortorch.forecast import Sampler
 from mortorch.forecast.quantile_curve import QuantileCurve
 from mortorch.training.neural.noise import Noise
+from mortorch.uncertainty.correlated_field import fading
 from mortorch.uncertainty.spread import root
 
 
@@ -36,10 +37,7 @@ def head_sampler(central: Tensor, curve: QuantileCurve, persistence: Tensor, noi
 
     def sampler(paths: int, seed: int) -> Iterator[Tensor]:
         shocks = replace(noise, year_correlation=0.0).field(paths, central, stream(seed, "paths"), grid)
-        scores = central.new_zeros(())
-        for year, shock in zip(range(central.shape[-1]), shocks, strict=False):
-            kept = persistence[..., year]
-            scores = kept * scores + root(1 - kept**2) * shock
+        for year, scores in enumerate(fading(persistence.unbind(-1)[1:])(shocks)):
             yield central[..., year] + curve.select((..., year)).at(scores)
 
     return sampler

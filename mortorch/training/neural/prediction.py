@@ -72,12 +72,12 @@ def ensemble_fit(
 
 
 @torch.no_grad()
-def own_variance(network: Network, inputs: tuple[Tensor, ...], outputs: int, trainer: Trainer) -> Tensor:
+def stated_variance(network: Network, inputs: tuple[Tensor, ...], outputs: int, trainer: Trainer) -> Tensor:
     """The variance [example, output] that the first member gives, for a network that `knows_its_noise`."""
     device = prediction_device(trainer, inputs[0])
     member, (_, examples) = network.groups(1)[0].on_device(device).eval(), _pass_size(1, outputs, device)
     batches = zip(*(values.split(examples) for values in inputs), strict=True)
-    parts = [member.with_variance(*(own[None].to(device) for own in batch))[1][0] for batch in batches]
+    parts = [member.with_variance(*(values[None].to(device) for values in batch))[1][0] for batch in batches]
     return torch.cat(parts).to(inputs[0].device)
 
 

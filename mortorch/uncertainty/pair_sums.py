@@ -1,0 +1,48 @@
+"""The one estimator of the correlation of errors, between ages, years or populations."""
+
+from typing import NamedTuple, Self
+
+from torch import Tensor
+
+
+class PairSums(NamedTuple):
+    """Sums [position, position] along one axis, whose ratio is the correlation of the underlying rates' errors.
+
+    Counting noise is independent between cells. So it leaves the products of two errors unbiased, and only has
+    to be kept out of the mass. The two constructors differ in where they take the mass from.
+
+    Args:
+        products: The sums of the products of two positions' errors.
+        mass: What those would be if the errors were fully correlated.
+    """
+
+    products: Tensor
+    mass: Tensor
+
+    @classmethod
+    def by_squares(cls, error: Tensor, noise: Tensor, weight: Tensor, axis: int) -> Self:
+        """The mass is measured, as the squared errors net of `noise`, the variance that counting gives them.
+
+        This is for errors whose scale may be off, as when a variance is set to reach a coverage.
+        With few deaths the mass scatters widely, and may be negative.
+        """
+        squares = _summed(weight * (error**2 - noise), weight, axis)
+        return cls(_summed(weight * error, weight * error, axis), (squares + squares.T) / 2)
+
+    @classmethod
+    def by_loadings(cls, error: Tensor, loading: Tensor, axis: int) -> Self:
+        """The mass is stated: each error has the variance 1, of which `loading` squared is not counting noise.
+
+        This is for errors whose variance was fitted to these very errors. Both are 0 in unknown cells.
+        """
+        return cls(_summed(error, error, axis), _summed(loading, loading, axis))
+
+    def pooled(self, pairs: Tensor) -> float:
+        """The common correlation of the marked pairs. It is at least 0, and 0 if they have no mass."""
+        mass = float(self.mass[pairs].sum())
+        return max(float(self.products[pairs].sum()) / mass, 0.0) if mass > 0 else 0.0
+
+
+def _summed(first: Tensor, second: Tensor, axis: int) -> Tensor:
+    """For each pair of positions on the axis, the sum of the products over all other axes."""
+    return first.movedim(axis, 0).flatten(1) @ second.movedim(axis, 0).flatten(1).T
