@@ -305,8 +305,13 @@ NAMES = {
     "models.ProductRatio": "procedures.baselines.ProductRatio",
     "models.Trend": "procedures.baselines.Trend",
     "models.Auto": "procedures.auto.Auto",
+    "training.neural.bagging.bootstrap_sample": "training.neural.bagging.plan.bootstrap_sample",
+    "training.neural.bagging.chunk_for": "training.neural.hardware.memory.chunk_for",
     "training.neural.noise.Fit": "training.neural.prediction.Fit",
     "training.neural.prediction.own_variance": "training.neural.prediction.stated_variance",
+    "training.neural.sharding.device_memory": "training.neural.hardware.memory.device_memory",
+    "training.neural.sharding.launched_rank": "_utils.launch.launched_rank",
+    "training.neural.sharding.members_that_fit": "training.neural.hardware.memory.members_that_fit",
 }
 
 _PREFIX = "mortorch."

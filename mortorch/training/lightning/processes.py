@@ -19,6 +19,7 @@ from lightning.pytorch.plugins.environments import (
     SLURMEnvironment,
     TorchElasticEnvironment,
 )
+from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 
 from mortorch._utils.launch import Launch
@@ -92,6 +93,24 @@ class Spawner(_MultiProcessingLauncher):
         """What each new process runs."""
         with engine.quiet():
             super()._wrapping_function(*args, **kwargs)
+
+
+class ProcessGroup(DDPStrategy):
+    """Lightning's process group, without its averaging of gradients."""
+
+    def configure_ddp(self) -> None:
+        pass
+
+    def setup_distributed(self) -> None:
+        with engine.quiet():
+            super().setup_distributed()
+
+
+class SpawnedGroup(ProcessGroup):
+    """The same in processes that it starts itself."""
+
+    def _configure_launcher(self) -> None:
+        self._launcher = Spawner(self, start_method="spawn")
 
 
 def check_can_spawn() -> None:

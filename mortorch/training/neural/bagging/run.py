@@ -11,14 +11,11 @@ from mortorch.data.observations import Observations
 from mortorch.models.neural.network import Network
 from mortorch.training.lightning import engine
 from mortorch.training.neural.bagging import sharding
-from mortorch.training.neural.bagging.ensemble_module import Bagging as Bagging
-from mortorch.training.neural.bagging.plan import Plan as Plan
-from mortorch.training.neural.bagging.plan import Supervised
-from mortorch.training.neural.bagging.plan import bootstrap_sample as bootstrap_sample
+from mortorch.training.neural.bagging.ensemble_module import Bagging
+from mortorch.training.neural.bagging.plan import Plan, Supervised
 from mortorch.training.neural.bagging.resuming import Resuming, restore_members
 from mortorch.training.neural.bagging.saved_state import Training
 from mortorch.training.neural.hardware.arrangement import Agreement, chunk_of, kernel_of, kernel_record
-from mortorch.training.neural.hardware.memory import chunk_for as chunk_for
 from mortorch.training.options import Options
 
 
@@ -58,12 +55,12 @@ def run_bagging(
     choice = replace(choice, seconds=choice.seconds or earlier_kernel.get("kernel_seconds", {}))
     module = Bagging(choice.network, *examples, options.loss, plan, trainer, validation)
     module.kernel = kernel_record(choice)
-    own: list[lightning.Callback] = [Agreement(training, choice)] if joint_launch(trainer.processes) else []
-    own += [Resuming(file, state)] if file else []
+    callbacks: list[lightning.Callback] = [Agreement(training, choice)] if joint_launch(trainer.processes) else []
+    callbacks += [Resuming(file, state)] if file else []
     engine.run(
         module,
         module.steps(),
-        replace(trainer, callbacks=[*own, *trainer.callbacks]),
+        replace(trainer, callbacks=[*callbacks, *trainer.callbacks]),
         label=label,
         epochs=plan.epochs,
         validates=validation is not None,

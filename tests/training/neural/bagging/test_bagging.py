@@ -6,7 +6,7 @@ import mortorch
 from mortorch import Ensemble, MortorchError, Trainer
 from mortorch._utils.randomness import stream
 from mortorch.models import CNN
-from mortorch.training.neural.bagging.run import bootstrap_sample
+from mortorch.training.neural.bagging.plan import bootstrap_sample
 
 
 def weights(data, ensemble, seed=0, **trainer):

@@ -11,7 +11,7 @@ import mortorch
 from mortorch import Ensemble, Intervals, MortorchError, Trainer
 from mortorch._utils.randomness import stream
 from mortorch.models import CNN, Custom
-from mortorch.training.neural.bagging.run import bootstrap_sample
+from mortorch.training.neural.bagging.plan import bootstrap_sample
 
 EPOCHS, BATCH, EXAMPLES = 3, 16, 80
 

@@ -3,8 +3,8 @@ import torch
 
 import mortorch
 from mortorch import Ensemble, MortorchError, Trainer, models
-from mortorch.training.neural.bagging.run import chunk_for
 from mortorch.training.neural.fitting import set_up
+from mortorch.training.neural.hardware.memory import chunk_for
 from mortorch.training.options import Options
 from tests.helpers import fit_named, same_forecast
 
