@@ -20,12 +20,12 @@ def settings_of(group: str, name: str) -> dict[str, Any]:
 
     Values that point to another part of a run's config are left out, so that their defaults apply.
     """
-    own, settings = _content(group, name), dict[str, Any]()
-    for parent in own.pop("defaults", ()):
+    content, settings = _content(group, name), dict[str, Any]()
+    for parent in content.pop("defaults", ()):
         if isinstance(parent, str) and parent != "_self_":
             settings |= settings_of(group, parent)
-    own = own.get(group, own)  # a file that sets other groups too holds its own under the group's name
-    return settings | {key: value for key, value in own.items() if not str(value).startswith("${")}
+    content = content.get(group, content)  # a file that sets other groups too holds its content under the group's name
+    return settings | {key: value for key, value in content.items() if not str(value).startswith("${")}
 
 
 def choices_implied_by(model: str) -> dict[str, str]:

@@ -30,8 +30,8 @@ class Storable:
 
     @classmethod
     def stored_name(cls) -> str:
-        own = cls.__module__.startswith("mortorch.")
-        return cls.__name__ if own else f"{cls.__module__}.{cls.__qualname__}"
+        is_ours = cls.__module__.startswith("mortorch.")
+        return cls.__name__ if is_ours else f"{cls.__module__}.{cls.__qualname__}"
 
     def arguments(self) -> dict[str, Any]:
         if dataclasses.is_dataclass(self):

@@ -35,7 +35,7 @@ class DivergenceIndex(Quantity):
     def ages(self) -> list[range]:
         return [
             range(low, high + 1)
-            for low, high in (check_range("ages", own) for own in (self.first_ages, self.second_ages))
+            for low, high in (check_range("ages", bounds) for bounds in (self.first_ages, self.second_ages))
         ]
 
     def cells(self, grid: Grid, first_year: int) -> list[Cell]:

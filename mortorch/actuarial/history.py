@@ -19,12 +19,12 @@ _NO_DEATHS = 1e-12  # stands for a rate of 0, since paths hold logarithms
 
 def matching_past(past: MortalityData, grid: Grid) -> MortalityData:
     """The populations and ages of a forecast on this grid."""
-    own = past.select(grid.populations, ages=(grid.ages[0], grid.ages[-1]))
-    if (own.ages, own.grid.last_age) != (grid.ages, grid.last_age):
+    part = past.select(grid.populations, ages=(grid.ages[0], grid.ages[-1]))
+    if (part.ages, part.grid.last_age) != (grid.ages, grid.last_age):
         raise MortorchError(f"the observed years need the age groups of the forecast, unlike {past}")
-    if own.grid.year_step != grid.year_step or (own.years[0] - grid.years[0]) % grid.year_step:
+    if part.grid.year_step != grid.year_step or (part.years[0] - grid.years[0]) % grid.year_step:
         raise MortorchError(f"the observed years need periods like those of the forecast, unlike {past}")
-    return own
+    return part
 
 
 def observed_past(fitted: Fitted, grid: Grid, data: MortalityData | None = None) -> MortalityData | None:
@@ -38,7 +38,7 @@ def observed_past(fitted: Fitted, grid: Grid, data: MortalityData | None = None)
 
 def _data_inside(fitted: Any) -> list[MortalityData]:
     """Also that of the predictors which it calibrates or averages."""
-    found = [own for name in ("data", "recent") if isinstance(own := getattr(fitted, name, None), MortalityData)]
+    found = [held for name in ("data", "recent") if isinstance(held := getattr(fitted, name, None), MortalityData)]
     for part in [fitted.base] if hasattr(fitted, "base") else getattr(fitted, "parts", []):
         found += _data_inside(part)
     return found

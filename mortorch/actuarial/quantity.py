@@ -98,15 +98,15 @@ class Combination(Quantity):
 
     def split(self, rates: Tensor, grid: Grid) -> list[tuple[Tensor, Grid]]:
         """The rates and the grid on which each part is evaluated."""
-        return [(own, grid) for own in rates.split([len(part.cells(grid, 0)) for part in self.parts], -1)]
+        return [(part_rates, grid) for part_rates in rates.split([len(part.cells(grid, 0)) for part in self.parts], -1)]
 
     def evaluate(self, rates: Tensor, grid: Grid) -> Tensor:
         pairs = zip(self.parts, self.split(rates, grid), strict=True)
-        return self.combine([part.evaluate(*own) for part, own in pairs])
+        return self.combine([part.evaluate(*inputs) for part, inputs in pairs])
 
     def evaluate_paths(self, rates: Tensor, grid: Grid, generator: Generator) -> Tensor:
         pairs = zip(self.parts, self.split(rates, grid), strict=True)
-        return self.combine([part.evaluate_paths(*own, generator) for part, own in pairs])
+        return self.combine([part.evaluate_paths(*inputs, generator) for part, inputs in pairs])
 
     @property
     def has_lives(self) -> bool:

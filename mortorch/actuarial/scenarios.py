@@ -36,8 +36,8 @@ def thesis_scenarios(data: MortalityData) -> dict[str, MortalityData]:
 
     def changed(base: Tensor, by_step: Mapping[int, Tensor | float]) -> Tensor:
         result = base.clone()
-        for step, own in by_step.items():
-            result[..., step - 1] = own
+        for step, improvement in by_step.items():
+            result[..., step - 1] = improvement
         return result
 
     def undone(improvement: Tensor) -> Tensor:
@@ -60,7 +60,7 @@ def thesis_scenarios(data: MortalityData) -> dict[str, MortalityData]:
         },
         "persistent reduction": changed(usual - mean[..., None], {1: after_recovery(mean)}),
     }
-    return {name: scenario(data, own) for name, own in futures.items()}
+    return {name: scenario(data, future) for name, future in futures.items()}
 
 
 class Impact(NamedTuple):

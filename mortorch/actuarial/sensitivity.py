@@ -84,12 +84,12 @@ def sensitivity(
     parameters: dict[str, Tensor] = {}
     live = fitted
     if isinstance(fitted, FittedFactorModel):
-        parameters = {name: own.detach().requires_grad_() for name, own in fitted.values.items()}
+        parameters = {name: values.detach().requires_grad_() for name, values in fitted.values.items()}
         live = replace(fitted, values=parameters)
         if isinstance(live, FittedHybrid):
-            weights = {name: own.detach().requires_grad_() for name, own in live.weights.items()}
+            weights = {name: weight.detach().requires_grad_() for name, weight in live.weights.items()}
             live = replace(live, weights=weights)
-            parameters = parameters | {f"correction.{name}": own for name, own in weights.items()}
+            parameters = parameters | {f"correction.{name}": weight for name, weight in weights.items()}
         if not all(process.exact_gradient for process in fitted.processes.values()):
             warn("the gradients hold the dynamics' parameters fixed, unlike a refit; dynamics=rwd is exact")
     elif isinstance(fitted, FittedEnsemble):

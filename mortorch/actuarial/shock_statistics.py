@@ -131,8 +131,8 @@ def excess_deaths(weekly: WeeklyDeaths, year: int, baseline_years: int = 4) -> p
         )
     column, weeks = year - grid.years[0], torch.arange(53, device=weekly.deaths.device)
     earlier = [(column - back, weeks.clamp(max=weeks_in(year - back) - 1)) for back in range(1, baseline_years + 1)]
-    expected = torch.stack([weekly.deaths[:, :, position, own] for position, own in earlier]).mean(0)
-    based = torch.stack([weekly.recorded[:, position, own] for position, own in earlier]).all(0)[:, None] & (
+    expected = torch.stack([weekly.deaths[:, :, position, week] for position, week in earlier]).mean(0)
+    based = torch.stack([weekly.recorded[:, position, week] for position, week in earlier]).all(0)[:, None] & (
         expected > 0
     )
     recorded = weekly.recorded[:, column, None]

@@ -92,11 +92,11 @@ def value_paths(quantity: Quantity, forecast: Forecast, paths: int | None = None
     for first in range(0, paths, size):
         count = min(size, paths - first)
         log_rates = forecast.rate.new_empty(len(ages), count, len(forecast.populations))
-        for year, own in zip(
+        for year, of_year in zip(
             range(max(years) + 1), forecast.simulate_logs(count, derive_seed(seed, first)), strict=False
         ):
             if cells := by_year[year]:
-                log_rates[cells] = own[..., [ages[cell] for cell in cells]].movedim(-1, 0)
+                log_rates[cells] = of_year[..., [ages[cell] for cell in cells]].movedim(-1, 0)
         rates = log_rates.exp_().movedim(0, -1)
         parts.append(quantity.evaluate_paths(rates, forecast.grid, stream(seed, "lives", first)))
     return _finite(torch.cat(parts))
@@ -112,7 +112,7 @@ def value_table(quantity: Quantity, forecast: Source, method: str = "paths", pat
     columns = {"value": value(quantity, forecast)}
     if isinstance(forecast, Forecast):
         columns |= _from_paths(quantity, forecast, paths) if method == "paths" else _from_bounds(quantity, forecast)
-    numbers = {name: own.tolist() for name, own in columns.items()}
+    numbers = {name: column.tolist() for name, column in columns.items()}
     terms = quantity.terms(forecast.grid, default_year(forecast))
     return pd.DataFrame({"population": quantity.labels(forecast.grid), **numbers, **terms})
 

@@ -67,10 +67,10 @@ class DeathDistribution:
 
     def _in_parts(self, function: Any, values: Tensor) -> Tensor:
         shape, scores = self.expected.shape, self.curve.scores
-        expected, values = (own.detach().double().expand(shape).flatten() for own in (self.expected, values))
+        expected, values = (cells.detach().double().expand(shape).flatten() for cells in (self.expected, values))
         offsets = self.curve.offsets.detach().double().expand(-1, *shape).reshape(len(scores), -1)
-        pieces = zip(*(own.split(_CELLS_AT_ONCE, -1) for own in (expected, offsets, values)), strict=True)
-        parts = [function(DeathDistribution(mean, QuantileCurve(scores, own)), given) for mean, own, given in pieces]
+        pieces = zip(*(cells.split(_CELLS_AT_ONCE, -1) for cells in (expected, offsets, values)), strict=True)
+        parts = [function(DeathDistribution(mean, QuantileCurve(scores, knots)), given) for mean, knots, given in pieces]
         return torch.cat(parts).view(shape)
 
     def _cdf(self, deaths: Tensor) -> Tensor:
@@ -110,7 +110,7 @@ class DeathDistribution:
         spread = self.curve.spread
         mode = spread * count * (count.log() - log_expected) / (1 + spread**2 * count)
         for _ in range(_MODE_STEPS):
-            offset, slope = (own[0] for own in self.curve.with_slope_at(mode[None]))
+            offset, slope = (batched[0] for batched in self.curve.with_slope_at(mode[None]))
             mean = (log_expected + offset).exp().clamp(max=_MOST_DEATHS)
             precision = 1 + slope**2 * mean
             step = (slope * (deaths - mean) - mode) / precision

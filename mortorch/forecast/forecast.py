@@ -131,7 +131,7 @@ class Forecast(OnGrid):
             years = self.simulate_logs(self.paths, self.seed)
             if self._counts_deaths:
                 counts, exposures = stream(self.seed, "deaths"), self._exposure_for(None).unbind(-1)
-                years = (with_poisson_noise(own, size, counts) for own, size in zip(years, exposures, strict=False))
+                years = (with_poisson_noise(log_rate, size, counts) for log_rate, size in zip(years, exposures, strict=False))
             return torch.stack([sample_quantiles(year, probabilities).exp() for year in years], -1)
 
     def _observed_quantiles(self, probabilities: Sequence[float], underlying: Tensor) -> Tensor:

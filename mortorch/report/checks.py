@@ -14,14 +14,14 @@ def checks_table(failures: Iterable[FailedCheck]) -> pd.DataFrame:
     """One row for each check and remedy, with the populations that it concerns and the worst of them."""
     rows = []
     for name, group in by_check(failures).items():
-        for remedy in dict.fromkeys(own.remedy for own in group):
-            alike = [own for own in group if own.remedy == remedy]
+        for remedy in dict.fromkeys(failure.remedy for failure in group):
+            alike = [failure for failure in group if failure.remedy == remedy]
             worst = f"{alike[0].population}: {alike[0].detail}"
-            rows.append((name, listing(own.population for own in alike), worst, remedy))
+            rows.append((name, listing(failure.population for failure in alike), worst, remedy))
     return pd.DataFrame(rows, columns=["check", "populations", "worst case", "remedy"])
 
 
 def checks_by_model(failures: Mapping[str, Sequence[FailedCheck] | None]) -> pd.DataFrame:
     """The tables of the runs that failed a check; there must be one."""
-    tables = {name: checks_table(own) for name, own in failures.items() if own}
+    tables = {name: checks_table(failed) for name, failed in failures.items() if failed}
     return pd.concat(tables, names=["model"]).reset_index(0).reset_index(drop=True)

@@ -43,7 +43,7 @@ def life_expectancies(metrics: Mapping[str, Any]) -> pd.DataFrame:
     rows = metrics.get("life_expectancy", {}).get("values", ())
     if not rows:
         return pd.DataFrame()
-    is_ragged = len({own["year"] for own in rows}) > 1
+    is_ragged = len({row["year"] for row in rows}) > 1
 
     def now(row: Mapping[str, Any]) -> dict[str, str]:
         if is_ragged:
@@ -51,20 +51,20 @@ def life_expectancies(metrics: Mapping[str, Any]) -> pd.DataFrame:
         return {f"In {row['year']}": _years(row["value"])} if row["year"] else {}
 
     return pd.DataFrame(
-        {"Population": own["population"], "Age": own["age"], **now(own)}
-        | {f"In {own['horizon_year']}": _years(own["horizon_value"])}
-        | _interval(metrics, *(_years(own.get(end)) for end in ("horizon_lower", "horizon_upper")))
-        for own in rows
+        {"Population": row["population"], "Age": row["age"], **now(row)}
+        | {f"In {row['horizon_year']}": _years(row["horizon_value"])}
+        | _interval(metrics, *(_years(row.get(end)) for end in ("horizon_lower", "horizon_upper")))
+        for row in rows
     )
 
 
 def values(metrics: Mapping[str, Any]) -> pd.DataFrame:
     """A row for each value of the valuation."""
     return pd.DataFrame(
-        {label_of(key): own[key] for key in own if key not in ("value", "lower", "upper", "mean")}
-        | {"Value": _amount(own["value"])}
-        | _interval(metrics, *(_amount(own.get(end)) for end in ("lower", "upper")))
-        for own in metrics.get("valuation", {}).get("values", ())
+        {label_of(key): row[key] for key in row if key not in ("value", "lower", "upper", "mean")}
+        | {"Value": _amount(row["value"])}
+        | _interval(metrics, *(_amount(row.get(end)) for end in ("lower", "upper")))
+        for row in metrics.get("valuation", {}).get("values", ())
     )
 
 

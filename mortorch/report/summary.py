@@ -39,7 +39,7 @@ def _blocks(metrics: Mapping[str, Any]) -> Iterator[str]:
 def leaderboard_text(board: pd.DataFrame, wanted: Collection[str] = ()) -> str:
     """With labels in words and shares in percent. See `main_columns` for `wanted`."""
     table = main_columns(board, wanted)
-    columns = {label_of(name): [shown(name, value) for value in own.tolist()] for name, own in table.items()}
+    columns = {label_of(name): [shown(name, value) for value in column.tolist()] for name, column in table.items()}
     return "\n".join([*_aligned(columns), *map(_wrapped, notes_of(board))])
 
 
@@ -49,7 +49,7 @@ def _first_rows(table: pd.DataFrame, file: str) -> list[str]:
     if len(table) > _MOST_ROWS and "Age" in table and table["Age"].nunique() > _AGE_STEP:
         kept = round_ages if len(round_ages := table[table["Age"] % _AGE_STEP == 0]) else table
     kept = kept.head(_MOST_ROWS).fillna("").astype(str)
-    lines = _aligned({name: own.tolist() for name, own in kept.items()}, _WIDTH)
+    lines = _aligned({name: column.tolist() for name, column in kept.items()}, _WIDTH)
     more = [f"... and {len(table) - len(kept)} more in {file}"] * (len(kept) < len(table))
     return [f"  {line}" for line in (*lines, *more)]
 
@@ -76,8 +76,8 @@ def _pairs(figures: Mapping[str, str]) -> list[str]:
 def _wrapped(text: str, start: str = "") -> str:
     """Each line of the text is wrapped on its own, and all are indented as far as `start` is long."""
     lines = (
-        own
+        piece
         for line in text.splitlines()
-        for own in textwrap.wrap(line, _WIDTH - len(start), break_long_words=False, break_on_hyphens=False)
+        for piece in textwrap.wrap(line, _WIDTH - len(start), break_long_words=False, break_on_hyphens=False)
     )
     return start + f"\n{' ' * len(start)}".join(lines)

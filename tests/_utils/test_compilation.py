@@ -65,7 +65,7 @@ def test_two_first_compilations_at_once_keep_their_own_code(scaling, monkeypatch
 
     def overtaken(index, entries):
         """The other compilation reads the empty cache too. It writes its code first, but its index last."""
-        monkeypatch.setattr(caching.IndexDataCacheFile, "_save_index", lambda *own: late.append(own))
+        monkeypatch.setattr(caching.IndexDataCacheFile, "_save_index", lambda *arguments: late.append(arguments))
         scaling(factor)(value)
         save_index(index, entries)
 

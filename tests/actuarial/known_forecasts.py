@@ -12,7 +12,7 @@ YEARLY_FALL, YEARLY_SHOCK = 0.015, 0.02
 
 def rates_on(grid):
     """Gompertz's law with a constant, falling by the same share at all ages. Men have 1.5 times the rates of women."""
-    ages, years = (torch.tensor(own, dtype=torch.float64) for own in (grid.ages, grid.years))
+    ages, years = (torch.tensor(axis, dtype=torch.float64) for axis in (grid.ages, grid.years))
     by_age = 2e-4 + 1e-5 * torch.exp(0.105 * ages) + 0.004 * (ages == 0)
     return torch.tensor([1.0, 1.5])[:, None, None] * by_age[:, None] * torch.exp(-YEARLY_FALL * (years - 2020))
 
@@ -24,9 +24,9 @@ def falling(ages, years, is_open=True, **settings):
 
     def sampler(paths, seed):
         generator, walk = torch.Generator().manual_seed(seed), 0
-        for own in rate.unbind(-1):
+        for of_year in rate.unbind(-1):
             walk = walk + YEARLY_SHOCK * torch.randn(paths, 2, 1, generator=generator, dtype=torch.float64)
-            yield own.log() + walk
+            yield of_year.log() + walk
 
     return Forecast(grid, rate, (years[0] - years.step,) * 2, sampler=sampler, **settings)
 

@@ -18,8 +18,8 @@ def test_past_years_are_certain_and_the_forecast_stays(small, fitted, source):
     forecast = fitted.forecast(5)
     joined = with_history(forecast, past, first_year=2000)
     assert joined.years == tuple(range(2000, 2015))
-    for own in (joined.rate, joined.lower, joined.upper, *joined.sample(2, seed=3)):
-        close(own[..., :10], rates[..., -10:])
+    for found in (joined.rate, joined.lower, joined.upper, *joined.sample(2, seed=3)):
+        close(found[..., :10], rates[..., -10:])
     assert torch.equal(joined.sample(2, seed=3)[..., 10:], forecast.sample(2, seed=3))
     assert joined.to_frame().equals(forecast.to_frame())
     diagonal = torch.cat([rates[..., -3:], forecast.rate], -1)[:, :6, :6].diagonal(dim1=1, dim2=2)

@@ -65,8 +65,8 @@ def test_the_impact_of_2020(real_data):
         contracts = actuarial.Annuity(65, 30, interest=0.005), actuarial.Assurance(35, 30, interest=0.005)
         changes.append(
             [
-                float((actuarial.value(own, real) / actuarial.value(own, other))[row] - 1)
-                for row, own in enumerate(contracts)
+                float((actuarial.value(contract, real) / actuarial.value(contract, other))[row] - 1)
+                for row, contract in enumerate(contracts)
             ]
         )
     assert changes[0] == pytest.approx([-0.082, 0.298], abs=5e-4)
@@ -77,8 +77,8 @@ def test_standardised_rates_and_improvements(example):
     grouped = example.group_ages([0, 65])
     found = actuarial.standardised_rates(grouped).rate
     close(found.to_numpy(), (0.805 * grouped.rates[:, 0] + 0.195 * grouped.rates[:, 1]).flatten())
-    own = actuarial.improvement_rates(grouped, [0, 5]).improvement
-    close(own.to_numpy(), (1 - grouped.rates[:, 1, 1:] / grouped.rates[:, 1, :-1]).flatten())
+    weighted = actuarial.improvement_rates(grouped, [0, 5]).improvement
+    close(weighted.to_numpy(), (1 - grouped.rates[:, 1, 1:] / grouped.rates[:, 1, :-1]).flatten())
 
 
 def test_worst_years_and_progress_lost():
@@ -98,7 +98,7 @@ def test_the_scenarios_have_the_properties_that_the_thesis_states():
     log_rates = (randn(1, 3, 33) / 100 - 0.02).cumsum(-1) - 3
     log_rates[..., -1] += 0.15
     data = from_log_rates(log_rates, first_year=1988)
-    rates, futures = data.rates[0], {name: own.rates[0] for name, own in actuarial.thesis_scenarios(data).items()}
+    rates, futures = data.rates[0], {name: future.rates[0] for name, future in actuarial.thesis_scenarios(data).items()}
     improvement = 1 - rates[:, 2:-1] / rates[:, 1:-2]  # 1990 to 2019
     close(futures["second wave"][:, :2], rates[:, [-1, -2]])
     close(futures["second wave"][:, 2:] / futures["second wave"][:, 1:-1], 1 - improvement[:, 2:])

@@ -55,7 +55,7 @@ def test_a_leaderboard_marks_the_best_and_links_to_the_runs(command):
     assert f"{board.mdape.min():.2%}" in marked
     assert f"{board.mdape.max():.2%}" not in marked
     assert [Path("out", link).is_file() for link in re.findall(r'<a href="(.*?)"', page)] == [True, True]
-    lines = [own["layout"]["shapes"][0] for own in report_content(page)["charts"] if "shapes" in own["layout"]]
+    lines = [chart["layout"]["shapes"][0] for chart in report_content(page)["charts"] if "shapes" in chart["layout"]]
     assert any(line["y0"] == line["y1"] == 0.95 for line in lines)
 
 
@@ -63,10 +63,10 @@ def test_a_projected_index_is_the_random_walk_in_closed_form(small):
     fitted = mortorch.fit("lc", small)
     table = projected_indices(fitted, 10, mortorch.Intervals(level=0.8, drift=False), seed=0)
     index, lead = fitted.values["period_index"][1], torch.arange(1.0, 11, dtype=torch.float64)
-    own = table[(table.owner == small.populations[1]) & (table.source == "projected")]
-    assert own.year.tolist() == list(range(2010, 2020))
+    rows = table[(table.owner == small.populations[1]) & (table.source == "projected")]
+    assert rows.year.tolist() == list(range(2010, 2020))
     central = index[-1] + index.diff().mean() * lead
-    assert own.value.tolist() == pytest.approx(central.tolist())
-    assert own.upper.tolist() == pytest.approx(
+    assert rows.value.tolist() == pytest.approx(central.tolist())
+    assert rows.upper.tolist() == pytest.approx(
         (central + NormalDist().inv_cdf(0.9) * index.diff().std() * lead.sqrt()).tolist()
     )

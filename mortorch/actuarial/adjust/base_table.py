@@ -31,8 +31,8 @@ def read_base_table(source: BaseTable) -> pd.DataFrame:
     for row, column in np.argwhere((values > 1) | (values == 0))[:1]:
         table.fail_at(row, columns[column], f"{values[row, column]:g}", "must be above 0 and at most 1")
     cells = pd.concat(
-        pd.DataFrame({"age": ages, "sex": _sexes(table, name), "qx": own}, index=table.frame.index)
-        for name, own in zip(columns, values.T, strict=True)
+        pd.DataFrame({"age": ages, "sex": _sexes(table, name), "qx": probabilities}, index=table.frame.index)
+        for name, probabilities in zip(columns, values.T, strict=True)
     )
     for row, cell in cells[cells.duplicated(["age", "sex"])].head(1).iterrows():
         table.fail(row, f"age {cell['age']} has a second probability; {_LAYOUTS}")
@@ -56,7 +56,7 @@ def _table_of(source: BaseTable) -> Table:
             for file in files:
                 is_workbook = file.path.suffix.lower() in binary.WORKBOOKS
                 tables += binary.sheets_of(file).values() if is_workbook else [rows_of(file)]
-        tables = [own for own in tables if len(own.frame)]
+        tables = [sheet for sheet in tables if len(sheet.frame)]
         if len(tables) != 1:
             raise MortorchError(f"{source} holds {len(tables)} tables; give the base table as one file with one sheet")
         table = replace(tables[0], frame=tables[0].frame[1:].set_axis(list(map(str, tables[0].frame.iloc[0])), axis=1))

@@ -34,13 +34,13 @@ def credibility_table(
     """
     if isinstance(spread, bool) or not isinstance(spread, int | float) or not spread >= 0:
         raise MortorchError(f"the spread of the factor must be a number of at least 0, or inf, not {spread!r}")
-    for name, own in (("the portfolio", portfolio), ("past", past)):
-        check_type(name, own, MortalityData, "MortalityData, as mortorch.read gives")
+    for name, data in (("the portfolio", portfolio), ("past", past)):
+        check_type(name, data, MortalityData, "MortalityData, as mortorch.read gives")
     if not portfolio.has_exposure:
         raise MortorchError("credibility rests on the number of deaths, but the portfolio has rates only")
     rows = _references(portfolio.grid, forecast.grid)
     rates, usable = _reference_rates(portfolio, past, forecast, rows)
-    deaths, expected = ((own * usable).sum((1, 2)) for own in (portfolio.deaths, portfolio.exposure * rates))
+    deaths, expected = ((counts * usable).sum((1, 2)) for counts in (portfolio.deaths, portfolio.exposure * rates))
     prior = 1 / spread**2 if spread else math.inf  # the expected deaths that give half credibility
     for row in ((expected == 0) | (deaths + prior == 0)).nonzero().flatten().tolist():
         reference, jump_off = forecast.populations[rows[row]], forecast.jump_off[rows[row]]
@@ -51,16 +51,16 @@ def credibility_table(
             f"{_extent(past.grid, jump_off)}; forecast from data that includes the portfolio's ages and years"
         )
         raise MortorchError(f"{portfolio.populations[row]} has no deaths to compare with {reference}: {cause}")
-    years = [[year for year, used in zip(portfolio.years, own, strict=True) if used] for own in usable.any(1).tolist()]
+    years = [[year for year, used in zip(portfolio.years, by_year, strict=True) if used] for by_year in usable.any(1).tolist()]
     credibility, ratio = expected / (expected + prior), deaths / expected
     numbers = {"deaths": deaths, "expected": expected, "ratio": ratio, "credibility": credibility}
     table = pd.DataFrame(
         {
             "population": portfolio.populations,
             "reference": [forecast.populations[row] for row in rows],
-            "first_year": [own[0] for own in years],
-            "last_year": [own[-1] + portfolio.grid.year_step - 1 for own in years],
-            **{name: own.tolist() for name, own in numbers.items()},
+            "first_year": [used_years[0] for used_years in years],
+            "last_year": [used_years[-1] + portfolio.grid.year_step - 1 for used_years in years],
+            **{name: column.tolist() for name, column in numbers.items()},
             "factor": (credibility * ratio + 1 - credibility).tolist(),
         }
     )
@@ -110,7 +110,7 @@ def _references(portfolio: Grid, forecast: Grid) -> list[int]:
     """For each population, the forecast's row of the same name, or else its only one of that sex."""
     rows = []
     for name, sex in zip(portfolio.populations, portfolio.sexes, strict=True):
-        alike = [row for row, own in enumerate(forecast.sexes) if (own or "total") == (sex or "total")]
+        alike = [row for row, forecast_sex in enumerate(forecast.sexes) if (forecast_sex or "total") == (sex or "total")]
         if name in forecast.populations:
             alike = [forecast.populations.index(name)]
         elif len(forecast.populations) == 1 and None in (sex, forecast.sexes[0]):
@@ -129,13 +129,13 @@ def _reference_rates(
     portfolio: MortalityData, past: MortalityData, forecast: Forecast, rows: list[int]
 ) -> tuple[Tensor, Tensor]:
     """The references' observed rates in the portfolio's cells, and the cells that can be compared."""
-    own = [past.grid.locate([forecast.populations[row]])[1][0][0] for row in rows]
+    past_rows = [past.grid.locate([forecast.populations[row]])[1][0][0] for row in rows]
     like, jump_off = portfolio.deaths, portfolio.deaths.new_tensor([forecast.jump_off[row] for row in rows])
-    is_seen = (like.new_tensor(past.years) <= jump_off[:, None])[:, None] & past.mask[own].any(1, keepdim=True)
+    is_seen = (like.new_tensor(past.years) <= jump_off[:, None])[:, None] & past.mask[past_rows].any(1, keepdim=True)
     by_age, by_year = (_overlaps(edges(portfolio.grid, like), edges(past.grid, like)) for edges in (_ages, _years))
 
     def pooled(values: Tensor) -> Tensor:
-        return by_age @ (values * past.mask)[own].to(like) @ by_year.T
+        return by_age @ (values * past.mask)[past_rows].to(like) @ by_year.T
 
     # The reference must cover the whole of a cell, or its rate would be that of other ages or years.
     has_age = (by_age @ _ages(past.grid, like).diff()).round() == _ages(portfolio.grid, like).diff()

@@ -55,10 +55,10 @@ def apply_improvements(
     in_base_year = _past_rates_in(year, forecast, past) if position is None else forecast.rate[..., position]
 
     def sampler(paths: int, seed: int) -> Iterator[Tensor]:
-        own = in_base_year
+        start = in_base_year
         if position is not None:  # the table is certain in its own year, so each path is measured from there
-            own = next(islice(forecast.simulate(paths, seed), position, None))
-        return (improved(rate, own).log() for rate in forecast.simulate(paths, seed))
+            start = next(islice(forecast.simulate(paths, seed), position, None))
+        return (improved(rate, start).log() for rate in forecast.simulate(paths, seed))
 
     rate = improved(forecast.rate.movedim(-1, 0), in_base_year).movedim(0, -1)
     return derived_forecast(forecast, grid, list(range(len(grid.populations))), rate, sampler)
@@ -96,9 +96,9 @@ def _nearest_groups(grid: Grid, improving: list[int], ages: tuple[int, ...]) -> 
             f"the base table has the ages {ages[0]} to {ages[-1]}, but the forecast {first} to {grid.age_labels[-1]}; "
             "choose data.ages to match"
         )
-    for own, nearest in zip(beyond, (first, last), strict=True):
-        if own:
-            warn(f"the forecast lacks the base table's ages {own[0]} to {own[-1]}; they improve as age {nearest} does")
+    for lacking, nearest in zip(beyond, (first, last), strict=True):
+        if lacking:
+            warn(f"the forecast lacks the base table's ages {lacking[0]} to {lacking[-1]}; they improve as age {nearest} does")
     return [age_position(grid, max(min(age, last), first)) for age in ages]
 
 
@@ -118,7 +118,7 @@ def _past_rates_in(year: int, forecast: Forecast, past: Fitted | MortalityData |
             f"the base table is of {year}, but the past rates cover {data.years[0]} to {data.years[-1]}"
         )
     position = year_position(data.grid, year)
-    deaths, exposure = ((own * data.mask)[..., position].to(forecast.rate) for own in (data.deaths, data.exposure))
+    deaths, exposure = ((counts * data.mask)[..., position].to(forecast.rate) for counts in (data.deaths, data.exposure))
     if is_fitted and data.mask[..., position].all():
         return deaths / exposure
     # A single age's observed rate is too noisy to divide by.

@@ -32,8 +32,8 @@ class Holding(Storable):
 
     def grid_of(self, grid: Grid) -> tuple[Grid, list[int]]:
         """The grid of the populations that hold it, and their rows."""
-        own, (rows, _, _) = grid.locate([self.population] if self.population else None)
-        return own, rows
+        holders, (rows, _, _) = grid.locate([self.population] if self.population else None)
+        return holders, rows
 
 
 @dataclass(frozen=True)
@@ -53,10 +53,10 @@ class Portfolio(Combination):
     def split(self, rates: Tensor, grid: Grid) -> list[tuple[Tensor, Grid]]:
         held = [holding.grid_of(grid) for holding in self.holdings]
         pairs = zip(super().split(rates, grid), held, strict=True)
-        return [(own[..., rows, :], own_grid) for (own, _), (own_grid, rows) in pairs]
+        return [(part_rates[..., rows, :], part_grid) for (part_rates, _), (part_grid, rows) in pairs]
 
     def combine(self, values: list[Tensor]) -> Tensor:
-        totals = [held.amount * own.sum(-1, keepdim=True) for held, own in zip(self.holdings, values, strict=True)]
+        totals = [held.amount * values_of_part.sum(-1, keepdim=True) for held, values_of_part in zip(self.holdings, values, strict=True)]
         return sum(totals[1:], totals[0])
 
     def populations(self, grid: Grid) -> tuple[str, ...]:

@@ -193,8 +193,8 @@ class Annuity(Contract):
         return on_start[0] + in_force @ (on_end + pad(on_start[1:], (0, 1)))
 
     def terms(self, grid: Grid, first_year: int) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("due", "deferral", "frequency", "indexation")}
-        return super().terms(grid, first_year) | own
+        payments = {name: getattr(self, name) for name in ("due", "deferral", "frequency", "indexation")}
+        return super().terms(grid, first_year) | payments
 
     def describe_benefit(self) -> str:
         period = _PERIODS.get(self.frequency, f"of {self.frequency} equal parts of the year")

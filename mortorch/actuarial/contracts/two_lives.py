@@ -61,7 +61,7 @@ class TwoLifeAnnuity(Annuity):
         couples = [(self.first, self.second)]
         if self.first in SEXES and self.second in SEXES:
             countries = dict.fromkeys(grid.countries)
-            couples = [(population_name(own, self.first), population_name(own, self.second)) for own in countries]
+            couples = [(population_name(country, self.first), population_name(country, self.second)) for country in countries]
         if missing := [name for couple in couples for name in couple if name not in grid.populations]:
             raise MortorchError(
                 f"a life belongs to {missing[0]}, but there are only {listing(grid.populations)}; set first and second "
@@ -102,8 +102,8 @@ class TwoLifeAnnuity(Annuity):
         durations = [self.duration(age) for age in self.ages]
         rows = [[grid.populations.index(name) for name in names] for names in zip(*self.couples(grid), strict=True)]
         return [
-            pad(self.survival(own[..., own_rows, :]), (0, max(durations) - own.shape[-1]))
-            for own, own_rows in zip(rates.split(durations, -1), rows, strict=True)
+            pad(self.survival(life_rates[..., life_rows, :]), (0, max(durations) - life_rates.shape[-1]))
+            for life_rates, life_rows in zip(rates.split(durations, -1), rows, strict=True)
         ]
 
     def _value_of_states(self, both: Tensor, only_first: Tensor, only_second: Tensor) -> Tensor:
@@ -113,8 +113,8 @@ class TwoLifeAnnuity(Annuity):
 
     def terms(self, grid: Grid, first_year: int) -> dict[str, Any]:
         share = 0.0 if self.status == "joint" else self.survivor_share
-        own = {"second_age": self.ages[1], "status": self.status, "survivor_share": share}
-        return super().terms(grid, first_year) | own
+        second_life = {"second_age": self.ages[1], "status": self.status, "survivor_share": share}
+        return super().terms(grid, first_year) | second_life
 
     def describe_lives(self, ages: str) -> str:
         gap, share = self.ages[1] - self.age, percent(self.survivor_share)

@@ -57,7 +57,7 @@ def _write_sheet(book: Any, sheet: Sheet) -> None:
     styles, wrapped = [], []
     for position, (name, column) in enumerate(table.items()):
         is_text = not pd.api.types.is_numeric_dtype(column)
-        longest = max(len(str(own)) for own in [name, *(column.unique() if is_text else ())])
+        longest = max(len(str(text)) for text in [name, *(column.unique() if is_text else ())])
         if longest > _MOST_CHARACTERS:
             raise MortorchError(
                 f"a text in the sheet {sheet.name!r} has {longest:,} characters, but Excel allows {_MOST_CHARACTERS:,}"

@@ -65,7 +65,7 @@ class Cohorts:
     def steps(self, calendar: Steps, positions: Tensor) -> Steps:
         """From [year, population, age] to [population, cohort, age], for the cohorts with these `positions`."""
         ages = torch.arange(len(self.delays), device=self.delays.device) + self.first
-        return Steps(*(own.movedim(1, 0)[:, positions, ages] for own in calendar))
+        return Steps(*(column.movedim(1, 0)[:, positions, ages] for column in calendar))
 
 
 class _CohortsOnPaths:
@@ -86,10 +86,10 @@ class _CohortsOnPaths:
         rows, groups = (self.positions == position).nonzero(as_tuple=True)
         year_in_period = self.cohorts.delays[groups] % self.cohorts.year_step
         for year in year_in_period.unique().tolist():  # in a period of several years, a cohort meets several ages
-            own = _index(rows[year_in_period == year])
+            meeting = _index(rows[year_in_period == year])
             ages = _index(groups[year_in_period == year] + self.cohorts.first)
-            self.lived[..., own] += self.alive[..., own] * steps.years[..., ages]
-            self.alive[..., own] *= steps.surviving[..., ages]
+            self.lived[..., meeting] += self.alive[..., meeting] * steps.years[..., ages]
+            self.alive[..., meeting] *= steps.surviving[..., ages]
 
 
 def _index(rising: Tensor) -> Tensor | slice:
@@ -118,4 +118,4 @@ def sampled_expectancies(
             periods[age].append(steps.expectancy(grid.ages.index(age)))
             cohorts[age].advance(position, steps)
     by_period = {("period", age): torch.stack(values, -1) for age, values in periods.items()}
-    return by_period | {("cohort", age): own.lived.flip(-1) for age, own in cohorts.items()}
+    return by_period | {("cohort", age): followed.lived.flip(-1) for age, followed in cohorts.items()}

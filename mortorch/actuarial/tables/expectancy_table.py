@@ -148,7 +148,7 @@ def _overtaken_rows(observed: MortalityData, jump_off: Sequence[int], ages: Sequ
     grid, is_later = later.grid, ~_up_to_jump_off(later.grid, jump_off, later.deaths.device)
     steps = Steps.of(_observed_rates(later), grid)
     values = {age: steps.expectancy(grid.ages.index(age)).T.where(is_later, torch.nan) for age in ages}
-    return [_rows(grid, "period", age, own, is_later) for age, own in values.items()]
+    return [_rows(grid, "period", age, expectancy, is_later) for age, expectancy in values.items()]
 
 
 def _calendar_rows(
@@ -176,10 +176,10 @@ def _rows(
     # Rounding must not put a value outside an interval that has next to no width.
     ends = ends.where(~torch.isclose(ends, values, rtol=_SINGLE_PRECISION), values)
     keep = values.isfinite()
-    populations, years = (own.cpu().numpy() for own in keep.nonzero(as_tuple=True))
+    populations, years = (positions.cpu().numpy() for positions in keep.nonzero(as_tuple=True))
     labels = [np.array(grid.populations)[populations], kind, age, np.array(grid.years)[years]]
     source = np.where(is_observed[keep].cpu().numpy(), "observed", "forecast")
-    numbers = [own[keep].double().cpu().numpy() for own in (values, *ends)]
+    numbers = [column[keep].double().cpu().numpy() for column in (values, *ends)]
     return pd.DataFrame(dict(zip(_COLUMNS, [*labels, source, *numbers], strict=True)))
 
 

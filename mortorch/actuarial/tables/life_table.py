@@ -121,10 +121,10 @@ def life_table(
     value(quantity, source)  # refuses an open group without deaths
     columns = quantity.columns(rates_for(quantity, source), grid)
     years, expectancies = columns.pop("years"), [torch.zeros_like(columns["qx"][:, 0])]
-    for own, dying in zip(years.T.flip(0), columns["qx"].T.flip(0), strict=True):  # defined even where nobody is left
-        expectancies.append(own + (1 - dying) * expectancies[-1])
+    for lived, dying in zip(years.T.flip(0), columns["qx"].T.flip(0), strict=True):  # defined even where nobody is left
+        expectancies.append(lived + (1 - dying) * expectancies[-1])
     columns["ex"] = torch.stack(expectancies[:0:-1], -1)
     index = pd.MultiIndex.from_product(
         [grid.populations, grid.ages[quantity.first_group(grid) :]], names=["population", "age"]
     )
-    return pd.DataFrame({name: own.flatten().tolist() for name, own in columns.items()}, index=index).reset_index()
+    return pd.DataFrame({name: column.flatten().tolist() for name, column in columns.items()}, index=index).reset_index()

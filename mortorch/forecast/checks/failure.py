@@ -33,7 +33,7 @@ class FailedCheck:
 def by_check(failures: Iterable[FailedCheck]) -> dict[str, list[FailedCheck]]:
     """The failures of each check that has any, worst first."""
     groups: dict[str, list[FailedCheck]] = {name: [] for name in FINDINGS}
-    for failure in sorted(failures, key=lambda own: -own.figure):
+    for failure in sorted(failures, key=lambda failed: -failed.figure):
         groups.setdefault(failure.check, []).append(failure)
     return {name: group for name, group in groups.items() if group}
 
@@ -42,7 +42,7 @@ def summaries(failures: Iterable[FailedCheck]) -> list[str]:
     """One message for each check, with the detail and the remedy of its worst population."""
     messages = []
     for name, group in by_check(failures).items():
-        worst, names = group[0], listing((own.population for own in group), _NAMED_POPULATIONS)
+        worst, names = group[0], listing((failure.population for failure in group), _NAMED_POPULATIONS)
         example = f"{worst.population}: {worst.detail}" if len(group) > 1 else worst.detail
         messages.append(f"check {name} failed for {names}: {FINDINGS[name]} ({example}); {worst.remedy}")
     return messages
@@ -55,9 +55,9 @@ def stored_failures(metrics: Mapping[str, Any]) -> list[FailedCheck] | None:
 
 def verdicts(failures: Mapping[str, Sequence[FailedCheck] | None]) -> dict[str, str]:
     """A leaderboard's column: each entry's failed checks, with their numbers of populations. Empty if all pass."""
-    if all(own is not None and not own for own in failures.values()):
+    if all(failed is not None and not failed for failed in failures.values()):
         return {}
-    return {label: "not checked" if own is None else _counted(own) for label, own in failures.items()}
+    return {label: "not checked" if failed is None else _counted(failed) for label, failed in failures.items()}
 
 
 def _counted(failures: Iterable[FailedCheck]) -> str:

@@ -41,8 +41,8 @@ def failed_checks(forecast: Forecast, basis: Basis) -> tuple[FailedCheck, ...]:
             faults[fault.row][check.__name__] = fault
     return tuple(
         FailedCheck(
-            name, forecast.populations[row], float(fault.figure), fault.detail, remedy(name, own, basis, evidence)
+            name, forecast.populations[row], float(fault.figure), fault.detail, remedy(name, found, basis, evidence)
         )
-        for row, own in sorted(faults.items())
-        for name, fault in own.items()
+        for row, found in sorted(faults.items())
+        for name, fault in found.items()
     )

@@ -130,9 +130,9 @@ def sex_crossover(evidence: Evidence) -> list[Fault]:
     if not pairs:
         return []
     men, women = np.array(pairs).T
-    deaths, exposure = (own[..., -RECENT_PERIODS:].sum(2) for own in (evidence.deaths, evidence.exposure))
+    deaths, exposure = (counts[..., -RECENT_PERIODS:].sum(2) for counts in (evidence.deaths, evidence.exposure))
     both = (exposure[men] > 0) & (exposure[women] > 0)
-    male_deaths, female_deaths = (evidence.by_band(deaths[own] * both) for own in (men, women))
+    male_deaths, female_deaths = (evidence.by_band(deaths[sex_rows] * both) for sex_rows in (men, women))
     at_female_rates = evidence.by_band(exposure[men] * deaths[women] / exposure[women].clip(min=TINY) * both)
     noise = np.sqrt(1 / male_deaths.clip(min=TINY) + 1 / female_deaths.clip(min=TINY))
     were_higher = np.log(male_deaths.clip(min=TINY) / at_female_rates.clip(min=TINY)) > NOISE_DEVIATIONS * noise

@@ -67,7 +67,7 @@ def dots_by_row(table: pd.DataFrame, rows: Sequence[str], value: str, by: str) -
         places = part["population"].map(list(rows).index).astype(float) + apart * ((number + 0.5) / len(parts) - 0.5)
         marker = {"color": _colour(number), "symbol": marker_of(number, _MARKERS)}
         trace = {"x": numbers(part[value]), "y": numbers(places), "mode": "markers", "marker": marker, "name": name}
-        trace |= {"text": [literal(own) for own in part["population"]], "hoverinfo": "x+text+name"}
+        trace |= {"text": [literal(population) for population in part["population"]], "hoverinfo": "x+text+name"}
         if apart:
             above, below = part["upper"] - part[value], part[value] - part["lower"]
             trace["error_x"] = {"array": numbers(above), "arrayminus": numbers(below), "width": 0, "thickness": 1}

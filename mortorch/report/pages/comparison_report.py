@@ -56,7 +56,7 @@ def comparison_report(
         sections[FAILED_CHECKS] = Section(tables["checks"])
     subtitle = ""
     if best := {run: errors[run] for run in list(first_runs.values())[:_MOST_CHARTED]}:
-        expectancies = {run: own for run, own in (life_expectancies or {}).items() if run in best}
+        expectancies = {run: table for run, table in (life_expectancies or {}).items() if run in best}
         panel = Explorer(best, data, level, leading=life_expectancy_curves(expectancies))
         remark = f" The charts show the best {len(best)} of {len(first_runs)} models." * (len(best) < len(first_runs))
         sections["The forecasts"] = Section(panel, _ABOUT_THE_PANEL + remark)

@@ -16,7 +16,7 @@ function logTicks(values) {
   if (decades < 0.7) return { tickformat: "~r" };
   const steps = decades < 1.3 ? [1, 2, 3, 5, 7] : decades < 3 ? [1, 2, 5] : [1];
   const powers = Array.from({ length: 12 }, (_, place) => place - 6);
-  return { tickformat: "~r", tickvals: powers.flatMap((power) => steps.map((own) => own * 10 ** power)) };
+  return { tickformat: "~r", tickvals: powers.flatMap((power) => steps.map((step) => step * 10 ** power)) };
 }
 
 function lineWithBand({ x, value, lower, upper }, name, number, { band = true, legend = true } = {}) {
@@ -58,9 +58,9 @@ class Explorer {
 
   async show() {
     const { leading, trailing, maps, models } = this.data;
-    const figures = [...leading.map((own) => this.curves(own)), this.rates()];
+    const figures = [...leading.map((chart) => this.curves(chart)), this.rates()];
     if (models.length === 1) figures.push(this.lexis());
-    figures.push(...maps.map((own) => this.residuals(own)), ...trailing.map((own) => this.curves(own)));
+    figures.push(...maps.map((chart) => this.residuals(chart)), ...trailing.map((chart) => this.curves(chart)));
     const grid = this.root.querySelector(".charts");
     while (grid.children.length < figures.length) grid.append(document.createElement("div"));
     await Promise.all(figures.map(({ traces, layout }, place) => draw(grid.children[place], traces, layout)));
@@ -72,12 +72,12 @@ class Explorer {
     if (observed) traces.push(this.recent({ ...OBSERVED, x: observed.years, y: rates(observed) }));
     // A rate of 0 has no place on a log scale, so it is drawn below all else.
     const logRates = [observed, ...models.flatMap(({ forecasts }) => forecasts.flatMap(Object.values))].filter(Boolean).flatMap((surface) =>
-      this.along(surface, age).filter((own, place) => Number.isFinite(own) && surface.years[place] >= this.firstYear));
+      this.along(surface, age).filter((logRate, place) => Number.isFinite(logRate) && surface.years[place] >= this.firstYear));
     const zero = perThousand(Math.min(...logRates)) / 2;
-    const empty = observed ? this.along(observed, age).map((own) => (own === -Infinity ? zero : null)) : [];
+    const empty = observed ? this.along(observed, age).map((logRate) => (logRate === -Infinity ? zero : null)) : [];
     if (empty.includes(zero)) traces.push(this.recent({ ...NO_DEATHS, x: observed.years, y: empty }));
     models.forEach(({ name, forecasts }, number) => forecasts.forEach(({ rate, lower, upper }, origin) => {
-      const floor = lower && this.along(lower, age).map((own) => (own === -Infinity ? zero : perThousand(own)));
+      const floor = lower && this.along(lower, age).map((logRate) => (logRate === -Infinity ? zero : perThousand(logRate)));
       const series = { x: rate.years, value: rates(rate), lower: floor, upper: rates(upper) };
       const [line, band] = lineWithBand(series, name, number, { band: this.bandChoice.checked, legend: origin === 0 }).reverse();
       if (band) line.text = line.text.map((text, place) => (floor[place] === zero ? text.replace(/^\S+/, "0") : text));
@@ -101,28 +101,28 @@ class Explorer {
   curves({ title, along, series, besideOthers }) {
     const { populations, models } = this.data, chosen = populations[this.row], traces = [];
     const isShown = ({ owner }) => owner === chosen || !populations.includes(owner);
-    const others = besideOthers ? series.filter((own) => !isShown(own)) : [];
+    const others = besideOthers ? series.filter((curve) => !isShown(curve)) : [];
     if (others.length) {
-      const joined = (column) => others.flatMap((own) => [...own[column], null]);
+      const joined = (column) => others.flatMap((curve) => [...curve[column], null]);
       const line = { color: "#d0d0d0", width: 1 };
       traces.push({ x: joined("x"), y: joined("value"), mode: "lines", name: "other populations", line, hoverinfo: "skip" });
     }
     const names = besideOthers ? [] : models.map(({ name }) => name); // a model keeps its colour in every chart
-    for (const own of series.filter(isShown)) {
-      if (own.name === OBSERVED.name) {
-        traces.push(this.recent({ ...OBSERVED, x: own.x, y: own.value }));
+    for (const curve of series.filter(isShown)) {
+      if (curve.name === OBSERVED.name) {
+        traces.push(this.recent({ ...OBSERVED, x: curve.x, y: curve.value }));
         continue;
       }
-      const name = own.owner === chosen ? own.name : `${own.owner} ${own.name}`;
+      const name = curve.owner === chosen ? curve.name : `${curve.owner} ${curve.name}`;
       if (!names.includes(name)) names.push(name);
-      traces.push(...lineWithBand(own, name, names.indexOf(name), { band: this.bandChoice.checked }));
+      traces.push(...lineWithBand(curve, name, names.indexOf(name), { band: this.bandChoice.checked }));
     }
     const axes = { xaxis: { title: { text: along } }, yaxis: { hoverformat: ".4~r" } };
     return { traces, layout: { title: { text: literal(title) }, ...axes, height: this.height } };
   }
 
   heatMap(title, years, z, colours, shapes = []) {
-    const held = [...years.keys()].filter((place) => z.some((own) => own[place] !== null));
+    const held = [...years.keys()].filter((place) => z.some((row) => row[place] !== null));
     const cut = (values) => values.slice(held[0], held.at(-1) + 1);
     const trace = { type: "heatmap", x: cut(years), y: this.data.ages, z: z.map(cut), hoverongaps: false, name: "", ...colours };
     const axes = { xaxis: { title: { text: "Year" }, showgrid: false }, yaxis: { title: { text: "Age" }, showgrid: false } };
@@ -131,7 +131,7 @@ class Explorer {
 
   lexis() {
     const { observed, models, ages } = this.data, { rate } = models[0].forecasts.at(-1);
-    const start = rate.years[this.along(rate, 0).findIndex((own) => !Number.isNaN(own))];
+    const start = rate.years[this.along(rate, 0).findIndex((logRate) => !Number.isNaN(logRate))];
     const years = [...new Set([...(observed?.years ?? []).filter((year) => year >= this.firstYear), ...rate.years])].sort((a, b) => a - b);
     const rates = ages.map((_, age) => {
       const [past, future] = [observed && this.along(observed, age), this.along(rate, age)];
@@ -143,13 +143,13 @@ class Explorer {
       colorbar: { thickness: 12, tickvals: powers, ticktext: powers.map((power) => 10 ** power) },
     };
     const mark = { type: "line", x0: start - 0.5, x1: start - 0.5, yref: "paper", y0: 0, y1: 1, line: { dash: "dash", width: 1, color: "#000" } };
-    const z = rates.map((own) => own.map((value) => value && Math.log10(value)));
+    const z = rates.map((row) => row.map((value) => value && Math.log10(value)));
     return this.heatMap("Deaths per 1,000 at all ages: observed, then forecast", years, z, colours, [mark]);
   }
 
   residuals(map) {
-    const z = this.data.ages.map((_, age) => this.along(map, age).map((own) => (Number.isNaN(own) ? null : own)));
-    const sizes = Float32Array.from(z.flat().filter((own) => own), Math.abs).sort();
+    const z = this.data.ages.map((_, age) => this.along(map, age).map((residual) => (Number.isNaN(residual) ? null : residual)));
+    const sizes = Float32Array.from(z.flat().filter((residual) => residual), Math.abs).sort();
     const limit = sizes[Math.floor(RESIDUAL_QUANTILE * sizes.length)] || 1;
     const colorscale = [[0, "#2166ac"], [0.5, "#f7f7f7"], [1, "#b2182b"]];
     const hovertemplate = "age %{y} in %{x}: %{z:.2f}";

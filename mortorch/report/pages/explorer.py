@@ -62,8 +62,8 @@ class Explorer:
             "level": self.level,
             "observed": self._observed(axes, first),
             "models": models,
-            "leading": [_curves(own) for own in self.leading],
-            "trailing": [_curves(own) for own in self.trailing],
+            "leading": [_curves(curves) for curves in self.leading],
+            "trailing": [_curves(curves) for curves in self.trailing],
             "maps": [
                 {"title": title, **axes.on_grid(grid, values, _RESIDUAL_STEPS_PER_UNIT)}
                 for title, (grid, values) in self.maps.items()
@@ -78,7 +78,7 @@ class Explorer:
             parts = [part for _, part in table.groupby("origin")] if "origin" in table else [table]
             columns = [column for column in ("rate", *_BOUNDS) if column in table]
             forecasts = [{column: axes.log_rates(part, column) for column in columns} for part in parts]
-            size += sum(len(surface["bytes"]) for own in forecasts for surface in own.values())
+            size += sum(len(surface["bytes"]) for forecast in forecasts for surface in forecast.values())
             if models and size > _MOST_BYTES_OF_FORECASTS:
                 break
             models.append({"name": name, "forecasts": forecasts})

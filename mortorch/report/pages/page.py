@@ -44,13 +44,13 @@ def render(
 ) -> str:
     """The notes of a `reading` join the others at the top, and its tables come last. `command` repeats the run."""
     if reading is not None:
-        notes = [*notes, *(own for own in reading.notes if not any(note.endswith(own) for note in notes))]
+        notes = [*notes, *(read_note for read_note in reading.notes if not any(note.endswith(read_note) for note in notes))]
         tables = {"How the data was read": reading.summary(), "Files that were not used": reading.unused_summary()}
         sections = {**sections, **{name: Section(table, folded=True) for name, table in tables.items() if len(table)}}
     drawn: dict[str, Any] = {"colours": COLOURS, "charts": [], "explorer": None}
     parts = [
-        {"title": name, **_part(own if isinstance(own, Section) else Section(own, plain=False), drawn)}
-        for name, own in sections.items()
+        {"title": name, **_part(content if isinstance(content, Section) else Section(content, plain=False), drawn)}
+        for name, content in sections.items()
     ]
     return jinja2.Template(_text_of("page.html"), autoescape=True).render(
         title=title,

@@ -39,15 +39,15 @@ def life_expectancy_curves(by_model: Mapping[str, pd.DataFrame]) -> list[Curves]
     table = table.assign(name=table["name"].where(is_forecast, _OBSERVED))[table["kind"] == "period"]
     table = table.drop_duplicates(["name", "owner", "age", "x"]).sort_values("x", kind="stable")
     return [
-        Curves(f"Life expectancy at {age or 'birth'}, in years", "year", own)
-        for age, own in list(table.groupby("age"))[:_MOST_AGES]
+        Curves(f"Life expectancy at {age or 'birth'}, in years", "year", at_age)
+        for age, at_age in list(table.groupby("age"))[:_MOST_AGES]
     ]
 
 
 def _parameter_curves(tables: Mapping[str, pd.DataFrame]) -> list[Curves]:
     """An index and its projection share a chart, unless the dynamics see the index in another form."""
     indices = tables.get("projected_indices", pd.DataFrame(columns=["index"]))
-    projected = {name: own.rename(columns={"year": "x", "source": "name"}) for name, own in indices.groupby("index")}
+    projected = {name: rows.rename(columns={"year": "x", "source": "name"}) for name, rows in indices.groupby("index")}
     curves = []
     for effect, table in effect_tables(tables).items():
         owner, along = table.columns[:2]

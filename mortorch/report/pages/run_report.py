@@ -75,8 +75,8 @@ def run_report(
 
 def _figures_of_fit(metrics: Mapping[str, Any]) -> dict[str, str]:
     """Without the time, which is in the summary if this run took it. The deviance of a fit is a sum, not a mean."""
-    figures = {key: own for key, own in metrics["fit"].items() if key != "seconds" and not isinstance(own, list | dict)}
-    return headlines.scores({"total_deviance" if key == "deviance" else key: own for key, own in figures.items()})
+    figures = {key: figure for key, figure in metrics["fit"].items() if key != "seconds" and not isinstance(figure, list | dict)}
+    return headlines.scores({"total_deviance" if key == "deviance" else key: figure for key, figure in figures.items()})
 
 
 def _about_the_fit(fitted: Fitted, forecast: Forecast, tables: Mapping[str, pd.DataFrame]) -> dict[str, Section]:

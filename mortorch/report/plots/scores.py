@@ -47,10 +47,10 @@ def scores_by_population(errors: Mapping[str, pd.DataFrame]) -> Figure:
     measures = [measure for measure in _MEASURES if measure in table]
     names = list(table.groupby("population")[measures[0]].mean().sort_values().index)
     figure, axes = rows_of_names(names, [_MEASURES[measure] for measure in measures])
-    for number, (model, own) in enumerate(table.groupby("model", sort=False)):
+    for number, (model, of_model) in enumerate(table.groupby("model", sort=False)):
         for measure, axis in zip(measures, axes, strict=True):
             axis.plot(
-                own[measure], own["population"].map(names.index), linestyle="", label=literal(model), **_mark(number)
+                of_model[measure], of_model["population"].map(names.index), linestyle="", label=literal(model), **_mark(number)
             )
             axis.grid(axis="y", color="#eeeeee")
     _legend(figure, axes[0], len(errors))
@@ -95,11 +95,11 @@ def valuations(table: pd.DataFrame) -> Figure:
     names, models = list(table["population"].unique()), list(table.groupby("model", sort=False))
     figure, (axis,) = rows_of_names(names, ["value, with its prediction interval"])
     figure.set_figheight(1.5 + len(names) * max(0.17, 0.075 * len(models)))
-    for number, (model, own) in enumerate(models):
-        rows = own["population"].map(names.index) + 0.8 * ((number + 0.5) / len(models) - 0.5)
-        axis.plot(own["value"], rows, linestyle="", label=literal(model), **_mark(number))
-        if "lower" in own:
-            axis.hlines(rows, own["lower"], own["upper"], color=_mark(number)["color"], linewidth=1)
+    for number, (model, of_model) in enumerate(models):
+        rows = of_model["population"].map(names.index) + 0.8 * ((number + 0.5) / len(models) - 0.5)
+        axis.plot(of_model["value"], rows, linestyle="", label=literal(model), **_mark(number))
+        if "lower" in of_model:
+            axis.hlines(rows, of_model["lower"], of_model["upper"], color=_mark(number)["color"], linewidth=1)
     _legend(figure, axis, len(models))
     return figure
 
@@ -109,8 +109,8 @@ def _values_by_age(table: pd.DataFrame) -> Figure:
     figure, axes = panels(len(names), "age", "value", sharey=True)
     for name, axis in zip(names, axes, strict=True):
         for number, model in enumerate(models):  # even without rows, so that the first panel gives the whole legend
-            own = table[(table["population"] == name) & (table["model"] == model)]
-            draw_curve(axis, own.sort_values("age"), "age", "value", model, number)
+            of_model = table[(table["population"] == name) & (table["model"] == model)]
+            draw_curve(axis, of_model.sort_values("age"), "age", "value", model, number)
         axis.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         axis.set_title(literal(name), fontsize=10)
     if any(axis.collections for axis in axes):

@@ -27,11 +27,11 @@ def shock_probabilities(table: pd.DataFrame) -> Figure:
     names = spaced(table["population"].unique(), _MOST_PANELS)
     figure, axes = panels(len(names), "year", "increment of the index")
     for name, axis in zip(names, axes, strict=True):
-        own, twin = table[table["population"] == name], axis.twinx()
-        bars = twin.bar(own["year"], own["probability"], width=1, color=COLOURS[1], alpha=0.35)
+        of_population, twin = table[table["population"] == name], axis.twinx()
+        bars = twin.bar(of_population["year"], of_population["probability"], width=1, color=COLOURS[1], alpha=0.35)
         twin.set_ylim(0, 1)
         twin.tick_params(labelsize=8, colors=COLOURS[1])
-        draw_curves(axis, own, "year", "increment", None)
+        draw_curves(axis, of_population, "year", "increment", None)
         axis.set_title(literal(name), fontsize=10)
     labels = ["increment (left axis)", "probability of a shock (right axis)"]
     figure.legend([axes[0].lines[0], bars], labels, loc="outside lower center", ncols=2, frameon=False)

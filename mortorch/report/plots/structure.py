@@ -33,14 +33,14 @@ def memberships(table: pd.DataFrame) -> Figure:
     ]
     figure, (axis,) = rows_of_names(weights.index, ["membership weight"])
     for number, cluster in enumerate(weights):
-        own = weights[cluster]
+        weight = weights[cluster]
         left = (
             weights.iloc[:, :number]
             .clip(lower=0)
             .sum(axis=1)
-            .where(own >= 0, weights.iloc[:, :number].clip(upper=0).sum(axis=1))
+            .where(weight >= 0, weights.iloc[:, :number].clip(upper=0).sum(axis=1))
         )
-        axis.barh(range(len(own)), own, left=left, color=COLOURS[number % len(COLOURS)], label=f"cluster {cluster}")
+        axis.barh(range(len(weight)), weight, left=left, color=COLOURS[number % len(COLOURS)], label=f"cluster {cluster}")
     figure.legend(loc="outside upper center", ncols=6, frameon=False)
     return figure
 

@@ -32,22 +32,22 @@ def portfolio(factor, exposure, seed=None, **years):
 
 
 def test_a_base_table_holds_in_its_year_and_improves_as_the_forecast_does():
-    own = apply_improvements(FORECAST, BASE, 2022)
-    close(men(actuarial.qx_table(own))[2022].tolist(), BASE["male"].tolist())
-    pd.testing.assert_frame_equal(*(men(actuarial.improvement_table(each)).loc[65:85] for each in (own, FORECAST)))
-    spread = own.sample(2000, seed=1)[:, 1, 0].log().std(0)
+    improved = apply_improvements(FORECAST, BASE, 2022)
+    close(men(actuarial.qx_table(improved))[2022].tolist(), BASE["male"].tolist())
+    pd.testing.assert_frame_equal(*(men(actuarial.improvement_table(each)).loc[65:85] for each in (improved, FORECAST)))
+    spread = improved.sample(2000, seed=1)[:, 1, 0].log().std(0)
     close(spread[2], 0)
     assert spread[6] == pytest.approx(2 * YEARLY_SHOCK, rel=0.05)
 
 
 def test_an_earlier_base_year_is_bridged_by_the_past():
-    own = apply_improvements(FORECAST, BASE, 2012, PAST)
+    improved = apply_improvements(FORECAST, BASE, 2012, PAST)
     fall = math.expm1(-FORECAST.rate[1, 5, 3]) / math.expm1(-PAST.rates[1, 5, 2])
-    close(men(actuarial.qx_table(own)).loc[65, 2023], 0.007 * fall)
+    close(men(actuarial.qx_table(improved)).loc[65, 2023], 0.007 * fall)
     deaths = PAST.deaths.clone()
     deaths[1, 5, 2] = 0  # the chance of one age must not decide its improvement
     assert (
-        apply_improvements(FORECAST, BASE, 2012, replace(PAST, deaths=deaths)).rate[1, 0, 3] < 1.1 * own.rate[1, 0, 3]
+        apply_improvements(FORECAST, BASE, 2012, replace(PAST, deaths=deaths)).rate[1, 0, 3] < 1.1 * improved.rate[1, 0, 3]
     )
     for year, past in [(2012, None), (2005, PAST), (2040, PAST)]:
         with pytest.raises(MortorchError, match=str(year)):
@@ -64,9 +64,9 @@ def test_a_fit_s_own_table_gives_back_its_forecast(small):
 def test_a_table_that_ends_in_certain_death_gives_an_open_age():
     base = pd.DataFrame({"x": range(88, 95), "qx": [0.2, 0.3, 0.4, 0.5, 0.6, 1, 1]})
     with pytest.warns(MortorchWarning, match="ages 91 to 92; they improve as age 90"):
-        own = apply_improvements(FORECAST, base, 2020)
-    assert own.grid.age_labels[-1] == "93+"
-    close(actuarial.value(actuarial.Annuity(91, cohort=False), own), 0.5 + 0.5 * 0.4, 1e-4)
+        improved = apply_improvements(FORECAST, base, 2020)
+    assert improved.grid.age_labels[-1] == "93+"
+    close(actuarial.value(actuarial.Annuity(91, cohort=False), improved), 0.5 + 0.5 * 0.4, 1e-4)
 
 
 def test_the_layouts_of_a_base_table_agree(tmp_path):
@@ -112,19 +112,19 @@ def test_the_factor_is_the_mean_of_the_posterior_by_quadrature():
 
 
 def test_the_limits_are_the_reference_and_the_portfolio_s_own_ratio():
-    own = portfolio(0.6, 3)
-    unscaled = scale_to_portfolio(FORECAST, own, PAST, spread=0)
+    fund = portfolio(0.6, 3)
+    unscaled = scale_to_portfolio(FORECAST, fund, PAST, spread=0)
     close(unscaled.rate, FORECAST.rate)
     close(unscaled.sample(5), FORECAST.sample(5))
-    close(scale_to_portfolio(FORECAST, own, PAST, spread=math.inf).rate, 0.6 * FORECAST.rate)
+    close(scale_to_portfolio(FORECAST, fund, PAST, spread=math.inf).rate, 0.6 * FORECAST.rate)
     close(credibility_table(FORECAST, portfolio(0.6, 1e-6), PAST)["factor"].tolist(), 1, 1e-6)
     close(credibility_table(FORECAST, portfolio(0.6, 1e9), PAST)["factor"].tolist(), 0.6, 1e-6)
 
 
 def test_each_path_keeps_a_factor_of_its_own():
-    own = portfolio(0.6, 3)
-    found = credibility_table(FORECAST, own, PAST).iloc[1]
-    factors = (scale_to_portfolio(FORECAST, own, PAST).sample(4000) / FORECAST.sample(4000))[:, 1]
+    fund = portfolio(0.6, 3)
+    found = credibility_table(FORECAST, fund, PAST).iloc[1]
+    factors = (scale_to_portfolio(FORECAST, fund, PAST).sample(4000) / FORECAST.sample(4000))[:, 1]
     close(factors, factors[:, :1, :1])
     assert factors.std() == pytest.approx(math.sqrt(16 + found["deaths"]) / (16 + found["expected"]), rel=0.04)
     assert factors.mean() == pytest.approx(found["factor"], rel=0.01)
@@ -148,7 +148,7 @@ def test_a_portfolio_may_have_wider_groups_than_its_reference():
 
 
 @pytest.mark.parametrize(
-    ("own", "spread", "message"),
+    ("fund", "spread", "message"),
     [
         (replace(portfolio(1, 1), has_exposure=False), 0.25, "rates only"),
         (portfolio(1, 1, first_year=2021, last_year=2022), 0.25, "no deaths to compare"),
@@ -157,6 +157,6 @@ def test_a_portfolio_may_have_wider_groups_than_its_reference():
         (portfolio(1, 1), -1, "spread"),
     ],
 )
-def test_a_portfolio_that_cannot_be_compared_is_refused(own, spread, message):
+def test_a_portfolio_that_cannot_be_compared_is_refused(fund, spread, message):
     with pytest.raises(MortorchError, match=message):
-        scale_to_portfolio(FORECAST, own, PAST, spread)
+        scale_to_portfolio(FORECAST, fund, PAST, spread)

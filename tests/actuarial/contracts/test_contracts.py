@@ -163,7 +163,7 @@ def test_a_table_by_age_holds_what_each_age_gives_alone(forecast, method):
     assert ((table.lower < table.value) & (table.value < table.upper)).all()
     alone = actuarial.value_table(replace(contract, age=65, second_age=63), forecast, method, 300)
     rows = table[table.age == 65].reset_index(drop=True)
-    assert rows.population.tolist() == [f"simulated_{own}_male and simulated_{own}_female" for own in "AB"]
+    assert rows.population.tolist() == [f"simulated_{country}_male and simulated_{country}_female" for country in "AB"]
     assert rows.select_dtypes(exclude=float).equals(alone.select_dtypes(exclude=float))
     close(rows.select_dtypes(float).to_numpy(copy=True), alone.select_dtypes(float).to_numpy(copy=True))
 

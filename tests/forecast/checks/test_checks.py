@@ -81,9 +81,9 @@ def test_a_gap_fails_only_beyond_counting_noise(form, factor):
     large, tiny = (FORMS[form](gompertz(STEADY, exposure=exposure)) for exposure in (1e6, 20))
     sound = mortorch.fit("lc_svd", large).forecast(30)
     shifted = replace(sound, rate=sound.rate * factor)
-    gaps = [own for own in failed_checks(shifted, Basis(large)) if own.check == "jump_off_gap"]
-    assert [own.population for own in gaps] == ["A_female", "A_male"]
-    assert all("jump_off" not in own.remedy for own in gaps)  # it would do nothing for a network
+    gaps = [failure for failure in failed_checks(shifted, Basis(large)) if failure.check == "jump_off_gap"]
+    assert [failure.population for failure in gaps] == ["A_female", "A_male"]
+    assert all("jump_off" not in failure.remedy for failure in gaps)  # it would do nothing for a network
     assert "jump_off_gap" not in names(failed_checks(shifted, Basis(tiny)))
 
 
@@ -92,7 +92,7 @@ def test_the_observed_jump_off_mends_a_gap():
     deaths = data.deaths.clone()
     deaths[:, :5, -4:] *= 1.5
     data = replace(data, deaths=deaths)
-    assert {(own.check, own.remedy) for own in checks_of(data, "cbd")} == {("jump_off_gap", "set jump_off=observed")}
+    assert {(failure.check, failure.remedy) for failure in checks_of(data, "cbd")} == {("jump_off_gap", "set jump_off=observed")}
     assert checks_of(data, "cbd", jump_off="observed") == ()
 
 
@@ -111,7 +111,7 @@ def test_life_expectancy_is_compared_with_observed_years_up_to_the_jump_off():
     flat = replace(sound, rate=torch.full_like(sound.rate, 0.05))
     past = torch.tensor(data.years) <= 2009
     constant = replace(data, deaths=data.exposure * torch.where(past, 0.04, 0.5))
-    falls = [own.figure for own in failed_checks(flat, Basis(constant)) if own.check == "falling_life_expectancy"]
+    falls = [failure.figure for failure in failed_checks(flat, Basis(constant)) if failure.check == "falling_life_expectancy"]
     expected = (1 - math.exp(-30 * 0.04)) / 0.04 - (1 - math.exp(-30 * 0.05)) / 0.05
     assert falls == pytest.approx([expected] * 2)
 
@@ -148,8 +148,8 @@ def test_one_warning_for_each_kind_even_from_a_wrapper_or_checkpoint(all_ages, t
         with unchecked():
             assert fitted.forecast(30).checks == ()
     assert len(forecast.checks) > len(names(forecast.checks))
-    assert sorted(str(own.message).split()[1] for own in caught) == sorted(names(forecast.checks))
-    assert {own.population for own in forecast.select(sexes=["male"]).checks} == {"simulated_A_male"}
+    assert sorted(str(warning.message).split()[1] for warning in caught) == sorted(names(forecast.checks))
+    assert {failure.population for failure in forecast.select(sexes=["male"]).checks} == {"simulated_A_male"}
 
 
 def test_the_default_run_passes(command):
@@ -177,10 +177,10 @@ def test_comparisons_show_which_entries_failed(command):
     printed = command(f"compare=[lc,cbd] {SHORT_RUN} output_dir=out report=false")
     assert "age_range (2)" in row(printed, "cbd")
     assert row(printed, "lc").endswith("none")
-    assert {own["model"] for own in json.loads(Path("out/metrics.json").read_text())["checks"]} == {"cbd"}
+    assert {failure["model"] for failure in json.loads(Path("out/metrics.json").read_text())["checks"]} == {"cbd"}
 
     file = Path("out/lc/metrics.json")
-    file.write_text(json.dumps({key: own for key, own in json.loads(file.read_text()).items() if key != "checks"}))
+    file.write_text(json.dumps({key: entry for key, entry in json.loads(file.read_text()).items() if key != "checks"}))
     assert row(command("gather=out output_dir=all"), "lc").endswith("not checked")
     assert "Failed plausibility checks" in Path("all/report.html").read_text()
 
@@ -189,4 +189,4 @@ def test_a_comparison_in_python_shows_failures_and_its_backtests_are_silent(all_
     with warnings.catch_warnings(record=True, action="always") as caught:
         board = mortorch.compare(["lc", "cbd"], all_ages, origins=[2009, 2014], horizon=5)
     assert "age_range (2)" in board["failed_checks"]["cbd"]
-    assert sum("check age_range" in str(own.message) for own in caught) == 1
+    assert sum("check age_range" in str(warning.message) for warning in caught) == 1

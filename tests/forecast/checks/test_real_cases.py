@@ -44,7 +44,7 @@ def test_li_lee_on_all_swedish_years(real_data):
 @pytest.mark.parametrize("model", ["naive", "trend"])
 def test_a_baseline_is_not_blamed_for_years_that_it_does_not_read(real_data, model):
     data = mortorch.read(real_data / "hmd_2025", ["SWE"], ages=(55, 95))
-    whole, recent = (mortorch.fit(model, own).forecast(30) for own in (data, data.select(years=(1995, 2024))))
+    whole, recent = (mortorch.fit(model, years).forecast(30) for years in (data, data.select(years=(1995, 2024))))
     torch.testing.assert_close(whole.rate, recent.rate)
     assert whole.checks == ()
 
@@ -63,7 +63,7 @@ def test_a_baseline_that_continues_a_crisis_gets_a_remedy_that_works(hmd):
 def test_a_cohort_model_is_sound_or_mended(hmd, model, population, ages, years, horizon):
     data = hmd.select([population], ages=ages, years=years)
     forecast = mortorch.fit(model, data).forecast(horizon)
-    mended = [following(remedy, model, data).forecast(horizon) for remedy in {own.remedy for own in forecast.checks}]
+    mended = [following(remedy, model, data).forecast(horizon) for remedy in {failure.remedy for failure in forecast.checks}]
     for result in mended or [forecast]:
         assert_sound(result, data)
 

@@ -12,7 +12,7 @@ BROWSER = os.environ.get("MORTORCH_TEST_BROWSER") or shutil.which("chromium") or
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 ODD_NAME = "</script><b>x</b><img src=x onerror=alert(1)>_male"
 RATE_CHART = (
-    "[...document.querySelectorAll('#explorer .charts > div')].find((own) => own.textContent.includes('Death rate'))"
+    "[...document.querySelectorAll('#explorer .charts > div')].find((chart) => chart.textContent.includes('Death rate'))"
 )
 
 pytestmark = pytest.mark.skipif(not BROWSER, reason="needs chromium on the PATH, or MORTORCH_TEST_BROWSER")
@@ -33,7 +33,7 @@ def test_the_controls_show_each_models_rates(command, small, tmp_path):
         page.select_option("#population", label=ODD_NAME)
         page.select_option("#age", label="70")
         page.get_by_text("Death rate at age 70").wait_for()
-        traces = page.evaluate(f"{RATE_CHART}.data.map((own) => [own.name ?? 'band', own.y])")
+        traces = page.evaluate(f"{RATE_CHART}.data.map((trace) => [trace.name ?? 'band', trace.y])")
         for model in ("lc", "cbd"):
             written = pd.read_csv(tmp_path / f"out/{model}/forecast.csv").query("population == @ODD_NAME and age == 70")
             assert dict(traces)[model] == pytest.approx((1000 * written.rate).tolist(), rel=1.1e-3)

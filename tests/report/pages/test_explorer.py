@@ -37,5 +37,5 @@ def test_models_that_do_not_fit_into_the_file_are_named(monkeypatch):
     monkeypatch.setattr(explorer, "_MOST_BYTES_OF_FORECASTS", 1)
     cells = pd.DataFrame({"population": "A", "age": 60, "year": [2000, 2001], "origin": [1999, 2000], "rate": 0.01})
     content = Explorer({"best": cells, "second": cells}).content()
-    assert [(own["name"], len(own["forecasts"])) for own in content["models"]] == [("best", 2)]
+    assert [(model["name"], len(model["forecasts"])) for model in content["models"]] == [("best", 2)]
     assert "second" in content["remark"]

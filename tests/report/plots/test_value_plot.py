@@ -18,8 +18,8 @@ def test_many_ages_are_curves_with_a_panel_for_each_population():
     for axis in figure.axes:
         assert len(axis.collections) == len(axis.lines) == 2
         for line in axis.lines:
-            own = table[(table["population"] == axis.get_title()) & (table["model"] == line.get_label())]
-            assert line.get_xydata().tolist() == own[["age", "value"]].to_numpy().tolist()
+            rows = table[(table["population"] == axis.get_title()) & (table["model"] == line.get_label())]
+            assert line.get_xydata().tolist() == rows[["age", "value"]].to_numpy().tolist()
 
 
 def test_a_model_that_lacks_a_population_keeps_its_colour_and_its_place_in_the_legend():
