@@ -14,7 +14,11 @@ _NEED_QUOTES = frozenset(',"\r\n')
 
 
 def to_csv(table: pd.DataFrame) -> str:
-    """A name that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """The table as CSV. A name that a spreadsheet would run as a formula gets a leading apostrophe.
+
+    Args:
+        table: Any table; its index is left out.
+    """
     return _encoded(table).decode()
 
 

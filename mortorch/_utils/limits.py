@@ -1,6 +1,7 @@
 """Limits far above real use. They turn a typing error into a message, not a memory crash."""
 
-from mortorch.errors import MortorchError, check_count
+from mortorch._utils.arguments import Count, check_argument
+from mortorch.errors import MortorchError
 
 CELLS = 50_000_000
 FIELDS = 200_000_000
@@ -19,5 +20,5 @@ def check_limit(what: str, value: int, limit: int, remedy: str = "") -> None:
 
 
 def check_size(name: str, value: int, limit: int) -> None:
-    check_count(name, value)
+    check_argument(name, value, Count)
     check_limit(name, value, limit)

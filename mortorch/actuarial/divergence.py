@@ -6,33 +6,40 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
-from mortorch.actuarial.quantity import Cell, Quantity, age_position
+from mortorch._utils.arguments import Count, Natural, checked
+from mortorch.actuarial.quantity import QUANTITY_KEY, Cell, Quantity, age_position
 from mortorch.actuarial.valuation import Source, value_paths
 from mortorch.data import Grid
 from mortorch.data.grid import Range, check_range
-from mortorch.errors import MortorchError, check_count
+from mortorch.errors import MortorchError
 from mortorch.forecast import Forecast, sample_quantiles
+from mortorch.forecast.forecast import PathCount
 
 
+@checked(QUANTITY_KEY)
 @dataclass(frozen=True)
 class DivergenceIndex(Quantity):
-    """The longevity divergence index: the mean yearly improvement of `first` less that of `second`.
+    """The longevity divergence index: the mean yearly improvement of one population less that of another.
 
-    Improvements are annualised over the `period` years up to `year`, and averaged over each one's ages.
+    Args:
+        first: The population whose improvement counts positively.
+        second: The population that it is compared with.
+        first_ages: The first and the last age over which the improvements of `first` are averaged.
+        second_ages: Those of `second`.
+        year: The year in which the period ends; by default the period begins with the first projected year.
+        period: The years over which improvements are annualised.
     """
 
     first: str
     second: str
     first_ages: Range = (75, 85)
     second_ages: Range = (55, 65)
-    year: int | None = None
-    period: int = 8
-
-    def __post_init__(self) -> None:
-        check_count("the period", self.period)
+    year: Count | None = None
+    period: Count = 8
 
     @property
     def ages(self) -> list[range]:
+        """The ages of both populations."""
         return [
             range(low, high + 1)
             for low, high in (check_range("ages", bounds) for bounds in (self.first_ages, self.second_ages))
@@ -63,11 +70,16 @@ class DivergenceIndex(Quantity):
         return False
 
 
+@checked(QUANTITY_KEY)
 @dataclass(frozen=True)
 class Dispersion(Quantity):
-    """The standard deviation over populations of the log rate at one age, for each year."""
+    """The standard deviation over populations of the log rate at one age, for each year.
 
-    age: int
+    Args:
+        age: That age.
+    """
+
+    age: Natural
 
     def cells(self, grid: Grid, first_year: int) -> list[Cell]:
         return [(self.age, year) for year in grid.years]
@@ -89,8 +101,15 @@ class Dispersion(Quantity):
         return False
 
 
-def dispersion(source: Source, age: int, paths: int | None = None) -> pd.DataFrame:
-    """The dispersion by year: observed, where all populations have data, or its median and interval over paths."""
+@checked()
+def dispersion(source: Source, age: Natural, paths: PathCount | None = None) -> pd.DataFrame:
+    """The dispersion by year: observed, where all populations have data, or its median and interval over paths.
+
+    Args:
+        source: A forecast, or observed data, of at least two populations.
+        age: The age whose log rates are compared.
+        paths: The number of sampled paths; by default the forecast's.
+    """
     if len(source.populations) < 2:
         raise MortorchError("dispersion needs at least two populations")
     if isinstance(source, Forecast):

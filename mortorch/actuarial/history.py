@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mortorch._utils.arguments import checked
 from mortorch.data import Grid, MortalityData
 from mortorch.errors import MortorchError, by_number, counted, warn
 from mortorch.forecast import Forecast
@@ -50,8 +51,14 @@ def has_fitted_rates(fitted: Fitted) -> bool:
     return hasattr(model, "data") and type(model).in_sample is not Fitted.in_sample
 
 
+@checked()
 def past_rates(fitted: Fitted, data: MortalityData | None = None) -> MortalityData:
-    """A model's fitted rates. If it has none: the observed rates of `data`, or else those that the fit holds."""
+    """A model's fitted rates or, if it has none, the observed ones.
+
+    Args:
+        fitted: The predictor.
+        data: The observed rates; by default those that the predictor holds.
+    """
     model = _uncalibrated(fitted)
     if has_fitted_rates(model):
         log_rates, known = model.in_sample(model.data)
@@ -66,12 +73,17 @@ def _uncalibrated(fitted: Any) -> Any:
     return _uncalibrated(fitted.base) if isinstance(getattr(fitted, "base", None), Fitted) else fitted
 
 
+@checked()
 def with_history(forecast: Forecast, past: Fitted | MortalityData, first_year: int | None = None) -> Forecast:
-    """The forecast with the years before it, from `first_year` on, so that cohorts can start in the past.
+    """The forecast with the years before it, so that cohorts can start in the past.
 
-    `past` is a fit (see `past_rates`) or observed data. Its rates are the same in every path, and the
-    bounds are those of underlying rates. A cell without a rate takes that of the next year which has
-    one, with a warning.
+    Past rates are the same in every path, and the bounds are those of underlying rates. A cell without
+    a rate takes that of the next year which has one, with a warning.
+
+    Args:
+        forecast: The forecast.
+        past: A fit (see `past_rates`) or observed data.
+        first_year: The first year that is wanted; by default that of `past`.
     """
     past = past_rates(past) if isinstance(past, Fitted) else past
     grid = forecast.grid

@@ -7,10 +7,14 @@ from typing import Any, Self
 
 from torch import Generator, Tensor
 
+from mortorch._utils.arguments import annotations_of, check_argument
 from mortorch._utils.storable import Storable
 from mortorch.data import Grid
 from mortorch.errors import MortorchError
 from mortorch.errors import counted as counted
+
+QUANTITY_KEY = "valuation.quantity"
+"""The config key under which errors name the arguments of a quantity."""
 
 Cell = tuple[int, int]
 """An age and a calendar year."""
@@ -24,35 +28,82 @@ class OldAgesError(MortorchError):
 class Quantity(Storable):
     """A differentiable function of the rates in a list of cells."""
 
+    def __post_init__(self) -> None:
+        # `@dataclass` gives a user's subclass a new constructor, which knows nothing of the checks on ours.
+        if not annotations_of(type(self)):
+            inherited: dict[str, Any] = next(filter(None, map(annotations_of, type(self).__mro__)), {})
+            for name, annotation in inherited.items():
+                check_argument(f"{QUANTITY_KEY}.{name}", getattr(self, name), annotation)
+
     def cells(self, grid: Grid, first_year: int) -> list[Cell]:
-        """`first_year` stands in for a year that the user left open."""
+        """The ages and years whose rates it needs.
+
+        Args:
+            grid: The populations, ages and years of the rates.
+            first_year: The year that stands in for one that the user left open.
+        """
         raise NotImplementedError
 
     def evaluate(self, rates: Tensor, grid: Grid) -> Tensor:
-        """From [..., population, cell] to one value for each of `labels`."""
+        """From [..., population, cell] to one value for each of `labels`.
+
+        Args:
+            rates: Death rates [..., population, cell], for the quantity's `cells`.
+            grid: The populations, ages and years of the rates.
+        """
         raise NotImplementedError
 
     def with_chance_deaths(self, rates: Tensor, grid: Grid, generator: Generator) -> Tensor:
-        """The rates [path, population, cell] that its lives experience, if it has a finite number of them."""
+        """The rates [path, population, cell] that its lives experience, if it has a finite number of them.
+
+        Args:
+            rates: The underlying rates [path, population, cell].
+            grid: The populations, ages and years of the rates.
+            generator: The random stream of the chance deaths.
+        """
         return rates
 
     def evaluate_paths(self, rates: Tensor, grid: Grid, generator: Generator) -> Tensor:
-        """As `evaluate` on [path, population, cell], with the chance deaths of its lives."""
+        """As `evaluate` on [path, population, cell], with the chance deaths of its lives.
+
+        Args:
+            rates: The underlying rates [path, population, cell].
+            grid: The populations, ages and years of the rates.
+            generator: The random stream of the chance deaths.
+        """
         return self.evaluate(self.with_chance_deaths(rates, grid, generator), grid)
 
     def terms(self, grid: Grid, first_year: int) -> dict[str, Any]:
-        """The columns that a table shows beside the values: one entry for all, or a list with one for each label."""
+        """The columns that a table shows beside the values: one entry for all, or a list with one for each label.
+
+        Args:
+            grid: The populations, ages and years of the rates.
+            first_year: The year that stands in for one that the user left open.
+        """
         return {}
 
     def describe(self, first_year: int) -> str:
-        """What is valued, in words that can begin a sentence."""
+        """What is valued, in words that can begin a sentence.
+
+        Args:
+            first_year: The year that stands in for one that the user left open.
+        """
         return f"the quantity {self!r}"
 
     def populations(self, grid: Grid) -> tuple[str, ...]:
-        """Those on which it depends."""
+        """Those on which it depends.
+
+        Args:
+            grid: The populations, ages and years of the rates.
+        """
         return grid.populations
 
     def labels(self, grid: Grid) -> tuple[str, ...]:
+        """The name of each value; by default there is one for each population.
+
+        Args:
+            grid: The populations, ages and years of the rates.
+        """
         return grid.populations
 
     @property
@@ -72,13 +123,23 @@ class AtAge(Quantity):
     age: int
 
     def at_age(self, age: int) -> Self:
+        """The same quantity for people of another age.
+
+        Args:
+            age: That age.
+        """
         return self.with_arguments(age=age)
 
     def describe(self, first_year: int) -> str:
         return self.describe_at(str(self.age), first_year)
 
     def describe_at(self, ages: str, first_year: int) -> str:
-        """As `describe`, with these words for the age."""
+        """As `describe`, with these words for the age.
+
+        Args:
+            ages: The words for the age, such as "55 to 90".
+            first_year: The year that stands in for one that the user left open.
+        """
         raise NotImplementedError
 
 
@@ -90,14 +151,23 @@ class Combination(Quantity):
         raise NotImplementedError
 
     def combine(self, values: list[Tensor]) -> Tensor:
-        """The own values, from those of each part."""
+        """Its values, from those of each part.
+
+        Args:
+            values: The values of each of `parts`.
+        """
         raise NotImplementedError
 
     def cells(self, grid: Grid, first_year: int) -> list[Cell]:
         return [cell for part in self.parts for cell in part.cells(grid, first_year)]
 
     def split(self, rates: Tensor, grid: Grid) -> list[tuple[Tensor, Grid]]:
-        """The rates and the grid on which each part is evaluated."""
+        """The rates and the grid on which each part is evaluated.
+
+        Args:
+            rates: Death rates [..., population, cell], for the quantity's `cells`.
+            grid: The populations, ages and years of the rates.
+        """
         return [(part_rates, grid) for part_rates in rates.split([len(part.cells(grid, 0)) for part in self.parts], -1)]
 
     def evaluate(self, rates: Tensor, grid: Grid) -> Tensor:

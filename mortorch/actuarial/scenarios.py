@@ -7,16 +7,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import Count, Natural, checked
 from mortorch.actuarial.shock_statistics import improvements
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, check_count
+from mortorch.errors import MortorchError
 from mortorch.training.fit import Model, fit_with
 from mortorch.training.fitted import Fitted
 from mortorch.training.options import Options
 
 
+@checked()
 def scenario(data: MortalityData, improvement: Tensor) -> MortalityData:
-    """The rates after the data's last year under yearly improvements that broadcast to [population, age, year]."""
+    """The rates after the data's last year under given improvements.
+
+    Args:
+        data: The observed data, from whose last year the scenario starts.
+        improvement: Yearly improvements that broadcast to [population, age, year]; 0.02 is a fall of 2%.
+    """
     data = data.select(years=(data.years[-1], data.years[-1]))
     if not data.mask.all():
         raise MortorchError(f"a scenario starts from the last year, which lacks {data.place(~data.mask)}")
@@ -27,8 +34,13 @@ def scenario(data: MortalityData, improvement: Tensor) -> MortalityData:
     return MortalityData(grid, rates, torch.ones_like(rates), rates >= 0, has_exposure=False)
 
 
+@checked()
 def thesis_scenarios(data: MortalityData) -> dict[str, MortalityData]:
-    """The five 30-year futures after a shock in the data's last year. Usual years repeat those 31 years earlier."""
+    """The five 30-year futures after a shock in the data's last year. Usual years repeat those 31 years earlier.
+
+    Args:
+        data: At least 32 single years, with deaths at every age.
+    """
     values, known = improvements(data)
     if len(data.years) < 32 or data.grid.year_step != 1 or not known[..., -31:].all():
         raise MortorchError("the scenarios need deaths at every age in each of the last 32 years; group the ages")
@@ -68,15 +80,29 @@ class Impact(NamedTuple):
     counterfactual: Fitted
 
 
+@checked()
 def shock_impact(
-    model: Model, data: MortalityData, year: int, years_after: int = 0, window: int = 30, **options: Any
+    model: Model | Fitted | str,
+    data: MortalityData,
+    year: Count,
+    years_after: Natural = 0,
+    window: Count = 30,
+    **options: Any,
 ) -> Impact:
-    """Two fits to `window` years: with the shock `year` as observed, and with its best estimate.
+    """Two fits: with a shock year as observed, and with its best estimate from a fit to the years before.
 
-    Best estimates come from a fit to the years before. With `years_after`, both fits go on for that
-    many years of best estimates, so that the shock lies before the jump-off year.
+    Args:
+        model: The model or its name, as for `mortorch.fit`.
+        data: The observed deaths and exposures.
+        year: The shock year.
+        years_after: Both fits go on for so many years of best estimates, so that the shock lies before the jump-off
+            year.
+        window: The number of years of each fit.
+        **options: The keywords of `mortorch.fit`.
+
+    Returns:
+        The predictors `real` and `counterfactual`.
     """
-    check_count("years_after", years_after, 0)
     data, settings = data.select(years=(year - window + 1, year)), Options(**options)
     if set(data.last_years) != {year}:
         raise MortorchError(f"every population needs data for the shock year {year}")

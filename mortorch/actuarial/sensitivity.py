@@ -1,13 +1,14 @@
 """Gradients of a value: which rates, parameters and observed deaths drive it."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import Count, NonNegative, checked
 from mortorch.actuarial.history import past_rates, with_history
 from mortorch.actuarial.quantity import Quantity
 from mortorch.actuarial.valuation import value, years_needed
@@ -24,9 +25,16 @@ from mortorch.training.neural.fitted import FittedEnsemble
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity:
-    """The derivatives of `value` in the forecast's `rates`, the model's `parameters` and the observed `deaths`.
+    """The derivatives of a value.
 
-    The last goes through the fit, and is there for factor models that minimise a smooth loss.
+    Args:
+        value: The value.
+        forecast: The central forecast on which it was taken.
+        rates: The gradient in the forecast's rates, [population, age, year].
+        parameters: The gradient in each of the model's parameters.
+        deaths: The gradient in the observed deaths. It goes through the fit, and is there for factor models that
+            minimise a smooth loss.
+        data: The data that `deaths` belongs to.
     """
 
     value: float
@@ -36,10 +44,22 @@ class Sensitivity:
     deaths: Tensor | None = None
     data: MortalityData | None = None
 
+    @checked()
     def if_deaths_were(
-        self, factor: float, years: Range | None = None, ages: Range | None = None, populations: list[str] | None = None
+        self,
+        factor: NonNegative,
+        years: Range | None = None,
+        ages: Range | None = None,
+        populations: str | Sequence[str] | None = None,
     ) -> float:
-        """The change of the value, to first order, had the deaths in these cells been `factor` times as many."""
+        """The change of the value, to first order, had there been more or fewer deaths in some cells.
+
+        Args:
+            factor: The multiple of the observed deaths, such as 1.1.
+            years: The first and the last year of the cells; by default all.
+            ages: Their first and last age; by default all.
+            populations: Their populations; by default all.
+        """
         if self.deaths is None or self.data is None:
             raise MortorchError("only a factor model that minimises a smooth loss has a gradient in the deaths")
         return (factor - 1) * float(
@@ -62,17 +82,25 @@ class Sensitivity:
         return pd.concat(parts, names=["of"]).reset_index(0).reset_index(drop=True)
 
 
+@checked()
 def sensitivity(
     fitted: Fitted,
     target: Quantity | Callable[[Forecast], Tensor],
-    horizon: int = 30,
+    horizon: Count = 30,
     data: MortalityData | None = None,
     first_year: int | None = None,
 ) -> Sensitivity:
-    """The gradients of the sum of a quantity's values, or of any function of the forecast, without a refit.
+    """The gradients of a value in the rates, parameters and observed deaths, without a refit.
 
-    A quantity that starts before the forecast runs over the `past_rates` first. A function gets
-    those from `first_year` on. The gradients pass through fitted rates too.
+    A quantity that starts before the forecast runs over the `past_rates` first. The gradients pass
+    through fitted rates too.
+
+    Args:
+        fitted: The predictor.
+        target: A quantity, or any function of the forecast. Its values are summed.
+        horizon: The periods of the forecast.
+        data: What the forecast continues, as in `Fitted.forecast`.
+        first_year: For a function, the year from which it gets the `past_rates` in front of the forecast.
     """
 
     def total(fit: Fitted, forecast: Forecast) -> Tensor:

@@ -6,9 +6,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import Count, checked
 from mortorch.data import Grid, MortalityData
 from mortorch.data.weekly import WeeklyDeaths, weeks_in
-from mortorch.errors import MortorchError, check_count, counted, listing, warn
+from mortorch.errors import MortorchError, counted, listing, warn
 
 # The European Standard Population 2013 (Eurostat), per 100,000: ages 0, 1-4, 5-9, ..., 90-94 and 95+.
 _STANDARD = (
@@ -68,8 +69,14 @@ def _by_year(
     return grid.to_frame(complete[:, None], **{name: (values * shares).sum(1, keepdim=True)}).drop(columns="age")
 
 
+@checked()
 def standardised_rates(data: MortalityData, weights: Weights = None) -> pd.DataFrame:
-    """Age-standardised death rates by population and year, by default for the European Standard Population 2013."""
+    """Age-standardised death rates by population and year.
+
+    Args:
+        data: The observed deaths and exposures.
+        weights: A weight for each age; by default those of the European Standard Population 2013.
+    """
     return _by_year(data, "rate", data.rates, data.mask, data.mask.any(1), weights)
 
 
@@ -80,25 +87,44 @@ def improvements(data: MortalityData) -> tuple[Tensor, Tensor]:
     return torch.where(known, 1 - data.rates / torch.where(known, before, 1), 0), known
 
 
+@checked()
 def improvement_rates(data: MortalityData, weights: Weights = None) -> pd.DataFrame:
-    """Age-standardised improvement rates by population and year; negative where mortality rose."""
+    """Age-standardised improvement rates by population and year; negative where mortality rose.
+
+    Args:
+        data: The observed deaths and exposures.
+        weights: A weight for each age; by default those of the European Standard Population 2013.
+    """
     values, known = improvements(data)
     return _by_year(data, "improvement", values, known, known.any(1), weights)
 
 
-def worst_years(data: MortalityData, count: int = 10, weights: Weights = None) -> pd.DataFrame:
-    """Each population's years with the lowest improvement, the worst first."""
-    check_count("count", count)
+@checked()
+def worst_years(data: MortalityData, count: Count = 10, weights: Weights = None) -> pd.DataFrame:
+    """Each population's years with the lowest improvement, the worst first.
+
+    Args:
+        data: The observed deaths and exposures.
+        count: The number of years for each population.
+        weights: A weight for each age; by default those of the European Standard Population 2013.
+    """
     table = (
         improvement_rates(data, weights).sort_values(["population", "improvement"]).groupby("population").head(count)
     )
     return table.assign(rank=table.groupby("population").cumcount() + 1).reset_index(drop=True)
 
 
+@checked()
 def years_lost(data: MortalityData, year: int, weights: Weights = None) -> pd.DataFrame:
     """The years since the standardised rate was last as high as in `year`; 0 if it fell that year.
 
-    `at_least` marks a rate above all earlier ones in the data.
+    Args:
+        data: The observed deaths and exposures.
+        year: The year of the shock.
+        weights: A weight for each age; by default those of the European Standard Population 2013.
+
+    Returns:
+        A row for each population. `at_least` marks a rate above all earlier ones in the data.
     """
     rows = []
     for name, table in standardised_rates(data, weights).groupby("population", sort=False):
@@ -117,13 +143,18 @@ def years_lost(data: MortalityData, year: int, weights: Weights = None) -> pd.Da
     return pd.DataFrame(rows)
 
 
-def excess_deaths(weekly: WeeklyDeaths, year: int, baseline_years: int = 4) -> pd.DataFrame:
+@checked()
+def excess_deaths(weekly: WeeklyDeaths, year: int, baseline_years: Count = 4) -> pd.DataFrame:
     """Weekly deaths against their mean in the same week of the years before; week 52 stands in for a missing 53rd.
 
     `ratio` is the excess over the expected deaths, `cumulative_ratio` its running sum as in
     Schnürch (2022), and `ratio_to_date` the excess of all weeks so far over their expected deaths.
+
+    Args:
+        weekly: The weekly deaths, as `mortorch.read_weekly` gives them.
+        year: The year whose weeks are compared.
+        baseline_years: The number of years before it that give the expected deaths.
     """
-    check_count("baseline_years", baseline_years)
     grid = weekly.grid
     if year not in grid.years[baseline_years:]:
         raise MortorchError(

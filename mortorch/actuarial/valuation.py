@@ -1,25 +1,32 @@
 """Values a quantity on observed rates, a central forecast, its bounds or its sampled paths."""
 
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from mortorch._utils import limits
+from mortorch._utils.arguments import Key, Share, checked
 from mortorch._utils.randomness import derive_seed, stream
 from mortorch.actuarial.quantity import Quantity, age_position, periods_lacking, year_position
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, check_between, check_choice, counted, warn
+from mortorch.errors import MortorchError, counted, warn
 from mortorch.forecast import Forecast, sample_quantiles
+from mortorch.forecast.forecast import PathCount
 
 Source = Forecast | MortalityData
 _CELLS_AT_ONCE = 700_000  # a year of so many simulated rates stays in the processor's cache
 
 
 class Capital(NamedTuple):
-    """The mean of a value over sampled paths, its upper quantile, and their difference."""
+    """The capital that a value needs.
+
+    Args:
+        provision: The mean of the value over sampled paths.
+        value_at_risk: Its upper quantile.
+        scr: The solvency capital requirement: the value at risk less the provision.
+    """
 
     provision: float
     value_at_risk: float
@@ -72,18 +79,34 @@ def _finite(values: Tensor) -> Tensor:
     return values
 
 
+@checked()
 def value(quantity: Quantity, source: Source) -> Tensor:
     """On the central forecast or the observed rates: one differentiable value per population, or one in all.
 
     A year left open is the first one that is projected, or the last one that is observed.
+
+    Args:
+        quantity: What is valued, such as an `Annuity`.
+        source: A forecast, or observed data.
     """
     return _finite(quantity.evaluate(rates_for(quantity, source), source.grid))
 
 
-def value_paths(quantity: Quantity, forecast: Forecast, paths: int | None = None, seed: int | None = None) -> Tensor:
-    """[path, value]. Only the cells that are needed are kept, for a few hundred paths at a time."""
+@checked()
+def value_paths(
+    quantity: Quantity, forecast: Forecast, paths: PathCount | None = None, seed: int | None = None
+) -> Tensor:
+    """The values [path, value] on sampled paths.
+
+    Only the cells that are needed are kept, for a few hundred paths at a time.
+
+    Args:
+        quantity: What is valued, such as an `Annuity`.
+        forecast: The forecast.
+        paths: The number of sampled paths; by default the forecast's.
+        seed: The seed of the paths; by default the forecast's.
+    """
     paths, seed = forecast.paths if paths is None else paths, forecast.seed if seed is None else seed
-    limits.check_size("the number of paths", paths, limits.PATHS)
     ages, years = _positions(quantity, forecast)
     by_year = defaultdict(list)
     for cell, year in enumerate(years):
@@ -102,13 +125,22 @@ def value_paths(quantity: Quantity, forecast: Forecast, paths: int | None = None
     return _finite(torch.cat(parts))
 
 
-def value_table(quantity: Quantity, forecast: Source, method: str = "paths", paths: int | None = None) -> pd.DataFrame:
-    """The central value with an interval at the forecast's level, and the terms. Observed rates give no interval.
+@checked()
+def value_table(
+    quantity: Quantity,
+    forecast: Source,
+    method: Annotated[Literal["paths", "bounds"], Key("valuation.method")] = "paths",
+    paths: PathCount | None = None,
+) -> pd.DataFrame:
+    """The central value with an interval at the forecast's level, and the terms.
 
-    "paths" takes the quantiles over sampled paths, and adds their mean. "bounds" plugs in the rates'
-    bounds as Schnürch (2022) does; that treats all errors as one, so it is mostly wider.
+    Args:
+        quantity: What is valued, such as an `Annuity`.
+        forecast: A forecast, or observed data, which gives no interval.
+        method: "paths" takes the quantiles over sampled paths, and adds their mean. "bounds" plugs in the rates' bounds
+            as Schnürch (2022) does; that treats all errors as one, so it is mostly wider.
+        paths: The number of sampled paths; by default the forecast's.
     """
-    check_choice("valuation.method", method, ("paths", "bounds"))
     columns = {"value": value(quantity, forecast)}
     if isinstance(forecast, Forecast):
         columns |= _from_paths(quantity, forecast, paths) if method == "paths" else _from_bounds(quantity, forecast)
@@ -135,9 +167,26 @@ def _from_bounds(quantity: Quantity, forecast: Forecast) -> dict[str, Tensor]:
     return {"lower": lower, "upper": upper}
 
 
-def capital(quantity: Quantity, forecast: Forecast, paths: int | None = None, level: float = 0.995) -> Capital:
-    """Of the sum of the quantity's values, over the whole run-off as in Guibert et al. (2020), not over one year."""
-    check_between("the level of the value at risk", level, 0, 1)
+@checked()
+def capital(
+    quantity: Quantity,
+    forecast: Forecast,
+    paths: PathCount | None = None,
+    level: Annotated[Share, Key("valuation.capital_level")] = 0.995,
+) -> Capital:
+    """The capital for the sum of the quantity's values.
+
+    It covers the whole run-off, as in Guibert et al. (2020), and not one year.
+
+    Args:
+        quantity: What is valued, such as an `Annuity`.
+        forecast: The forecast.
+        paths: The number of sampled paths; by default the forecast's.
+        level: The level of the value at risk.
+
+    Returns:
+        The provision, the value at risk, and their difference as `scr`.
+    """
     if forecast.independence and (count := len(quantity.populations(forecast.grid))) > 1:
         warn(
             f"the {count} populations were simulated independently, though real ones move together, "

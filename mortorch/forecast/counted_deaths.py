@@ -10,8 +10,8 @@ import torch
 from torch import Generator, Tensor
 from torch.special import gammaincc, ndtr, ndtri
 
+from mortorch._utils.arguments import Share, checked
 from mortorch._utils.randomness import stream, uniform
-from mortorch.errors import check_between
 from mortorch.forecast.quantile_curve import QuantileCurve
 
 _NODES = 12
@@ -27,29 +27,49 @@ _TINY = 1e-300
 class DeathDistribution:
     """Deaths D ~ Poisson(`expected` exp(u)) in each cell, where the error u of the log rate follows `curve`.
 
-    `expected` is the exposure times the median rate, in any shape, and `curve.offsets` has that shape
-    after its knots. Deaths may be fractional, as the HMD's are; the formulas then interpolate.
+    Deaths may be fractional, as the HMD's are; the formulas then interpolate.
     Integrals over u are taken by Gauss-Hermite quadrature. Results carry no gradient.
+
+    Args:
+        expected: The exposure times the median rate, in any shape.
+        curve: The quantiles of u. Its offsets have the shape of `expected` after their knots.
     """
 
     expected: Tensor
     curve: QuantileCurve
 
     def cdf(self, deaths: Tensor) -> Tensor:
-        """P(D <= deaths)."""
+        """P(D <= deaths).
+
+        Args:
+            deaths: The deaths of each cell.
+        """
         return self._in_parts(DeathDistribution._cdf, deaths)
 
     def log_prob(self, deaths: Tensor) -> Tensor:
-        """log P(D = deaths), accurate far into the tails."""
+        """log P(D = deaths), accurate far into the tails.
+
+        Args:
+            deaths: The deaths of each cell.
+        """
         return self._in_parts(DeathDistribution._log_prob, deaths)
 
-    def quantile(self, probability: float) -> Tensor:
-        """The least whole number of deaths whose cdf reaches the probability."""
-        check_between("a probability", probability, 0, 1)
+    @checked()
+    def quantile(self, probability: Share) -> Tensor:
+        """The least whole number of deaths whose cdf reaches the probability.
+
+        Args:
+            probability: Above 0 and below 1.
+        """
         return self._in_parts(DeathDistribution._quantile, self.expected.new_tensor(probability))
 
     def pit(self, deaths: Tensor, generator: Generator | None = None) -> Tensor:
-        """The randomised probability integral transform, which is uniform if the distribution is right."""
+        """The randomised probability integral transform, which is uniform if the distribution is right.
+
+        Args:
+            deaths: The observed deaths of each cell.
+            generator: The stream that randomises it; by default a fixed one.
+        """
         below, at = self.cdf(deaths - 1), self.cdf(deaths)
         return torch.lerp(below, at, uniform(at.shape, generator or stream("pit"), at))
 
@@ -70,7 +90,9 @@ class DeathDistribution:
         expected, values = (cells.detach().double().expand(shape).flatten() for cells in (self.expected, values))
         offsets = self.curve.offsets.detach().double().expand(-1, *shape).reshape(len(scores), -1)
         pieces = zip(*(cells.split(_CELLS_AT_ONCE, -1) for cells in (expected, offsets, values)), strict=True)
-        parts = [function(DeathDistribution(mean, QuantileCurve(scores, knots)), given) for mean, knots, given in pieces]
+        parts = [
+            function(DeathDistribution(mean, QuantileCurve(scores, knots)), given) for mean, knots, given in pieces
+        ]
         return torch.cat(parts).view(shape)
 
     def _cdf(self, deaths: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,16 @@ import torch
 from torch import Tensor
 
 from mortorch._utils import limits
+from mortorch._utils.arguments import AtLeast, AtMost, Count, Share, checked
 from mortorch._utils.randomness import poisson, stream
 from mortorch.data.grid import Grid, OnGrid, Range
-from mortorch.errors import MortorchError, check_between, counted, listing, warn
+from mortorch.errors import MortorchError, counted, described, listing, warn
 from mortorch.forecast.counted_deaths import DeathDistribution
 from mortorch.forecast.quantile_curve import QuantileCurve, normal_scores
 
 Sampler = Callable[[int, int], Iterator[Tensor]]
 """Takes a number of paths and a seed; yields log rates [path, population, age] year by year."""
+PathCount = Annotated[int, AtLeast(1), AtMost(limits.PATHS)]
 
 _ABSURD_RATE = 10  # rates above 1 do occur at the oldest ages
 _ENOUGH_EXPOSURE = 10
@@ -26,30 +28,41 @@ _CURVE_LEVELS = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)
 _UNSTABLE = "the model is unstable on these data; try more years, fewer ages, a shorter horizon or a simpler model"
 
 
+@checked()
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast(OnGrid):
     """Central death rates [population, age, year], with quantiles and sampled paths.
 
-    `rate` is the median forecast. Each population is projected from its own `jump_off` year; its
-    cells up to that year hold fitted or observed rates and are left out of tables and scores.
-
     Paths are of underlying rates. So are their quantiles, which follow `quantile_curve` if there is
-    one, are log-normal if `log_std` is given, and otherwise come from `paths` sampled paths. If
-    `observed`, then `lower`, `upper` and `quantiles` are instead those of the rates that will be
-    observed when deaths are counted at `exposure`, the last one in the data. They can be 0.
+    one, are log-normal if `log_std` is given, and otherwise come from `paths` sampled paths.
 
-    `variances` splits the variance of the log rates by source, where a model can. `trained_until`
-    is the last year that the model has learned from. If the populations' paths are independent,
-    `independence` says how to link them. `checks` are the plausibility checks that failed.
+    Args:
+        grid: The populations, ages and years.
+        rate: The median forecast, [population, age, year].
+        jump_off: The year from which each population is projected. Its cells up to that year hold fitted or observed
+            rates, and are left out of tables and scores.
+        level: The probability between `lower` and `upper`.
+        log_std: The standard deviation of the log rates, shaped like `rate`.
+        sampler: Takes a number of paths and a seed, and yields log rates [path, population, age] year by year.
+        paths: How many paths are sampled where the caller names no number.
+        seed: The seed of those paths.
+        variances: The variance of the log rates by source, where a model can split it.
+        trained_until: The last year that the model has learned from.
+        quantile_curve: The quantiles of the log rates, where they are not log-normal.
+        exposure: The person-years at which deaths are counted; those of the data's last year.
+        observed: Whether `lower`, `upper` and `quantiles` are those of the rates that will be observed when deaths are
+            counted at `exposure`. Such bounds can be 0.
+        independence: If the populations' paths are independent, the advice on how to link them.
+        checks: The plausibility checks that failed.
     """
 
     grid: Grid
     rate: Tensor
     jump_off: tuple[int, ...]
-    level: float = 0.95
+    level: Share = 0.95
     log_std: Tensor | None = None
     sampler: Sampler | None = None
-    paths: int = 5000
+    paths: Count = 5000
     seed: int = 0
     variances: Mapping[str, Tensor] = field(default_factory=dict)
     trained_until: int | None = None
@@ -60,7 +73,6 @@ class Forecast(OnGrid):
     checks: tuple[Any, ...] = ()
 
     def __post_init__(self) -> None:
-        check_between("the interval level", self.level, 0, 1)
         self._check_finite("forecast", self.rate)
 
     def __repr__(self) -> str:
@@ -79,18 +91,22 @@ class Forecast(OnGrid):
 
     @property
     def projected(self) -> Tensor:
+        """The cells [population, age, year] after their population's jump-off."""
         return (self.lead > 0).expand_as(self.rate)
 
     @property
     def has_intervals(self) -> bool:
+        """Whether it has quantiles."""
         return any(source is not None for source in (self.quantile_curve, self.log_std, self.sampler))
 
     @property
     def lower(self) -> Tensor:
+        """The lower bound of the interval at `level`, [population, age, year]."""
         return self._bounds[0]
 
     @property
     def upper(self) -> Tensor:
+        """The upper bound of the interval at `level`, [population, age, year]."""
         return self._bounds[1]
 
     @cached_property
@@ -112,10 +128,13 @@ class Forecast(OnGrid):
     def _sampled_only(self) -> bool:
         return self.quantile_curve is None and self.log_std is None
 
-    def quantiles(self, probabilities: Sequence[float]) -> Tensor:
-        """Rates [probability, population, age, year]: those that will be observed, if `observed`."""
-        for probability in probabilities:
-            check_between("a probability", probability, 0, 1)
+    @checked()
+    def quantiles(self, probabilities: Sequence[Share]) -> Tensor:
+        """Rates [probability, population, age, year]: those that will be observed, if `observed`.
+
+        Args:
+            probabilities: Those of the quantiles, each above 0 and below 1.
+        """
         if self._sampled_only:
             result = self._sampled_quantiles(probabilities)
         else:
@@ -131,7 +150,9 @@ class Forecast(OnGrid):
             years = self.simulate_logs(self.paths, self.seed)
             if self._counts_deaths:
                 counts, exposures = stream(self.seed, "deaths"), self._exposure_for(None).unbind(-1)
-                years = (with_poisson_noise(log_rate, size, counts) for log_rate, size in zip(years, exposures, strict=False))
+                years = (
+                    with_poisson_noise(log_rate, size, counts) for log_rate, size in zip(years, exposures, strict=False)
+                )
             return torch.stack([sample_quantiles(year, probabilities).exp() for year in years], -1)
 
     def _observed_quantiles(self, probabilities: Sequence[float], underlying: Tensor) -> Tensor:
@@ -161,15 +182,29 @@ class Forecast(OnGrid):
             )
 
     def deaths(self, exposure: Tensor | float | None = None) -> DeathDistribution:
-        """The distribution of the deaths in each cell, at the forecast's exposure or at one of your own."""
+        """The distribution of the deaths in each cell.
+
+        Args:
+            exposure: Person-years that broadcast to [population, age, year]; by default the forecast's.
+        """
         return DeathDistribution(self.rate * self._exposure_for(exposure), self.curve)
 
-    def sample_deaths(self, paths: int, seed: int = 0, exposure: Tensor | float | None = None) -> Tensor:
-        """Deaths [path, population, age, year], counted on top of the rates of `sample`."""
+    def sample_deaths(self, paths: PathCount, seed: int = 0, exposure: Tensor | float | None = None) -> Tensor:
+        """Deaths [path, population, age, year], counted on top of the rates of `sample`.
+
+        Args:
+            paths: The number of sampled paths.
+            seed: The seed of the paths and of the counts.
+            exposure: Person-years that broadcast to [population, age, year]; by default the forecast's.
+        """
         return poisson(self.sample(paths, seed) * self._exposure_for(exposure), stream(seed, "deaths"))
 
     def for_observed(self, exposure: Tensor | float | None = None) -> Self:
-        """With bounds for the rates that will be observed, at the forecast's exposure or at one of your own."""
+        """With bounds for the rates that will be observed.
+
+        Args:
+            exposure: Person-years that broadcast to [population, age, year]; by default the forecast's.
+        """
         curve = self.quantile_curve
         if curve is not None and exposure is not None:
             curve = replace(curve, observed_offsets=None)
@@ -182,7 +217,10 @@ class Forecast(OnGrid):
     def _exposure_for(self, given: Tensor | float | None) -> Tensor:
         if given is None and self.exposure is None:
             raise MortorchError("this forecast comes from rates alone; give the exposure at which to count deaths")
-        exposure = torch.as_tensor(self.exposure if given is None else given, device=self.rate.device).to(self.rate)
+        try:  # lists and arrays of any depth are welcome, so no annotation can say what is right
+            exposure = torch.as_tensor(self.exposure if given is None else given, device=self.rate.device).to(self.rate)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise MortorchError(f"exposure must be a number or a tensor, not {described(given)}") from error
         if not (exposure.isfinite() & (exposure >= 0)).all():
             raise MortorchError("an exposure must be finite and not negative")
         try:
@@ -192,30 +230,57 @@ class Forecast(OnGrid):
                 f"an exposure of shape {tuple(exposure.shape)} does not fit [population, age, year] = {self.grid.shape}"
             ) from None
 
-    def simulate(self, paths: int, seed: int = 0) -> Iterator[Tensor]:
-        """Sampled rates [path, population, age], one year at a time to bound memory."""
+    def simulate(self, paths: PathCount, seed: int = 0) -> Iterator[Tensor]:
+        """Sampled rates [path, population, age], one year at a time to bound memory.
+
+        Args:
+            paths: The number of sampled paths.
+            seed: The seed of the paths.
+        """
         return (log_rate.exp() for log_rate in self.simulate_logs(paths, seed))
 
-    def simulate_logs(self, paths: int, seed: int = 0) -> Iterator[Tensor]:
+    @checked()
+    def simulate_logs(self, paths: PathCount, seed: int = 0) -> Iterator[Tensor]:
+        """Sampled log rates [path, population, age], one year at a time.
+
+        Args:
+            paths: The number of sampled paths.
+            seed: The seed of the paths.
+        """
         if self.sampler is None:
             raise MortorchError("this forecast has no intervals or paths; fit it with intervals")
         self._check_paths(paths, self.rate[..., 0].numel())
         return self.sampler(paths, seed)
 
-    def sample(self, paths: int, seed: int = 0) -> Tensor:
-        """Sampled rates [path, population, age, year]."""
+    @checked()
+    def sample(self, paths: PathCount, seed: int = 0) -> Tensor:
+        """Sampled rates [path, population, age, year].
+
+        Args:
+            paths: The number of sampled paths.
+            seed: The seed of the paths.
+        """
         self._check_paths(paths, self.rate.numel())
         return torch.stack(list(self.simulate(paths, seed)), -1)
 
+    @checked()
     def select(
         self,
-        populations: Sequence[str] | None = None,
-        countries: Sequence[str] | None = None,
-        sexes: Sequence[str] | None = None,
+        populations: str | Sequence[str] | None = None,
+        countries: str | Sequence[str] | None = None,
+        sexes: str | Sequence[str | None] | None = None,
         ages: Range | None = None,
         years: Range | None = None,
     ) -> Self:
-        """A part of the forecast, with the same sampled paths."""
+        """A part of the forecast, with the same sampled paths. None keeps a whole axis.
+
+        Args:
+            populations: Their names, in the order that is wanted.
+            countries: The countries whose populations are kept.
+            sexes: The sexes whose populations are kept.
+            ages: The first and the last age.
+            years: The first and the last year.
+        """
         grid, index = self.grid.locate(populations, countries, sexes, ages, years)
         if grid == self.grid:
             return self
@@ -247,13 +312,18 @@ class Forecast(OnGrid):
         return self.grid.to_frame(self.projected, rate=self.rate, **bounds)
 
     def warn_of_absurd(self, what: str, rate: Tensor) -> None:
+        """Warns of projected death rates that no population has.
+
+        Args:
+            what: What the warning calls the rates.
+            rate: The rates [population, age, year].
+        """
         absurd = (rate > _ABSURD_RATE) & self.projected
         if absurd.any():
             cells = f"{counted(int(absurd.sum()), 'cell')} (first: {self.place(absurd)})"
             warn(f"the {what} exceeds a death rate of {_ABSURD_RATE} in {cells}: {_UNSTABLE}")
 
     def _check_paths(self, paths: int, cells: int) -> None:
-        limits.check_size("the number of paths", paths, limits.PATHS)
         remedy = "; use fewer paths or populations"
         limits.check_limit("paths times cells", paths * cells, limits.SIMULATED_CELLS, remedy)
 
@@ -265,7 +335,15 @@ class Forecast(OnGrid):
 
 
 def sample_quantiles(draws: Tensor, probabilities: Sequence[float]) -> Tensor:
-    """Order statistics along the first axis. `torch.quantile` refuses large inputs."""
+    """Order statistics along the first axis. `torch.quantile` refuses large inputs.
+
+    Args:
+        draws: The sample, [draw, ...].
+        probabilities: Those of the quantiles.
+
+    Returns:
+        The quantiles [probability, ...].
+    """
     count = len(draws)
     ranks = [min(max(round(probability * (count + 1)), 1), count) for probability in probabilities]
     along_last = draws.movedim(0, -1).contiguous()

@@ -38,7 +38,9 @@ def with_pit(errors: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
 
 def effect_tables(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     return {
-        name: table for name, table in tables.items() if list(table.columns[2:3]) == ["value"] and table.columns[1] in _AXES
+        name: table
+        for name, table in tables.items()
+        if list(table.columns[2:3]) == ["value"] and table.columns[1] in _AXES
     }
 
 

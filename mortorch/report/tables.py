@@ -12,7 +12,11 @@ __all__ = ["beside_published", "number", "to_csv", "to_latex", "to_markdown", "t
 
 
 def to_text(table: pd.DataFrame) -> str:
-    """Without its empty columns, and with its notes below it."""
+    """Without its empty columns, and with its notes below it.
+
+    Args:
+        table: Any table.
+    """
     text = without_empty_columns(table).map(number).to_string(index=False)
     return "\n".join([text, *table.attrs.get("notes", ())])
 
@@ -20,7 +24,13 @@ def to_text(table: pd.DataFrame) -> str:
 def beside_published(
     ours: pd.DataFrame, published: Mapping[str, Mapping[str, Any]], key: str = "model"
 ) -> pd.DataFrame:
-    """Each row of `ours`, by its index, followed by the published one where there is one."""
+    """Each row of `ours`, by its index, followed by the published one where there is one.
+
+    Args:
+        ours: The project's figures, indexed by name.
+        published: The published figures by name and column.
+        key: The heading of the column of names.
+    """
     rows = []
     for name, row in zip(ours.index, ours.to_dict("records"), strict=True):
         rows.append({key: name, "source": "ours", **row})

@@ -31,7 +31,8 @@ def test_against_a_fine_sum_over_the_underlying_rate(expected, spread):
     deaths = (expected * (scores * spread).exp() + scores * expected**0.5).round().clamp(min=0)
     ours = lognormal([expected] * 5, spread)
     cdf, mass = (
-        by_brute_force(function, deaths, expected, lambda z: spread * z) for function in (stats.poisson.cdf, stats.poisson.pmf)
+        by_brute_force(function, deaths, expected, lambda z: spread * z)
+        for function in (stats.poisson.cdf, stats.poisson.pmf)
     )
     close(ours.cdf(deaths), cdf, 3e-4)
     close(ours.log_prob(deaths), np.log(mass), 1e-3)

@@ -3,16 +3,18 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Annotated
 
 import pandas as pd
 import torch
 from torch import Tensor
 
 from mortorch._utils import limits
+from mortorch._utils.arguments import NonNegative, Wanted, check_argument
 from mortorch._utils.randomness import stream, uniform
 from mortorch.actuarial.adjust.derived_forecast import derived_forecast
 from mortorch.data import Grid, MortalityData
-from mortorch.errors import MortorchError, by_number, check_type, counted, listing, warn
+from mortorch.errors import MortorchError, by_number, counted, listing, warn
 from mortorch.forecast import Forecast
 
 DEFAULT_SPREAD = 0.25
@@ -27,15 +29,24 @@ def credibility_table(
     the observed rates of the reference in `past`. Before they are seen, the factor is gamma with mean 1
     and standard deviation `spread`. Afterwards it is gamma with the mean Z D / X + 1 - Z, where the
     credibility is Z = X / (X + 1 / spread^2). This is Buhlmann and Straub's estimate, which Hardy and
-    Panjer (1998) apply to mortality. A spread of 0 gives no credibility, and `inf` full credibility.
+    Panjer (1998) apply to mortality. Years after the forecast's jump-off are not used.
 
-    Years after the forecast's jump-off are not used. The columns are population, reference, first_year,
-    last_year, deaths, expected, ratio, credibility, factor, and the factor's lower and upper bound.
+    Args:
+        forecast: That of the references.
+        portfolio: The deaths and exposures of the portfolio, as `mortorch.read` gives them.
+        past: The observed years behind the forecast.
+        spread: The standard deviation of the factor before the deaths are seen. 0 gives no credibility, and `inf` full
+            credibility.
+
+    Returns:
+        The columns population, reference, first_year, last_year, deaths, expected, ratio, credibility, factor, and the
+        factor's lower and upper bound.
     """
-    if isinstance(spread, bool) or not isinstance(spread, int | float) or not spread >= 0:
-        raise MortorchError(f"the spread of the factor must be a number of at least 0, or inf, not {spread!r}")
+    check_argument("forecast", forecast, Forecast)
     for name, data in (("the portfolio", portfolio), ("past", past)):
-        check_type(name, data, MortalityData, "MortalityData, as mortorch.read gives")
+        check_argument(name, data, Annotated[MortalityData, Wanted("MortalityData, as mortorch.read gives")])
+    if spread != math.inf:  # which `checked` would refuse
+        check_argument("adjust.spread", spread, Annotated[NonNegative, Wanted("a number of at least 0, or inf")])
     if not portfolio.has_exposure:
         raise MortorchError("credibility rests on the number of deaths, but the portfolio has rates only")
     rows = _references(portfolio.grid, forecast.grid)
@@ -51,7 +62,10 @@ def credibility_table(
             f"{_extent(past.grid, jump_off)}; forecast from data that includes the portfolio's ages and years"
         )
         raise MortorchError(f"{portfolio.populations[row]} has no deaths to compare with {reference}: {cause}")
-    years = [[year for year, used in zip(portfolio.years, by_year, strict=True) if used] for by_year in usable.any(1).tolist()]
+    years = [
+        [year for year, used in zip(portfolio.years, by_year, strict=True) if used]
+        for by_year in usable.any(1).tolist()
+    ]
     credibility, ratio = expected / (expected + prior), deaths / expected
     numbers = {"deaths": deaths, "expected": expected, "ratio": ratio, "credibility": credibility}
     table = pd.DataFrame(
@@ -76,6 +90,13 @@ def scale_to_portfolio(
 
     A factor holds at all ages and in all years. Each path draws a factor of its own, so that
     intervals and capital hold its uncertainty.
+
+    Args:
+        forecast: That of the references.
+        portfolio: The deaths and exposures of the portfolio, as `mortorch.read` gives them.
+        past: The observed years behind the forecast.
+        spread: The standard deviation of the factor before the deaths are seen. 0 gives no credibility, and `inf` full
+            credibility.
     """
     table = credibility_table(forecast, portfolio, past, spread)
     rows = [forecast.populations.index(name) for name in table["reference"]]
@@ -110,7 +131,9 @@ def _references(portfolio: Grid, forecast: Grid) -> list[int]:
     """For each population, the forecast's row of the same name, or else its only one of that sex."""
     rows = []
     for name, sex in zip(portfolio.populations, portfolio.sexes, strict=True):
-        alike = [row for row, forecast_sex in enumerate(forecast.sexes) if (forecast_sex or "total") == (sex or "total")]
+        alike = [
+            row for row, forecast_sex in enumerate(forecast.sexes) if (forecast_sex or "total") == (sex or "total")
+        ]
         if name in forecast.populations:
             alike = [forecast.populations.index(name)]
         elif len(forecast.populations) == 1 and None in (sex, forecast.sexes[0]):

@@ -3,18 +3,20 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
+from typing import Annotated
 
 import pandas as pd
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import Count, Key, checked
 from mortorch.actuarial.adjust.base_table import ANY_SEX, BaseTable, read_base_table
 from mortorch.actuarial.adjust.derived_forecast import derived_forecast
 from mortorch.actuarial.history import has_fitted_rates, matching_past, observed_past, past_rates
 from mortorch.actuarial.quantity import age_position, year_position
 from mortorch.actuarial.tables.probabilities import dying_within
 from mortorch.data import Grid, MortalityData
-from mortorch.errors import MortorchError, check_count, listing, warn
+from mortorch.errors import MortorchError, listing, warn
 from mortorch.forecast import Forecast
 from mortorch.training.fitted import Fitted
 
@@ -22,20 +24,28 @@ _ALMOST_CERTAIN = 0.9999  # no finite rate belongs to a probability of 1
 _SMOOTHING_AGES = 5.0  # the standard deviation of the kernel that smooths observed rates
 
 
+@checked()
 def apply_improvements(
-    forecast: Forecast, base: BaseTable, year: int, past: Fitted | MortalityData | None = None
+    forecast: Forecast,
+    base: BaseTable,
+    year: Annotated[Count, Key("adjust.year")],
+    past: Fitted | MortalityData | None = None,
 ) -> Forecast:
-    """The table `base` of the calendar year `year`, improved as the forecast improves.
+    """A base table, improved as the forecast improves.
 
-    q(x, t) = base(x) q_forecast(x, t) / q_forecast(x, year), in the central forecast and in each
-    path. `base` is a file or a DataFrame with the columns age and qx, with or without sex, or with the
-    columns age, female and male. The result has its ages, and the forecast's populations. A table that
-    ends with q = 1 gives an open last age.
+    q(x, t) = base(x) q_forecast(x, t) / q_forecast(x, year), in the central forecast and in each path.
 
-    A base year before the forecast needs `past`: a fit, whose fitted rates of that year are used, or
-    observed data, whose distance from the forecast is smoothed over the ages.
+    Args:
+        forecast: The forecast whose improvements are applied.
+        base: A file or a DataFrame with the columns age and qx, with or without sex, or with the columns age, female
+            and male. A table that ends with q = 1 gives an open last age.
+        year: The calendar year of the base table.
+        past: Needed for a base year before the forecast: a fit, whose fitted rates of that year are used, or observed
+            data, whose distance from the forecast is smoothed over the ages.
+
+    Returns:
+        A forecast with the ages of the table, and the populations of `forecast`.
     """
-    check_count("the year of the base table", year)
     table = read_base_table(base)
     forecast = forecast.select(populations=_populations_with_table(forecast.grid, table))
     is_certain = (table == 1).all(axis=1)
@@ -98,7 +108,10 @@ def _nearest_groups(grid: Grid, improving: list[int], ages: tuple[int, ...]) -> 
         )
     for lacking, nearest in zip(beyond, (first, last), strict=True):
         if lacking:
-            warn(f"the forecast lacks the base table's ages {lacking[0]} to {lacking[-1]}; they improve as age {nearest} does")
+            warn(
+                f"the forecast lacks the base table's ages {lacking[0]} to {lacking[-1]}; "
+                f"they improve as age {nearest} does"
+            )
     return [age_position(grid, max(min(age, last), first)) for age in ages]
 
 
@@ -118,7 +131,9 @@ def _past_rates_in(year: int, forecast: Forecast, past: Fitted | MortalityData |
             f"the base table is of {year}, but the past rates cover {data.years[0]} to {data.years[-1]}"
         )
     position = year_position(data.grid, year)
-    deaths, exposure = ((counts * data.mask)[..., position].to(forecast.rate) for counts in (data.deaths, data.exposure))
+    deaths, exposure = (
+        (counts * data.mask)[..., position].to(forecast.rate) for counts in (data.deaths, data.exposure)
+    )
     if is_fitted and data.mask[..., position].all():
         return deaths / exposure
     # A single age's observed rate is too noisy to divide by.

@@ -2,29 +2,34 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import Wanted, checked
 from mortorch.actuarial.quantity import AtAge, Combination
 from mortorch.data import Grid
 from mortorch.data.grid import Range, check_range
-from mortorch.errors import check_type
 
 
+@checked()
 @dataclass(frozen=True)
 class ByAge(Combination):
-    """The `quantity` at every age of `ages`, [first, last], in place of its own age.
+    """A quantity at every age of a range, in place of its own age.
 
     There is one value for each population and age, with the ages of a population next to each other.
+
+    Args:
+        quantity: A contract or a life expectancy.
+        ages: The first and the last age.
     """
 
-    quantity: AtAge
+    quantity: Annotated[AtAge, Wanted("a contract or a life expectancy")]
     ages: Range
 
     def __post_init__(self) -> None:
-        check_type("what is valued by age", self.quantity, AtAge, "a contract or a life expectancy")
+        super().__post_init__()
         check_range("the ages", self.ages)
 
     @cached_property

@@ -5,67 +5,70 @@ A year's survival probability is exp(-m).
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from mortorch._utils import limits
+from mortorch._utils.arguments import AtLeast, AtMost, Between, Count, Natural, Wanted, checked
 from mortorch._utils.randomness import binomial
-from mortorch.actuarial.quantity import AtAge, Cell, age_position, basis, percent, require_open_age
+from mortorch.actuarial.quantity import QUANTITY_KEY, AtAge, Cell, age_position, basis, percent, require_open_age
 from mortorch.data import Grid
-from mortorch.errors import MortorchError, check_between, check_count, check_type, counted
+from mortorch.errors import MortorchError, counted
 
-Interest = float | Sequence[float] | Tensor
+Interest = Annotated[float | Sequence[float] | Tensor, Wanted("a rate or a list of spot rates")]
+Age = Annotated[int, AtLeast(0), AtMost(limits.AGE - 1)]
 _ALL_DIE = 1000.0  # a rate at which exp(-m) is 0
 _DAYS = 366
 _PERIODS = {1: "year", 2: "half-year", 4: "quarter", 12: "month", 52: "week"}
+_Frequency = Annotated[Count, AtMost(_DAYS), Wanted(f"a whole number of payments a year from 1 to {_DAYS}")]
+_Indexation = Annotated[float, Between(-1, 1), Wanted("a number above -1 and below 1, where 0.02 is 2% a year")]
 
 
-def check_age(name: str, age: int) -> None:
-    check_count(name, age, 0)
-    limits.check_limit(name, age, limits.AGE - 1)
-
-
+@checked(QUANTITY_KEY)
 @dataclass(frozen=True)
 class Contract(AtAge):
-    """Issued at the start of `year` to a life aged `age`, for `term` years or, with None, for life.
+    """A contract on one life. Its values are per life.
 
-    `interest` is a flat rate, or the yearly spot rates for maturities of 1, 2, ... years. With
-    `cohort=False` all rates come from the year of issue. For life, the rate at which the open age
-    is reached holds from then on, and nobody outlives age 150.
+    For life, the rate at which the open age is reached holds from then on, and nobody outlives age 150.
 
-    Values are per life. With `lives`, sampled values are those of so many lives in each population,
-    who die by chance; without it, the portfolio is taken as so large that chance evens out.
+    Args:
+        age: The age at issue.
+        term: The years for which it runs; None is for life.
+        year: The year at whose start it is issued; by default the first projected, or the last observed one.
+        interest: A flat rate, where 0.01 is 1%, or the yearly spot rates for maturities of 1, 2, ... years.
+        cohort: Whether the rates follow the life through the years. If not, all come from the year of issue.
+        lives: So many lives in each population die by chance in sampled values. With None, chance evens out.
     """
 
-    age: int = 65
-    term: int | None = None
-    year: int | None = None
+    age: Age = 65
+    term: Annotated[Count, AtMost(limits.AGE)] | None = None
+    year: Count | None = None
     interest: Interest = 0.0
     cohort: bool = True
-    lives: int | None = None
-
-    def __post_init__(self) -> None:
-        check_age("the age", self.age)
-        check_type("cohort", self.cohort, int, "true or false")
-        if self.term is not None:
-            limits.check_size("the term", self.term, limits.AGE)
-        if self.year is not None:
-            check_count("the year", self.year)
-        if self.lives is not None:
-            check_count("the number of lives", self.lives)
+    lives: Count | None = None
 
     def duration(self, age: int) -> int:
-        """The years from issue for which a life of this age is followed."""
+        """The years from issue for which a life of this age is followed.
+
+        Args:
+            age: The life's age at issue.
+        """
         return self.term or limits.AGE - age
 
     def cells(self, grid: Grid, first_year: int) -> list[Cell]:
         return self.cells_of(self.age, grid, first_year)
 
     def cells_of(self, age: int, grid: Grid, first_year: int) -> list[Cell]:
-        """Those that a life of this age passes through."""
+        """Those that a life of this age passes through.
+
+        Args:
+            age: The life's age at issue.
+            grid: The populations, ages and years of the rates.
+            first_year: The year that stands in for one that the user left open.
+        """
         if self.term is None:
             require_open_age(grid, "a contract for life")
         year, duration = self.year or first_year, range(self.duration(age))
@@ -88,12 +91,20 @@ class Contract(AtAge):
         return torch.stack(experienced, -1)
 
     def survival(self, rates: Tensor) -> Tensor:
-        """To the end of each year of the contract."""
+        """The probability [..., population, year] of surviving to the end of each year of the contract.
+
+        Args:
+            rates: Death rates [..., population, cell], for the quantity's `cells`.
+        """
         survival = (-rates.cumsum(-1)).exp()
         return survival if self.term else pad(survival[..., :-1], (0, 1))
 
     def discount(self, like: Tensor) -> Tensor:
-        """From the end of each year, for as many years as the last axis of `like` has."""
+        """The discount factors [year] from the end of each year.
+
+        Args:
+            like: Gives the number of years by its last axis, and the type and device.
+        """
         count = like.shape[-1]
         try:
             spot = torch.as_tensor(self.interest, dtype=like.dtype, device=like.device)
@@ -109,7 +120,11 @@ class Contract(AtAge):
         return (1 + (spot[:count] if spot.dim() else spot)) ** -maturity
 
     def survival_and_discount(self, rates: Tensor) -> tuple[Tensor, Tensor]:
-        """To the end of each year of the contract."""
+        """Both `survival` and `discount`, to the end of each year of the contract.
+
+        Args:
+            rates: Death rates [..., population, cell], for the quantity's `cells`.
+        """
         return self.survival(rates), self.discount(rates)
 
     def terms(self, grid: Grid, first_year: int) -> dict[str, Any]:
@@ -141,37 +156,48 @@ class Contract(AtAge):
         return f"a contract {self.describe_term()}"
 
     def describe_lives(self, ages: str) -> str:
+        """Who is insured.
+
+        Args:
+            ages: The words for the age, such as "55 to 90".
+        """
         return f"a person aged {ages}"
 
     def describe_term(self) -> str:
+        """How long it runs."""
         return f"for at most {counted(self.term, 'year')}" if self.term else "for life"
 
     def _spot_rates(self) -> float | list[float]:
         return torch.as_tensor(self.interest, dtype=torch.float64, device="cpu").tolist()
 
 
+@checked(QUANTITY_KEY)
 @dataclass(frozen=True)
 class Annuity(Contract):
-    """Pays 1 a year while the life survives: at the end of each year or, if `due`, at its start.
+    """Pays 1 a year while the life survives.
 
-    `frequency` splits a year's payment into equal instalments, such as 12 monthly ones. Deaths are
-    then spread evenly over each year. Nothing is paid in the first `deferral` years, and `term` counts
-    the years after them. The first year of payments brings 1, and each later one `indexation` more.
+    Args:
+        age: The age at issue.
+        term: The years for which it runs; None is for life.
+        year: The year at whose start it is issued; by default the first projected, or the last observed one.
+        interest: A flat rate, where 0.01 is 1%, or the yearly spot rates for maturities of 1, 2, ... years.
+        cohort: Whether the rates follow the life through the years. If not, all come from the year of issue.
+        lives: So many lives in each population die by chance in sampled values. With None, chance evens out.
+        due: Whether it pays at the start of each period, and not at its end.
+        deferral: The first years, in which nothing is paid. `term` counts the years after them.
+        frequency: The equal instalments of a year's payment, such as 12. Deaths are spread evenly over a year.
+        indexation: The yearly rise of the payments after their first year, where 0.02 is 2%.
     """
 
     _: KW_ONLY
     due: bool = False
-    deferral: int = 0
-    frequency: int = 1
-    indexation: float = 0.0
+    deferral: Natural = 0
+    frequency: _Frequency = 1
+    indexation: _Indexation = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_type("due", self.due, bool, "true or false")
-        check_count("the deferral", self.deferral, 0)
         limits.check_limit("the age after the deferral", self.age + self.deferral, limits.AGE - 1)
-        limits.check_size("the frequency, or payments a year,", self.frequency, _DAYS)
-        check_between("the indexation, where 0.02 is 2% a year,", self.indexation, -1, 1)
 
     def duration(self, age: int) -> int:
         return self.deferral + self.term if self.term else super().duration(age)
@@ -180,9 +206,12 @@ class Annuity(Contract):
         return self.present_value(self.survival(rates))
 
     def present_value(self, in_force: Tensor) -> Tensor:
-        """`in_force` [..., year] is the expected share of the full payment at the end of each year; at issue it is 1.
+        """The value at issue of payments that are in force with these shares.
 
-        Within a year that share falls along a straight line, and the force of interest is constant.
+        Within a year the share falls along a straight line, and the force of interest is constant.
+
+        Args:
+            in_force: The expected share [..., year] of the full payment at the end of each year; at issue it is 1.
         """
         discount = pad(self.discount(in_force), (1, 0), value=1.0)[:, None]
         paid_years = in_force.new_tensor(range(-self.deferral, in_force.shape[-1] - self.deferral))[:, None]
@@ -206,9 +235,19 @@ class Annuity(Contract):
         )
 
 
+@checked(QUANTITY_KEY)
 @dataclass(frozen=True)
 class Assurance(Contract):
-    """Pays 1 at the end of the year of death."""
+    """Pays 1 at the end of the year of death.
+
+    Args:
+        age: The age at issue.
+        term: The years for which it runs; None is for life.
+        year: The year at whose start it is issued; by default the first projected, or the last observed one.
+        interest: A flat rate, where 0.01 is 1%, or the yearly spot rates for maturities of 1, 2, ... years.
+        cohort: Whether the rates follow the life through the years. If not, all come from the year of issue.
+        lives: So many lives in each population die by chance in sampled values. With None, chance evens out.
+    """
 
     def evaluate(self, rates: Tensor, grid: Grid) -> Tensor:
         survival, discount = self.survival_and_discount(rates)

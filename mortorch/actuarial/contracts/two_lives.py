@@ -1,46 +1,58 @@
 """Annuities on two lives, which die independently at given rates."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
+from mortorch._utils.arguments import AtMost, NonNegative, Wanted, checked
 from mortorch._utils.randomness import binomial
-from mortorch.actuarial.contracts.single_life import Annuity, check_age
-from mortorch.actuarial.quantity import Cell, percent
+from mortorch.actuarial.contracts.single_life import Age, Annuity
+from mortorch.actuarial.quantity import QUANTITY_KEY, Cell, percent
 from mortorch.data import Grid
 from mortorch.data.grid import SEXES, population_name
-from mortorch.errors import MortorchError, check_choice, check_type, counted, listing
+from mortorch.errors import MortorchError, counted, listing
+
+_SurvivorShare = Annotated[NonNegative, AtMost(1), Wanted("a number from 0 to 1, where 0.6 is 60%")]
 
 
+@checked(QUANTITY_KEY)
 @dataclass(frozen=True)
 class TwoLifeAnnuity(Annuity):
-    """An `Annuity` that pays in full while two lives, aged `age` and `second_age`, are both alive.
+    """An `Annuity` that pays in full while two lives are both alive.
 
-    `status` says what follows the first death. "joint" pays nothing more. "last_survivor" pays
-    `survivor_share` to whoever is left. "spouse" pays the first life in full until its death, and
-    then `survivor_share` to the second.
-
-    `first` and `second` name the lives' populations, or two sexes, which are paired in each country.
-    Without them, both lives belong to the same population, for each one in turn. `lives` counts couples.
+    Args:
+        age: The first life's age at issue.
+        term: The years for which it runs; None is for life.
+        year: The year at whose start it is issued; by default the first projected, or the last observed one.
+        interest: A flat rate, where 0.01 is 1%, or the yearly spot rates for maturities of 1, 2, ... years.
+        cohort: Whether the rates follow the life through the years. If not, all come from the year of issue.
+        lives: So many couples die by chance in sampled values. With None, chance evens out.
+        due: Whether it pays at the start of each period, and not at its end.
+        deferral: The first years, in which nothing is paid. `term` counts the years after them.
+        frequency: The equal instalments of a year's payment, such as 12. Deaths are spread evenly over a year.
+        indexation: The yearly rise of the payments after their first year, where 0.02 is 2%.
+        second_age: The second life's age at issue; by default that of the first.
+        first: The first life's population, or a sex, which is paired with `second` in each country. Without it, both
+            lives belong to the same population, for each one in turn.
+        second: The second life's population or sex.
+        status: What follows the first death. "joint" pays nothing more. "last_survivor" pays `survivor_share` to
+            whoever is left. "spouse" pays the first life in full until its death, and then `survivor_share` to the
+            second.
+        survivor_share: The share of the payment that goes on, where 0.6 is 60%.
     """
 
     _: KW_ONLY
-    second_age: int | None = None
+    second_age: Age | None = None
     first: str | None = None
     second: str | None = None
-    status: str = "last_survivor"
-    survivor_share: float = 1.0
+    status: Literal["joint", "last_survivor", "spouse"] = "last_survivor"
+    survivor_share: _SurvivorShare = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_age("the second age", self.ages[1])
-        check_choice("the status", self.status, ("joint", "last_survivor", "spouse"))
-        check_type("survivor_share", self.survivor_share, int | float, "a number")
-        if not 0 <= self.survivor_share <= 1:
-            raise MortorchError(f"survivor_share lies between 0 and 1, where 0.6 is 60%, unlike {self.survivor_share}")
         if self.status == "joint" and self.survivor_share != 1:
             raise MortorchError("status=joint pays a survivor nothing; survivor_share needs last_survivor or spouse")
         if (self.first is None) != (self.second is None):
@@ -48,20 +60,31 @@ class TwoLifeAnnuity(Annuity):
 
     @property
     def ages(self) -> tuple[int, int]:
+        """Those of both lives at issue."""
         return self.age, self.age if self.second_age is None else self.second_age
 
     def at_age(self, age: int) -> Self:
-        """The second life stays as much older or younger."""
+        """The second life stays as much older or younger.
+
+        Args:
+            age: The first life's age.
+        """
         return self.with_arguments(age=age, second_age=self.ages[1] + age - self.age)
 
     def couples(self, grid: Grid) -> list[tuple[str, str]]:
-        """The populations of the first and the second life, for each value."""
+        """The populations of the first and the second life, for each value.
+
+        Args:
+            grid: The populations, ages and years of the rates.
+        """
         if self.first is None or self.second is None:
             return [(name, name) for name in grid.populations]
         couples = [(self.first, self.second)]
         if self.first in SEXES and self.second in SEXES:
             countries = dict.fromkeys(grid.countries)
-            couples = [(population_name(country, self.first), population_name(country, self.second)) for country in countries]
+            couples = [
+                (population_name(country, self.first), population_name(country, self.second)) for country in countries
+            ]
         if missing := [name for couple in couples for name in couple if name not in grid.populations]:
             raise MortorchError(
                 f"a life belongs to {missing[0]}, but there are only {listing(grid.populations)}; set first and second "

@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from mortorch._utils.arguments import checked
 from mortorch.actuarial.export.spreadsheet import Sheet, write_sheets
 from mortorch.actuarial.tables.closing import OldAges
 from mortorch.actuarial.tables.expectancy_table import life_expectancy_table
@@ -12,28 +14,36 @@ from mortorch.actuarial.tables.probabilities import generational_table, improvem
 from mortorch.data import Grid, MortalityData
 from mortorch.errors import MortorchError, warn
 from mortorch.forecast import Forecast
+from mortorch.forecast.forecast import PathCount
 from mortorch.version import __version__
 
 _PROBABILITY, _PERCENT, _AMOUNT = "0.000000", "0.00%", "#,##0.0000"
 _TERMS_IN_PERCENT = ("interest", "indexation")
 
 
+@checked()
 def write_workbook(
     path: str | Path,
     forecast: Forecast,
     past: MortalityData | None = None,
     valuation: pd.DataFrame | None = None,
-    about: Mapping[str, str] | None = None,
+    about: Mapping[Any, Any] | None = None,
     *,
     ages: Sequence[int] | None = None,
-    paths: int | None = None,
+    paths: PathCount | None = None,
     close: bool = True,
 ) -> None:
     """Writes period and generational death probabilities, life expectancies and improvements to an .xlsx file.
 
-    `valuation` is a table such as `value_table` gives, and gets a sheet of its own. `about` holds
-    further rows for the first sheet. `past`, `ages`, `paths` and `close` are those of `life_expectancy_table`.
-    A whole generational table needs a forecast of `generational_horizon` periods.
+    Args:
+        path: The file.
+        forecast: For a whole generational table, it needs `generational_horizon` periods.
+        past: The observed years behind the forecast, for their life expectancies.
+        valuation: A table such as `value_table` gives, which gets a sheet of its own.
+        about: Further rows for the first sheet, as topic and text.
+        ages: Those of the life expectancies; see `life_expectancy_table`.
+        paths: The number of sampled paths for the bounds of the life expectancies.
+        close: Whether Kannisto's law may replace or extend the oldest ages.
     """
     if Path(path).suffix.lower() != ".xlsx":
         raise MortorchError(f"the name of a workbook ends in .xlsx, unlike {path}")
@@ -65,8 +75,14 @@ def write_workbook(
     write_sheets(Path(path).expanduser(), [first, *(sheet for sheet, _ in explained)])
 
 
+@checked()
 def generational_horizon(grid: Grid, close: bool = True) -> int:
-    """The periods that a forecast on these ages needs to follow its youngest people to the end of the table."""
+    """The periods that a forecast on these ages needs to follow its youngest people to the end of the table.
+
+    Args:
+        grid: That of the data or the forecast.
+        close: Whether Kannisto's law may extend the oldest ages.
+    """
     return (OldAges.of(grid, close).last_age - grid.ages[0]) // grid.year_step + 1
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from mortorch._utils import limits
+from mortorch._utils.arguments import check_argument, checked
 from mortorch.data import Grid, MortalityData
 from mortorch.data.grid import Range, check_range
 from mortorch.errors import MortorchError
@@ -30,12 +31,19 @@ def closing_positions(grid: Grid, fit_ages: Range) -> list[int]:
     return used if len(used) >= 2 else []
 
 
+@checked()
 def close_old_ages(source: Rates, fit_ages: Range = (80, 95), open_age: int = 110) -> Rates:
-    """Fits the law to each year's rates at `fit_ages`, and lets it give all higher ages up to an open one.
+    """Fits Kannisto's law to each year's rates, and lets it give all higher ages up to an open one.
 
     Observed deaths are fitted by Poisson likelihood, and come back as rates. A forecast, and each of
     its paths, is fitted by least squares on the logit scale.
+
+    Args:
+        source: A forecast, or observed data.
+        fit_ages: The first and the last age to which the law is fitted.
+        open_age: The first age of the open group.
     """
+    check_argument("source", source, Forecast | MortalityData)
     grid = source.grid
     if not (used := closing_positions(grid, fit_ages)):
         raise MortorchError(

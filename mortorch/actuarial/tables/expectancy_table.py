@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
@@ -9,13 +10,15 @@ import torch
 from torch import Tensor
 
 from mortorch._utils import limits
+from mortorch._utils.arguments import AtLeast, Natural, check_argument, checked
 from mortorch._utils.randomness import derive_seed
 from mortorch.actuarial.history import matching_past
 from mortorch.actuarial.tables.closing import OldAges
 from mortorch.actuarial.tables.expectancy_paths import Cohorts, Steps, sampled_expectancies
 from mortorch.data import Grid, MortalityData
-from mortorch.errors import MortorchError, as_list, by_number, check_count, counted, listing, warn
+from mortorch.errors import MortorchError, by_number, counted, listing, warn
 from mortorch.forecast import Forecast, sample_quantiles
+from mortorch.forecast.forecast import PathCount
 
 _USUAL_AGES = (0, 65)
 _FEWEST_PATHS, _MOST_PATHS = 120, 1000
@@ -25,23 +28,31 @@ _SINGLE_PRECISION = 1e-5
 _COLUMNS = ["population", "kind", "age", "year", "source", "value", "lower", "upper"]
 
 
+@checked()
 def life_expectancy_table(
     forecast: Forecast,
     past: MortalityData | None = None,
     ages: Sequence[int] | None = None,
-    paths: int | None = None,
+    paths: PathCount | None = None,
     close: bool = True,
 ) -> pd.DataFrame:
     """Period and cohort life expectancies in each year of the forecast and of the observed `past`.
 
-    The columns are population, kind ("period" or "cohort"), age, year, source ("observed" or
-    "forecast"), value, lower and upper. A cohort is that of the people who reach `age` in `year`. It
-    meets observed rates up to the jump-off, and has a row if the forecast lasts until its last age.
+    A cohort is that of the people who reach `age` in `year`. It meets observed rates up to the
+    jump-off, and has a row if the forecast lasts until its last age.
 
-    `ages` are by default 0 and 65, or else the first age. The bounds are quantiles over `paths`
-    sampled paths, by default 120 to 1000 depending on the forecast's size. The table's `attrs` hold
-    that number as "paths", and a "note" on how the oldest ages were treated and what has no value.
-    With `close=False`, Kannisto's law never replaces or extends the oldest ages.
+    Args:
+        forecast: The forecast.
+        past: The observed years behind the forecast.
+        ages: By default 0 and 65, or else the first age.
+        paths: The sampled paths over which the bounds are quantiles; by default 120 to 1000, depending on the
+            forecast's size.
+        close: Whether Kannisto's law may replace or extend the oldest ages.
+
+    Returns:
+        The columns population, kind ("period" or "cohort"), age, year, source ("observed" or "forecast"), value, lower
+        and upper. The table's `attrs` hold the number of "paths", and a "note" on how the oldest ages were treated and
+        what has no value.
     """
     old_ages = OldAges.of(forecast.grid, close)
     with torch.no_grad():
@@ -72,12 +83,12 @@ def expectancy_ages(grid: Grid, ages: Sequence[int] | None, close: bool = True) 
     known = [age for age in grid.ages if fit_ages is None or age <= fit_ages[1]]
     if ages is None:
         return [age for age in _USUAL_AGES if age in known] or known[:1]
-    for age in as_list("the ages of the life expectancies", list(ages) if isinstance(ages, range) else ages):
-        check_count("each age of a life expectancy", age, 0)
+    check_argument("life_expectancy.ages", ages, Annotated[Sequence[Natural], AtLeast(1)])
+    for age in ages:
         if age not in known:
             choices = f"{known[0]} to {known[-1]}" if known[-1] - known[0] < len(known) else listing(known, 30)
             raise MortorchError(f"there is no life expectancy at age {age}; choose among the ages {choices}")
-    return sorted(set(ages))
+    return sorted({int(age) for age in ages})
 
 
 def _calendar_of(grid: Grid, observed: MortalityData | None) -> Grid:
@@ -105,8 +116,6 @@ def _joined_rates(forecast: Forecast, observed: MortalityData | None, grid: Grid
 
 
 def _path_count(forecast: Forecast, paths: int | None) -> int:
-    if paths is not None:
-        limits.check_size("the number of paths of the life expectancies", paths, limits.PATHS)
     if forecast.sampler is None:
         return 0
     affordable = min(max(_SAMPLED_CELLS // forecast.rate.numel(), _FEWEST_PATHS), _MOST_PATHS)

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mortorch._utils.arguments import Count, Natural, checked
 from mortorch.actuarial.history import past_rates
-from mortorch.actuarial.quantity import AtAge, Cell, age_position, basis, require_open_age
+from mortorch.actuarial.quantity import QUANTITY_KEY, AtAge, Cell, age_position, basis, require_open_age
 from mortorch.actuarial.tables.closing import OPEN_AGE, close_old_ages, closing_positions
 from mortorch.actuarial.valuation import Source, rates_for, value
 from mortorch.data import Grid
-from mortorch.errors import MortorchError, check_count, warn
+from mortorch.errors import MortorchError, warn
 from mortorch.training.fitted import Fitted
 
 # Andreev and Kingkade's a(0), as the HMD uses it: (upper end of m(0), intercept, slope).
@@ -25,22 +26,23 @@ _GOMPERTZ_SLOPE = 0.095
 _FIRST_CLOSING_AGE = 80
 
 
+@checked(QUANTITY_KEY)
 @dataclass(frozen=True)
 class LifeExpectancy(AtAge):
-    """At `age` in `year`: on that year's rates or, with `cohort`, on those that the cohort will meet.
+    """The remaining life expectancy, in years.
 
     Deaths fall in the middle of a single year of age, by Andreev and Kingkade's rule in infancy,
     and by Greville's in a wider group. In the open group the rate is constant.
+
+    Args:
+        age: The age that has been reached.
+        year: The year in which it is reached; by default the first projected, or the last observed one.
+        cohort: Whether it rests on the rates that the cohort will meet, and not on those of that year.
     """
 
-    age: int = 0
-    year: int | None = None
+    age: Natural = 0
+    year: Count | None = None
     cohort: bool = False
-
-    def __post_init__(self) -> None:
-        check_count("the age", self.age, 0)
-        if self.year is not None:
-            check_count("the year", self.year)
 
     def terms(self, grid: Grid, first_year: int) -> dict[str, Any]:
         return {"age": self.age, "year": self.year or first_year, "basis": basis(self.cohort)}
@@ -49,6 +51,11 @@ class LifeExpectancy(AtAge):
         return f"the remaining {basis(self.cohort)} life expectancy in years at age {ages} in {self.year or first_year}"
 
     def first_group(self, grid: Grid) -> int:
+        """The position of the age group with which its life table begins.
+
+        Args:
+            grid: The populations, ages and years of the rates.
+        """
         require_open_age(grid, "a life table")
         first = age_position(grid, self.age)
         if grid.ages[first] != self.age and first < len(grid.ages) - 1:
@@ -67,7 +74,12 @@ class LifeExpectancy(AtAge):
         return self.columns(rates, grid)["Lx"].sum(-1)
 
     def columns(self, rates: Tensor, grid: Grid) -> dict[str, Tensor]:
-        """The life table's columns [..., population, age], for a radix of 1."""
+        """The life table's columns [..., population, age], for a radix of 1.
+
+        Args:
+            rates: Death rates [..., population, cell], for the quantity's `cells`.
+            grid: The populations, ages and years of the rates.
+        """
         first, closed = self.first_group(grid), rates[..., :-1]
         width, age = rates.new_tensor(grid.age_widths[first:-1]), rates.new_tensor(grid.ages[first:-1])
         hazard = (width * closed).clamp(1e-4, 50)
@@ -101,13 +113,20 @@ def _infant(rate: Tensor, grid: Grid) -> Tensor:
     return male * by_sex["male"] + (1 - male) * by_sex["female"]
 
 
+@checked()
 def life_table(
-    source: Source | Fitted, year: int | None = None, cohort: bool = False, age: int | None = None
+    source: Source | Fitted, year: Count | None = None, cohort: bool = False, age: Natural | None = None
 ) -> pd.DataFrame:
-    """The columns mx, qx, ax, lx, dx, Lx and ex from `age` on, for a radix of 1. See `LifeExpectancy`.
+    """The columns mx, qx, ax, lx, dx, Lx and ex, for a radix of 1. See `LifeExpectancy`.
 
-    A fit gives the table of its `past_rates`. If the ages have no open group, the table ends with
-    them, and ex counts the later years of life by Kannisto's law, with a warning.
+    If the ages have no open group, the table ends with them, and ex counts the later years of life by
+    Kannisto's law, with a warning.
+
+    Args:
+        source: A forecast, observed data, or a fit, which gives the table of its `past_rates`.
+        year: The table's year; by default the first projected, or the last observed one.
+        cohort: Whether it follows those who reach `age` in `year` through the later years.
+        age: The table's first age; by default that of the rates.
     """
     source = past_rates(source) if isinstance(source, Fitted) else source
     grid = source.grid
@@ -127,4 +146,6 @@ def life_table(
     index = pd.MultiIndex.from_product(
         [grid.populations, grid.ages[quantity.first_group(grid) :]], names=["population", "age"]
     )
-    return pd.DataFrame({name: column.flatten().tolist() for name, column in columns.items()}, index=index).reset_index()
+    return pd.DataFrame(
+        {name: column.flatten().tolist() for name, column in columns.items()}, index=index
+    ).reset_index()

@@ -4,6 +4,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import checked
 from mortorch.actuarial.quantity import age_position
 from mortorch.data import Grid
 from mortorch.forecast import Forecast
@@ -14,33 +15,45 @@ def dying_within(hazard: Tensor) -> Tensor:
     return -torch.expm1(-hazard)
 
 
+@checked()
 def qx_table(forecast: Forecast) -> pd.DataFrame:
     """Death probabilities q = 1 - exp(-m), with the columns population, age and one for each year.
 
     In a group of n ages, q = 1 - exp(-n m) is the probability of dying within the group; in an open
     group it is that of one year. A cell is empty up to its population's jump-off year.
+
+    Args:
+        forecast: The forecast.
     """
     widths = forecast.rate.new_tensor([width or 1 for width in forecast.grid.age_widths])[:, None]
     return _by_year(forecast.grid, forecast.years, dying_within(widths * forecast.rate), forecast.projected)
 
 
+@checked()
 def improvement_table(forecast: Forecast) -> pd.DataFrame:
     """Yearly improvements 1 - q(t) / q(t - 1), laid out like `qx_table`. 0.02 is a fall of 2% in a year.
 
     q is that of one year, in age groups too. They begin with each population's second forecast year.
     For periods of several years, they are the constant yearly improvement that leads from one period to the next.
+
+    Args:
+        forecast: The forecast.
     """
     dying = dying_within(forecast.rate).clamp(min=torch.finfo(forecast.rate.dtype).tiny)
     improvement = -torch.expm1(dying.log().diff() / forecast.grid.year_step)
     return _by_year(forecast.grid, forecast.years[1:], improvement, forecast.projected[..., :-1])
 
 
+@checked()
 def generational_table(forecast: Forecast) -> pd.DataFrame:
     """One-year death probabilities with the columns population, birth_year and one for each single age.
 
     A cell belongs to the calendar year birth_year + age, and is empty if that year is not forecast. The rows
     are all who are within the ages in the first forecast year, and later cohorts that the forecast sees to the
     end. The youngest come first, since their rows are the fullest.
+
+    Args:
+        forecast: The forecast.
     """
     grid, device = forecast.grid, forecast.rate.device
     ages = range(grid.ages[0], max(grid.ages[-1], grid.last_age or 0) + 1)

@@ -28,11 +28,16 @@ _EXPOSURE_OF_EXACT_RATES = 1e9
 class Basis:
     """What a forecast rests on. It decides which checks apply, and which remedies can work.
 
-    `data` ends at the jump-off. A model with `one_trend` extrapolates the trend of all its years,
-    where a network or a `baseline` reads the last few. `smooth_in_age` says that the age profile is a
-    line or a parabola, `coherent` that populations revert to a shared trend, and `can_anchor` that
-    jump_off=observed is possible and not yet set. Dynamics that `learns_shocks` need a long history.
-    A `calibrated` model has a setting of its own for the number of years.
+    Args:
+        data: The observed years, up to the jump-off.
+        one_trend: The model extrapolates the trend of all its years, where a network or a baseline reads the last few.
+        smooth_in_age: Its age profile is a line or a parabola.
+        has_cohorts: It has a cohort term.
+        coherent: Its populations revert to a shared trend.
+        can_anchor: jump_off=observed is possible and not yet set.
+        learns_shocks: Its dynamics learn shocks, and so need a long history.
+        calibrated: It is calibrated, and so has another setting for the number of years.
+        baseline: It is a simple rule.
     """
 
     data: MortalityData

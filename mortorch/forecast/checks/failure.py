@@ -21,7 +21,15 @@ _NAMED_POPULATIONS = 3
 
 @dataclass(frozen=True)
 class FailedCheck:
-    """`figure` measures the fault, and is larger the worse it is. `detail` says it in words, with its place."""
+    """A plausibility check that the forecast of one population fails.
+
+    Args:
+        check: The check's name.
+        population: The population's name.
+        figure: A measure of the fault, larger the worse it is.
+        detail: The fault in words, with its place.
+        remedy: The setting that mends it.
+    """
 
     check: str
     population: str
@@ -31,7 +39,11 @@ class FailedCheck:
 
 
 def by_check(failures: Iterable[FailedCheck]) -> dict[str, list[FailedCheck]]:
-    """The failures of each check that has any, worst first."""
+    """The failures of each check that has any, worst first.
+
+    Args:
+        failures: Those of any checks and populations.
+    """
     groups: dict[str, list[FailedCheck]] = {name: [] for name in FINDINGS}
     for failure in sorted(failures, key=lambda failed: -failed.figure):
         groups.setdefault(failure.check, []).append(failure)
@@ -39,7 +51,11 @@ def by_check(failures: Iterable[FailedCheck]) -> dict[str, list[FailedCheck]]:
 
 
 def summaries(failures: Iterable[FailedCheck]) -> list[str]:
-    """One message for each check, with the detail and the remedy of its worst population."""
+    """One message for each check, with the detail and the remedy of its worst population.
+
+    Args:
+        failures: Those of any checks and populations.
+    """
     messages = []
     for name, group in by_check(failures).items():
         worst, names = group[0], listing((failure.population for failure in group), _NAMED_POPULATIONS)

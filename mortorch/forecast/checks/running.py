@@ -30,7 +30,12 @@ def checks_wanted() -> bool:
 
 
 def failed_checks(forecast: Forecast, basis: Basis) -> tuple[FailedCheck, ...]:
-    """The failures of a central forecast, by population. Data after a population's jump-off is not read."""
+    """The failures of a central forecast, by population. Data after a population's jump-off is not read.
+
+    Args:
+        forecast: The forecast.
+        basis: What the forecast rests on.
+    """
     if max(forecast.jump_off) >= forecast.years[-1]:
         return ()  # an average of fits that end far apart can be left without a projected year
     evidence = Evidence(forecast, basis.data)

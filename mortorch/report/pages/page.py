@@ -44,7 +44,10 @@ def render(
 ) -> str:
     """The notes of a `reading` join the others at the top, and its tables come last. `command` repeats the run."""
     if reading is not None:
-        notes = [*notes, *(read_note for read_note in reading.notes if not any(note.endswith(read_note) for note in notes))]
+        notes = [
+            *notes,
+            *(read_note for read_note in reading.notes if not any(note.endswith(read_note) for note in notes)),
+        ]
         tables = {"How the data was read": reading.summary(), "Files that were not used": reading.unused_summary()}
         sections = {**sections, **{name: Section(table, folded=True) for name, table in tables.items() if len(table)}}
     drawn: dict[str, Any] = {"colours": COLOURS, "charts": [], "explorer": None}

@@ -75,7 +75,11 @@ def run_report(
 
 def _figures_of_fit(metrics: Mapping[str, Any]) -> dict[str, str]:
     """Without the time, which is in the summary if this run took it. The deviance of a fit is a sum, not a mean."""
-    figures = {key: figure for key, figure in metrics["fit"].items() if key != "seconds" and not isinstance(figure, list | dict)}
+    figures = {
+        key: figure
+        for key, figure in metrics["fit"].items()
+        if key != "seconds" and not isinstance(figure, list | dict)
+    }
     return headlines.scores({"total_deviance" if key == "deviance" else key: figure for key, figure in figures.items()})
 
 

@@ -7,19 +7,28 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mortorch._utils.arguments import checked
 from mortorch.data import MortalityData
 from mortorch.forecast import Forecast
 from mortorch.report.plot_data import loss_range, variances_by
 from mortorch.report.plots.style import COLOURS, draw_curves, literal, panels, spaced, words
 
 
+@checked()
 def fan_chart(
     forecast: Forecast,
     data: MortalityData | None = None,
     populations: Sequence[str] | None = None,
     ages: Sequence[int] | None = None,
 ) -> Figure:
-    """Forecasts with their intervals over the observed rates, by default for up to six populations."""
+    """Forecasts with their intervals, over the observed rates.
+
+    Args:
+        forecast: The forecast.
+        data: The observed rates.
+        populations: Those that are drawn; by default up to six.
+        ages: Those that are drawn; by default four adult ones.
+    """
     populations = populations or spaced(forecast.populations, 6)
     adult = [age for age in forecast.ages if 40 <= age <= 90]
     ages = ages or spaced(adult if len(adult) > 3 else forecast.ages, 4)
@@ -52,8 +61,17 @@ def fan_chart(
     return figure
 
 
+@checked()
 def curves(table: pd.DataFrame, x: str, y: str, by: str | None = None, ylabel: str | None = None) -> Figure:
-    """A line for each value of `by`, with a band where the table has lower and upper."""
+    """A line for each value of `by`, with a band where the table has lower and upper.
+
+    Args:
+        table: A row for each point.
+        x: The column along the horizontal axis.
+        y: The column along the vertical axis.
+        by: The column that tells the lines apart.
+        ylabel: The label of the vertical axis; by default `y` in words.
+    """
     figure, (axis,) = panels(1, words(x), ylabel or words(y), height=3.6)
     figure.set_figwidth(8)
     draw_curves(axis, table, x, y, by)
@@ -62,8 +80,13 @@ def curves(table: pd.DataFrame, x: str, y: str, by: str | None = None, ylabel: s
     return figure
 
 
+@checked()
 def variance_split(forecast: Forecast) -> Figure:
-    """The mean variance of the log rates by source, over age and over year."""
+    """The mean variance of the log rates by source, over age and over year.
+
+    Args:
+        forecast: One that has `variances`.
+    """
     figure, axes = panels(2, "", "variance of the log rate", height=3.0)
     figure.set_figwidth(10)
     for by, axis in zip(("age", "year"), axes, strict=True):
@@ -74,6 +97,11 @@ def variance_split(forecast: Forecast) -> Figure:
     return figure
 
 
+@checked()
 def training_loss(table: pd.DataFrame) -> Figure:
-    """The median over the members, and their range."""
+    """The median loss over an ensemble's members, and their range.
+
+    Args:
+        table: The table training_loss of `fitted.tables()`.
+    """
     return curves(loss_range(table), "epoch", "loss", ylabel="training loss: median and range of the members")

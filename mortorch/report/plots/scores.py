@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mortorch._utils.arguments import checked
 from mortorch.errors import MortorchError
 from mortorch.evaluation.scores.proper import pit_histogram
 from mortorch.report.plot_data import marker_of, scores_by, with_pit
@@ -26,8 +27,13 @@ def _legend(figure: Figure, axis: Any, count: int) -> None:
         figure.legend(*axis.get_legend_handles_labels(), loc="outside upper center", ncols=min(count, 4), frameon=False)
 
 
-def scores_by_age_and_year(errors: Mapping[str, pd.DataFrame]) -> Figure:
-    """Errors and coverage, from each model's `cell_errors`."""
+@checked()
+def scores_by_age_and_year(errors: Mapping[Any, pd.DataFrame]) -> Figure:
+    """Errors and coverage, by age and by year.
+
+    Args:
+        errors: Each model's `cell_errors`, by its name.
+    """
     tables = {by: scores_by(errors, by) for by in ("age", "year")}
     places = [(measure, by) for measure in _MEASURES for by in tables if measure in tables[by]]
     figure, axes = panels(len(places), "", "", columns=2)
@@ -42,7 +48,13 @@ def scores_by_age_and_year(errors: Mapping[str, pd.DataFrame]) -> Figure:
     return figure
 
 
-def scores_by_population(errors: Mapping[str, pd.DataFrame]) -> Figure:
+@checked()
+def scores_by_population(errors: Mapping[Any, pd.DataFrame]) -> Figure:
+    """Errors and coverage, with a row for each population.
+
+    Args:
+        errors: Each model's `cell_errors`, by its name.
+    """
     table = scores_by(errors, "population")
     measures = [measure for measure in _MEASURES if measure in table]
     names = list(table.groupby("population")[measures[0]].mean().sort_values().index)
@@ -50,15 +62,24 @@ def scores_by_population(errors: Mapping[str, pd.DataFrame]) -> Figure:
     for number, (model, of_model) in enumerate(table.groupby("model", sort=False)):
         for measure, axis in zip(measures, axes, strict=True):
             axis.plot(
-                of_model[measure], of_model["population"].map(names.index), linestyle="", label=literal(model), **_mark(number)
+                of_model[measure],
+                of_model["population"].map(names.index),
+                linestyle="",
+                label=literal(model),
+                **_mark(number),
             )
             axis.grid(axis="y", color="#eeeeee")
     _legend(figure, axes[0], len(errors))
     return figure
 
 
-def scores_by_lead(errors: Mapping[str, pd.DataFrame]) -> Figure:
-    """How errors grow, and whether coverage holds, with the distance from the origin."""
+@checked()
+def scores_by_lead(errors: Mapping[Any, pd.DataFrame]) -> Figure:
+    """How errors grow, and whether coverage holds, with the distance from the origin.
+
+    Args:
+        errors: Each model's `cell_errors`, by its name.
+    """
     table = scores_by(errors, "lead")
     measures = [measure for measure in _MEASURES_BY_LEAD if measure in table]
     figure, axes = panels(len(measures), "lead", "", height=3.0)
@@ -69,8 +90,13 @@ def scores_by_lead(errors: Mapping[str, pd.DataFrame]) -> Figure:
     return figure
 
 
-def pit_histograms(errors: Mapping[str, pd.DataFrame]) -> Figure:
-    """Where the observed deaths fell in each model's distribution. A calibrated forecast gives level bars."""
+@checked()
+def pit_histograms(errors: Mapping[Any, pd.DataFrame]) -> Figure:
+    """Where the observed deaths fell in each model's distribution. A calibrated forecast gives level bars.
+
+    Args:
+        errors: Each model's `cell_errors`, by its name.
+    """
     if not (errors := with_pit(errors)):
         raise MortorchError("a PIT histogram needs the column pit, which only forecasts with intervals give")
     figure, axes = panels(len(errors), "PIT", "share of cells", columns=4 if len(errors) > 3 else 3, sharey=True)
@@ -85,10 +111,14 @@ def pit_histograms(errors: Mapping[str, pd.DataFrame]) -> Figure:
     return figure
 
 
+@checked()
 def valuations(table: pd.DataFrame) -> Figure:
-    """Values with their intervals by population, from `value_table`s that a model column tells apart.
+    """Values with their intervals by population.
 
     Values at several ages, as of `ByAge`, are curves over age, with a panel for each population.
+
+    Args:
+        table: The rows of `value_table`s, which a column model tells apart.
     """
     if "age" in table and table.groupby(["model", "population"])["age"].nunique().max() > 1:
         return _values_by_age(table)

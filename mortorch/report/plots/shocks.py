@@ -3,13 +3,20 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
+from mortorch._utils.arguments import checked
 from mortorch.report.plots.style import COLOURS, draw_curves, literal, panels, spaced, words
 
 _MOST_PANELS = 12
 
 
+@checked()
 def excess_deaths(table: pd.DataFrame, column: str = "ratio") -> Figure:
-    """A column of `actuarial.excess_deaths` by week, with a line per age group."""
+    """Excess deaths by week, with a line per age group.
+
+    Args:
+        table: The result of `actuarial.excess_deaths`.
+        column: The column that is drawn.
+    """
     names = spaced(table["population"].unique(), _MOST_PANELS)
     figure, axes = panels(len(names), "week", f"excess death {words(column)}", sharey=True)
     for name, axis in zip(names, axes, strict=True):
@@ -22,8 +29,13 @@ def excess_deaths(table: pd.DataFrame, column: str = "ratio") -> Figure:
     return figure
 
 
+@checked()
 def shock_probabilities(table: pd.DataFrame) -> Figure:
-    """The increments of the period index over each year's probability of being a shock."""
+    """The increments of the period index over each year's probability of being a shock.
+
+    Args:
+        table: The table shock_probabilities of `fitted.tables()`.
+    """
     names = spaced(table["population"].unique(), _MOST_PANELS)
     figure, axes = panels(len(names), "year", "increment of the index")
     for name, axis in zip(names, axes, strict=True):

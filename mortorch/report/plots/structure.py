@@ -6,12 +6,18 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.cluster import hierarchy
 
+from mortorch._utils.arguments import checked
 from mortorch.report.plot_data import effect_tables
 from mortorch.report.plots.style import COLOURS, draw_curves, literal, panels, rows_of_names, words
 
 
+@checked()
 def parameters(tables: Mapping[str, pd.DataFrame]) -> Figure:
-    """Each effect of `fitted.tables()` along its axis, with its bootstrap band if it has one."""
+    """Each effect along its axis, with its bootstrap band if it has one.
+
+    Args:
+        tables: The result of `fitted.tables()`.
+    """
     effects = effect_tables(tables)
     figure, axes = panels(len(effects), "", "", height=3.2)
     seen = set()
@@ -26,7 +32,13 @@ def parameters(tables: Mapping[str, pd.DataFrame]) -> Figure:
     return figure
 
 
+@checked()
 def memberships(table: pd.DataFrame) -> Figure:
+    """Each population's weights in the fuzzy clusters.
+
+    Args:
+        table: The table memberships of `fitted.tables()`.
+    """
     weights = table.pivot(index="population", columns="cluster", values="weight")
     weights = weights.loc[
         weights.assign(home=weights.idxmax(axis=1), top=-weights.max(axis=1)).sort_values(["home", "top"]).index
@@ -40,12 +52,21 @@ def memberships(table: pd.DataFrame) -> Figure:
             .sum(axis=1)
             .where(weight >= 0, weights.iloc[:, :number].clip(upper=0).sum(axis=1))
         )
-        axis.barh(range(len(weight)), weight, left=left, color=COLOURS[number % len(COLOURS)], label=f"cluster {cluster}")
+        axis.barh(
+            range(len(weight)), weight, left=left, color=COLOURS[number % len(COLOURS)], label=f"cluster {cluster}"
+        )
     figure.legend(loc="outside upper center", ncols=6, frameon=False)
     return figure
 
 
+@checked()
 def dendrogram(table: pd.DataFrame, populations: Sequence[str]) -> Figure:
+    """The distances at which clusters of populations merge.
+
+    Args:
+        table: The table dendrogram of `fitted.tables()`.
+        populations: The names of the fit's populations, in its order.
+    """
     tree = hierarchy.dendrogram(table.to_numpy(float), no_plot=True)
     figure, (axis,) = rows_of_names(
         [populations[leaf] for leaf in tree["leaves"]], ["distance at which clusters merge"]
@@ -56,8 +77,13 @@ def dendrogram(table: pd.DataFrame, populations: Sequence[str]) -> Figure:
     return figure
 
 
+@checked()
 def granger(table: pd.DataFrame) -> Figure:
-    """The VAR's coefficients at each lag: how a column's past increment moves a row's."""
+    """The VAR's coefficients at each lag: how a column's past increment moves a row's.
+
+    Args:
+        table: The table granger of `fitted.tables()`.
+    """
     names, limit = list(table["effect"].unique()), table["coefficient"].abs().max() or 1.0
     lags = list(table.groupby("lag"))
     figure, axes = panels(len(lags), "cause", "effect", columns=2, height=3.2 + len(names) / 25)

@@ -8,6 +8,7 @@ from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mortorch._utils.arguments import checked
 from mortorch.data import MortalityData
 from mortorch.forecast import Forecast
 from mortorch.report.plots.style import literal, panels, spaced
@@ -56,8 +57,15 @@ def _maps(
     return figure
 
 
+@checked()
 def lexis(data: MortalityData, forecast: Forecast | None = None, populations: Sequence[str] | None = None) -> Figure:
-    """Observed rates and, right of the dashed line, the forecast."""
+    """Observed rates and, right of the dashed line, the forecast.
+
+    Args:
+        data: The observed rates.
+        forecast: A forecast that continues them.
+        populations: Those that are drawn; by default up to six.
+    """
     table, marks = data.grid.to_frame(data.mask, rate=data.rates), None
     if forecast is not None:
         ends = dict(zip(forecast.populations, forecast.jump_off, strict=True))
@@ -67,8 +75,14 @@ def lexis(data: MortalityData, forecast: Forecast | None = None, populations: Se
     return _maps(table, "rate", "death rate", populations, signed=False, marks=marks)
 
 
+@checked()
 def residuals(fitted: FittedFactorModel, populations: Sequence[str] | None = None) -> Figure:
-    """Diagonal stripes are cohort effects that the model misses."""
+    """A heat map of the residuals. Diagonal stripes are cohort effects that the model misses.
+
+    Args:
+        fitted: A fitted factor model.
+        populations: Those that are drawn; by default up to six.
+    """
     label = "deviance residual" if fitted.data.has_exposure else "residual of the log rate"
     return _maps(
         fitted.grid.to_frame(fitted.structure.mask, residual=fitted.residuals()),
@@ -79,8 +93,14 @@ def residuals(fitted: FittedFactorModel, populations: Sequence[str] | None = Non
     )
 
 
+@checked()
 def sensitivity(table: pd.DataFrame, populations: Sequence[str] | None = None) -> Figure:
-    """From `Sensitivity.to_frame`: observed deaths and, right of the dashed line, forecast rates."""
+    """The effect of the observed deaths and, right of the dashed line, of the forecast rates on a value.
+
+    Args:
+        table: The result of `Sensitivity.to_frame`.
+        populations: Those that are drawn; by default up to six.
+    """
     marks = table[table["of"] == "forecast rate"].groupby("population")["year"].min().to_dict()
     # On a linear scale, the few forecast rates that count would hide the many deaths.
     return _maps(table, "per_percent", "change in value per 1% more", populations, signed=True, marks=marks, decades=3)

@@ -47,7 +47,8 @@ def test_an_earlier_base_year_is_bridged_by_the_past():
     deaths = PAST.deaths.clone()
     deaths[1, 5, 2] = 0  # the chance of one age must not decide its improvement
     assert (
-        apply_improvements(FORECAST, BASE, 2012, replace(PAST, deaths=deaths)).rate[1, 0, 3] < 1.1 * improved.rate[1, 0, 3]
+        apply_improvements(FORECAST, BASE, 2012, replace(PAST, deaths=deaths)).rate[1, 0, 3]
+        < 1.1 * improved.rate[1, 0, 3]
     )
     for year, past in [(2012, None), (2005, PAST), (2040, PAST)]:
         with pytest.raises(MortorchError, match=str(year)):

@@ -1,4 +1,4 @@
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import log
 
 import pytest
@@ -220,8 +220,23 @@ def test_holdings_take_every_term(forecast):
         (lambda: ByAge(LifeExpectancy(), (65, 60)), "is empty"),
         (lambda: Portfolio([Holding(TwoLifeAnnuity(first="A", second="B"), 1, "A")]), "either a population"),
         (lambda: actuarial.portfolio_of([{"kind": "assurance", "age": 60, "due": True}]), "kind assurance.*'due'"),
+        (lambda: actuarial.portfolio_of([{"kind": "annuity", "age": 60, "amount": "5"}]), "holding 1: amount must"),
+        (lambda: Annuity(interest="1%"), r"^valuation\.quantity\.interest must be a rate or a list"),
+        (lambda: LifeExpectancy(cohort="no"), r"^valuation\.quantity\.cohort must be true or false"),
+        (lambda: actuarial.Dispersion(-1), r"^valuation\.quantity\.age must be a whole number"),
     ],
 )
 def test_terms_that_make_no_sense_are_refused(forecast, make, message):
     with pytest.raises(MortorchError, match=message):
         value(make(), forecast)
+
+
+@pytest.mark.parametrize(("name", "wrong"), [("age", 150), ("term", 0), ("lives", 2.5), ("frequency", 0)])
+def test_a_user_s_dataclass_has_its_inherited_fields_checked(name, wrong):
+    @dataclass(frozen=True)
+    class Guaranteed(Annuity):
+        years: float = 5.0
+
+    assert Guaranteed(70, years=float("inf")).at_age(71).years == float("inf")
+    with pytest.raises(MortorchError, match=rf"^valuation\.quantity\.{name} must be"):
+        Guaranteed(**{name: wrong})

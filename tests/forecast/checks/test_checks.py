@@ -92,7 +92,9 @@ def test_the_observed_jump_off_mends_a_gap():
     deaths = data.deaths.clone()
     deaths[:, :5, -4:] *= 1.5
     data = replace(data, deaths=deaths)
-    assert {(failure.check, failure.remedy) for failure in checks_of(data, "cbd")} == {("jump_off_gap", "set jump_off=observed")}
+    assert {(failure.check, failure.remedy) for failure in checks_of(data, "cbd")} == {
+        ("jump_off_gap", "set jump_off=observed")
+    }
     assert checks_of(data, "cbd", jump_off="observed") == ()
 
 
@@ -111,7 +113,9 @@ def test_life_expectancy_is_compared_with_observed_years_up_to_the_jump_off():
     flat = replace(sound, rate=torch.full_like(sound.rate, 0.05))
     past = torch.tensor(data.years) <= 2009
     constant = replace(data, deaths=data.exposure * torch.where(past, 0.04, 0.5))
-    falls = [failure.figure for failure in failed_checks(flat, Basis(constant)) if failure.check == "falling_life_expectancy"]
+    falls = [
+        failure.figure for failure in failed_checks(flat, Basis(constant)) if failure.check == "falling_life_expectancy"
+    ]
     expected = (1 - math.exp(-30 * 0.04)) / 0.04 - (1 - math.exp(-30 * 0.05)) / 0.05
     assert falls == pytest.approx([expected] * 2)
 

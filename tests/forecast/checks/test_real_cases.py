@@ -63,7 +63,9 @@ def test_a_baseline_that_continues_a_crisis_gets_a_remedy_that_works(hmd):
 def test_a_cohort_model_is_sound_or_mended(hmd, model, population, ages, years, horizon):
     data = hmd.select([population], ages=ages, years=years)
     forecast = mortorch.fit(model, data).forecast(horizon)
-    mended = [following(remedy, model, data).forecast(horizon) for remedy in {failure.remedy for failure in forecast.checks}]
+    mended = [
+        following(remedy, model, data).forecast(horizon) for remedy in {failure.remedy for failure in forecast.checks}
+    ]
     for result in mended or [forecast]:
         assert_sound(result, data)
 

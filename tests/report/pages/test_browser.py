@@ -12,7 +12,8 @@ BROWSER = os.environ.get("MORTORCH_TEST_BROWSER") or shutil.which("chromium") or
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 ODD_NAME = "</script><b>x</b><img src=x onerror=alert(1)>_male"
 RATE_CHART = (
-    "[...document.querySelectorAll('#explorer .charts > div')].find((chart) => chart.textContent.includes('Death rate'))"
+    "[...document.querySelectorAll('#explorer .charts > div')]"
+    ".find((chart) => chart.textContent.includes('Death rate'))"
 )
 
 pytestmark = pytest.mark.skipif(not BROWSER, reason="needs chromium on the PATH, or MORTORCH_TEST_BROWSER")
