@@ -1,7 +1,6 @@
 """The entry points that know every kind of model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +20,6 @@ if TYPE_CHECKING:
     from mortorch.training.lightning.trainable_module import TrainableModule
 
 CHECKPOINT = "checkpoint.safetensors"
-_STORABLE_MODULES = ("procedures.baselines", "procedures.auto", "training.factor.fitted_hybrid")
 
 
 def fit(
@@ -69,8 +67,6 @@ def to_predictor(module: "TrainableModule") -> Fitted:
 
 def load(path: str | Path) -> Fitted:
     """A fitted model from a checkpoint, a run folder, or the name of shipped weights, such as "auto_2019"."""
-    for module in _STORABLE_MODULES:
-        import_module(f"mortorch.{module}")  # registers the classes that a checkpoint may name
     if is_shipped(path):
         return read_pretrained(str(path))
     return read_fitted(Path(path, CHECKPOINT) if Path(path).is_dir() else path)

@@ -45,6 +45,12 @@ def named(group: str, name: str) -> Any:
     return _built(settings_of(group, name)) or None
 
 
+def import_choices(group: str) -> None:
+    """Imports the code behind every choice of a config group."""
+    for name in names_in(group):
+        _located(settings_of(group, name)["_target_"])
+
+
 def _built(node: Any) -> Any:
     if isinstance(node, list):
         return [_built(item) for item in node]

@@ -16,8 +16,8 @@ from mortorch.evaluation.scores.metrics import cell_errors, errors_of, summarise
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import unchecked
 from mortorch.models.neural.network import Network
-from mortorch.training.factor.validation import StandInYears
-from mortorch.training.fit import Model, fit_with, prepared, restricted
+from mortorch.training.fit import Model, fit_with, prepared, restricted, settled
+from mortorch.training.fitted import Fitted
 from mortorch.training.neural.fitting import set_up
 from mortorch.training.neural.prediction import ensemble_fit
 from mortorch.training.options import Options
@@ -38,14 +38,14 @@ def forecast_from(
         raise MortorchError(f"no population has {_LEAST_YEARS} years of data up to the origin {origin}")
     if isinstance(options.validation, MortalityData):
         # Years after the origin must not pick an epoch, so as many years before it are held out instead.
-        options = replace(options, validation=StandInYears(len(options.validation.years)))
+        options = replace(options, validation=len(options.validation.years))
     known, options = restricted(data, options.within(str(origin)), populations=present, years=(first, origin))
     with during(f"the backtest that is fitted to {first}-{origin}"), unchecked():
         return fit_with(model, known, options).forecast(horizon)
 
 
 def backtest(
-    model: Model,
+    model: Model | Fitted | str,
     data: MortalityData,
     origins: Sequence[int],
     horizon: int,
@@ -58,27 +58,28 @@ def backtest(
     `summarise` or `summarise_by`.
     """
     parts = []
-    for origin in origins:
-        forecast = forecast_from(model, data, origin, horizon, Options(**options), last_years)
-        parts.append(cell_errors(forecast, data).assign(origin=origin))
+    with settled(model, data, Options(**options)) as (chosen, settings):
+        for origin in origins:
+            forecast = forecast_from(chosen, data, origin, horizon, settings, last_years)
+            if forecast.trained_until is not None and forecast.trained_until > origin:
+                warn(f"the weights have learned from years up to {forecast.trained_until}, after the origin {origin}")
+            parts.append(cell_errors(forecast, data).assign(origin=origin))
     return pd.concat(parts, ignore_index=True)
 
 
-def cross_validate(model: Model, data: MortalityData, folds: int = 3, **options: Any) -> pd.DataFrame:
+def cross_validate(model: Model | Fitted | str, data: MortalityData, folds: int = 3, **options: Any) -> pd.DataFrame:
     """Point scores for each random fold of a network's examples, or of a factor model's cells.
 
     This measures interpolation, as in Schnürch (2022), section 4.1.2. To judge forecasts, use `backtest`.
     """
     check_count("folds", folds, 2)
-    data, settings = prepared(data, Options(**options))
-    if settings.validation is not None:
-        warn("cross-validation holds out folds and not years, so its fits run without validation")
-        settings = replace(settings, validation=None)
-    held_out = (
-        _network_folds(model, data, folds, settings)
-        if isinstance(model, Network)
-        else _cell_folds(model, data, folds, settings)
-    )
+    with settled(model, data, Options(**options)) as (chosen, settings):
+        data, settings = prepared(data, settings)
+        if settings.validation is not None:
+            warn("cross-validation holds out folds and not years, so its fits run without validation")
+            settings = replace(settings, validation=None)
+        by_examples = chosen.declaration().family == "network" and not isinstance(chosen, Fitted)
+        held_out = list((_network_folds if by_examples else _cell_folds)(chosen, data, folds, settings))
     rows = []
     for fold, (cells, log_rate) in enumerate(held_out, 1):
         columns = {"observed": data.rates} | (

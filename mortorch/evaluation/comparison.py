@@ -12,7 +12,6 @@ from typing import Any
 
 import pandas as pd
 
-from mortorch._utils.catalog import choices_implied_by, named
 from mortorch.data import MortalityData
 from mortorch.data.grid import Range
 from mortorch.errors import MortorchError, MortorchWarning, check_choice, listing, warn
@@ -32,9 +31,11 @@ from mortorch.evaluation.scores.values import values_of
 from mortorch.evaluation.splitting import TASK_SETTINGS, Split, Task
 from mortorch.evaluation.trial import backtest_on, check_unseen, fit_on, forecast_on
 from mortorch.forecast import Forecast
+from mortorch.training.fit import resolved
 from mortorch.training.fitted import Fitted
+from mortorch.training.idle_settings import warn_of_idle
 from mortorch.training.options import Options
-from mortorch.training.storage.shipped_weights import is_shipped, read_pretrained
+from mortorch.training.storage.shipped_weights import is_shipped
 
 _FIT_OPTIONS = tuple(option.name for option in fields(Options))
 # The settings of a task in which entries may differ, since they leave the scored years alone.
@@ -156,15 +157,16 @@ def _entry(label: str, given: Any, split: Split, shared: Mapping[str, Any]) -> _
     if is_outside(model):
         options = Options(**shared)
         return _Entry(outside_entry(model, own, options.intervals.level), split, options)
-    if pretrained := is_shipped(model):
-        model = read_pretrained(model)
-    if own and isinstance(model, Fitted | Forecast):
-        raise MortorchError(f"{label} is not fitted again, so {listing(own)} would have no effect")
     task, own = _parted(own, OWN_TASK_SETTINGS)
-    if task:
+    options, pretrained = Options(**{**shared, **own}), is_shipped(model)
+    if not isinstance(model, Forecast):
+        model, options = resolved(model, split.train, options)
+    if isinstance(model, Fitted | Forecast):
+        warn_of_idle(dict.fromkeys([*task, *own], "it is not fitted again"), label)
+        options = Options(**shared)
+    elif task:
         split = replace(split.task, **task).split(split.whole)
-    model, defaults = (named("model", model), choices_implied_by(model)) if isinstance(model, str) else (model, {})
-    options = Options(**{**defaults, **shared, **own}).within(folder_name(label))
+    options = options.within(folder_name(label))
     check_unseen(split, options)
     return _Entry(model, split, options, pretrained)
 

@@ -10,8 +10,9 @@ from mortorch.errors import MortorchError
 from mortorch.evaluation.backtest import backtest
 from mortorch.evaluation.splitting import DEFAULT_BACKTEST_HORIZON, Split
 from mortorch.forecast import Forecast
-from mortorch.training.fit import Model, fit_with, restricted
+from mortorch.training.fit import Model, fit_with, resolved, restricted
 from mortorch.training.fitted import Fitted
+from mortorch.training.idle_settings import idle_settings
 from mortorch.training.options import Options
 
 
@@ -49,8 +50,11 @@ def weighted(split: Split, part: MortalityData, options: Options) -> Options:
 def fit_on(split: Split, model: Model | Fitted, options: Options) -> Fitted:
     """Fits to the training years. The split's validation years validate, unless the options name others."""
     check_unseen(split, options)
-    if options.validation is None:
-        options = replace(options, validation=split.validation)
+    model, options = resolved(model, split.train, options)
+    if options.validation is None and split.validation is not None:
+        validated = replace(options, validation=split.validation)
+        idle = idle_settings(model, split.train, validated)
+        options = options if "validation" in idle else validated
     return fit_with(model, split.train, weighted(split, split.train, options))
 
 

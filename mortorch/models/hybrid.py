@@ -1,15 +1,16 @@
 """Any factor model plus a small neural correction."""
 
 import math
+from dataclasses import replace
 from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from mortorch._utils.randomness import normal, stream, uniform
-from mortorch._utils.storable import Storable
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, check_between, check_count
+from mortorch.models.declaration import GRADIENT_METHOD, Declaration, Model, losses_with_default, uses
 from mortorch.models.factor.lee_carter import LeeCarter
 from mortorch.models.factor.model import FactorModel, unbound
 from mortorch.models.factor.structure import Structure, Values
@@ -55,7 +56,7 @@ def _coordinates(data: MortalityData) -> tuple[Tensor, Tensor]:
     return ages / reach, torch.minimum(years, years[data.last_observed, None]) / reach
 
 
-class Hybrid(Storable, nn.Module):
+class Hybrid(Model, nn.Module):
     """log m[p, x, t] = the log rate of `factor_model` (by default Lee-Carter) + a neural correction c[p, x, t].
 
     The correction is a network of age and year with `hidden` units; see `Correction`. Training adds
@@ -75,6 +76,10 @@ class Hybrid(Storable, nn.Module):
         check_between("model.shrinkage", shrinkage, 0, math.inf)
         self.factor_model = LeeCarter() if factor_model is None else factor_model
         self.hidden, self.shrinkage = hidden, shrinkage
+
+    def declaration(self) -> Declaration:
+        trained = self.factor_model.declaration().using(GRADIENT_METHOD | uses("loss validation"))
+        return replace(trained, losses=losses_with_default("poisson"), solver="Adam", family="hybrid")
 
     def first_weights(self, data: MortalityData, seed: int) -> Values:
         """Units that turn at random cells in random directions, and a correction of 0."""

@@ -17,9 +17,10 @@ from mortorch.errors import MortorchError, check_count, counted
 from mortorch.evaluation.backtest import forecast_from
 from mortorch.evaluation.scores.metrics import cell_errors, on_common_cells
 from mortorch.forecast import Forecast
+from mortorch.models.declaration import Declaration
 from mortorch.procedures.search import silently
 from mortorch.training.fit import Model, fit_with
-from mortorch.training.fitted import Fitted, Procedure
+from mortorch.training.fitted import Fitted, Holdings, Procedure
 from mortorch.training.options import Intervals, Options
 
 
@@ -89,6 +90,12 @@ class FittedAverage(Fitted):
     parts: list[Fitted]
     weights: list[float]
 
+    def declaration(self) -> Declaration:
+        return Declaration({}, tuple(self.parts))
+
+    def holdings(self) -> Holdings:
+        return Holdings.of_parts(*self.parts)
+
     def tables(self) -> dict[str, pd.DataFrame]:
         return super().tables() | {
             "weights": pd.DataFrame({"model": range(1, len(self.parts) + 1), "weight": self.weights})
@@ -152,6 +159,9 @@ class Average(Procedure):
         self.models, self.weights, self.stack = models, _shares(weights, len(models)), stack
         if stack is not None:
             check_count("model.stack", stack)
+
+    def declaration(self) -> Declaration:
+        return Declaration({}, tuple(self.models), solver="those of its models", intervals="mixture of its models")
 
     def fit(self, data: MortalityData, options: Options) -> Fitted:
         weights, settings = self.weights, [options.within(f"model{i}") for i in range(1, len(self.models) + 1)]

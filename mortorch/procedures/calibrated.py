@@ -14,9 +14,11 @@ from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, check_between, check_count, counted, listing, warn
 from mortorch.evaluation.backtest import forecast_from
 from mortorch.forecast import Forecast
+from mortorch.forecast.checks import Basis
+from mortorch.models.declaration import Declaration
 from mortorch.procedures.search import silently
 from mortorch.training.fit import Model, fit_with, restricted
-from mortorch.training.fitted import Fitted, Procedure
+from mortorch.training.fitted import Fitted, Holdings, Procedure
 from mortorch.training.options import Intervals, Options
 from mortorch.uncertainty import age_bands
 from mortorch.uncertainty.backtest_errors import BacktestErrors, critical_score
@@ -52,6 +54,9 @@ class Calibrated(Procedure):
             check_count("intervals.conformal.last_years", last_years, _LEAST_YEARS)
         self.model, self.horizon, self.origins, self.step = model, horizon, origins, step
         self.last_years = last_years
+
+    def declaration(self) -> Declaration:
+        return Declaration({}, (self.model,), solver="that of its model", intervals="calibrated on backtests")
 
     def fit(self, data: MortalityData, options: Options) -> Fitted:
         years = self.origin_years(data)
@@ -167,6 +172,16 @@ class FittedCalibration(Fitted):
     base: Fitted
     scores: list[Tensor]
     calibration: Calibration | None = None
+
+    def declaration(self) -> Declaration:
+        return Declaration({}, (self.base,))
+
+    def holdings(self) -> Holdings:
+        return Holdings.of_parts(self.base, keeps_centre=True)
+
+    def basis(self, given: MortalityData | None) -> Basis | None:
+        plain = self.base.basis(given)
+        return plain and replace(plain, calibrated=True)
 
     def factors(self, level: float) -> Tensor:
         """By how much the model's own intervals for observed rates were too narrow at each lead, over all ages."""

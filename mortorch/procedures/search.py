@@ -11,6 +11,7 @@ from mortorch.errors import MortorchError, MortorchWarning, check_choice, check_
 from mortorch.evaluation.scores.metrics import cell_errors, summarise
 from mortorch.forecast.checks import unchecked
 from mortorch.models import FactorModel
+from mortorch.models.declaration import Declaration
 from mortorch.training.fit import fit_with, restricted
 from mortorch.training.fitted import Findings, Fitted, Procedure
 from mortorch.training.options import Options
@@ -62,6 +63,16 @@ class Search(Procedure):
         check_choice("model.criterion", criterion, ("bic", "validation"))
         check_count("model.validation_years", validation_years)
         self.criterion, self.validation_years = criterion, validation_years
+
+    def declaration(self) -> Declaration:
+        examples = self.examples()
+        if not examples:
+            return Declaration()
+        return replace(examples[-1].declaration(), settings={}, parts=examples, family="procedure")
+
+    def examples(self) -> tuple[FactorModel, ...]:
+        """A model of each kind that it fits, the final one last. It uses their settings, or declares none."""
+        return ()
 
     def candidates(self, data: MortalityData, options: Options) -> tuple[Candidates, Findings]:
         """The model for each setting, and tables of what was found on the way."""

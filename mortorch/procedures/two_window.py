@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from mortorch.data import MortalityData
 from mortorch.dynamics.shocks.base import ShockDynamics, ShockProcess
-from mortorch.errors import MortorchError, check_count
+from mortorch.errors import check_count, warn
+from mortorch.models.declaration import Declaration
 from mortorch.procedures.search import for_trials
-from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.fit import Model, fit_with, restricted
 from mortorch.training.fitted import Fitted, Procedure
 from mortorch.training.options import Options
@@ -22,15 +22,17 @@ class TwoWindow(Procedure):
         check_count("two_window", recent_years)
         self.model, self.recent_years = model, recent_years
 
+    def declaration(self) -> Declaration:
+        return Declaration({}, (self.model,), solver="that of its model", intervals="those of its model")
+
     def fit(self, data: MortalityData, options: Options) -> Fitted:
-        dynamics = options.dynamics
-        if not isinstance(dynamics, ShockDynamics) or not dynamics.shock_parameters:
-            raise MortorchError("the two-window calibration is for dynamics=pot, jump or regime_switching")
-        long = fit_with(self.model, data, for_trials(options))
-        processes = list(long.processes.values()) if isinstance(long, FittedFactorModel) else []
-        process = next((own for own in processes if isinstance(own, ShockProcess)), None)
-        if process is None:
-            raise MortorchError("the two-window calibration needs a factor model with a period index")
+        dynamics, process = options.dynamics, None
+        if isinstance(dynamics, ShockDynamics) and dynamics.shock_parameters:
+            processes = fit_with(self.model, data, for_trials(options)).index_processes()
+            process = next((process for process in processes if isinstance(process, ShockProcess)), None)
+        if process is None or not isinstance(dynamics, ShockDynamics):
+            warn("two_window has no effect, since it needs a factor model and dynamics=pot, jump or regime_switching")
+            return fit_with(self.model, data, options)
         shocks = {
             name: {key: fit.parameters[key] for key in dynamics.shock_parameters}
             for name, fit in zip(process.series.names, process.fits, strict=True)

@@ -1,38 +1,48 @@
 """Fits any model."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import nn
 
-from mortorch._utils.catalog import choices_implied_by, named
+from mortorch._utils.catalog import choices_implied_by, named, names_in
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, by_number, check_type, listed, warn
+from mortorch.errors import MortorchError, by_number, check_choice, check_type, listed, warn
+from mortorch.models.declaration import Model
 from mortorch.models.factor.model import FactorModel
 from mortorch.models.hybrid import Hybrid
 from mortorch.models.neural.network import Network
 from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.factor.fitting import fit_factor_model
-from mortorch.training.fitted import Fitted, Procedure
+from mortorch.training.fitted import Fitted
+from mortorch.training.idle_settings import idle_settings, reported_once, without_idle
 from mortorch.training.neural.fitted import FittedEnsemble
 from mortorch.training.neural.fitting import fine_tune, fit_ensemble
 from mortorch.training.options import Options
+from mortorch.training.storage.shipped_weights import SHIPPED_NAMES, is_shipped, read_pretrained
 
 if TYPE_CHECKING:
     from mortorch.training.lightning.trainable_module import TrainableModule
 
-Model = FactorModel | Hybrid | Network | Procedure
 _OF_THE_LOOP = ("max_epochs", "early_stopping", "logger", "callbacks", "log_dir", "resume_dir")
 
 
 def resolved(model: Any, data: Any, options: Options) -> tuple[Model | Fitted, Options]:
-    """The model and options that the arguments stand for, or an error that says what is wrong with them."""
+    """The model and options that the arguments stand for, or an error that says what is wrong with them.
+
+    Every entry point starts here. The name of shipped weights stands for what `mortorch.load` gives for it.
+    """
     if isinstance(model, MortalityData):
         raise MortorchError("the model comes first and the data second, as in fit(model, data)")
     check_type("data", data, MortalityData, "MortalityData, as from mortorch.read(PATH_OR_TABLE)")
+    if is_shipped(model):
+        return read_pretrained(model), options
     if isinstance(model, str):
-        implied = {group: own for group, own in choices_implied_by(model).items() if getattr(options, group) is None}
+        check_choice("model", model, (*names_in("model"), *SHIPPED_NAMES))
+        implied = {group: name for group, name in choices_implied_by(model).items() if getattr(options, group) is None}
         model, options = named("model", model), options.with_arguments(**implied)
     if isinstance(model, Model | Fitted):
         return model, options
@@ -75,23 +85,48 @@ def restricted(data: MortalityData, options: Options, **selection: Any) -> tuple
     return data.select(**selection), options
 
 
-def fit_with(model: Model | Fitted | str, data: MortalityData, options: Options) -> Fitted:
+@contextmanager
+def settled(model: Model | Fitted | str, data: MortalityData, options: Options) -> Iterator[tuple[Any, Options]]:
+    """The resolved model and the options that it can use. One warning names the others, for all fits inside."""
     model, options = resolved(model, data, options)
-    counted, options = prepared(data, options)
-    if isinstance(options.validation, MortalityData):
-        options = replace(options, validation=options.validation.trimmed())
-    if isinstance(model, FactorModel):
-        return fit_factor_model(model, counted, options)
-    if isinstance(model, Hybrid):
-        from mortorch.training.factor.gradient.hybrid import fit_hybrid  # imports Lightning
+    _check_needs(model, data)
+    if options.intervals.poisson:
+        data.require_exposure("intervals.poisson")
+    idle = idle_settings(model, data, options)
+    with reported_once(model, idle):
+        yield model, without_idle(options, idle)
 
-        return fit_hybrid(model, counted, options)
-    if isinstance(model, Procedure):
-        return model.fit(counted, options)
-    unweighted = data.select(years=(counted.years[0], counted.years[-1]))
-    if isinstance(model, Network):
-        return fit_ensemble(model, counted, options, unweighted)
-    return model.tuned(counted, options) or fine_tune(model, counted, options, unweighted)
+
+def _check_needs(model: Model | Fitted, data: MortalityData) -> None:
+    """Refuses data that the model has declared it cannot take."""
+    needs, name = model.declaration().data, type(model).__name__
+    if needs.exposure:
+        data.require_exposure(name)
+    if needs.single_years:
+        data.grid.require_single_years(name)
+    if len(data.populations) < needs.least_populations:
+        raise MortorchError(f"{name} needs at least {needs.least_populations} populations; add some, or try model=lc")
+
+
+def fit_with(model: Model | Fitted | str, data: MortalityData, options: Options) -> Fitted:
+    with settled(model, data, options) as (chosen, options):
+        counted, options = prepared(data, options)
+        if isinstance(options.validation, MortalityData):
+            options = replace(options, validation=options.validation.trimmed())
+        unweighted = data if counted is data else data.select(years=(counted.years[0], counted.years[-1]))
+        if isinstance(chosen, Fitted):
+            return chosen.tuned(counted, options) or fine_tune(chosen, counted, options, unweighted)
+        match chosen.declaration().family:
+            case "factor":
+                return fit_factor_model(chosen, counted, options)
+            case "hybrid":
+                from mortorch.training.factor.gradient.hybrid import fit_hybrid  # imports Lightning
+
+                return fit_hybrid(chosen, counted, options)
+            case "network":
+                return fit_ensemble(chosen, counted, options, unweighted)
+        fitted: Fitted = chosen.fit(counted, options)
+        return fitted
 
 
 def module_with(model: Model | Fitted | str, data: MortalityData, options: Options) -> "TrainableModule":

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import pandas as pd
 import torch
@@ -11,16 +11,63 @@ from torch import Tensor, nn
 from mortorch._utils import limits
 from mortorch._utils.storable import Storable
 from mortorch.data import Grid, MortalityData
+from mortorch.dynamics import Process
 from mortorch.errors import MortorchError, by_number, counted, listing, warn
 from mortorch.forecast import Forecast
-from mortorch.forecast.checks import failed_checks, summaries, unchecked
+from mortorch.forecast.checks import Basis, failed_checks, summaries, unchecked
 from mortorch.forecast.checks.running import checks_wanted
-from mortorch.training.basis import basis_of, hand_to_enclosing, inner_bases, joint_basis
+from mortorch.models.declaration import Declaration, Model
+from mortorch.training.idle_settings import idle_settings, reported_once
 from mortorch.training.options import Intervals, Options
 from mortorch.training.storage import checkpoint
 
 Findings = dict[str, list[dict[str, Any]]]
 """The rows of tables, by name."""
+
+
+@dataclass(frozen=True, eq=False)
+class Holdings:
+    """What a predictor holds. Callers ask for this, and never for its class or its attributes.
+
+    Args:
+        history: The observed years that it keeps, if any.
+        parts: The predictors whose forecasts it builds on.
+        continues: Whether a forecast starts where its "fit" ends, or where the "data" ends that it is given.
+            None leaves that to the parts.
+        keeps_centre: Whether its central forecast and its fitted rates are those of its only part.
+        has_fitted_rates: Whether `in_sample(history)` gives rates that its forecast continues.
+        has_module: Whether `module` gives parameters that a differentiable forecast reaches.
+        has_paths: Whether its forecasts can be sampled.
+        has_fixed_ages: Whether it takes new data, but only at the ages on which it was trained.
+    """
+
+    history: MortalityData | None = None
+    parts: tuple["Fitted", ...] = ()
+    continues: Literal["fit", "data"] | None = None
+    keeps_centre: bool = False
+    has_fitted_rates: bool = False
+    has_module: bool = False
+    has_paths: bool = True
+    has_fixed_ages: bool = False
+
+    @classmethod
+    def of_parts(cls, *parts: "Fitted", keeps_centre: bool = False) -> "Holdings":
+        """What a predictor holds that is made of others.
+
+        Args:
+            *parts: Those predictors.
+            keeps_centre: Whether it leaves the central forecast of its only part as it is.
+        """
+        held = [part.holdings() for part in parts]
+        return cls(
+            next((part.history for part in held if part.history is not None), None),
+            parts,
+            keeps_centre=keeps_centre,
+            has_fitted_rates=keeps_centre and held[0].has_fitted_rates,
+            has_module=all(part.has_module for part in held),
+            has_paths=all(part.has_paths for part in held),
+            has_fixed_ages=any(part.has_fixed_ages for part in held),
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,13 +126,13 @@ class Fitted(Storable):
                 "this model was fitted without covariates, so its forecast takes none; "
                 "leave them out, or fit models.Neural(..., covariates=...)"
             )
-        with torch.set_grad_enabled(differentiable), unchecked(), inner_bases() as parts:
-            forecast = source._forecast(horizon, data and data.trimmed(), intervals or self.options.intervals, seed)
+        data, intervals = data and data.trimmed(), intervals or self.options.intervals
+        self._warn_of_unread_years(data)
+        with torch.set_grad_enabled(differentiable), unchecked(), reported_once(self, self._idle_among(intervals)):
+            forecast = source._forecast(horizon, data, intervals, seed)
         forecast.warn_of_absurd("forecast", forecast.rate)
-        basis = joint_basis(parts, self) if parts else basis_of(self, data)
-        if basis is not None:
-            hand_to_enclosing(basis)
-        failures = failed_checks(forecast, basis) if basis is not None and checks_wanted() else ()
+        basis = self.basis(data) if checks_wanted() else None
+        failures = failed_checks(forecast, basis) if basis is not None else ()
         for message in summaries(failures):
             warn(message)
         return replace(forecast, trained_until=self.last_training_year, checks=failures)
@@ -93,6 +140,58 @@ class Fitted(Storable):
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
         """Runs with autograd on exactly if the forecast is to be differentiable."""
         raise NotImplementedError
+
+    def declaration(self) -> Declaration:
+        """The settings that its forecasts use, and further training if it can have any."""
+        return Declaration()
+
+    def holdings(self) -> Holdings:
+        """What it holds. By default that is the data and the predictors among its fields."""
+        fields = list(self.arguments().values())
+        entries = [entry for value in fields for entry in (value if isinstance(value, list | tuple) else [value])]
+        if parts := [entry for entry in entries if isinstance(entry, Fitted)]:
+            return Holdings.of_parts(*parts)
+        history = next((value for value in fields if isinstance(value, MortalityData)), None)
+        has_fitted_rates = history is not None and type(self).in_sample is not Fitted.in_sample
+        return Holdings(history, has_fitted_rates=has_fitted_rates, has_module=type(self).module is not Fitted.module)
+
+    def basis(self, given: MortalityData | None) -> Basis | None:
+        """What the plausibility checks must know of a forecast; None if there is no data to check it against.
+
+        Args:
+            given: The data that the forecast was given, if any.
+        """
+        holdings = self.holdings()
+        if bases := [basis for part in holdings.parts if (basis := part.basis(given))]:
+            return Basis.joint(bases)
+        if holdings.continues == "fit" and holdings.history is not None:
+            return Basis(holdings.history, one_trend=True)
+        origin = given or holdings.history
+        return None if origin is None else Basis(origin)
+
+    def index_processes(self) -> list[Process]:
+        """The fitted time-series models of its period and cohort indices, if it is a factor model."""
+        return []
+
+    def _idle_among(self, intervals: Intervals) -> dict[str, str]:
+        """The settings of these intervals that cannot take effect, but for those of which the fit has warned."""
+        if intervals == self.options.intervals:
+            return {}
+        known = idle_settings(self, None, self.options)
+        idle = idle_settings(self, None, replace(self.options, intervals=intervals))
+        return {name: reason for name, reason in idle.items() if name not in known}
+
+    def _warn_of_unread_years(self, data: MortalityData | None) -> None:
+        if data is None or (holdings := self.holdings()).continues != "fit" or holdings.history is None:
+            return
+        ends = dict(zip(holdings.history.populations, holdings.history.last_years, strict=True))
+        given = zip(data.populations, data.last_years, strict=True)
+        if others := [(name, end) for name, end in given if ends.get(name, end) != end]:
+            name, end = others[0]
+            warn(
+                f"this model continues from its own fit, so the years of `data` have no effect: {name} ends in {end} "
+                f"there, but is forecast from {ends[name]}; fit the model again to start from other years"
+            )
 
     def with_covariates(self, table: Any) -> Self | None:
         """The predictor with these covariates and the same module; None if it takes none."""
@@ -144,7 +243,9 @@ class Fitted(Storable):
     @property
     def holds_data(self) -> bool:
         """Whether it can forecast without being given data."""
-        return True
+        holdings = self.holdings()
+        needs_data = holdings.continues == "data" and holdings.history is None
+        return not needs_data and all(part.holds_data for part in holdings.parts)
 
     def in_sample(self, data: MortalityData) -> tuple[Tensor, Tensor]:
         """Fitted log rates on the grid of `data`, and the observed cells that have one."""
@@ -165,7 +266,7 @@ def _same(first: Tensor, second: Tensor) -> bool:
     return torch.equal(first, second.to(first.device))
 
 
-class Procedure(Storable):
+class Procedure(Model):
     """A model whose fit is a procedure over other models, such as a search for clusters."""
 
     def fit(self, data: MortalityData, options: Options) -> Fitted:

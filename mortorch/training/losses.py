@@ -19,6 +19,7 @@ class Loss(Storable):
     """Subclasses give the unweighted loss of each cell. Derivatives default to autograd."""
 
     needs_exposure: ClassVar[bool] = False
+    is_least_squares: ClassVar[bool] = False
     takes_heads: ClassVar[bool] = False  # whether quantiles or a distribution may stand in for the log rates
     tolerance: ClassVar[float] = 1e-6  # a gain in the summed loss that is not worth another Newton step
 
@@ -230,6 +231,8 @@ class SquaredError(_Distance):
     """Half the squared error (MSE)."""
 
     tolerance: ClassVar[float] = 1e-12
+
+    is_least_squares: ClassVar[bool] = True
 
     def __call__(self, log_rate: Tensor, observed: Observations) -> Tensor:
         return self.residual(log_rate, observed)[0] ** 2 / 2

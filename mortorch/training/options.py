@@ -29,6 +29,10 @@ OPTIMIZERS: dict[str, type[torch.optim.Optimizer]] = {
 SCHEDULES = ("constant", "one_cycle", "cosine")
 
 
+class DefaultFolder(str):
+    """A `log_dir` or `resume_dir` that a run offers to every model, and that the user has not asked for."""
+
+
 @dataclass(frozen=True)
 class Trainer(Storable):
     """The optimiser and the hardware.
@@ -109,8 +113,13 @@ class Trainer(Storable):
 
     def within(self, name: str) -> Self:
         """For one of several fits in a run, with folders of its own."""
-        log_dir, resume_dir = (folder and f"{folder}/{name}" for folder in (self.log_dir, self.resume_dir))
+        log_dir, resume_dir = (_subfolder(folder, name) for folder in (self.log_dir, self.resume_dir))
         return replace(self, log_dir=log_dir, resume_dir=resume_dir)
+
+
+def _subfolder(folder: str | None, name: str) -> str | None:
+    path = folder and f"{folder}/{name}"
+    return DefaultFolder(path) if isinstance(folder, DefaultFolder) else path
 
 
 def _check_factory(setting: str, value: object, names: Sequence[str]) -> None:
@@ -225,6 +234,25 @@ class Options(Storable):
         check_count("seed", self.seed, 0)
         if self.weights is not None and not (self.weights.isfinite() & (self.weights >= 0)).all():
             raise MortorchError("cell weights must be finite and not negative")
+
+    def by_name(self) -> dict[str, Any]:
+        """Every setting under its name in the config, such as "trainer.max_epochs"."""
+        settings = self.arguments()
+        for group in _SETTINGS:
+            settings |= {f"{group}.{name}": value for name, value in settings.pop(group).arguments().items()}
+        return settings
+
+    def with_settings(self, settings: Mapping[str, Any]) -> Self:
+        """A copy with some settings changed.
+
+        Args:
+            settings: The new values, under the names of `by_name`.
+        """
+        changes: dict[str, Any] = {}
+        for key, value in settings.items():
+            group, _, name = key.partition(".")
+            changes[group] = replace(changes.get(group, getattr(self, group)), **{name: value}) if name else value
+        return replace(self, **changes) if changes else self
 
     def with_loss(self, default: str, scale: str, data: MortalityData) -> Self:
         """With the loss settled for a model, and checked against the data."""

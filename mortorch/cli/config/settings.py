@@ -15,7 +15,7 @@ from mortorch.evaluation.splitting import DEFAULT_BACKTEST_HORIZON as DEFAULT_BA
 from mortorch.evaluation.splitting import DEFAULT_HORIZON as DEFAULT_HORIZON
 from mortorch.evaluation.splitting import TASK_SETTINGS, Split, Task
 from mortorch.models import Constraints
-from mortorch.training.options import Ensemble, Intervals, Options, Trainer
+from mortorch.training.options import DefaultFolder, Ensemble, Intervals, Options, Trainer
 
 _NEEDS_PARTIAL = "add _partial_: true, since the fit supplies its first arguments"
 
@@ -78,8 +78,8 @@ def _trainer_of(config: DictConfig, folder: Path) -> Trainer:
         schedule=_object_at("trainer.schedule", given.get("schedule")),
         logger=_objects_at("trainer.logger", given.get("logger")) or None,
         callbacks=tuple(_objects_at("trainer.callbacks", given.get("callbacks"))),
-        log_dir=str(folder / "tensorboard"),
-        resume_dir=str(config.trainer.resume_dir or folder / "resume"),
+        log_dir=DefaultFolder(folder / "tensorboard"),
+        resume_dir=str(config.trainer.resume_dir or "") or DefaultFolder(folder / "resume"),
     )
 
 

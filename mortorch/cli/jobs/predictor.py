@@ -14,7 +14,6 @@ from mortorch.evaluation.trial import fit_on, weighted
 from mortorch.procedures import Calibrated, TwoWindow
 from mortorch.training.fit import prepared
 from mortorch.training.fitted import Fitted
-from mortorch.training.neural.fitted import FittedEnsemble
 from mortorch.training.neural.merging import grow, merge
 from mortorch.training.options import Options
 
@@ -44,7 +43,7 @@ def model_of(config: DictConfig) -> Any:
 
 def split_for(config: DictConfig, model: Any, data: MortalityData) -> Split:
     """The run's split. Without `data.ages`, the checkpoint of a network takes the ages that it knows."""
-    if not config.checkpoint or config.data.ages is not None or not _has_network(model):
+    if not config.checkpoint or config.data.ages is not None or not model.holdings().has_fixed_ages:
         return split_of(config, data)
     known = model.grid
     first, last = known.ages[0], known.ages[-1]
@@ -58,12 +57,6 @@ def split_for(config: DictConfig, model: Any, data: MortalityData) -> Split:
         labels = data.grid.age_labels
         warn(f"ages {labels[0]} to {labels[-1]} are used, as the checkpoint knows no others; data.ages sets a range")
     return split_of(config, data, keep_ages=True)
-
-
-def _has_network(fitted: Any) -> bool:
-    """Whether it is a network, or calibrates or averages one."""
-    parts = [fitted.base] if hasattr(fitted, "base") else getattr(fitted, "parts", [])
-    return isinstance(fitted, FittedEnsemble) or any(map(_has_network, parts))
 
 
 def predictor_of(config: DictConfig, model: Any, split: Split, options: Options) -> Fitted:

@@ -14,7 +14,6 @@ from mortorch.evaluation.suites.running import Entry, run_entries
 from mortorch.evaluation.suites.suite import Suite
 from mortorch.training.fit import resolved
 from mortorch.training.options import Options
-from mortorch.training.storage.shipped_weights import is_shipped, read_pretrained
 
 
 def benchmark(
@@ -49,7 +48,7 @@ def _entry(given: Any, shared: Mapping[str, Any], suite: Suite, example: Mortali
     for name in settings:
         check_choice("an option", name, (*OWN_TASK_SETTINGS, *Options().arguments()))
     name = model if isinstance(model, str) else ""
-    model, options = resolved(read_pretrained(name) if is_shipped(name) else model, example, Options(**settings))
+    model, options = resolved(model, example, Options(**settings))
     model = suite.as_published(name, model)
     others = Entry(model, options.with_arguments(seed=0), task).identity or repr(id(model))
     return Entry(model, options, task, [others, f"seed={options.seed}"])

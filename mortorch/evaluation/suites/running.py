@@ -23,7 +23,7 @@ from mortorch.evaluation.suites.suite import Round, Suite
 from mortorch.evaluation.trial import fit_on
 from mortorch.forecast.checks import unchecked
 from mortorch.training.fitted import Fitted
-from mortorch.training.options import Options
+from mortorch.training.options import DefaultFolder, Options
 from mortorch.training.storage import checkpoint
 
 BASELINE = "trend"
@@ -124,8 +124,8 @@ def _options_for(entry: Entry, label: str, origin: int, folder: Path | None) -> 
     """States are named by their content, so all entries and origins can share a folder for them."""
     trainer = entry.options.trainer
     if folder is not None:
-        logs = str(folder / folder_name(label) / "tensorboard" / str(origin))
-        trainer = replace(trainer, log_dir=logs, resume_dir=trainer.resume_dir or str(folder / "resume"))
+        logs = DefaultFolder(folder / folder_name(label) / "tensorboard" / str(origin))
+        trainer = replace(trainer, log_dir=logs, resume_dir=trainer.resume_dir or DefaultFolder(folder / "resume"))
     return replace(entry.options, trainer=trainer)
 
 

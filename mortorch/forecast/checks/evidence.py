@@ -1,6 +1,7 @@
 """What the checks look at: a central forecast beside the years that it was made from."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -49,6 +50,24 @@ class Basis:
     learns_shocks: bool = False
     calibrated: bool = False
     baseline: bool = False
+
+    @staticmethod
+    def joint(parts: Sequence["Basis"]) -> "Basis":
+        """That of a forecast which is made from others. It has the weaknesses of each of them.
+
+        Args:
+            parts: The bases of those forecasts.
+        """
+        # Only a model with one trend says how many years that trend spans.
+        longest = max(parts, key=lambda part: (part.one_trend, len(part.data.years)))
+        return replace(
+            longest,
+            smooth_in_age=any(part.smooth_in_age for part in parts),
+            has_cohorts=any(part.has_cohorts for part in parts),
+            coherent=all(part.coherent for part in parts),
+            can_anchor=all(part.can_anchor for part in parts),
+            calibrated=any(part.calibrated for part in parts),
+        )
 
 
 class Fault(NamedTuple):

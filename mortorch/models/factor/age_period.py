@@ -13,7 +13,7 @@ from mortorch.models.factor.constraints import Constraints, rescale
 from mortorch.models.factor.decomposition import common_principal_axes, principal_axes, regress
 from mortorch.models.factor.sharing import Groups, Sharing
 from mortorch.models.factor.structure import Effect, Penalty, Structure, Values
-from mortorch.models.factor.terms import ROLES, Start, Term
+from mortorch.models.factor.terms import DYNAMICS_OF_ROLE, ROLES, Start, Term
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,13 @@ class AgePeriod(Term):
     @property
     def components(self) -> int:
         return self.order
+
+    @property
+    def needs_exposure(self) -> bool:
+        return self.pooling == "exposure"
+
+    def settings(self) -> set[str]:
+        return {DYNAMICS_OF_ROLE[self.role], "constraints.age"}
 
     def products(self) -> tuple[tuple[str, ...], ...]:
         return tuple((f"age_effect{tag}", f"period_index{tag}") for tag in self.tags)

@@ -54,6 +54,9 @@ class FuzzyAgePeriod(Term):
         check_count("model.k", self.k)
         check_choice("model.identification", self.identification, ("nnvm", "imi"))
 
+    def settings(self) -> set[str]:
+        return {"dynamics"}
+
     def products(self) -> tuple[tuple[str, ...], ...]:
         tag = self.tags[0]
         clusters = range(1, self.k + 1)
@@ -115,6 +118,9 @@ class ThreeWay(Term):
     """population_effect[p] age_effect[x] period_index[t]; the population effects have mean 1."""
 
     family: ClassVar[str] = "period"
+
+    def settings(self) -> set[str]:
+        return {"dynamics", "constraints.age"}
 
     def products(self) -> tuple[tuple[str, ...], ...]:
         return (tuple(name + self.tags[0] for name in ("population_effect", "age_effect", "period_index")),)

@@ -7,14 +7,44 @@ from typing import Any, NamedTuple, Self
 
 from torch import Tensor, nn
 
-from mortorch._utils.storable import Storable
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.dynamics import AR1, Dynamics, RandomWalk
 from mortorch.errors import MortorchError, check_choice
+from mortorch.models.declaration import (
+    BOOTSTRAP,
+    FORECASTING,
+    GRADIENT_METHOD,
+    LOGGING,
+    ONE_DEVICE,
+    PROJECTED_INDICES,
+    Condition,
+    DataNeeds,
+    Declaration,
+    Model,
+    Settings,
+    losses_with_default,
+    only_if,
+    uses,
+)
 from mortorch.models.factor.constraints import Constraints, centre_period_indices, detrend_cohort_effects
 from mortorch.models.factor.structure import Structure, Values, predictor_of
 from mortorch.models.factor.terms import Start, Term
+
+_BY_GRADIENTS = Condition(
+    lambda given: given["trainer.optimizer"] not in (None, "newton"),
+    "it is fitted by Newton's method; set trainer.optimizer=adam",
+)
+_BY_NEWTON = Condition(
+    lambda given: not _BY_GRADIENTS.holds(given) or given["intervals.bootstrap"],
+    "only Newton's method counts iterations; set trainer.max_epochs",
+)
+_VALIDATES_ON_DATA = Condition(
+    lambda given: isinstance(given["validation"], MortalityData) or _BY_GRADIENTS.holds(given), _BY_GRADIENTS.otherwise
+)
+_COUNTS_DEATHS = Condition(
+    lambda given: given["loss"] is None or given["loss"].needs_exposure, "its loss does not count deaths"
+)
 
 
 class Fallback(NamedTuple):
@@ -24,7 +54,7 @@ class Fallback(NamedTuple):
     description: str
 
 
-class FactorModel(Storable, nn.Module):
+class FactorModel(Model, nn.Module):
     """log m[population, age, year], or logit q with `link="logit"`, as a sum of terms.
 
     `method="likelihood"` minimises the loss over all parameters. "svd" and "cpca" fit one term
@@ -42,6 +72,41 @@ class FactorModel(Storable, nn.Module):
             raise MortorchError("a model needs at least one term")
         self.terms, self.link, self.method, self.match_deaths = _tagged(terms), link, method, match_deaths
         self.effects = nn.ParameterDict()
+
+    def declaration(self) -> Declaration:
+        settings = FORECASTING | PROJECTED_INDICES | BOOTSTRAP | ONE_DEVICE | LOGGING | uses("jump_off weights")
+        settings |= uses(" ".join(name for term in self.terms for name in term.settings()))
+        if self.method == "likelihood":
+            settings |= only_if(_BY_GRADIENTS, GRADIENT_METHOD) | uses("loss trainer.optimizer trainer.tolerance")
+            settings |= uses("trainer.max_iterations", _BY_NEWTON) | uses("validation", _VALIDATES_ON_DATA)
+            settings |= uses("shrink", _COUNTS_DEATHS)
+            losses, solver = losses_with_default("poisson"), "Newton's method"
+        else:
+            settings |= self._settings_of_closed_form()
+            losses, solver = ("mse", "wmse"), f"closed form ({self.method})"
+        needs = DataNeeds(
+            exposure=self.match_deaths or any(term.needs_exposure for term in self.terms),
+            single_years=any(term.family == "cohort" for term in self.terms),
+        )
+        return Declaration(
+            settings, data=needs, losses=losses, solver=solver, intervals="dynamics, bootstrap", family="factor"
+        )
+
+    def _settings_of_closed_form(self) -> Settings:
+        def condition(holds: Callable[[Mapping[str, Any]], object], remedy: str = "") -> Condition:
+            return Condition(holds, f"it is fitted by {self.method}; set model.method=likelihood{remedy}")
+
+        def is_plain_table(given: Mapping[str, Any]) -> bool:
+            return given["weights"] is None and given["loss"] is None and bool(given["data"].mask.all())
+
+        with_adam = " and trainer.optimizer=adam"
+        return (
+            only_if(condition(lambda _: False, with_adam), GRADIENT_METHOD)
+            | uses("loss", condition(lambda given: given["loss"].is_least_squares))
+            | uses("validation", condition(lambda given: isinstance(given["validation"], MortalityData), with_adam))
+            # Newton's method finishes the fit of a table with gaps or weights.
+            | uses("trainer.max_iterations trainer.tolerance", condition(lambda given: not is_plain_table(given)))
+        )
 
     def default_dynamics(self) -> dict[str, Dynamics]:
         """How each role of an index is projected unless the user says otherwise."""

@@ -17,6 +17,13 @@ from mortorch.models.factor.sharing import Groups, Sharing
 from mortorch.models.factor.structure import Effect, Penalty, Structure, Values
 
 ROLES = ("trend", "deviation")
+DYNAMICS_OF_ROLE = {
+    "trend": "dynamics",
+    "deviation": "deviation_dynamics",
+    "cohort": "cohort_dynamics",
+    "stationary_cohort": "cohort_dynamics",
+}
+"""The setting that projects the indices of each role."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +71,15 @@ class Term(Storable):
         """Starting values. By default the term is linear in the first effect of its product."""
         return start.regress(self.products()[0][0])
 
+    @property
+    def needs_exposure(self) -> bool:
+        """Whether it cannot be fitted to rates alone, whatever the loss."""
+        return False
+
+    def settings(self) -> set[str]:
+        """The dynamics and constraints that act on the term. A term that does not say may use any of them."""
+        return {*DYNAMICS_OF_ROLE.values(), "constraints.age", "constraints.period"}
+
     def normalise(self, structure: Structure, values: Values, constraints: Constraints) -> Values:
         """Fixes what the term leaves open within itself, such as the scale of its age effect."""
         return values
@@ -108,6 +124,9 @@ class Level(Term):
     def effects(self, grid: Grid, mask: Tensor) -> dict[str, Effect]:
         return {self.products()[0][0]: Effect("age", Groups.of(self.sharing, grid, mask.device))}
 
+    def settings(self) -> set[str]:
+        return {"constraints.period"}
+
     def products(self) -> tuple[tuple[str, ...], ...]:
         return ((f"level{self.tags[0]}",),)
 
@@ -126,6 +145,9 @@ class AgeTrend(Term):
             slope: Effect("age", Groups.of(self.sharing, grid, mask.device)),
             time: _fixed("year", years - years.mean(), grid),
         }
+
+    def settings(self) -> set[str]:
+        return set()
 
     def products(self) -> tuple[tuple[str, ...], ...]:
         return ((f"age_trend{self.tags[0]}", f"time{self.tags[0]}"),)
@@ -147,6 +169,9 @@ class Period(Term):
             index: Effect("year", Groups.of(self.sharing, grid, mask.device), role=self.role),
             loading: age_shape(self.loading, grid, mask.device),
         }
+
+    def settings(self) -> set[str]:
+        return {DYNAMICS_OF_ROLE[self.role]}
 
     def products(self) -> tuple[tuple[str, ...], ...]:
         return ((f"period_index{self.tags[0]}", f"age_effect{self.tags[0]}"),)
@@ -186,6 +211,9 @@ class Cohort(Term):
             name: Effect("cohort", groups, role=role, penalties=penalties),
             loading: Effect("age", groups) if self.loading == "free" else age_shape(self.loading, grid, mask.device),
         }
+
+    def settings(self) -> set[str]:
+        return {"cohort_dynamics", "constraints.age"} if self.loading == "free" else {"cohort_dynamics"}
 
     def products(self) -> tuple[tuple[str, ...], ...]:
         return ((f"cohort_effect{self.tags[0]}", f"cohort_loading{self.tags[0]}"),)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from mortorch.data import MortalityData
 from mortorch.errors import as_list, check_between, check_choice, check_count
+from mortorch.models.declaration import DataNeeds
 from mortorch.models.neural.network import Examples, Network, Recipe
 from mortorch.models.neural.parts.batch import Batch, Layout
 from mortorch.models.neural.parts.embedding import Embeddings, describe_cells, describe_next_year, vocabulary
@@ -51,6 +52,9 @@ class FFNN(Network):
             check_count("an embedding's size", size, 0)
         self.hidden, self.activation, self.output, self.scaling = hidden, activation, output, scaling
         self.skip, self.dropout, self.batch_norm = skip and len(hidden) > 1, dropout, batch_norm
+
+    def data_needs(self) -> DataNeeds:
+        return DataNeeds(single_years=True)
 
     def study(self, data: MortalityData) -> dict[str, Any]:
         data.grid.require_single_years("FFNN")

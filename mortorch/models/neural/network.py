@@ -10,10 +10,20 @@ import torch
 from torch import Generator, Tensor, nn
 
 from mortorch._utils.randomness import stream
-from mortorch._utils.storable import Storable
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError, check_count
+from mortorch.models.declaration import (
+    COUNTING_NOISE,
+    ENSEMBLE_TRAINING,
+    FORECASTING,
+    Condition,
+    DataNeeds,
+    Declaration,
+    Model,
+    losses_with_default,
+    uses,
+)
 from mortorch.models.neural.parts.batch import Batch, Layout
 from mortorch.models.neural.parts.layers import Generators
 from mortorch.models.neural.parts.placement import with_tensors
@@ -26,6 +36,8 @@ from mortorch.models.neural.parts.scaling import to_log_rate as to_log_rate
 from mortorch.models.neural.parts.windows import window_ends
 
 _MEMBER_COUNTRIES_PER_PASS = 1000
+_WITHOUT_VALIDATION_YEARS = Condition(lambda given: given["validation"] is None, "there are validation years")
+_WITH_NOISE = Condition(lambda given: given["intervals.noise"], "intervals.noise is off")
 
 
 @dataclass(frozen=True)
@@ -56,7 +68,7 @@ class Examples(NamedTuple):
     originals: int | None = None
 
 
-class Network(Storable, nn.Module):
+class Network(Model, nn.Module):
     """A description of a network and, once `spawn` has made them, its ensemble members.
 
     `facts` is what all members take from the training data: ages, scaling, vocabularies. They stay
@@ -75,6 +87,23 @@ class Network(Storable, nn.Module):
         super().__init__()
         self.facts: dict[str, Any] = {}
         self._fact_copies: dict[tuple[str, torch.device], tuple[Tensor, Tensor]] = {}
+
+    def declaration(self) -> Declaration:
+        settings = FORECASTING | ENSEMBLE_TRAINING | COUNTING_NOISE | uses("loss weights validation")
+        settings |= uses("trainer.validation_share", _WITHOUT_VALIDATION_YEARS)
+        settings |= uses("intervals.out_of_bag", *[_WITH_NOISE] * (not self.knows_its_noise))
+        return Declaration(
+            settings,
+            data=self.data_needs(),
+            losses=losses_with_default(self.default_loss),
+            solver="Adam",
+            intervals=f"members, {'its own variance' if self.knows_its_noise else 'noise network'}",
+            family="network",
+        )
+
+    def data_needs(self) -> DataNeeds:
+        """The data that it takes."""
+        return DataNeeds()
 
     def study(self, data: MortalityData) -> dict[str, Any]:
         """The facts of the training data."""

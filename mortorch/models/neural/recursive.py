@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mortorch.data import MortalityData
 from mortorch.errors import check_choice, check_count
+from mortorch.models.declaration import DataNeeds
 from mortorch.models.neural.network import Examples, Network
 from mortorch.models.neural.parts.batch import Batch, Layout
 from mortorch.models.neural.parts.scaling import SCALINGS, scaled, scaling_of
@@ -47,6 +48,9 @@ class RecursiveNetwork(Network):
 
     def inputs_from(self, batch: Batch, layout: Layout) -> tuple[Tensor, ...]:
         return (scaled(batch.log_rates, self.fact_on("scaling", batch.log_rates.device)),)
+
+    def data_needs(self) -> DataNeeds:
+        return DataNeeds(single_years=True)
 
     def study(self, data: MortalityData) -> dict[str, Any]:
         data.grid.require_single_years(type(self).__name__)

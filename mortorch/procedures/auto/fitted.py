@@ -14,19 +14,23 @@ from mortorch.data.history import History
 from mortorch.errors import MortorchError
 from mortorch.forecast import Forecast
 from mortorch.forecast.quantile_curve import QuantileCurve
+from mortorch.models.declaration import COUNTING_NOISE, ENSEMBLE_TRAINING, FORECASTING, Declaration, for_fine_tuning
 from mortorch.procedures.auto import coherence
 from mortorch.procedures.auto.explanation import member_table, reason_table
 from mortorch.procedures.auto.members import Members
 from mortorch.procedures.auto.pandemic import Cleaned, as_it_is, without_pandemic
 from mortorch.procedures.auto.training import train_members
-from mortorch.procedures.baselines.extrapolation import check_intervals, on_calendar, warn_of_ages_without_data
-from mortorch.training.fitted import Fitted, forecast_frame, with_exposure_of
+from mortorch.procedures.baselines.extrapolation import on_calendar, warn_of_ages_without_data
+from mortorch.training.fitted import Fitted, Holdings, forecast_frame, with_exposure_of
 from mortorch.training.options import Intervals, Options
 
 # At these normal scores, an error is so many standard deviations: errors have heavier tails than the normal.
 _SCORES, _DEVIATIONS = (0.674, 1.96, 2.576), (0.62, 2.05, 3.1)
 _KEPT_YEARS = 30  # no signal reads further back
 _TABLE_YEARS = 10
+DECLARATION = Declaration(
+    FORECASTING | COUNTING_NOISE | ENSEMBLE_TRAINING, solver="shipped weights, or Adam", intervals="its own variance"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,9 +53,11 @@ class FittedAuto(Fitted):
     def _summary_after_change(self, summary: dict[str, Any]) -> dict[str, Any]:
         return summary | {"modified": True}
 
-    @property
-    def holds_data(self) -> bool:
-        return self.recent is not None
+    def declaration(self) -> Declaration:
+        return for_fine_tuning(DECLARATION, self.members.gated.size)
+
+    def holdings(self) -> Holdings:
+        return Holdings(self.recent, continues="data", has_module=True)
 
     def tuned(self, data: MortalityData, options: Options) -> "FittedAuto":
         members, summary = train_members(data, options, self.pandemic, self.members)
@@ -84,7 +90,8 @@ class FittedAuto(Fitted):
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
         data = self._given(data)
-        check_intervals(intervals, data, "model")
+        if intervals.poisson:
+            data.require_exposure("intervals.poisson")
         warn_of_ages_without_data(data)
         if torch.is_grad_enabled():
             self.members.module.requires_grad_()

@@ -2,20 +2,17 @@
 
 from dataclasses import replace
 
-from mortorch._utils.storable import Storable
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, by_number, check_choice, check_type, warn
-from mortorch.procedures.auto.fitted import FittedAuto, recent_of
+from mortorch.errors import MortorchError, check_choice, check_type
+from mortorch.models.declaration import ENSEMBLE_TRAINING, Condition, Declaration, only_if
+from mortorch.procedures.auto.fitted import DECLARATION, FittedAuto, recent_of
 from mortorch.procedures.auto.training import train_members
-from mortorch.procedures.baselines.extrapolation import check_intervals, check_options
 from mortorch.training.fitted import Procedure, report_empty_cells
 from mortorch.training.options import Options
 from mortorch.training.storage.shipped_weights import AUTO_BY_LAST_YEAR, read_pretrained
 
 _WEIGHTS = ("auto", "train", "shipped")
 _ENOUGH_COUNTRIES, _ENOUGH_YEARS = 20, 20
-# They only say how to show and keep a training, if there is one. The command sets the folders for every run.
-_HARMLESS_WITHOUT_TRAINING = ("progress", "save_every", "log_dir", "resume_dir")
 
 
 class Auto(Procedure):
@@ -33,12 +30,17 @@ class Auto(Procedure):
         check_type("model.pandemic", pandemic, bool, "true or false")
         self.weights, self.coherent, self.pandemic = weights, coherent, pandemic
 
+    def declaration(self) -> Declaration:
+        trains = Condition(
+            lambda given: self._shipped_for(given["data"]) is None,
+            "shipped weights are used; model.weights=train trains new ones",
+        )
+        return DECLARATION.using(only_if(trains, ENSEMBLE_TRAINING))
+
     def fit(self, data: MortalityData, options: Options) -> FittedAuto:
-        check_intervals(options.intervals, data, "model")
         if (name := self._shipped_for(data)) is None:
             members, summary = train_members(data, options, self.pandemic)
         else:
-            _warn_of_unused(options)
             shipped = read_pretrained(name)
             assert isinstance(shipped, FittedAuto)
             members = shipped.members
@@ -63,22 +65,3 @@ class Auto(Procedure):
         countries = {own for own, count in zip(data.grid.countries, years, strict=True) if count >= _ENOUGH_YEARS}
         trains = self.weights == "train" or (self.weights == "auto" and len(countries) >= _ENOUGH_COUNTRIES)
         return None if trains else name
-
-
-def _warn_of_unused(options: Options) -> None:
-    check_options(options, "model")
-    # Shipped weights forecast where the data is, which is the CPU unless the user has moved it.
-    trainer = replace(options.trainer, accelerator="auto") if options.trainer.accelerator == "cpu" else options.trainer
-    if unused := _changed("trainer", trainer) + _changed("ensemble", options.ensemble):
-        names, have = ", ".join(unused), by_number(len(unused), "has", "have")
-        warn(f"shipped weights are used, so {names} {have} no effect; model.weights=train trains new ones")
-
-
-def _changed(group: str, settings: Storable) -> list[str]:
-    """The settings that differ from their defaults and are not switched off."""
-    defaults = type(settings)().arguments()
-    return [
-        f"{group}.{name}"
-        for name, value in settings.arguments().items()
-        if value and value != defaults[name] and name not in _HARMLESS_WITHOUT_TRAINING
-    ]

@@ -12,7 +12,7 @@ from mortorch._utils.randomness import binomial, stream, uniform
 from mortorch.data import MortalityData
 from mortorch.data.history import History
 from mortorch.data.observations import Observations
-from mortorch.errors import MortorchError, counted, warn
+from mortorch.errors import MortorchError, warn
 from mortorch.models.neural.anchored.network import Anchored
 from mortorch.models.neural.parts.windows import window_ends
 from mortorch.procedures.auto import pandemic
@@ -20,7 +20,7 @@ from mortorch.procedures.auto.gated_trend import HORIZON_YEARS, GatedTrend
 from mortorch.procedures.auto.members import OLDEST_ANCHORED_AGE, Members, closed_ages, has_single_years
 from mortorch.procedures.auto.peers import Peers
 from mortorch.procedures.auto.signals import signals_of
-from mortorch.procedures.baselines.extrapolation import check_options, hindcast_of
+from mortorch.procedures.baselines.extrapolation import hindcast_of
 from mortorch.procedures.baselines.trend import Trend
 from mortorch.training.losses import LOSSES
 from mortorch.training.neural.bagging.plan import Supervised
@@ -113,12 +113,7 @@ def train_members(
     data: MortalityData, options: Options, without_pandemic: bool, start: Members | None = None
 ) -> tuple[Members, dict[str, Any]]:
     """The members and the summary of their fit. A `start` keeps its peers and correlations, and learns slowly."""
-    check_options(options, "model")
     started, size = time.perf_counter(), start.gated.size if start else options.ensemble.size or _NETWORKS_PER_MEMBER
-    if options.ensemble.size not in (None, size):
-        raise MortorchError(
-            f"fine-tuning keeps the {counted(size, 'network')} of each member; leave ensemble.size unset"
-        )
     options = replace(options, loss=None, weights=None, validation=None, ensemble=replace(options.ensemble, size=size))
     data = _before_the_pandemic(data) if without_pandemic else data
     history = History.of(data)

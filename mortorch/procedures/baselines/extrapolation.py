@@ -11,12 +11,14 @@ from mortorch._utils.randomness import stream
 from mortorch._utils.storable import Storable
 from mortorch.data import MortalityData
 from mortorch.data.history import History
-from mortorch.dynamics import RandomWalk
-from mortorch.errors import by_number, counted, listing, warn
+from mortorch.errors import by_number, counted, warn
 from mortorch.forecast import Forecast
+from mortorch.forecast.checks import Basis
+from mortorch.models.declaration import COUNTING_NOISE, FORECASTING, Declaration
 from mortorch.procedures.baselines.levels_and_slopes import LEVEL_YEARS
 from mortorch.training.fitted import (
     Fitted,
+    Holdings,
     Procedure,
     forecast_frame,
     only_populations_of,
@@ -29,8 +31,7 @@ from mortorch.uncertainty.past_errors import Hindcast, PastErrors, scarcity_of
 
 _BACKTEST_YEARS, _BACKTEST_LEAD_YEARS, _BACKTEST_ORIGINS = 25, 15, 7
 _YEARS_BEFORE_A_BACKTEST = 8
-_UNUSED_OPTIONS = ("loss", "deviation_dynamics", "cohort_dynamics", "shrink", "validation")
-_UNUSED_INTERVALS = ("process", "drift", "bootstrap", "parameters", "out_of_bag")
+_DECLARATION = Declaration(FORECASTING | COUNTING_NOISE, solver="fixed rule", intervals="its past errors")
 
 
 class Rule(Storable):
@@ -49,6 +50,15 @@ class FittedRule(Fitted):
     rule: Rule
     errors: PastErrors
 
+    def declaration(self) -> Declaration:
+        return _DECLARATION
+
+    def holdings(self) -> Holdings:
+        return Holdings(self.data, continues="fit")
+
+    def basis(self, given: MortalityData | None) -> Basis:
+        return Basis(self.data, baseline=True)
+
     def tables(self) -> dict[str, pd.DataFrame]:
         terms = pd.DataFrame(self.errors.terms.tolist(), columns=["constant", "lead", "lead_squared", "scarcity"])
         terms.insert(0, "age_band", age_bands.LABELS)
@@ -56,8 +66,8 @@ class FittedRule(Fitted):
         return super().tables() | {"error_variance": terms.iloc[present].reset_index(drop=True)}
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
-        if intervals != self.options.intervals:
-            check_intervals(intervals, self.data)
+        if intervals.poisson:
+            self.data.require_exposure("intervals.poisson")
         if torch.is_grad_enabled():
             warn("this baseline has no parameters, so its forecast carries no gradients")
         grid, jump_off = forecast_frame(self.data, horizon)
@@ -101,13 +111,14 @@ def on_calendar(data: MortalityData, by_lead: Tensor, variance: Tensor) -> tuple
 class Extrapolation(Procedure):
     """A baseline that continues by a `Rule`, with intervals from that rule's errors inside the training years."""
 
+    def declaration(self) -> Declaration:
+        return _DECLARATION
+
     def rule_and_hindcast(self, data: MortalityData, seed: int) -> tuple[Rule, Hindcast | None]:
         """The rule for the forecast, and out-of-sample forecasts of the training years if there are enough."""
         raise NotImplementedError
 
     def fit(self, data: MortalityData, options: Options) -> Fitted:
-        check_options(options)
-        check_intervals(options.intervals, data)
         warn_of_ages_without_data(data)
         rule, hindcast = self.rule_and_hindcast(data, options.seed)
         errors = PastErrors.of(hindcast, data)
@@ -130,27 +141,6 @@ def hindcast_of(rule: Rule, history: History, first: int = 0, count: int = _BACK
     origins = torch.arange(first, last, -((first - last) // count), device=history.deaths.device)
     leads = min(history.periods(_BACKTEST_LEAD_YEARS), last - first)
     return Hindcast(origins, rule.log_rates(history, origins, leads))
-
-
-def check_options(options: Options, who: str = "baseline") -> None:
-    unused = [name for name in _UNUSED_OPTIONS if getattr(options, name)]
-    if options.dynamics not in (None, RandomWalk()):  # the command's default
-        unused.append("dynamics")
-    if options.jump_off != "fitted":
-        unused.append("jump_off")
-    if options.weights is not None and ((options.weights != 0) & (options.weights != 1)).any():
-        unused.append("cell weights other than 0 and 1")
-    if unused:
-        warn(f"these settings have no effect on this {who}: {listing(unused)}")
-
-
-def check_intervals(intervals: Intervals, data: MortalityData, who: str = "baseline") -> None:
-    if intervals.poisson:
-        data.require_exposure("intervals.poisson")
-    if unused := [
-        f"intervals.{name}" for name in _UNUSED_INTERVALS if getattr(intervals, name) != getattr(Intervals, name)
-    ]:
-        warn(f"this {who}'s intervals come from its past errors, so these have no effect: {listing(unused)}")
 
 
 def warn_of_ages_without_data(data: MortalityData) -> None:

@@ -9,6 +9,7 @@ import scipy
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, check_count
 from mortorch.models import LeeCarter, LocallyCoherent
+from mortorch.models.declaration import Declaration
 from mortorch.models.factor.sharing import Sharing
 from mortorch.procedures.clustering.likelihood_ratio import merges
 from mortorch.procedures.search import cluster_findings, clusters_of, for_trials, silently
@@ -47,6 +48,11 @@ class ClusteredCoherence(Procedure):
     def __init__(self, clustering: Model | None = None, k: int = 8, switches: Sequence[Mapping[str, Any]] = ()) -> None:
         check_count("model.k", k)
         self.clustering, self.k, self.switches = clustering, k, switches
+
+    def declaration(self) -> Declaration:
+        final = LocallyCoherent()
+        parts = (final,) if self.clustering is None else (final, self.clustering)
+        return replace(final.declaration(), settings={}, parts=parts, family="procedure")
 
     def fit(self, data: MortalityData, options: Options) -> Fitted:
         labels: list[int] | None

@@ -85,6 +85,9 @@ class DivisiveACF(Search):
             check_between("each of model.improvements", improvement, 0, float("inf"))
         self.result, self.thresholds, self.improvements = result, thresholds, improvements
 
+    def examples(self) -> tuple[FactorModel, ...]:
+        return (self.final(LiLee("svd", "equal")),)
+
     def candidates(self, data: MortalityData, options: Options) -> tuple[Candidates, Findings]:
         ratios = cache(lambda members: ratios_of(data.select(members)))
         candidates: dict[Setting, FactorModel] = {}

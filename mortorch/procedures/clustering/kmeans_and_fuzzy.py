@@ -28,6 +28,9 @@ class KMeansCAE(Search):
         check_count("model.k", max_k if k is None else k)
         self.counts = range(1, max_k + 1) if k is None else [k]
 
+    def examples(self) -> tuple[FactorModel, ...]:
+        return (CAE(),)
+
     def candidates(self, data: MortalityData, options: Options) -> tuple[Candidates, Findings]:
         effects = individual_fits(data, options)["age_effect"].cpu()
         counts = dict.fromkeys(min(k, len(effects.unique(dim=0))) for k in self.counts)
@@ -44,6 +47,9 @@ class FuzzySearch(Search):
         super().__init__(criterion, validation_years)
         check_count("model.max_k", max_k)
         self.identification, self.max_k = identification, max_k
+
+    def examples(self) -> tuple[FactorModel, ...]:
+        return (FuzzyCAE(),)
 
     def candidates(self, data: MortalityData, options: Options) -> tuple[Candidates, Findings]:
         populations, ages, _ = data.grid.shape

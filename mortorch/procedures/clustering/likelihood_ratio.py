@@ -93,6 +93,9 @@ class LikelihoodRatioCAE(Search):
             check_between("each of model.levels", level, 0, 1)
         self.linkage, self.levels = linkage, levels
 
+    def examples(self) -> tuple[FactorModel, ...]:
+        return (CAE(),)
+
     def candidates(self, data: MortalityData, options: Options) -> tuple[Candidates, Findings]:
         if min(data.grid.shape[:2]) < 2:
             return {(("level", self.levels[0]),): CAE(clusters=[list(data.populations)])}, {}

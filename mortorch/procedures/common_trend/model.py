@@ -16,6 +16,8 @@ from mortorch.data import MortalityData
 from mortorch.dynamics import AR1, ARIMA, Process, RandomWalk
 from mortorch.errors import MortorchError, by_number, check_choice, check_count, counted, during, listed, warn
 from mortorch.forecast import Forecast
+from mortorch.forecast.checks import Basis
+from mortorch.models.declaration import FORECASTING, PROJECTED_INDICES, DataNeeds, Declaration, uses
 from mortorch.models.factor.sharing import Groups, Sharing
 from mortorch.models.factor.structure import log_rate_of, predictor_of
 from mortorch.procedures.clustering.similarity import level_clusters
@@ -24,6 +26,7 @@ from mortorch.procedures.search import silently
 from mortorch.training.fit import restricted
 from mortorch.training.fitted import (
     Fitted,
+    Holdings,
     Procedure,
     forecast_frame,
     only_populations_of,
@@ -37,6 +40,19 @@ STRATEGIES = ("rank", "sim", "geo", "kmeans")
 _REMEDY_FOR_INDEPENDENCE = "each has pair models of its own; use model=li_lee or model=anchored"
 _SERIES_PATHS_AT_ONCE = 200_000
 _PARAMETERS = ("level", "trend_effect", "trend", "effect", "index")
+
+
+def _declaration(base: str) -> Declaration:
+    settings = FORECASTING | PROJECTED_INDICES | uses("dynamics deviation_dynamics")
+    if base == "cbd":
+        settings |= uses("weights trainer.max_iterations trainer.tolerance")
+    return Declaration(
+        settings,
+        data=DataNeeds(exposure=base == "cbd", least_populations=2),
+        losses=("binomial",) if base == "cbd" else ("mse",),
+        solver="Newton's method" if base == "cbd" else "closed form (svd)",
+        intervals="dynamics, mixture of pairs",
+    )
 
 
 class CommonTrend(Procedure):
@@ -69,17 +85,16 @@ class CommonTrend(Procedure):
         self.base, self.strategy, self.max_lag = base, strategy, max_lag
         self.validation_years, self.groups, self.k = validation_years, groups, k
 
+    def declaration(self) -> Declaration:
+        return _declaration(self.base)
+
     def fit(self, data: MortalityData, options: Options) -> Fitted:
-        if self.base == "cbd":
-            data.require_exposure("CMT-CBD")
-        if len(data.populations) < 2 or len(data.years) < 5:
-            raise MortorchError("a common trend model needs at least two populations and five years; try model=lc")
+        if len(data.years) < 5:
+            raise MortorchError("a common trend model needs at least five years; try model=lc")
         if not data.mask.any(2).all():
             raise MortorchError(
                 f"there is no exposure in any year for {data.place(~data.mask.any(2, True))}; narrow data.ages"
             )
-        if options.intervals.bootstrap or options.jump_off != "fitted" or options.loss:
-            raise MortorchError("common trend models have their own loss, the fitted jump-off and no bootstrap")
         sexes = data.grid.sexes if min(Counter(data.grid.sexes).values()) > 1 else (None,) * len(data.populations)
         pairs = [(i, j) for i, j in combinations(range(len(sexes)), 2) if sexes[i] == sexes[j]]
         members, held = torch.tensor(pairs, device=data.mask.device), min(self.validation_years, len(data.years) // 3)
@@ -156,6 +171,15 @@ class FittedCommonTrend(FittedTensors):
     validation_errors: Tensor
 
     _follows_module: ClassVar[frozenset[str]] = frozenset({"summary", "fits", "processes"})
+
+    def declaration(self) -> Declaration:
+        return _declaration(self.base)
+
+    def holdings(self) -> Holdings:
+        return Holdings(self.data, continues="fit", has_module=True)
+
+    def basis(self, given: MortalityData | None) -> Basis:
+        return Basis(self.data, one_trend=True, smooth_in_age=self.base == "cbd")
 
     def _new_module(self) -> nn.Module:
         return nn.ParameterDict({name: nn.Parameter(getattr(self.fits, name).clone()) for name in _PARAMETERS})

@@ -16,8 +16,11 @@ from mortorch.dynamics import Dynamics, Process
 from mortorch.dynamics.shocks.outliers import shocked_at_jump_off
 from mortorch.errors import MortorchError, listing, warn
 from mortorch.forecast import Forecast, sample_quantiles
+from mortorch.forecast.checks import Basis
 from mortorch.models import Constraints, FactorModel
+from mortorch.models.declaration import Declaration
 from mortorch.models.factor.structure import Structure, Values
+from mortorch.models.factor.terms import DYNAMICS_OF_ROLE, Cohort, Period
 from mortorch.training.factor.bootstrap import Replicates, bootstrap
 from mortorch.training.factor.estimation import as_batch, estimate, is_solution, single_problem, structure_of
 from mortorch.training.factor.projection import Projection, fit_processes, series_by_role
@@ -27,7 +30,13 @@ from mortorch.training.factor.statistics import (
     explanation_ratios,
     goodness_of_fit,
 )
-from mortorch.training.fitted import forecast_frame, only_populations_of, report_fitted_starts, with_exposure_of
+from mortorch.training.fitted import (
+    Holdings,
+    forecast_frame,
+    only_populations_of,
+    report_fitted_starts,
+    with_exposure_of,
+)
 from mortorch.training.fitted_tensors import FittedTensors
 from mortorch.training.options import Intervals
 
@@ -52,6 +61,24 @@ class FittedFactorModel(FittedTensors):
     standard_projection: bool = field(default=False, kw_only=True)
 
     _follows_module: ClassVar[frozenset[str]] = frozenset({"summary", "values", "displaced", "processes"})
+
+    def declaration(self) -> Declaration:
+        return self.model.declaration()
+
+    def holdings(self) -> Holdings:
+        return Holdings(self.data, continues="fit", has_fitted_rates=True, has_module=True)
+
+    def basis(self, given: MortalityData | None) -> Basis:
+        terms, roles = self.model.terms, {effect.role for effect in self.structure.effects.values()}
+        return Basis(
+            self.data,
+            one_trend=True,
+            smooth_in_age=all(isinstance(term, Period | Cohort) and isinstance(term.loading, str) for term in terms),
+            has_cohorts=any(isinstance(term, Cohort) for term in terms),
+            coherent="deviation" in roles,
+            can_anchor=self.options.jump_off == "fitted",
+            learns_shocks=bool(getattr(self.options.dynamics, "shock_parameters", None)),
+        )
 
     @cached_property
     def structure(self) -> Structure:
@@ -106,14 +133,15 @@ class FittedFactorModel(FittedTensors):
 
     @property
     def dynamics(self) -> dict[str, Dynamics]:
-        options = self.options
-        chosen = {"trend": options.dynamics, "deviation": options.deviation_dynamics}
-        chosen |= dict.fromkeys(("cohort", "stationary_cohort"), options.cohort_dynamics)
-        return self.model.default_dynamics() | {role: own for role, own in chosen.items() if own}
+        chosen = {role: getattr(self.options, setting) for role, setting in DYNAMICS_OF_ROLE.items()}
+        return self.model.default_dynamics() | {role: dynamics for role, dynamics in chosen.items() if dynamics}
 
     @cached_property
     def processes(self) -> dict[tuple[str, ...], Process]:
         return fit_processes(*self.to_project(self.batch_values), self.dynamics)
+
+    def index_processes(self) -> list[Process]:
+        return list(self.processes.values())
 
     def to_project(self, values: Values) -> tuple[Structure, Values]:
         """A batch of values in the one form that the dynamics see, since many depend on an index's level or scale."""

@@ -16,7 +16,7 @@ from mortorch.training.factor.estimation import individual_fits, structure_of
 from mortorch.training.factor.few_deaths import runs_away
 from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.factor.gradient.learner import Learner
-from mortorch.training.factor.newton.fitting import NewtonFit, warn_of_idle_settings
+from mortorch.training.factor.newton.fitting import NewtonFit, warn_of_gradient_hooks
 from mortorch.training.factor.summary import summarise
 from mortorch.training.losses import SquaredError
 from mortorch.training.options import Options
@@ -28,7 +28,7 @@ _Outcome = tuple[FittedFactorModel, dict[str, Any]]
 def fit_factor_model(model: FactorModel, data: MortalityData, options: Options) -> FittedFactorModel:
     model, options = set_up(model, data, options)
     if options.trainer.optimizer in (None, "newton") or model.method != "likelihood":
-        warn_of_idle_settings(model, options)
+        warn_of_gradient_hooks(model, options)
         fitted, run = by_newton(model, data, options)
     else:
         fitted, run = _by_autograd(model, data, options)
@@ -107,7 +107,7 @@ def settled(model: FactorModel, data: MortalityData, options: Options) -> Option
         options = replace(options, weights=weights if options.weights is None else weights * options.weights)
     if model.match_deaths:
         data.require_exposure("model.match_deaths")
-    if any(getattr(term, "pooling", None) == "exposure" for term in model.terms):
+    if any(term.needs_exposure for term in model.terms):
         data.require_exposure("pooling by exposure")
     closed_form = model.method != "likelihood"
     options = options.with_loss("mse" if closed_form else "poisson", model.link, data)

@@ -14,13 +14,6 @@ from mortorch.training.options import Options
 _LEAST_YEARS = 3
 
 
-class StandInYears(int):
-    """A number of last years to hold out, in place of validation data that a fit must not see.
-
-    The user did not ask for it, so a fit that has no epoch to choose ignores it without a warning.
-    """
-
-
 @dataclass(frozen=True, eq=False)
 class Validation:
     """The validation cells, laid on the [population, age, year] grid of a forecast from the training data."""

@@ -15,11 +15,12 @@ from mortorch.data import Grid, MortalityData
 from mortorch.errors import MortorchError, counted, listing, warn
 from mortorch.forecast import Forecast
 from mortorch.forecast.quantile_curve import QuantileCurve
+from mortorch.models.declaration import Declaration, for_fine_tuning
 from mortorch.models.neural.network import Network
 from mortorch.models.neural.noise_network import noise_features
 from mortorch.models.neural.parts.windows import filled_log_rates, lacking_history
 from mortorch.models.neural.wrappers.neural import Neural
-from mortorch.training.fitted import Fitted, forecast_frame, with_exposure_of
+from mortorch.training.fitted import Fitted, Holdings, forecast_frame, with_exposure_of
 from mortorch.training.neural.noise import Noise
 from mortorch.training.neural.paths import ensemble_sampler, head_sampler
 from mortorch.training.neural.prediction import ensemble_fit, prediction_device, progress_bar
@@ -73,9 +74,11 @@ class FittedEnsemble(Fitted):
         columns = {"member": member, "epoch": epoch + 1, "loss": self.losses[member, epoch]}
         return super().tables() | {"training_loss": pd.DataFrame({name: own.tolist() for name, own in columns.items()})}
 
-    @property
-    def holds_data(self) -> bool:
-        return self.recent is not None
+    def declaration(self) -> Declaration:
+        return for_fine_tuning(self.network.declaration(), self.network.size)
+
+    def holdings(self) -> Holdings:
+        return Holdings(self.recent, continues="data", has_module=True, has_fixed_ages=True)
 
     def in_sample(self, data: MortalityData) -> tuple[Tensor, Tensor]:
         """Each cell's prediction from the years before it."""

@@ -9,8 +9,7 @@ from torch import Tensor
 from mortorch._utils.randomness import stream
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
-from mortorch.dynamics import RandomWalk
-from mortorch.errors import MortorchError, by_number, counted, listed, warn
+from mortorch.errors import MortorchError, by_number, listed, warn
 from mortorch.models.neural.network import Examples, Network
 from mortorch.training.fitted import Findings, report_empty_cells
 from mortorch.training.losses import LOSSES
@@ -102,16 +101,12 @@ def fit_ensemble(model: Network, data: MortalityData, options: Options, unweight
     """`unweighted` is the data with its cells of weight 0, which a forecast reads so that its window has no gap."""
     from mortorch.training.neural.bagging.run import run_bagging  # a forecast must not wait for Lightning
 
-    if options.jump_off != "fitted" or options.dynamics not in (None, RandomWalk()):
-        warn("dynamics and jump_off have no effect on a network")
     train, settled = training_part(data, options)
     network, examples, targets, settled = set_up(model, train, settled)
     validation = _validation_examples(network, unweighted, replace(options, loss=settled.loss))
     training = Supervised(examples.inputs, targets)
     if validation is None:
         training, validation = _random_split(training, examples.originals, network, settled)
-    elif options.trainer.validation_share:
-        raise MortorchError("validation years and trainer.validation_share exclude each other; give one")
     module = run_bagging(network, training, validation, settled, type(model).__name__)
     network, plan, curves = module.trained_network(), module.plan, module.curves
     members = [(plan.seed, number) for number in plan.members]
@@ -198,8 +193,6 @@ def fine_tune(start: object, data: MortalityData, options: Options, unweighted: 
     """Trains every member further: by default for 5 epochs at a twentieth of its learning rate."""
     if not isinstance(start, FittedEnsemble):
         raise MortorchError("only an ensemble of networks, or model=auto, can be fine-tuned; fit other models afresh")
-    if options.ensemble.size not in (None, start.network.size):
-        raise MortorchError(f"fine-tuning keeps the {counted(start.network.size, 'member')}; leave ensemble.size unset")
     given = options.trainer
     rate = given.learning_rate or unwrapped(live(given.optimizer))[1].get("lr")
     rate = rate or start.network.recipe.learning_rate / FINE_TUNING_SLOWDOWN

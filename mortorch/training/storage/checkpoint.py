@@ -1,6 +1,6 @@
 """The checkpoint format: a safetensors file whose header holds a JSON description.
 
-Loading builds only registered `Storable` classes. It imports nothing and unpickles nothing.
+Loading builds only registered `Storable` classes. It imports no code that the file names, and unpickles nothing.
 """
 
 import hashlib
@@ -17,6 +17,7 @@ from torch import Tensor
 
 from mortorch._utils.arguments import as_stored
 from mortorch._utils.atomic import write_atomically as write_atomically
+from mortorch._utils.catalog import import_choices
 from mortorch._utils.storable import REGISTRY, Storable
 from mortorch.errors import MortorchError
 
@@ -103,6 +104,8 @@ def _decode(value: Any, tensors: Mapping[str, Tensor]) -> Any:
         return tuple(_decode(value["tuple"], tensors))
     if "items" in value:
         return dict(_decode(value["items"], tensors))
+    if value["class"] not in REGISTRY:
+        import_choices("model")  # our own classes register when their model is imported
     if value["class"] not in REGISTRY:
         raise MortorchError(
             f"it needs the class {value['class']}; import your module that defines it first "

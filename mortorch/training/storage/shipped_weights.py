@@ -1,6 +1,5 @@
 """The weights that mortorch ships."""
 
-from importlib import import_module
 from importlib.resources import as_file, files
 
 from mortorch.training.fitted import Fitted, read_fitted
@@ -8,6 +7,7 @@ from mortorch.training.fitted import Fitted, read_fitted
 PRETRAINED = "pretrained"
 AUTO_BY_LAST_YEAR = {1999: "auto_1999", 2009: "auto_2009", 2019: "auto_2019"}
 _FILES = {PRETRAINED: "anchored"} | {name: name for name in AUTO_BY_LAST_YEAR.values()}
+SHIPPED_NAMES = tuple(_FILES)
 
 
 def is_shipped(name: object) -> bool:
@@ -15,7 +15,5 @@ def is_shipped(name: object) -> bool:
 
 
 def read_pretrained(name: str = PRETRAINED) -> Fitted:
-    if name != PRETRAINED:
-        import_module("mortorch.procedures.auto")  # registers the classes that the file names
     with as_file(files("mortorch.checkpoints") / f"{_FILES[name]}.safetensors") as shipped:
         return read_fitted(shipped)

@@ -10,6 +10,7 @@ from mortorch._utils.randomness import stream
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError, check_between, check_count
+from mortorch.models.declaration import DataNeeds
 from mortorch.models.neural.anchored.curve import coefficients_of, evening_out, log_rates_of
 from mortorch.models.neural.anchored.inputs import Inputs, inputs_of
 from mortorch.models.neural.anchored.layers import AnchoredLayers
@@ -66,6 +67,9 @@ class Anchored(Network):
     @property
     def least_history(self) -> int:
         return _LEAST_YEARS
+
+    def data_needs(self) -> DataNeeds:
+        return DataNeeds(single_years=True)
 
     def study(self, data: MortalityData) -> dict[str, Any]:
         data.grid.require_single_years("Anchored")

@@ -13,6 +13,7 @@ from mortorch.data.covariates import Covariates, CovariateTable
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError, check_count, counted, listing, warn
 from mortorch.forecast.quantile_curve import QuantileCurve, normal_scores
+from mortorch.models.declaration import DataNeeds
 from mortorch.models.neural.network import Examples, Recipe
 from mortorch.models.neural.parts.batch import Batch, Layout, cut_batch
 from mortorch.models.neural.parts.windows import last_ends, share_out_of_range, target_cells, window_ends
@@ -55,6 +56,9 @@ class Neural(ModuleWrapper):
         self.covariates = None if covariates is None else Covariates.of(covariates)
         self.wrap(module, settings)
         self.check_constructor("layout", None)
+
+    def data_needs(self) -> DataNeeds:
+        return DataNeeds(covariates=self.covariates is not None)
 
     def arguments(self) -> dict[str, Any]:
         arguments = super().arguments()

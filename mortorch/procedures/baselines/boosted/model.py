@@ -1,6 +1,6 @@
 """Gradient-boosted trees that predict the change from the smoothed trend's level."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import torch
@@ -10,6 +10,7 @@ from mortorch._utils.randomness import derive_seed, stream
 from mortorch.data import MortalityData
 from mortorch.data.history import History
 from mortorch.errors import check_between, check_count, check_type, warn
+from mortorch.models.declaration import Declaration
 from mortorch.procedures.baselines.boosted.features import features_of
 from mortorch.procedures.baselines.boosted.trees import Trees
 from mortorch.procedures.baselines.extrapolation import Extrapolation, Rule, hindcast_of
@@ -100,6 +101,9 @@ class Boosted(Extrapolation):
         check_count("model.rows", rows, _LEAST_ROWS)
         self.other_populations, self.horizon, self.trees = other_populations, horizon, trees
         self.learning_rate, self.rows = learning_rate, rows
+
+    def declaration(self) -> Declaration:
+        return replace(super().declaration(), losses=("mae",), solver="gradient boosting")
 
     def rule_and_hindcast(self, data: MortalityData, seed: int) -> tuple[Rule, Hindcast | None]:
         history, last = History.of(data), len(data.years) - 1

@@ -8,6 +8,7 @@ from torch import Tensor
 from mortorch.data import MortalityData
 from mortorch.dynamics.random_walk import RandomWalk
 from mortorch.errors import check_count
+from mortorch.models.declaration import DataNeeds, Declaration
 from mortorch.procedures.baselines.demographic.components import Components, completed, masked_mean
 from mortorch.procedures.baselines.demographic.fitted import FittedComponents
 from mortorch.procedures.baselines.demographic.model import FEWEST_PERIODS, ComponentModel, individual_part
@@ -31,8 +32,10 @@ class BMS(ComponentModel):
         check_count("model.min_years", min_years, FEWEST_PERIODS)
         self.min_years = min_years
 
+    def declaration(self) -> Declaration:
+        return replace(super().declaration(), data=DataNeeds(exposure=True))
+
     def fit(self, data: MortalityData, options: Options) -> FittedComponents:
-        data.require_exposure("BMS")
         data = self.usable(data, options)
         log_rates = completed(data.log_rates, data.mask)
         ratios = self._deviance_ratios(data, log_rates)

@@ -13,10 +13,18 @@ from mortorch._utils.randomness import normal, stream
 from mortorch._utils.storable import Storable
 from mortorch.data import MortalityData
 from mortorch.dynamics.base import Dynamics, Process
-from mortorch.errors import MortorchError, warn
+from mortorch.errors import MortorchError
 from mortorch.forecast import Forecast
+from mortorch.models.declaration import FORECASTING, PROJECTED_INDICES, Declaration
 from mortorch.procedures.baselines.demographic.components import Components
-from mortorch.training.fitted import Fitted, forecast_frame, only_populations_of, report_fitted_starts, with_exposure_of
+from mortorch.training.fitted import (
+    Fitted,
+    Holdings,
+    forecast_frame,
+    only_populations_of,
+    report_fitted_starts,
+    with_exposure_of,
+)
 from mortorch.training.options import Intervals
 
 _REMEDY_FOR_INDEPENDENCE = "use a model with one trend for all, such as model=product_ratio model.groups=all"
@@ -92,6 +100,12 @@ class FittedComponents(Fitted):
     parts: tuple[ComponentPart, ...]
     model_error: Tensor | None = None
 
+    def declaration(self) -> Declaration:
+        return Declaration(FORECASTING | PROJECTED_INDICES)
+
+    def holdings(self) -> Holdings:
+        return Holdings(self.data, continues="fit", has_fitted_rates=True)
+
     def in_sample(self, data: MortalityData) -> tuple[Tensor, Tensor]:
         if data.grid != self.grid:
             raise MortorchError(f"this model has fitted rates only on the grid of its training data, {self.data}")
@@ -111,8 +125,6 @@ class FittedComponents(Fitted):
             raise MortorchError("this model has no module with parameters; for gradients, use model=lc_svd")
         if intervals.poisson:
             self.data.require_exposure("intervals.poisson")
-        if intervals.bootstrap:
-            warn("intervals.bootstrap has no effect on this model; model=lc_svd has a bootstrap")
         grid, jump_off = forecast_frame(self.data, horizon)
         start, shift = int(self.data.last_observed.min()) + 1, self._jump_off_shift()
         central = shift + sum(

@@ -7,6 +7,7 @@ from mortorch.data import MortalityData
 from mortorch.dynamics.exponential_smoothing import ExponentialSmoothing
 from mortorch.dynamics.stationary import StationaryAR1
 from mortorch.errors import check_choice, check_count, check_type
+from mortorch.models.declaration import Declaration, uses
 from mortorch.procedures.baselines.demographic.components import Components, completed, masked_mean
 from mortorch.procedures.baselines.demographic.fitted import ComponentPart, FittedComponents
 from mortorch.procedures.baselines.demographic.model import ComponentModel, individual_part
@@ -94,8 +95,11 @@ class ProductRatio(HyndmanUllah):
         check_choice("model.groups", groups, ("country", "all"))
         self.groups = groups
 
+    def declaration(self) -> Declaration:
+        return super().declaration().using(uses("deviation_dynamics"))
+
     def fit(self, data: MortalityData, options: Options) -> FittedComponents:
-        data = self.usable(data, options, "deviation_dynamics")
+        data = self.usable(data, options)
         curves, seen = self._curves(data), data.mask.any(1)
         labels = data.grid.countries if self.groups == "country" else ("all",) * len(data.populations)
         groups = tuple(dict.fromkeys(labels))

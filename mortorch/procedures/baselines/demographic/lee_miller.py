@@ -10,6 +10,7 @@ from mortorch.actuarial.tables.life_table import LifeExpectancy
 from mortorch.data import Grid, MortalityData
 from mortorch.dynamics.random_walk import RandomWalk
 from mortorch.errors import listing, warn
+from mortorch.models.declaration import Declaration
 from mortorch.procedures.baselines.demographic.components import Components, completed
 from mortorch.procedures.baselines.demographic.fitted import FittedComponents
 from mortorch.procedures.baselines.demographic.model import ComponentModel, individual_part
@@ -30,6 +31,9 @@ class LeeMiller(ComponentModel):
 
     def __init__(self, first_year: int | None = 1950) -> None:
         super().__init__(first_year)
+
+    def declaration(self) -> Declaration:
+        return replace(super().declaration(), withheld={"jump_off": "it always starts from the observed rates"})
 
     def fit(self, data: MortalityData, options: Options) -> FittedComponents:
         data = self.usable(data, options)

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from mortorch.data import MortalityData
 from mortorch.dynamics.base import Dynamics
-from mortorch.errors import MortorchError, by_number, check_count, counted, listed, listing, warn
+from mortorch.errors import MortorchError, by_number, check_count, counted, listed, warn
+from mortorch.models.declaration import FORECASTING, PROJECTED_INDICES, Declaration, uses
 from mortorch.procedures.baselines.demographic.components import Components
 from mortorch.procedures.baselines.demographic.fitted import ComponentPart, FittedComponents
 from mortorch.training.fitted import Findings, Procedure, report_empty_cells
@@ -25,17 +26,13 @@ class ComponentModel(Procedure):
             check_count("model.first_year", first_year, 0)
         self.first_year = first_year
 
-    def usable(self, data: MortalityData, options: Options, *also_used: str) -> MortalityData:
-        """The data without the years that the model leaves out. Warns of options that have no effect."""
+    def declaration(self) -> Declaration:
+        settings = FORECASTING | PROJECTED_INDICES | uses("dynamics jump_off")
+        return Declaration(settings, losses=("mse",), solver="closed form (svd)", intervals="dynamics")
+
+    def usable(self, data: MortalityData, options: Options) -> MortalityData:
+        """The data without the years that the model leaves out."""
         name = type(self).__name__
-        unused = ["loss", "deviation_dynamics", "cohort_dynamics", "validation", "shrink"]
-        idle = [key for key in unused if key not in also_used and getattr(options, key)]
-        if options.weights is not None and len(options.weights[data.mask].unique()) > 1:
-            idle.append("weights other than 0")
-        if options.constraints != Options().constraints:
-            idle.append("constraints")
-        if idle:
-            warn(f"these settings have no effect on {name}: {listing(idle)}")
         ignored = options.dynamics.ignored_years if options.dynamics else ()
         data = data.masked(
             data.mask.new_tensor([year < (self.first_year or 0) or year in ignored for year in data.years])

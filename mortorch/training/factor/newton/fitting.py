@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from mortorch.data import MortalityData
-from mortorch.errors import listing, warn
+from mortorch.errors import warn
 from mortorch.models.factor.model import FactorModel
 from mortorch.models.factor.structure import Values
 from mortorch.training.factor.estimation import are_finite, estimate, problem_of, structure_of
@@ -13,7 +13,7 @@ from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.factor.newton.problem import Problem
 from mortorch.training.factor.newton.solver import Solution
 from mortorch.training.factor.summary import predictor_with
-from mortorch.training.factor.validation import StandInYears, Validation
+from mortorch.training.factor.validation import Validation
 from mortorch.training.hardware import device_of
 from mortorch.training.options import Options
 
@@ -83,25 +83,12 @@ class NewtonFit:
         return loss is not problem.loss
 
 
-def warn_of_idle_settings(model: FactorModel, options: Options) -> None:
-    """One warning for all settings that only a gradient method could follow."""
-    trainer = options.trainer
-    hooked = False
-    if trainer.callbacks:
+def warn_of_gradient_hooks(model: FactorModel, options: Options) -> None:
+    if options.trainer.callbacks:
         from mortorch.training.lightning.engine import watches_gradients  # Lightning is slow to import
 
-        hooked = any(map(watches_gradients, trainer.callbacks))
-    given = {
-        "trainer.optimizer": trainer.optimizer not in (None, "newton"),
-        "trainer.weight_decay": trainer.weight_decay,
-        "trainer.gradient_clip_val": trainer.gradient_clip_val,
-        "trainer.schedule": trainer.schedule not in (None, "constant"),
-        "the gradient hooks of trainer.callbacks": hooked,
-        f"validation={options.validation}": isinstance(options.validation, int)
-        and not isinstance(options.validation, StandInYears),
-    }
-    if idle := [name for name, is_set in given.items() if is_set]:
-        way, remedy = "Newton's method", "trainer.optimizer=adam"
-        if model.method != "likelihood":
-            way, remedy = f"the closed form ({model.method})", f"model.method=likelihood and {remedy}"
-        warn(f"{listing(idle)} cannot take effect, since {type(model).__name__} is fitted by {way}; set {remedy}")
+        if any(map(watches_gradients, options.trainer.callbacks)):
+            warn(
+                f"the gradient hooks of trainer.callbacks have no effect on {type(model).__name__}, since it is "
+                "fitted without gradients; set model.method=likelihood and trainer.optimizer=adam"
+            )

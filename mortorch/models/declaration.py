@@ -1,0 +1,160 @@
+"""The one contract of all models: each declares the settings that it uses and the data that it takes.
+
+Warnings, the manual's table of models and `check_model` all go by the declaration. Settings are named as in
+the config, such as "trainer.max_epochs".
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple, Protocol
+
+from mortorch._utils.storable import Storable
+
+
+class Condition(NamedTuple):
+    """What must hold for a setting to take effect.
+
+    Args:
+        holds: Gets all settings by name, and the training data as "data".
+        otherwise: Why the setting has no effect if it does not hold, with the remedy.
+    """
+
+    holds: Callable[[Mapping[str, Any]], object]
+    otherwise: str
+
+
+Settings = dict[str, tuple[Condition, ...]]
+"""Settings by name, each with the conditions under which it takes effect."""
+
+
+def uses(names: str, *conditions: Condition) -> Settings:
+    """Settings for a `Declaration`, to be joined with `|`.
+
+    Args:
+        names: The settings, separated by spaces, such as "loss trainer.max_epochs".
+        *conditions: What must hold for them to take effect.
+    """
+    return dict.fromkeys(names.split(), conditions)
+
+
+@dataclass(frozen=True)
+class DataNeeds:
+    """The data that a model takes. A fit refuses any other.
+
+    Args:
+        exposure: Whether it needs deaths and exposures under any loss, and cannot do with rates alone.
+        single_years: Whether it needs single ages and single years.
+        least_populations: The fewest populations that it can be fitted to.
+        covariates: Whether it reads a table of covariates.
+    """
+
+    exposure: bool = False
+    single_years: bool = False
+    least_populations: int = 1
+    covariates: bool = False
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """What a model says about itself.
+
+    Args:
+        settings: The settings of `fit` that it uses, as `uses` gives them. Any other gives a warning when it is set.
+            None declares nothing, and leaves the warnings to the fits that the model makes.
+        parts: The models to which it hands its settings. It uses whatever one of them uses.
+        withheld: Settings of the parts that it overrules, each with the reason.
+        data: The data that it takes.
+        losses: The names of the losses that train it, the default first.
+        solver: How it is fitted by default, in a few words.
+        intervals: Where its intervals come from, in a few words.
+        family: Which routine fits it. A "procedure" has a method `fit` of its own.
+    """
+
+    settings: Settings | None = None
+    parts: tuple["Declaring | str", ...] = ()
+    withheld: Mapping[str, str] = field(default_factory=dict)
+    data: DataNeeds = field(default_factory=DataNeeds)
+    losses: tuple[str, ...] = ()
+    solver: str = ""
+    intervals: str = ""
+    family: Literal["factor", "hybrid", "network", "procedure"] = "procedure"
+
+    def using(self, settings: Settings) -> "Declaration":
+        """The declaration with more settings, or with other conditions for some.
+
+        Args:
+            settings: As `uses` gives them.
+        """
+        return replace(self, settings=(self.settings or {}) | settings)
+
+
+class Declaring(Protocol):
+    """A model or a predictor."""
+
+    def declaration(self) -> Declaration: ...
+
+
+class Model(Storable):
+    """Whatever `mortorch.fit` can fit: a description without data."""
+
+    def declaration(self) -> Declaration:
+        """The settings that the model uses, the data that it takes, and how it is fitted."""
+        return Declaration()
+
+
+_WITH_BOOTSTRAP = Condition(lambda given: given["intervals.bootstrap"], "there is no bootstrap (intervals=bootstrap)")
+_WITH_REFITS = Condition(lambda given: given["intervals.parameters"], "intervals.parameters is off")
+_WITHOUT_NOISE = Condition(lambda given: not given["intervals.noise"], "its bounds are for observed rates already")
+_WITH_CLIPPING = Condition(lambda given: given["trainer.gradient_clip_val"], "trainer.gradient_clip_val is not set")
+_WITH_SCHEDULE = Condition(
+    lambda given: given["trainer.schedule"] != "constant", "the learning rate is constant (trainer.schedule)"
+)
+_WITH_RESUMING = Condition(lambda given: given["trainer.resume_dir"], "trainer.resume_dir is not set")
+_NOT_NEWTON = Condition(
+    lambda given: given["trainer.optimizer"] != "newton",
+    "only a torch optimiser such as adam can train it",
+)
+
+# What several kinds of model use. Every model uses the first.
+FORECASTING = uses("seed intervals.level intervals.paths trainer.progress")
+PROJECTED_INDICES = uses("intervals.process intervals.drift intervals.poisson")
+BOOTSTRAP = (
+    uses("intervals.bootstrap", _WITH_REFITS)
+    | uses("intervals.parameters", _WITH_BOOTSTRAP)
+    | uses("intervals.replicates", _WITH_BOOTSTRAP, _WITH_REFITS)
+)
+COUNTING_NOISE = uses("intervals.noise") | uses("intervals.poisson", _WITHOUT_NOISE)
+ONE_DEVICE = uses("trainer.accelerator trainer.devices")
+LOGGING = uses("trainer.logger trainer.callbacks trainer.log_dir")
+GRADIENT_METHOD = (
+    uses("trainer.optimizer", _NOT_NEWTON)
+    | uses("trainer.max_epochs trainer.learning_rate trainer.schedule trainer.early_stopping trainer.weight_decay")
+    | uses("trainer.gradient_clip_val trainer.log_every_n_steps")
+    | uses("trainer.gradient_clip_algorithm", _WITH_CLIPPING)
+    | uses("trainer.schedule_interval", _WITH_SCHEDULE)
+)
+ENSEMBLE_TRAINING = (
+    GRADIENT_METHOD
+    | ONE_DEVICE
+    | LOGGING
+    | uses("ensemble.size ensemble.bootstrap ensemble.chunk ensemble.first_member")
+    | uses("trainer.batch_size trainer.precision trainer.num_nodes trainer.resume_dir")
+    | uses("trainer.save_every", _WITH_RESUMING)
+)
+
+ALL_LOSSES = ("poisson", "mae", "mse", "wmae", "wmse", "negative_binomial", "binomial", "robust_poisson")
+
+
+def only_if(condition: Condition, settings: Settings) -> Settings:
+    """The settings under one more condition."""
+    return {name: (condition, *conditions) for name, conditions in settings.items()}
+
+
+def losses_with_default(default: str) -> tuple[str, ...]:
+    return tuple(dict.fromkeys((default, *ALL_LOSSES)))
+
+
+def for_fine_tuning(declaration: Declaration, members: int) -> Declaration:
+    """The declaration of a trained ensemble, from that of its model."""
+    keeps_size = Condition(lambda given: given["ensemble.size"] == members, "fine-tuning keeps the members")
+    return declaration.using(uses("ensemble.size", keeps_size))

@@ -1,0 +1,115 @@
+"""Holds the settings of a fit against the model's declaration, and names those that cannot take effect."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+from mortorch._utils.catalog import named, names_in
+from mortorch.data import MortalityData
+from mortorch.dynamics import RandomWalk
+from mortorch.errors import by_number, warn
+from mortorch.models.declaration import Declaration, Declaring, Model
+from mortorch.training.options import DefaultFolder, Options
+
+# Values that ask for nothing, besides each setting's default. The random walk is the command's default.
+_NEUTRAL_VALUES = {
+    "dynamics": RandomWalk(),
+    "trainer.accelerator": "cpu",
+    "trainer.early_stopping": 0,
+    "trainer.gradient_clip_val": 0,
+    "trainer.validation_share": 0,
+    "trainer.weight_decay": 0,
+}
+# A model passes over most settings that it does not use, but would stumble over these.
+_RESET_IF_IDLE = ("loss", "trainer.optimizer", "trainer.validation_share", "ensemble.size")
+
+_is_reported = ContextVar("idle_settings_are_reported", default=False)
+
+
+def changed_settings(options: Options) -> list[str]:
+    """The names of the settings by which the user asks for something."""
+    return [name for name, value in options.by_name().items() if _asks_for_something(name, value)]
+
+
+def _asks_for_something(name: str, value: Any) -> bool:
+    if value is None or isinstance(value, DefaultFolder):
+        return False
+    if name == "weights":  # every model leaves out the cells of weight 0
+        return bool(((value != 0) & (value != 1)).any())
+    if name in ("shrink", "trainer.callbacks", "trainer.logger"):
+        return bool(value)
+    return value not in (_defaults()[name], _NEUTRAL_VALUES.get(name))
+
+
+@cache
+def _defaults() -> dict[str, Any]:
+    return Options().by_name()
+
+
+def idle_settings(model: Declaring, data: MortalityData | None, options: Options) -> dict[str, str]:
+    """The settings that are set and cannot take effect, each with the reason if there is more to say.
+
+    Without `data`, only the settings of a forecast are judged.
+    """
+    names = [name for name in changed_settings(options) if data is not None or name.startswith("intervals.")]
+    if not names:
+        return {}
+    return _idle_among(names, model.declaration(), options.by_name() | {"data": data})
+
+
+def _idle_among(names: list[str], declaration: Declaration, given: Mapping[str, Any]) -> dict[str, str]:
+    if declaration.settings is None:
+        return {}
+    parts = [_named_part(part) if isinstance(part, str) else part for part in declaration.parts]
+    idle_in_parts = [_idle_among(names, part.declaration(), given) for part in parts]
+    idle = {}
+    for name in names:
+        reasons = [part.get(name) for part in idle_in_parts]
+        if name in declaration.settings:
+            unmet = (condition.otherwise for condition in declaration.settings[name] if not condition.holds(given))
+            reasons.append(next(unmet, None))
+        if name in declaration.withheld:
+            idle[name] = declaration.withheld[name]
+        elif None not in reasons:
+            idle[name] = next(filter(None, reasons), "")
+    return idle
+
+
+def _named_part(name: str) -> Declaring:
+    """Shipped weights are not read for this, so they count as a model that declares nothing."""
+    part: Declaring = named("model", name) if name in names_in("model") else Model()
+    return part
+
+
+def warn_of_idle(idle: Mapping[str, str], subject: str) -> None:
+    """One warning that names all these settings, grouped by their reasons."""
+    sentences = []
+    for reason in dict.fromkeys(idle.values()):
+        names = [_spelled(name) for name in idle if idle[name] == reason]
+        sentence = f"{', '.join(names)} {by_number(len(names), 'has', 'have')} no effect on {subject}"
+        sentences.append(f"{sentence}, since {reason}" if reason else sentence)
+    if sentences:
+        warn(". ".join(sentences))
+
+
+def _spelled(name: str) -> str:
+    return "the size of weights above 0" if name == "weights" else name
+
+
+@contextmanager
+def reported_once(model: Declaring, idle: Mapping[str, str]) -> Iterator[None]:
+    """Warns of the idle settings. The fits and forecasts that the model makes inside do not warn again."""
+    if not _is_reported.get():
+        warn_of_idle(idle, type(model).__name__)
+    token = _is_reported.set(_is_reported.get() or model.declaration().settings is not None)
+    try:
+        yield
+    finally:
+        _is_reported.reset(token)
+
+
+def without_idle(options: Options, idle: Mapping[str, str]) -> Options:
+    """The options that the model can work with."""
+    return options.with_settings({name: _defaults()[name] for name in _RESET_IF_IDLE if name in idle})
