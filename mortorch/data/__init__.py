@@ -10,6 +10,8 @@ from mortorch.data.simulated import simulate
 from mortorch.data.weekly import WeeklyDeaths, extend
 from mortorch.data.weights import cell_weights
 
+# `MortalityData.from_frame` needs the readers, which build MortalityData. An import inside that method would close
+# the cycle too, and only hide it. So the package, which stands above both, hands the reader to the class.
 MortalityData.table_reader = staticmethod(read)
 
 __all__ = [

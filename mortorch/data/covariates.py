@@ -2,32 +2,43 @@
 
 import csv
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 import pandas as pd
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import Key, Wanted, checked
 from mortorch._utils.storable import Storable
 from mortorch.data.grid import population_name, split_population
 from mortorch.errors import MortorchError, counted, listing
 
-CovariateTable: TypeAlias = pd.DataFrame | str | PathLike[str] | Mapping[str, Sequence[Any]]
+CovariateTable: TypeAlias = pd.DataFrame | str | PathLike[str] | Mapping[Any, Any]
 _LABELS = ("population", "country", "sex", "year")
 
 
+@checked()
 class Covariates(Storable):
     """A table with the column `year` and one numeric column per covariate, as a DataFrame or a CSV file.
 
     A row holds for the `population` that it names (or its `country` and `sex`), for both sexes of
-    its `country`, or for everyone if the table has no such column. `name` stands for the table in
-    messages. What the table lacks is looked up in `base`.
+    its `country`, or for everyone if the table has no such column.
+
+    Args:
+        table: A DataFrame, the path of a CSV file, or a mapping from the names of columns to their entries.
+        name: What messages call the table.
+        base: The covariates in which to look up what the table lacks.
     """
 
-    def __init__(self, table: CovariateTable, name: str | None = None, base: "Covariates | None" = None) -> None:
+    def __init__(
+        self,
+        table: Annotated[CovariateTable, Key("covariates"), Wanted("a DataFrame or the path of a CSV file")],
+        name: str | None = None,
+        base: "Covariates | None" = None,
+    ) -> None:
         self.name = name or (str(table) if isinstance(table, str | PathLike) else "the table of covariates")
         self.base = base
         frame = _frame_of(table, self.name)
@@ -44,7 +55,7 @@ class Covariates(Storable):
             )
         if base and (unknown := [column for column in self.columns if column not in base.names]):
             raise MortorchError(f"{self.name} has {listing(unknown)}, but the covariates are {listing(base.names)}")
-        self.rows: dict[tuple[str, int], list[float]] = {}
+        self.rows: dict[tuple[str, float], list[float]] = {}
         for row in frame.to_dict("records"):
             self._add(row)
 
@@ -53,10 +64,16 @@ class Covariates(Storable):
 
     @classmethod
     def of(cls, table: "Covariates | CovariateTable") -> "Covariates":
+        """The covariates of a table.
+
+        Args:
+            table: What the constructor takes, or covariates, which are returned as they are.
+        """
         return table if isinstance(table, Covariates) else cls(table)
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the covariates, in the order of `values`."""
         return self.base.names if self.base else self.columns
 
     def arguments(self) -> dict[str, Any]:
@@ -67,20 +84,33 @@ class Covariates(Storable):
         return {"table": table, "name": self.name, "base": self.base}
 
     def updated(self, table: "Covariates | CovariateTable") -> "Covariates":
-        """With the entries of `table` added, or in place of the present ones. It may have fewer columns."""
+        """With the entries of `table` added, or in place of the present ones.
+
+        Args:
+            table: The new entries. It may have fewer columns.
+        """
         if not isinstance(table, Covariates):
             return Covariates(table, base=self)
         return table.with_arguments(base=self.updated(table.base) if table.base else self)
 
-    def strangers(self, populations: Sequence[str]) -> list[str]:
-        """The populations or countries in the table that match none of `populations`."""
+    @checked()
+    def strangers(self, populations: Iterable[str]) -> list[str]:
+        """The populations or countries in the table that match none of `populations`.
+
+        Args:
+            populations: The names of the data's populations.
+        """
         known = set(map(self._label, populations))
         return sorted({label for label, _ in self.rows} - known)
 
-    def values(self, populations: Sequence[str], years: Sequence[int], needed: Tensor | None = None) -> Tensor:
+    @checked()
+    def values(self, populations: Sequence[str], years: Sequence[float], needed: Tensor | None = None) -> Tensor:
         """Values [population, covariate, year] in the table's own units, on the CPU.
 
-        Every entry must be there, or else those that `needed` [population, year] marks. Others may be NaN.
+        Args:
+            populations: The names of the populations.
+            years: The calendar years.
+            needed: The entries [population, year] that must be there; by default all. Others may be NaN.
         """
         values = self._look_up(populations, years)
         missing = values.isnan() if needed is None else values.isnan() & needed.cpu()[:, None]
@@ -94,7 +124,7 @@ class Covariates(Storable):
             )
         return values
 
-    def _look_up(self, populations: Sequence[str], years: Sequence[int]) -> Tensor:
+    def _look_up(self, populations: Sequence[str], years: Sequence[float]) -> Tensor:
         absent = [math.nan] * len(self.columns)
         rows = [[self.rows.get((label, year), absent) for year in years] for label in map(self._label, populations)]
         entries = torch.tensor(rows, dtype=torch.float64, device="cpu").mT
@@ -136,8 +166,6 @@ def _number(entry: Any) -> float:
 
 def _frame_of(table: CovariateTable, name: str) -> pd.DataFrame:
     """The table with labels such as Year in lower case, and with a named index among its columns."""
-    if not isinstance(table, pd.DataFrame | str | PathLike | Mapping):
-        raise MortorchError(f"covariates come as a DataFrame or the path of a CSV file, not a {type(table).__name__}")
     try:
         if isinstance(table, str | PathLike):
             # As text, since pandas would take the country NA for a gap and rename a repeated column.

@@ -7,16 +7,32 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mortorch._utils.arguments import checked
 from mortorch.data.mortality_data import MortalityData
 
 
 class Description(NamedTuple):
+    """What `describe` finds.
+
+    Args:
+        populations: A row for each population, with its years, totals and counts of cells.
+        suspicious: A row for each doubtful cell, with its rate and the reason.
+    """
+
     populations: pd.DataFrame
     suspicious: pd.DataFrame
 
 
+@checked()
 def describe(data: MortalityData) -> Description:
-    """A row per population, with counts of cells inside its own years, and a row per suspicious cell."""
+    """A row per population, with counts of cells inside its own years, and a row per suspicious cell.
+
+    Args:
+        data: The data to look at.
+
+    Returns:
+        The two tables, as `populations` and `suspicious`.
+    """
     years = data.recorded.any(1)
     inside = ((years.cumsum(1) > 0) & (years.flip(1).cumsum(1).flip(1) > 0))[:, None]
     doubts = _doubts(data)

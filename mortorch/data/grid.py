@@ -1,19 +1,24 @@
 """The labels of a [population, age, year] tensor."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from mortorch._utils.arguments import Wanted
 from mortorch._utils.storable import Storable
 from mortorch.errors import MortorchError, listing
 
-SEXES = ("female", "male", "total")
-Range = Sequence[int]
+Sex = Literal["female", "male", "total"]
+SEXES: tuple[str, ...] = get_args(Sex)
+Range = Annotated[Sequence[int], Wanted("two whole numbers [first,last]")]
+# None stands for the sex of a population that has none, and a mapping for its keys.
+Labels = Annotated[str | Iterable[str | None] | Mapping[str, Any], Wanted("a name or a list of names")]
+FirstAges = Annotated[Sequence[float], Wanted("a list of ages")]
 
 
 def population_name(country: str, sex: str | None) -> str:
@@ -35,12 +40,18 @@ def check_range(name: str, bounds: Range) -> tuple[int, int]:
     return int(bounds[0]), int(bounds[1])
 
 
+# Not `@checked`: every selection builds a grid, and would pay for a look at each label.
 @dataclass(frozen=True)
 class Grid(Storable):
     """Populations, adjoining age groups and evenly spaced periods.
 
-    `ages` and `years` are the first age and year of each group. `last_age` is the highest age in
-    the last group, or None if that group is open, as in 110+.
+    Args:
+        populations: The names, such as SWE_female.
+        ages: The first age of each group.
+        years: The first year of each period.
+        last_age: The highest age in the last group, or None if that group is open, as in 110+.
+        year_step: The years in a period.
+        simulated: Whether the numbers on this grid are invented.
     """
 
     populations: tuple[str, ...]
@@ -62,6 +73,7 @@ class Grid(Storable):
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """The numbers of populations, ages and years."""
         return len(self.populations), len(self.ages), len(self.years)
 
     @property
@@ -87,10 +99,12 @@ class Grid(Storable):
 
     @property
     def age_labels(self) -> tuple[str, ...]:
+        """Such as 0, 1-4 and 110+."""
         return tuple(_label(*group) for group in zip(self.ages, self.age_widths, strict=True))
 
     @property
     def year_labels(self) -> tuple[str, ...]:
+        """Such as 1990 or 1990-1994."""
         return tuple(_label(year, self.year_step) for year in self.years)
 
     @property
@@ -101,14 +115,23 @@ class Grid(Storable):
         return tuple(age + (width - 1) / 2 for age, width in zip(self.ages, widths, strict=True))
 
     def require_single_years(self, who: str) -> None:
+        """Refuses groups of ages and periods of several years.
+
+        Args:
+            who: What needs them, for the error.
+        """
         if self.year_step != 1:
             raise MortorchError(f"{who} needs single calendar years, not {self.year_step}-year periods")
         wide = [label for label in self.age_labels if "-" in label]
         if wide:
             raise MortorchError(f"{who} needs single years of age, not groups such as {wide[0]}")
 
-    def age_parts(self, first_ages: Sequence[int]) -> list[range]:
-        """The positions of the ages in groups that begin at `first_ages`; the last takes all higher ages."""
+    def age_parts(self, first_ages: FirstAges) -> list[range]:
+        """The positions of the ages in groups that begin at `first_ages`; the last takes all higher ages.
+
+        Args:
+            first_ages: The first age of each group, in increasing order.
+        """
         if unknown := [age for age in first_ages if age not in self.ages]:
             raise MortorchError(f"no age group of the data begins at {listing(unknown)}")
         if not first_ages or list(first_ages) != sorted(set(first_ages)):
@@ -116,19 +139,32 @@ class Grid(Storable):
         return [range(*ends) for ends in pairwise([*map(self.ages.index, first_ages), len(self.ages)])]
 
     def extended(self, steps: int, start: int = 0) -> Self:
-        """The years from position `start` on, and `steps` more."""
+        """The years from position `start` on, and `steps` more.
+
+        Args:
+            steps: The number of periods to append.
+            start: The position of the first period to keep.
+        """
         positions = range(start, len(self.years) + steps)
         return replace(self, years=tuple(self.years[0] + self.year_step * i for i in positions))
 
     def locate(
         self,
-        populations: Sequence[str] | None = None,
-        countries: Sequence[str] | None = None,
-        sexes: Sequence[str] | None = None,
+        populations: Labels | None = None,
+        countries: Labels | None = None,
+        sexes: Labels | None = None,
         ages: Range | None = None,
         years: Range | None = None,
     ) -> tuple[Self, tuple[list[int], slice, slice]]:
-        """The grid of a selection, and the index that cuts it out of a tensor."""
+        """The grid of a selection, and the index that cuts it out of a tensor.
+
+        Args:
+            populations: The populations to keep, in this order.
+            countries: The countries to keep, in this order.
+            sexes: The sexes to keep, in this order.
+            ages: The first and the last age.
+            years: The first and the last year.
+        """
         rows = list(range(len(self.populations)))
         rows = _matching("sex", sexes, self.sexes, rows)
         rows = _matching("country", countries, self.countries, rows)
@@ -145,7 +181,12 @@ class Grid(Storable):
         return grid, (rows, age_span, year_span)
 
     def to_frame(self, keep: Tensor | None = None, **columns: Tensor) -> pd.DataFrame:
-        """A tidy table of [population, age, year] tensors, with the cells that `keep` marks."""
+        """A tidy table of [population, age, year] tensors, with the cells that `keep` marks.
+
+        Args:
+            keep: Marks that broadcast to the grid's shape; by default all cells are kept.
+            **columns: The tensor of each column.
+        """
         index = pd.MultiIndex.from_product(
             [self.populations, self.ages, self.years], names=["population", "age", "year"]
         )
@@ -160,11 +201,11 @@ def _label(first: int, width: int | None) -> str:
     return f"{first}+" if width is None else f"{first}-{first + width - 1}" if width > 1 else str(first)
 
 
-def _matching(kind: str, wanted: Sequence[str] | None, labels: Sequence[str | None], rows: list[int]) -> list[int]:
+def _matching(kind: str, wanted: Labels | None, labels: Sequence[str | None], rows: list[int]) -> list[int]:
     """The rows with a wanted label, in the order in which they were asked for."""
     if wanted is None:
         return rows
-    names = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted))
+    names: list[str | None] = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted))
     present = dict.fromkeys(labels[row] for row in rows)
     for name in names:
         if name not in present:
@@ -190,17 +231,24 @@ class OnGrid:
 
     @property
     def populations(self) -> tuple[str, ...]:
+        """The names of the populations."""
         return self.grid.populations
 
     @property
     def ages(self) -> tuple[int, ...]:
+        """The first age of each group."""
         return self.grid.ages
 
     @property
     def years(self) -> tuple[int, ...]:
+        """The first year of each period."""
         return self.grid.years
 
     def place(self, cells: Tensor) -> str:
-        """The first marked cell, in words."""
+        """The first marked cell, in words.
+
+        Args:
+            cells: Marks [population, age, year].
+        """
         population, age, year = cells.nonzero()[0].tolist()
         return f"{self.populations[population]}, age {self.ages[age]}, year {self.years[year]}"

@@ -1,16 +1,18 @@
 """The one data type: deaths and exposures on a labelled grid."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import Count, Wanted, checked
 from mortorch._utils.storable import Storable
-from mortorch.data.grid import Grid, OnGrid, Range
+from mortorch.data.grid import FirstAges, Grid, Labels, OnGrid, Range
 from mortorch.data.reading import Reading
 from mortorch.errors import MortorchError, counted
 
@@ -23,13 +25,20 @@ def log_rates_of(deaths: Tensor, exposure: Tensor) -> Tensor:
     return torch.where(safe, ratio, 1).log()
 
 
+@checked()
 @dataclass(frozen=True, eq=False, repr=False)
 class MortalityData(OnGrid, Storable):
     """Deaths and central exposures as float64 tensors [population, age, year].
 
-    `recorded` is False where a cell is missing; such cells hold zeros. `mask` marks the cells
-    that models see: recorded, and with exposure. Without exposures (`has_exposure=False`),
-    `deaths` holds the rates and `exposure` is 1. `reading` says how `read` understood the source.
+    `mask` marks the cells that models see: recorded, and with exposure.
+
+    Args:
+        grid: The labels of the three axes.
+        deaths: The deaths, or the rates if there are no exposures.
+        exposure: The person-years lived, or 1 if there are no exposures.
+        recorded: False where a cell is missing; such cells hold zeros.
+        has_exposure: False for data that has rates only.
+        reading: How `read` understood the source.
     """
 
     grid: Grid
@@ -40,7 +49,7 @@ class MortalityData(OnGrid, Storable):
     reading: Reading | None = None
 
     table_reader: ClassVar[Callable[..., "MortalityData"]]
-    """What `from_frame` calls. The readers build on this class, so `mortorch.data` hands theirs in."""
+    """`mortorch.read`, which `from_frame` calls. `mortorch.data` sets it, and says why."""
 
     def __post_init__(self) -> None:
         for name in ("recorded", "deaths", "exposure"):
@@ -59,19 +68,31 @@ class MortalityData(OnGrid, Storable):
         return {name: value for name, value in super().arguments().items() if name != "reading"}
 
     @classmethod
+    @checked()
     def from_arrays(
         cls,
         deaths: Any,
         exposure: Any,
-        populations: Sequence[str],
-        ages: Sequence[int],
-        years: Sequence[int],
+        populations: Iterable[str] | str,
+        ages: Iterable[float | str],
+        years: Iterable[float | str],
         open_age: bool = False,
     ) -> Self:
-        """From arrays [population, age, year] with NaN for missing cells."""
+        """From arrays [population, age, year] with NaN for missing cells.
+
+        Args:
+            deaths: The deaths, as a tensor, an array or nested lists.
+            exposure: The central exposures, in the same shape.
+            populations: The names of the populations.
+            ages: The first age of each group.
+            years: The first year of each period.
+            open_age: Whether the last group holds all higher ages.
+        """
         deaths = torch.as_tensor(deaths, dtype=torch.float64, device=getattr(deaths, "device", "cpu"))
         exposure = torch.as_tensor(exposure, dtype=torch.float64, device=deaths.device)
         ages, years = tuple(map(int, ages)), tuple(map(int, years))
+        if not ages:
+            raise MortorchError("data needs at least one age")
         width = ages[-1] - ages[-2] if len(ages) > 1 else 1
         step = years[1] - years[0] if len(years) > 1 else 1
         grid = Grid(tuple(populations), ages, years, None if open_age else ages[-1] + width - 1, step)
@@ -79,7 +100,12 @@ class MortalityData(OnGrid, Storable):
 
     @staticmethod
     def from_frame(frame: pd.DataFrame, columns: Mapping[str, Any] | None = None) -> "MortalityData":
-        """From a long table such as `to_frame` gives. See `mortorch.read` for the columns."""
+        """From a long table such as `to_frame` gives.
+
+        Args:
+            frame: The table.
+            columns: The column of each role, as `mortorch.read` takes them.
+        """
         return MortalityData.table_reader(frame, columns=columns)
 
     def to_frame(self) -> pd.DataFrame:
@@ -105,6 +131,7 @@ class MortalityData(OnGrid, Storable):
 
     @cached_property
     def mask(self) -> Tensor:
+        """The cells that are recorded and have exposure, [population, age, year]."""
         return self.exposure > 0
 
     @property
@@ -147,30 +174,50 @@ class MortalityData(OnGrid, Storable):
 
     @property
     def last_years(self) -> tuple[int, ...]:
+        """Each population's last year with data."""
         return tuple(self.years[position] for position in self.last_observed.tolist())
 
     def require_exposure(self, who: str) -> None:
+        """Refuses data that has rates only.
+
+        Args:
+            who: What needs exposures, for the error.
+        """
         if not self.has_exposure:
             raise MortorchError(
                 f"{who} needs deaths and exposures, but the data has rates only; "
                 "model=lc_svd (LeeCarter(method='svd')) works on rates"
             )
 
+    @checked()
     def select(
         self,
-        populations: Sequence[str] | None = None,
-        countries: Sequence[str] | None = None,
-        sexes: Sequence[str] | None = None,
+        populations: Labels | None = None,
+        countries: Labels | None = None,
+        sexes: Labels | None = None,
         ages: Range | None = None,
         years: Range | None = None,
     ) -> Self:
-        """A part of the data. Ranges include both ends; a group counts by its first age or year."""
+        """A part of the data. Ranges include both ends; a group counts by its first age or year.
+
+        Args:
+            populations: The populations to keep, in this order.
+            countries: The countries to keep, in this order.
+            sexes: The sexes to keep, in this order.
+            ages: The first and the last age.
+            years: The first and the last year.
+        """
         grid, index = self.grid.locate(populations, countries, sexes, ages, years)
         parts = (self.deaths[index], self.exposure[index], self.recorded[index])
         return type(self)(grid, *parts, self.has_exposure, self.reading)
 
-    def masked(self, hide: Tensor) -> Self:
-        """The data with the marked cells missing."""
+    @checked()
+    def masked(self, hide: Tensor | np.ndarray) -> Self:
+        """The data with the marked cells missing.
+
+        Args:
+            hide: Marks that broadcast to [population, age, year].
+        """
         return replace(self, recorded=self.recorded & ~hide)
 
     def trimmed(self) -> Self:
@@ -183,19 +230,42 @@ class MortalityData(OnGrid, Storable):
         return self.select(years=(self.years[observed[0]], self.years[observed[-1]]))
 
     def to(self, device: torch.device | str) -> Self:
+        """The data on another device.
+
+        Args:
+            device: The device, as torch names it.
+        """
         return replace(self, **{name: getattr(self, name).to(device) for name in ("deaths", "exposure", "recorded")})
 
-    def pool(self, groups: Mapping[str, Sequence[str]]) -> Self:
-        """Sums of populations by new name. A cell that any part lacks is missing."""
+    @checked()
+    def pool(
+        self, groups: Annotated[Mapping[str, Labels], Wanted("a mapping from new names to lists of populations")]
+    ) -> Self:
+        """Sums of populations by new name. A cell that any part lacks is missing.
+
+        Args:
+            groups: The populations that are summed, by the name of the sum.
+        """
         parts = [self.grid.locate(populations=members)[1][0] for members in groups.values()]
         return self._summed(0, parts, replace(self.grid, populations=tuple(groups)))
 
-    def group_ages(self, first_ages: Sequence[int]) -> Self:
-        """Sums over age groups that begin at `first_ages`; the last takes all higher ages."""
-        return self._summed(1, self.grid.age_parts(first_ages), replace(self.grid, ages=tuple(first_ages)))
+    @checked()
+    def group_ages(self, first_ages: FirstAges) -> Self:
+        """Sums over age groups that begin at `first_ages`; the last takes all higher ages.
 
-    def group_years(self, width: int) -> Self:
-        """Sums over periods of `width` years."""
+        Args:
+            first_ages: The first age of each group, in increasing order.
+        """
+        parts = self.grid.age_parts(first_ages)
+        return self._summed(1, parts, replace(self.grid, ages=tuple(map(int, first_ages))))
+
+    @checked()
+    def group_years(self, width: Count) -> Self:
+        """Sums over periods of `width` years.
+
+        Args:
+            width: The years in a period. It must divide the data's years.
+        """
         count, step = len(self.years), width // self.grid.year_step
         if step < 1 or width % self.grid.year_step or count % step:
             raise MortorchError(f"{self} does not divide into whole periods of {width} years")

@@ -28,7 +28,13 @@ class ColumnReading:
 
 @dataclass(frozen=True)
 class Reading:
-    """What the columns were taken for, the unused files as (file, reason), and notes on approximations."""
+    """How a source was understood.
+
+    Args:
+        columns: What each column was taken for.
+        unused_files: The files that were not read, as (file, reason).
+        notes: The approximations and doubts.
+    """
 
     columns: tuple[ColumnReading, ...] = ()
     unused_files: tuple[tuple[str, str], ...] = ()
@@ -48,7 +54,11 @@ class Reading:
 
     @classmethod
     def from_dict(cls, record: dict[str, Any]) -> "Reading":
-        """The inverse of `to_dict`, as for the entry `reading` of a run's metrics.json."""
+        """The inverse of `to_dict`, as for the entry `reading` of a run's metrics.json.
+
+        Args:
+            record: What `to_dict` gave.
+        """
         return cls(
             tuple(ColumnReading(**column) for column in record["columns"]),
             tuple((file["source"], file["reason"]) for file in record["unused_files"]),
@@ -57,7 +67,11 @@ class Reading:
 
     @classmethod
     def joined(cls, readings: Iterable["Reading | None"]) -> "Reading":
-        """All that the readings say, and each thing once."""
+        """All that the readings say, and each thing once.
+
+        Args:
+            readings: The readings; None stands for data that was not read from a source.
+        """
         given = [reading for reading in readings if reading]
         return cls(
             tuple(dict.fromkeys(column for reading in given for column in reading.columns)),

@@ -3,20 +3,27 @@
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import checked
 from mortorch._utils.randomness import normal, poisson, stream
-from mortorch.data.grid import Grid, population_name
+from mortorch.data.grid import Grid, Range, check_range, population_name
 from mortorch.data.mortality_data import MortalityData
 
 # Births per year and sex, and the level of log mortality against the common schedule.
 _COUNTRIES = {"A": (400_000, 0.0), "B": (60_000, -0.1), "C": (150_000, 0.2), "D": (25_000, 0.05)}
 
 
-def simulate(seed: int = 0, years: tuple[int, int] = (1950, 2019)) -> MortalityData:
+@checked()
+def simulate(seed: int | str = 0, years: Range = (1950, 2019)) -> MortalityData:
     """Eight simulated populations at ages 0-100.
 
     Rates have infant, accident and old-age components, a shared random trend that is fastest at
     young ages, mean-reverting deviations by country and a mild cohort effect. Deaths are Poisson.
+
+    Args:
+        seed: The seed of all random numbers.
+        years: The first and the last year.
     """
+    years = check_range("years", tuple(years))
     generator = stream(seed, "simulate")
     age = torch.arange(101, dtype=torch.float64, device="cpu")
     count = years[1] - years[0] + 1

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mortorch.data.grid import Grid, population_name, split_population
+from mortorch._utils.arguments import checked
+from mortorch.data.grid import FirstAges, Grid, population_name, split_population
 from mortorch.data.mortality_data import MortalityData
 from mortorch.data.reading import Log, Reading
 from mortorch.errors import MortorchError, counted, listing, warn
@@ -31,9 +32,17 @@ def weekly_code(country: str, codes: Collection[str]) -> str | None:
     return next(iter(same or numbered), None)
 
 
+@checked()
 @dataclass(frozen=True, eq=False, repr=False)
 class WeeklyDeaths:
-    """`deaths` is [population, age, ISO year, week 1 to 53]; `recorded` is [population, year, week]."""
+    """Deaths by ISO week.
+
+    Args:
+        grid: The populations, age groups and ISO years.
+        deaths: The deaths [population, age, year, week], for weeks 1 to 53.
+        recorded: Whether each [population, year, week] has data.
+        reading: How `read_weekly` understood the source.
+    """
 
     grid: Grid
     deaths: Tensor
@@ -44,16 +53,23 @@ class WeeklyDeaths:
         grid = self.grid
         return f"WeeklyDeaths({listing(grid.populations)}; ages {listing(grid.age_labels, 30)}; to {grid.years[-1]})"
 
-    def group_ages(self, first_ages: Sequence[int]) -> Self:
-        """Sums over age groups that begin at `first_ages`; the last takes all higher ages."""
-        parts = [self.deaths[:, list(part)].sum(1) for part in self.grid.age_parts(first_ages)]
-        return replace(self, grid=replace(self.grid, ages=tuple(first_ages)), deaths=torch.stack(parts, 1))
+    @checked()
+    def group_ages(self, first_ages: FirstAges) -> Self:
+        """Sums over age groups that begin at `first_ages`; the last takes all higher ages.
 
+        Args:
+            first_ages: The first age of each group, in increasing order.
+        """
+        parts = [self.deaths[:, list(part)].sum(1) for part in self.grid.age_parts(first_ages)]
+        return replace(self, grid=replace(self.grid, ages=tuple(map(int, first_ages))), deaths=torch.stack(parts, 1))
+
+    @checked()
     def yearly(self, calendar: bool = True) -> tuple[Tensor, Tensor]:
         """Deaths [population, age, year], and whether each [population, year] is complete.
 
-        With `calendar`, a week across New Year is split by its days. Without, a year is the sum of
-        its 52 or 53 ISO weeks, as in Schnürch (2022), which overstates a long year by 1.5%.
+        Args:
+            calendar: Whether a week across New Year is split by its days. If not, a year is the sum of its 52 or 53
+                ISO weeks, as in Schnürch (2022), which overstates a long year by 1.5%.
         """
         years = self.grid.years
         days = self.deaths.new_zeros(len(years), 53, len(years))
@@ -70,11 +86,17 @@ class WeeklyDeaths:
         return torch.tensordot(self.deaths, days / 7) * complete[:, None], complete
 
 
+@checked()
 def extend(data: MortalityData, weekly: WeeklyDeaths, calendar: bool = True) -> MortalityData:
     """Appends each population's complete years of weekly deaths after its last year, on the age groups that both have.
 
     Exposures continue the linear trend of the last five years (Schnürch 2022, equation 5.1). An incomplete year is
     left out, with a warning.
+
+    Args:
+        data: Deaths and exposures by single years, with an open last age.
+        weekly: The weekly deaths, as from `read_weekly`.
+        calendar: Whether a week across New Year is split by its days, as in `WeeklyDeaths.yearly`.
     """
     data.require_exposure("extending by weekly deaths")
     edges = [age for age in weekly.grid.ages if age in data.ages]

@@ -1,19 +1,28 @@
 """Cell weights for a fit."""
 
 from collections.abc import Sequence
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import Natural, Wanted, checked
 from mortorch.data.mortality_data import MortalityData
-from mortorch.errors import MortorchError, check_count, listing
 
 
-def cell_weights(data: MortalityData, exclude_years: Sequence[int] = (), clip_cohorts: int = 0) -> Tensor:
-    """Ones [population, age, year], with 0 in some years and in the `clip_cohorts` oldest and youngest cohorts."""
-    check_count("clip_cohorts", clip_cohorts, 0)
-    if not isinstance(exclude_years, Sequence) or not all(isinstance(year, int) for year in exclude_years):
-        raise MortorchError(f"exclude_years must be a list of years, not {listing([exclude_years])}")
+@checked()
+def cell_weights(
+    data: MortalityData,
+    exclude_years: Annotated[Sequence[int], Wanted("a list of years")] = (),
+    clip_cohorts: Natural = 0,
+) -> Tensor:
+    """Ones [population, age, year], with 0 in some years and in the outermost cohorts.
+
+    Args:
+        data: The data to be fitted.
+        exclude_years: The years that get no weight, each with the whole period that holds it.
+        clip_cohorts: How many of each population's oldest cohorts, and of its youngest, get no weight.
+    """
     years = torch.tensor(data.years, device=data.mask.device)
     offsets = years.new_tensor(list(exclude_years))[:, None] - years
     keep = ~((offsets >= 0) & (offsets < data.grid.year_step)).any(0).expand(data.grid.shape)

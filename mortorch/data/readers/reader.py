@@ -1,16 +1,17 @@
 """`read` recognises what it is given and returns MortalityData."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import pandas as pd
 
-from mortorch.data.grid import Range, split_population
+from mortorch.data.grid import Range, Sex, split_population
 from mortorch.data.mortality_data import MortalityData
 from mortorch.data.readers.assembly.assemble import assemble
 from mortorch.data.readers.assembly.plausibility import check_realism
+from mortorch.data.readers.config_group import checked_under_group, key_of, reads_main_data
 from mortorch.data.readers.files import binary
 from mortorch.data.readers.files.delimited import rows_of
 from mortorch.data.readers.files.file_access import Source, sources_at
@@ -18,9 +19,10 @@ from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.hmd import reader as hmd
 from mortorch.data.readers.labelled_values import Cells
 from mortorch.data.readers.selection import Wanted, choose_populations
-from mortorch.data.readers.settings import Settings
+from mortorch.data.readers.settings import ColumnsByRole, Names, Settings, SexCodes, TableSource, Unit
 from mortorch.data.readers.stmf.reader import is_stmf
 from mortorch.data.readers.tables.layout import NoTableError, is_bare_matrix, wanted_cells
+from mortorch.data.readers.tables.vocabulary import Quantity
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listed, listing
 
@@ -29,32 +31,43 @@ _BINARY = (*binary.WORKBOOKS, *binary.PARQUET, *binary.R_FILES)
 _UNREADABLE_WORKBOOKS = (".xls", ".ods")
 
 
+@checked_under_group
 def read(
-    source: str | Path | pd.DataFrame,
-    countries: Sequence[str] | str | None = None,
-    sexes: Sequence[str] | str | None = None,
+    source: TableSource,
+    countries: Names | None = None,
+    sexes: Names | None = None,
     ages: Range | None = None,
     years: Range | None = None,
-    columns: Mapping[str, Any] | None = None,
-    quantity: str | None = None,
-    decimal: str | None = None,
+    columns: ColumnsByRole | None = None,
+    quantity: Quantity | None = None,
+    decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     *,
-    unit: str | float | Mapping[str, str | float] | None = None,
-    sex_codes: Mapping[Any, str] | None = None,
-    sex: str | None = None,
+    unit: Unit | None = None,
+    sex_codes: SexCodes | None = None,
+    sex: Sex | None = None,
 ) -> MortalityData:
     """Reads HMD files, tables, matrices or R objects from a file, folder, archive or DataFrame.
 
-    By default it takes all countries that do not overlap another, and female and male but not
-    their total. Ranges include both ends. The result's `reading` says what was read as what.
+    The arguments from `columns` on overrule what a table says of itself.
 
-    The other arguments overrule what a table says of itself. `columns` maps age, year, sex, population
-    (a list) or a quantity to a column. `quantity` says what a matrix holds: deaths, exposure,
-    initial_exposure, rate, probability, population_mid, population_start or population_end. `unit` is
-    such as "per_1000" or "thousands", or a mapping from quantities to those. `sex_codes` is such as
-    {1: "male", 2: "female"}, and `sex` is that of a table without any. `decimal` is "." or ",", and
-    `encoding` a code page.
+    Args:
+        source: The path of a file, folder or archive, or a DataFrame.
+        countries: The countries to read; by default all that do not overlap another.
+        sexes: The sexes to read; by default female and male, but not their total.
+        ages: The first and the last age to read.
+        years: The first and the last year to read.
+        columns: The column for age, year, sex, open, population (a list of columns) or a quantity.
+        quantity: What a matrix holds: deaths, exposure, initial_exposure, rate, probability, population_mid,
+            population_start or population_end.
+        decimal: The decimal mark, "." or ",".
+        encoding: The code page of a text file.
+        unit: Such as "per_1000" or "thousands", or a mapping from quantities to those.
+        sex_codes: What the codes in a column of sexes mean, such as {1: "male", 2: "female"}.
+        sex: The sex of a table that names none.
+
+    Returns:
+        The data, whose `reading` says what was read as what.
     """
     settings = Settings({} if columns is None else columns, quantity, decimal, unit, sex_codes or {}, sex)
     wanted, log = Wanted(_names(countries), _names(sexes), ages, years), Log()
@@ -84,7 +97,7 @@ def _hmd_cells(
     if not (files := [file for file in map(hmd.recognise, texts) if file]):
         return None
     of_tables = ("columns", "quantity", "unit", "sex_codes", "sex")
-    if unused := [f"data.{name}" for name in of_tables if getattr(settings, name)]:
+    if unused := [key_of(name) for name in of_tables if getattr(settings, name)]:
         log.note(f"{listed(unused, 'has', 'have')} no effect on HMD files, which state their own meaning", warn=True)
     recognised = {file.source.name for file in files}
     others = [source for source in sources if source.name not in recognised]
@@ -138,7 +151,8 @@ def _tables(sources: list[Source], log: Log) -> Iterator[tuple[Table, bool]]:
         elif suffix not in _TEXT and len(sources) > 1:
             log.unused_file(source.name, "its ending is not that of a table")
         elif is_stmf(source):
-            raise MortorchError(f"{source.name} holds weekly deaths (STMF); use data.weekly or mortorch.read_weekly")
+            advice = "use data.weekly or mortorch.read_weekly" if reads_main_data() else "give deaths by year"
+            raise MortorchError(f"{source.name} holds weekly deaths (STMF); {advice}")
         else:
             yield replace(rows_of(source), name=stem), False
 
@@ -170,10 +184,10 @@ def _paired(cells: list[Cells], log: Log) -> list[Cells]:
     ]
 
 
-def _names(names: Sequence[str] | str | None) -> list[str] | None:
+def _names(names: Names | None) -> list[str] | None:
     if names is None:
         return None
-    given = list(map(str, names)) if isinstance(names, Sequence) and not isinstance(names, str) else [str(names)]
+    given = list(map(str, names)) if isinstance(names, Collection) and not isinstance(names, str) else [str(names)]
     if not given:
         raise MortorchError("the list of countries or sexes is empty")
     return None if given == ["all"] else given

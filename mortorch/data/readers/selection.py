@@ -11,6 +11,7 @@ import numpy as np
 
 from mortorch.data.grid import Range, check_range, population_name, split_population
 from mortorch.data.readers.assembly.sex_totals import with_matching_totals
+from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.labelled_values import (
     HEAD_COUNTS,
     Cells,
@@ -48,7 +49,7 @@ class Wanted:
     def __post_init__(self) -> None:
         for name in ("ages", "years"):
             if getattr(self, name) is not None:
-                check_range(name, getattr(self, name))
+                check_range(key_of(name), getattr(self, name))
         if self.sexes is not None:
             object.__setattr__(self, "sexes", [parse_sex(sex) or sex for sex in self.sexes])
 
@@ -119,11 +120,13 @@ def _countries(held: list[str], wanted: Wanted, known: Sequence[str], log: Log) 
         absent = [country for country in without_overlaps(list(dict.fromkeys(known))) if label_key(country) not in keys]
         if held and absent and (wanted.ages or wanted.years):
             have, are = listed(absent, "has", "have"), by_number(len(absent), "is", "are")
-            log.note(f"{have} no data in data.ages and data.years, and {are} left out", warn=True)
+            log.note(f"{have} no data in {key_of('ages')} and {key_of('years')}, and {are} left out", warn=True)
         totals = [country for country in held if any(map(is_total, country.split("_")))]
         if 0 < len(totals) < len(held):
             names = listed(totals, "looks like a total and is", "look like totals and are")
-            log.note(f"{names} left out, unless data.countries names {by_number(len(totals), 'it', 'them')}", True)
+            log.note(
+                f"{names} left out, unless {key_of('countries')} names {by_number(len(totals), 'it', 'them')}", True
+            )
         return without_overlaps([country for country in held if country not in totals] or totals)
     by_key = {label_key(country): country for country in held}
     for country in wanted.countries:

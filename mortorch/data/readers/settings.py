@@ -1,22 +1,43 @@
 """What the user says about a source. It overrules all that the source says of itself."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
-from mortorch.data.grid import SEXES
+import pandas as pd
+
+from mortorch._utils.arguments import Key, Wanted
+from mortorch.data.grid import Sex
+from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.labelled_values import RATIOS
 from mortorch.data.readers.labels import parse_sex, tidy
-from mortorch.data.readers.tables.headers import LABEL_ROLES
-from mortorch.data.readers.tables.vocabulary import QUANTITIES, family_of, phrase_of
-from mortorch.errors import MortorchError, check_choice, check_type
+from mortorch.data.readers.tables.headers import LABEL_ROLES, LabelRole
+from mortorch.data.readers.tables.vocabulary import QUANTITIES, Quantity, family_of, phrase_of
+from mortorch.errors import MortorchError
+
+_QUANTITY_NAMES = ", ".join([*QUANTITIES, "population"])
+
+# The types of the arguments of `read`.
+TableSource = Annotated[str | Path | pd.DataFrame, Key("the source"), Wanted("a path or a DataFrame")]
+# Offices code their regions by numbers.
+Names = Annotated[str | float | Sequence[str | float], Wanted("a name or a list of names")]
+ColumnsByRole = Annotated[
+    Mapping[Literal[LabelRole, Quantity, "population"], Any],
+    Wanted(f"a mapping such as {{age:Alder}} from roles ({', '.join(LABEL_ROLES)}, {_QUANTITY_NAMES}) to columns"),
+]
+Unit = Annotated[
+    str | float | Mapping[Literal[Quantity, "population"], str | float],
+    Wanted(f"such as per_1000, thousands or 1000, or a mapping from quantities ({_QUANTITY_NAMES}) to those"),
+]
+SexCodes = Annotated[Mapping[Any, Sex], Wanted("a mapping from codes to female, male or total, as in {1:male}")]
 
 
 @dataclass(frozen=True)
 class Settings:
-    """See `mortorch.read`."""
+    """The arguments of `mortorch.read` that say how to understand a table."""
 
-    columns: Mapping[str, Any] = field(default_factory=dict)
+    columns: Mapping[Any, Any] = field(default_factory=dict)
     quantity: str | None = None
     decimal: str | None = None
     unit: Any = None
@@ -24,17 +45,7 @@ class Settings:
     sex: str | None = None
 
     def __post_init__(self) -> None:
-        check_type("data.columns", self.columns, Mapping, "a mapping from roles to columns, as in {age:Alder}")
-        check_type("data.sex_codes", self.sex_codes, Mapping, "a mapping such as {1:male,2:female}")
-        for role in self.columns:
-            check_choice("a key of data.columns", role, [*LABEL_ROLES, *QUANTITIES, "population"])
-        check_choice("data.quantity", self.quantity, (None, *QUANTITIES))
-        check_choice("data.decimal", self.decimal, (None, ".", ","))
-        check_choice("data.sex", self.sex, (None, *SEXES))
-        for sex in self.sex_codes.values():
-            check_choice("each value of data.sex_codes", sex, SEXES)
-        for quantity, unit in self.unit.items() if isinstance(self.unit, Mapping) else [("rate", self.unit or 1)]:
-            check_choice("a key of data.unit", quantity, (*QUANTITIES, "population"))
+        for unit in self.unit.values() if isinstance(self.unit, Mapping) else [self.unit or 1]:
             _scale(unit)
 
     def scale_of(self, quantity: str, several_counts: bool) -> float | None:
@@ -50,7 +61,8 @@ class Settings:
             return None
         if several_counts and quantity not in RATIOS:
             raise MortorchError(
-                f"data.unit={self.unit} could be for deaths or exposures; say which, as in {{exposure:{self.unit}}}"
+                f"{key_of('unit')}={self.unit} could be for deaths or exposures; "
+                f"say which, as in {{exposure:{self.unit}}}"
             )
         return _scale(self.unit)
 
@@ -69,6 +81,6 @@ def _scale(unit: Any) -> float:
         return phrase.scale
     if isinstance(unit, bool) or not isinstance(unit, int | float) or not 1 <= unit < float("inf"):
         raise MortorchError(
-            f"data.unit must be such as per_1000, percent or thousands, or the number in it (1000), not {unit!r}"
+            f"{key_of('unit')} must be such as per_1000, percent or thousands, or the number in it (1000), not {unit!r}"
         )
     return float(unit)

@@ -14,6 +14,7 @@ from mortorch.data.readers.assembly.common_axes import age_groups, periods, with
 from mortorch.data.readers.assembly.conversion import Converted, as_counts, as_rates
 from mortorch.data.readers.assembly.head_counts import counts_as_exposures, without_spare_counts
 from mortorch.data.readers.assembly.unmatched_cells import matched_part
+from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.labelled_values import AT_RISK, HEAD_COUNTS, RATIOS
 from mortorch.data.readers.labelled_values import Cells as Cells
 from mortorch.data.readers.selection import Wanted
@@ -41,7 +42,7 @@ def assemble(
         np.stack([counts.deaths for counts in converted]),
         np.stack([counts.exposure for counts in converted]),
     )
-    advice = "; a group is read only if data.ages holds all its ages" * (wanted.ages is not None)
+    advice = f"; a group is read only if {key_of('ages')} holds all its ages" * (wanted.ages is not None)
     ages, years = matched_part(sheets, deaths, exposure, not lacking, advice, log)
     recorded = torch.from_numpy(~np.isnan(deaths + exposure))
     data = MortalityData(grid, torch.from_numpy(deaths), torch.from_numpy(exposure), recorded, not lacking)
@@ -86,7 +87,8 @@ def _usable_populations(parts: Sequence[Cells], wanted: Wanted, log: Log) -> lis
         f"{population[0].source}: {name} has {held} but neither {needs} nor rates; "
         "give a folder or table that holds both"
         + f" under one name and sex (there are {needs} for {listing(others)})" * bool(others)
-        + "; if the files give no exposures by sex, use data.sexes=[total]" * (has == "deaths" and bool(wanted.sexes))
+        + f"; if the files give no exposures by sex, use {key_of('sexes')}=[total]"
+        * (has == "deaths" and bool(wanted.sexes))
         + (_advice_on_unused(unused, needs) if unused and not others else "")
     )
 
@@ -95,7 +97,7 @@ def _advice_on_unused(columns: Sequence[str], needs: str) -> str:
     role = "exposure" if needs == "exposures" else needs
     return (
         f"; if an unused column ({listing(map(repr, columns))}) holds the {needs}, "
-        f"name it, as in data.columns={{{role}:{columns[0]}}}"
+        f"name it, as in {key_of('columns')}={{{role}:{columns[0]}}}"
     )
 
 
@@ -135,6 +137,6 @@ def _report(converted: dict[str, Converted], log: Log) -> None:
         log.note(
             f"deaths, exposures and rates disagree for {listing(factors)}: the rates are about "
             f"{next(iter(factors.values())):.4g} times deaths / exposure. Deaths and exposures are used; "
-            "if one of them is in another unit or is something else, set data.unit or data.columns",
+            f"if one of them is in another unit or is something else, set {key_of('unit')} or {key_of('columns')}",
             warn=True,
         )

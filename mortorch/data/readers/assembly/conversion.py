@@ -6,6 +6,7 @@ import numpy as np
 
 from mortorch.data.grid import Grid
 from mortorch.data.readers.assembly.age_year_arrays import Sheets
+from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.labelled_values import Array
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError
@@ -57,7 +58,8 @@ def rates_from_probabilities(sheets: Sheets, log: Log) -> Array:
     if (above_one := probability > 1).any():
         raise MortorchError(
             f"{sheets.place(above_one, 'probability')} has a death probability of {probability[above_one][0]:g}, "
-            "which is above 1; state the unit with data.unit, or the quantity with data.columns or data.quantity"
+            f"which is above 1; state the unit with {key_of('unit')}, "
+            f"or the quantity with {key_of('columns')} or {key_of('quantity')}"
         )
     widths = np.array([width or 1 for width in sheets.grid.age_widths])[:, None]
     formula = "m = -log(1 - q)" + " / n, with q for the whole of a group of n ages" * bool(widths.max() > 1)

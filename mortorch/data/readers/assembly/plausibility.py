@@ -6,6 +6,7 @@ import numpy as np
 
 from mortorch.data.grid import population_name
 from mortorch.data.mortality_data import MortalityData
+from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.labelled_values import Array, Flags
 from mortorch.data.reading import Log
 from mortorch.errors import listing
@@ -31,9 +32,6 @@ _UNITS = (100, 1000, 100_000, 1_000_000)
 _MALE_EXCESS_AGES = (40, 89)  # below them, deaths in childbirth can reverse the order of the sexes
 _HIGHEST_FEMALE_TO_MALE = 1.15
 _EXPECTED_AGES_AT_DEATH = (45, 115)
-_EXPECTANCY_DOUBT = (
-    "the exposures look like life expectancies, not person-years; choose the right columns with data.columns"
-)
 
 
 def check_realism(data: MortalityData, log: Log) -> None:
@@ -43,7 +41,10 @@ def check_realism(data: MortalityData, log: Log) -> None:
     doubts: dict[str, list[tuple[str, str]]] = defaultdict(list)
     for name, its_deaths, its_exposure in zip(data.populations, deaths, exposure, strict=True):
         if data.has_exposure and _resembles_life_expectancy(its_exposure, ages):
-            doubts["expectancy"].append((name, _EXPECTANCY_DOUBT))
+            advice = f"choose the right columns with {key_of('columns')}"
+            doubts["expectancy"].append(
+                (name, f"the exposures look like life expectancies, not person-years; {advice}")
+            )
             continue
         for side in ("high", "low"):
             cells = _beyond_human_rates(its_deaths, its_exposure, ages, side, data.has_exposure)
@@ -55,7 +56,7 @@ def check_realism(data: MortalityData, log: Log) -> None:
     if not doubts and (swapped := _countries_with_swapped_sexes(data, deaths, exposure)):
         log.note(
             f"{listing(swapped)}: adult women die at clearly higher rates than men, so the sexes look swapped; "
-            "check data.sex_codes, data.sex and the names of the files",
+            f"check {key_of('sex_codes')}, {key_of('sex')} and the names of the files",
             warn=True,
         )
 
@@ -98,7 +99,10 @@ def _level_doubt(data: MortalityData, population: str, cells: Flags, side: str) 
     years = " to ".join(dict.fromkeys(data.grid.year_labels[end] for end in year[[0, -1]]))
     judged = cells & (rates > 0)
     if not judged.any():
-        return f"there are no deaths at all at some ages in {years}; check data.columns, and whether 0 means missing"
+        return (
+            f"there are no deaths at all at some ages in {years}; "
+            f"check {key_of('columns')}, and whether 0 means missing"
+        )
     age, year = np.nonzero(judged)
     factors = (rates / _human_rates(ages, "typical"))[judged]
     middle = np.argsort(factors)[len(factors) // 2]
@@ -112,22 +116,28 @@ def _level_doubt(data: MortalityData, population: str, cells: Flags, side: str) 
 def _likely_cause(rates: Array, ages: Array, factor: float, counted: bool) -> str:
     """`factor` is the ratio of the rates to typical ones."""
     if counted and np.median(np.abs(np.log(rates))) < 0.1:
-        return "the exposures resemble the deaths; choose the right columns or files with data.columns or data.quantity"
+        return (
+            f"the exposures resemble the deaths; "
+            f"choose the right columns or files with {key_of('columns')} or {key_of('quantity')}"
+        )
     adult = ages >= _BAND_STARTS[1]
     if counted and np.median(rates) > 1 and len(set(ages[adult])) > 1:
         slope = np.polyfit(ages[adult], np.log(rates[adult]), 1)[0]
         if slope < 0:
-            return "they fall with age, so deaths and exposures look swapped; check data.columns and the files' names"
+            return (
+                f"they fall with age, so deaths and exposures look swapped; "
+                f"check {key_of('columns')} and the files' names"
+            )
     unit = min(_UNITS, key=lambda unit: abs(abs(np.log(factor)) - np.log(unit)))
     if counted:
         quantity = "exposure" if factor > 1 else "deaths"
-        cause = f"if the {quantity} column counts in units of {unit}, set data.unit={{{quantity}:{unit}}}"
-        cause += f"; if rates per {unit} were read, set data.unit={{rate:{unit}}}" * bool(factor > 1)
+        cause = f"if the {quantity} column counts in units of {unit}, set {key_of('unit')}={{{quantity}:{unit}}}"
+        cause += f"; if rates per {unit} were read, set {key_of('unit')}={{rate:{unit}}}" * bool(factor > 1)
     elif factor > 1:
-        cause = f"if they are per {unit}, set data.unit={unit}"
+        cause = f"if they are per {unit}, set {key_of('unit')}={unit}"
     else:
-        cause = f"they may have been divided by {unit} once too often, so check data.unit"
-    return f"{cause}; otherwise check data.columns and data.decimal"
+        cause = f"they may have been divided by {unit} once too often, so check {key_of('unit')}"
+    return f"{cause}; otherwise check {key_of('columns')} and {key_of('decimal')}"
 
 
 def _resembles_life_expectancy(exposure: Array, ages: Array) -> bool:

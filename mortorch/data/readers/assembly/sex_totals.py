@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mortorch.data.grid import population_name
+from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.labelled_values import AT_RISK, Cells, joined
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
@@ -28,7 +29,7 @@ def with_matching_totals(country: str, held: BySex, sexes: Sequence[str] | None,
     if {"female", "male"} & set(sexes or ()) or not (deaths or (held.get("female") and held.get("male"))):
         raise MortorchError(
             f"{country} has deaths by sex, but {lack}; add population counts by sex, state the sex of that file "
-            "with data.sex, or read both sexes together with data.sexes=[total]"
+            f"with {key_of('sex')}, or read both sexes together with {key_of('sexes')}=[total]"
         )
     if stated and not sexes:
         log.note(f"{lack}, so both sexes are read together", warn=True)

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from mortorch.data.readers.config_group import key_of
+
 MISSING = frozenset(
     {"", ".", "..", "...", ":", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
     | {"not applicable", "not available", "unreliable", "missing"}
@@ -89,5 +91,5 @@ def _decimal_mark(texts: dict[int, str], delimiter: str | None, refuse: Callable
             if marks and ("," in text or delimiter not in (",", " ")):
                 doubtful.append(code)
     if doubtful:
-        refuse(doubtful[0], "is ambiguous: say whether decimals follow '.' or ',' (data.decimal)")
+        refuse(doubtful[0], f"is ambiguous: say whether decimals follow '.' or ',' ({key_of('decimal')})")
     return "."

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import replace
 from functools import partial
 
@@ -36,8 +37,9 @@ def read_cells(
 def read_files(files: Sequence[HmdFile], decimal: str | None, wanted: Wanted, log: Log) -> list[Cells]:
     """The cells of all files. While one is checked, the next is parsed, which pandas does without Python's lock."""
     parser = ThreadPoolExecutor(1)
+    parse = partial(copy_context().run, partial(_table, wanted=wanted))  # its messages need the config group
     try:
-        tables = zip(files, parser.map(partial(_table, wanted=wanted), files), strict=True)
+        tables = zip(files, parser.map(parse, files), strict=True)
         return [part for file, table in tables for part in _cells_of(file, *table, decimal, wanted, log)]
     finally:
         parser.shutdown(cancel_futures=True)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from mortorch._utils.arguments import checked
 from mortorch.data.grid import Grid, Range, check_range, population_name
 from mortorch.data.readers.files.file_access import sources_at
 from mortorch.data.readers.labels import OPEN
@@ -17,10 +18,11 @@ from mortorch.data.weekly import WeeklyDeaths, weekly_code
 from mortorch.errors import MortorchError, by_number, listed, listing, warn
 
 
+@checked()
 def read_weekly(
     path: str | Path,
-    countries: Sequence[str] | None = None,
-    sexes: Sequence[str] = ("female", "male"),
+    countries: Sequence[str] | str | None = None,
+    sexes: Sequence[str] | str | None = ("female", "male"),
     years: Range | None = None,
     *,
     missing_ok: bool = False,
@@ -28,8 +30,14 @@ def read_weekly(
     """Reads a file, folder or zip archive, on the finest age groups that all its weeks and countries share.
 
     Deaths of unknown age or week are spread in proportion to the known ones. A total is never
-    added to its parts; what it holds beyond them counts as of unknown age. Fewer `countries` or
-    `years` may share finer age groups. With `missing_ok`, it is enough that one country is there.
+    added to its parts; what it holds beyond them counts as of unknown age.
+
+    Args:
+        path: The STMF file, or a folder or zip archive of such files.
+        countries: The countries to read; by default all. Fewer may share finer age groups.
+        sexes: The sexes to read, of female, male and total.
+        years: The first and the last year to read. Fewer may share finer age groups.
+        missing_ok: Whether it is enough that one of the countries is there.
     """
     log = Log()
     countries = [countries] if isinstance(countries, str) else countries

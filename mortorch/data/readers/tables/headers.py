@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Literal, get_args
 
 from mortorch.data.readers.labelled_values import RATIOS
 from mortorch.data.readers.labels import parse_sex, plain_letters
@@ -18,7 +19,8 @@ _NAMES = {
     "power": "unitmult unitmultiplier",
     "value": "value obsvalue wert",
 }
-LABEL_ROLES = ("age", "year", "sex", "open")
+LabelRole = Literal["age", "year", "sex", "open"]
+LABEL_ROLES: tuple[str, ...] = get_args(LabelRole)
 POPULATION_NAMES = "population populationname popname pop country countrycode cntry code region geo location".split()
 # Words in brackets that do not change what an age, year or sex is.
 _HARMLESS = re.compile(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labels import is_total, is_unknown, parse_age, parse_sex, parse_year, tidy
 from mortorch.data.readers.settings import Settings
@@ -41,7 +42,7 @@ def find_labels(table: Table, mapped: dict[str, Any]) -> dict[str, Any]:
         found = [column for column in found if squashed(column) not in ("x", "t")] or found
         if len(found) > 1 and not _say_the_same(table, found, role):
             raise MortorchError(
-                f"{table.source}: columns {listing(found)} could each be {role}; choose in data.columns"
+                f"{table.source}: columns {listing(found)} could each be {role}; choose in {key_of('columns')}"
             )
         if found:
             labels[role] = found[0]
@@ -82,5 +83,5 @@ def _say_the_same(table: Table, columns: list[Any], role: str) -> bool:
 def not_understood(table: Table, column: Any, qualifier: str, role: str) -> MortorchError:
     return MortorchError(
         f"{table.source}: {qualifier!r} in the column {str(column)!r} is not understood, and may change its meaning; "
-        f"if the column is plain {role}, say so with data.columns={{{role}:'{column}'}}"
+        f"if the column is plain {role}, say so with {key_of('columns')}={{{role}:'{column}'}}"
     )

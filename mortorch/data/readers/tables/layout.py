@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labelled_values import Cells
 from mortorch.data.readers.labels import is_total, parse_age, parse_year, tidy
@@ -97,7 +98,7 @@ def _with_header(table: Table, columns: Mapping[str, Any]) -> Table:
     if place is None:
         raise NoTableError(
             f"{table.source}: no header names an age and a year column, or lists years or ages; "
-            "name your columns in data.columns, as in {age:Alder,year:Aar}"
+            f"name your columns in {key_of('columns')}, as in {{age:Alder,year:Aar}}"
         )
     # A title that holds the delimiter was cut at it.
     joint = table.delimiter if table.delimiter == "," else " "
@@ -149,7 +150,7 @@ def _unfolded(table: Table, roles: Mapping[str, Any]) -> Table:
     across = _axis_of(list(frame.columns))
     if across is None or across in roles:
         raise NoTableError(
-            f"{table.source} has no {'year' if 'age' in roles else 'age'} column; name it in data.columns"
+            f"{table.source} has no {'year' if 'age' in roles else 'age'} column; name it in {key_of('columns')}"
         )
     down, parse, parse_down = ("age", parse_year, parse_age) if across == "year" else ("year", parse_age, parse_year)
     values = [column for column in frame.columns if parse(column)]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mortorch.data.readers.assembly.common_axes import summed_to_groups
+from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.labelled_values import RATIOS, Cells, joined
 from mortorch.data.readers.labels import OPEN
 from mortorch.data.readers.selection import Wanted
@@ -42,7 +43,7 @@ def summed_from_open_age(cells: Cells, open_age: int, log: Log) -> Cells:
     old = cells.ages[:, 0] >= open_age
     if cells.quantity in RATIOS:
         raise MortorchError(
-            f"{cells.source}: the open age differs by year or population; keep data.ages below {open_age}"
+            f"{cells.source}: the open age differs by year or population; keep {key_of('ages')} below {open_age}"
         )
     log.note(f"{cells.source}: the open age differs by year or population, so all ages from {open_age} on are summed")
     return joined([cells.only(~old), summed_to_groups([cells.only(old)], [(open_age, OPEN)])]) if old.any() else cells

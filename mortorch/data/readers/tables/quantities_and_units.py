@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labelled_values import HEAD_COUNTS, RATIOS
 from mortorch.data.readers.labels import parse_date, parse_sex, tidy
@@ -114,11 +115,12 @@ def _with_quantity(
         found = replace(found, quantity=speaking[0].phrase.quantity or "", evidence=str(speaking[0]))
         for other in speaking[1:]:
             if not _agree(found.quantity, other.phrase.quantity or ""):
-                _contested(table, log, found, other, "data.quantity")
+                _contested(table, log, found, other, key_of("quantity"))
     elif not found.quantity:
         raise MortorchError(
             f"{table.source}: none of the columns {listing(table.shown_columns, 12)} is known to hold deaths, "
-            "exposure or rate; use data.columns or data.quantity, or name the file or sheet Deaths, Exposures or Mx"
+            f"exposure or rate; use {key_of('columns')} or {key_of('quantity')}, "
+            "or name the file or sheet Deaths, Exposures or Mx"
         )
     elif found.evidence != "settings":
         found = _against_texts(found, table, settings, speaking, log)
@@ -142,7 +144,7 @@ def _against_texts(found: Found, table: Table, settings: Settings, speaking: lis
         if stated in ("probability", "initial_exposure") and not found.phrase.is_definite and text.kind == "title":
             return replace(found, quantity=stated, evidence=f"{found.evidence} and {text}")
         if text.phrase.is_definite:
-            _contested(table, log, found, text, "data.columns")
+            _contested(table, log, found, text, key_of("columns"))
     return found
 
 
@@ -168,7 +170,7 @@ def _with_timing(
     if not stated:
         log.note(
             f"{table.source}: nothing says on which day the population is counted, so it is taken as mid-year; "
-            "set data.quantity to population_mid, population_start (1 January) or population_end (31 December)",
+            f"set {key_of('quantity')} to population_mid, population_start (1 January) or population_end (31 December)",
             warn=True,
         )
     timing, evidence = stated[0] if stated else ("mid", "a guess")
@@ -191,14 +193,16 @@ def _scale(
             vague = clause.quantity is None and len(counted) > 1 and found.quantity not in RATIOS
             if len(stated) == 1 and (vague or text.kind == "file name"):
                 log.note(
-                    f"{table.source}: the unit of {found.quantity} is taken from the {text}; data.unit settles it", True
+                    f"{table.source}: the unit of {found.quantity} is taken from the {text}; "
+                    f"{key_of('unit')} settles it",
+                    True,
                 )
     if table.office.count_scale and found.quantity not in RATIOS:
         stated.append((table.office.count_scale, table.office.name))
     if len({scale for scale, _ in stated}) > 1:
         log.note(
             f"{table.source}: the units of {found.quantity} disagree, and that from {stated[0][1]} is used; "
-            "data.unit settles it",
+            f"{key_of('unit')} settles it",
             warn=True,
         )
     return (stated[0][0], f"; unit from {stated[0][1]}") if stated else (1.0, "")
@@ -224,7 +228,9 @@ def _report_unused_units(table: Table, title: _Text, measures: list[Measure], se
     for text, clause in _clauses(table, [title]):
         applied = any(_concerns(clause, measure.quantity) for measure in measures)
         if not (applied or settings.unit or (has_counts and "per" in clause.tags)):
-            log.note(f"{table.source}: the unit in its {text} fits no column, and is not used; see data.unit", True)
+            log.note(
+                f"{table.source}: the unit in its {text} fits no column, and is not used; see {key_of('unit')}", True
+            )
 
 
 def _sex(
@@ -234,7 +240,10 @@ def _sex(
     keys = labels.get("population", [])
     if "sex" in labels or all(measure.sex for measure in measures) or any(header_of(key).role == "sex" for key in keys):
         if settings.sex:
-            log.note(f"{table.source} names its own sexes, so data.sex does not apply; data.sexes selects", warn=True)
+            log.note(
+                f"{table.source} names its own sexes, so {key_of('sex')} does not apply; {key_of('sexes')} selects",
+                warn=True,
+            )
         return None
     if settings.sex:
         log.column(table.source, "(all rows)", "sex", settings.sex, "settings")
@@ -247,9 +256,13 @@ def _sex(
     first = speaking[0]
     log.column(table.source, "(all rows)", "sex", sex, str(first))
     if rivals := [text for text in speaking[1:] if text.phrase.sex not in (sex, "total", None)]:
-        log.note(f"{table.source}: read as {sex} by its {first}, against its {rivals[0]}; data.sex settles it", True)
+        log.note(
+            f"{table.source}: read as {sex} by its {first}, against its {rivals[0]}; {key_of('sex')} settles it", True
+        )
     elif not phrase_of(first.text).sexes and not table.office.name:
-        log.note(f"{table.source}: read as {sex} from a single letter of its name; data.sex settles it", warn=True)
+        log.note(
+            f"{table.source}: read as {sex} from a single letter of its name; {key_of('sex')} settles it", warn=True
+        )
     return sex
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mortorch.data.grid import split_population
+from mortorch.data.readers.config_group import key_of, reads_main_data
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labels import OPEN, is_open_class, is_total, is_unknown, parse_age, parse_year
 from mortorch.data.readers.selection import Wanted
@@ -65,7 +66,7 @@ class Rows:
             table.fail(
                 table.frame.index[place],
                 f"{str(table.frame[labels['sex']].iloc[place])!r} is not female, male or total; "
-                "say what the codes mean, as in data.sex_codes={1:male,2:female}",
+                f"say what the codes mean, as in {key_of('sex_codes')}={{1:male,2:female}}",
             )
 
 
@@ -206,9 +207,10 @@ def _report_projections(table: Table, years: NDArray[np.int64], log: Log) -> Non
         return
     first = dict(table.office.projected_from).get(int(years[0, 1] - years[0, 0]) + 1)
     if first and years.max() >= first:
+        ranges = "data.train_years and data.test_years" if reads_main_data() else key_of("years")
         log.note(
             f"{table.source}: from about {first} on, the figures of the {table.office.name} are projections and not "
-            "observations; end data.train_years and data.test_years before that",
+            f"observations; end {ranges} before that",
             warn=True,
         )
     elif years[:, 0].max() > date.today().year:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labelled_values import AT_RISK, RATIOS
 from mortorch.data.readers.labels import parse_age, parse_sex, tidy
@@ -63,17 +64,21 @@ def find_columns(table: Table, settings: Settings, log: Log, stated: str | None)
         if values[0].column is None and (settings.quantity or stated):
             raise MortorchError(
                 f"{table.source}: none of the columns {listing(table.shown_columns, 12)} is known to hold its "
-                f"{settings.quantity or stated}; name it in data.columns"
+                f"{settings.quantity or stated}; name it in {key_of('columns')}"
             )
     used = [found.column for found in values] + [found.rows[0] for found in values if found.rows]
     if "sex" not in labels and not any(found.sex for found in values):
         labels |= sex_by_content(table, [column for column in free if column not in [*used, *spare]])
     if settings.sex_codes and "sex" not in labels:
-        raise MortorchError(f"{table.source} has no column of sexes for data.sex_codes; name it in data.columns")
+        raise MortorchError(
+            f"{table.source} has no column of sexes for {key_of('sex_codes')}; name it in {key_of('columns')}"
+        )
     if "unit" in labels and len({family_of(found.quantity) for found in values if found.rows is None}) > 1:
         unit = labels.pop("unit")
         if not settings.unit and any(phrase_of(str(cell)).scale for cell in table.frame[unit].unique()):
-            raise MortorchError(f"{table.source}: it is open which column {unit} gives the unit of; set data.unit")
+            raise MortorchError(
+                f"{table.source}: it is open which column {unit} gives the unit of; set {key_of('unit')}"
+            )
     for role, column in labels.items():
         for label_column in column if role == "population" else [column]:
             log.column(table.source, str(label_column), role, "", "settings" if role in mapped else "column")
@@ -90,7 +95,8 @@ def _as_mapped(table: Table, quantity: str, column: Any, log: Log) -> Found:
     header = header_of(column)
     if header.phrase.quantity in ("probability", "initial_exposure") and header.phrase.quantity != quantity:
         log.note(
-            f"{table.source}: data.columns makes {column} the {quantity}, but its name says {header.phrase.quantity}; "
+            f"{table.source}: {key_of('columns')} makes {column} the {quantity}, "
+            f"but its name says {header.phrase.quantity}; "
             f"if so, map it as {header.phrase.quantity}",
             warn=True,
         )
@@ -144,7 +150,7 @@ def _report_unknown_sexes(table: Table, found: list[Found], unknown: list[Any], 
     if twins := [name for name in unknown if phrase_of(str(name), "sex").quantity in by_sex]:
         log.note(
             f"{table.source}: the columns {listing(twins)} are not understood, and not used; if they hold the other "
-            "sex, write female or male in their names, or choose them with data.columns",
+            f"sex, write female or male in their names, or choose them with {key_of('columns')}",
             warn=True,
         )
 
@@ -153,7 +159,9 @@ def _with_one_sex(table: Table, found: list[Found], labels: dict[str, Any]) -> l
     """ "Total deaths" beside a plain "Exposure" is no statement about sex."""
     sexes = {candidate.sex for candidate in found} - {None, "total"}
     if sexes and "sex" in labels:
-        raise MortorchError(f"{table.source} names sexes both in its headers and in {labels['sex']}; see data.columns")
+        raise MortorchError(
+            f"{table.source} names sexes both in its headers and in {labels['sex']}; see {key_of('columns')}"
+        )
     if len({candidate.quantity for candidate in found}) < len(found):
         return [replace(candidate, sex=candidate.sex or "total") for candidate in found]
     return [replace(candidate, sex=next(iter(sexes), None)) for candidate in found]
@@ -167,7 +175,7 @@ def _best_of(table: Table, found: list[Found]) -> list[Found]:
     for sex in {candidate.sex for candidate in found}:
         if len(rivals := [candidate.column for candidate in found if candidate.sex == sex]) > 1:
             raise MortorchError(
-                f"{table.source}: columns {listing(rivals)} could each be {best}; choose in data.columns"
+                f"{table.source}: columns {listing(rivals)} could each be {best}; choose in {key_of('columns')}"
             )
     return found
 
@@ -203,7 +211,7 @@ def _without_life_table(table: Table, free: list[Any], labels: dict[str, Any], l
         for column in expectancies:
             log.note(
                 f"{table.source}: {column} looks like life expectancy, and is not used; "
-                f"if it holds exposures, set data.columns={{exposure:{column}}}",
+                f"if it holds exposures, set {key_of('columns')}={{exposure:{column}}}",
                 warn=True,
             )
     roles = {header_of(column).role for column in free if column not in expectancies}

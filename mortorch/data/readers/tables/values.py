@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.files.numbers import MISSING, decimal_mark_in
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labelled_values import RATIOS
@@ -105,7 +106,7 @@ def _row_factors(table: Table, meaning: Meaning, measure: Measure) -> NDArray[np
         codes, labels = pd.factorize(column, use_na_sentinel=False)
         scales = [_scale(role, label, measure.quantity) for label in labels]
         for code in [code for code, scale in enumerate(scales) if scale is None][:1]:
-            cause = "is not a unit that is understood; give it as data.unit"
+            cause = f"is not a unit that is understood; give it as {key_of('unit')}"
             table.fail_at(int(np.argmax(codes == code)), column.name, repr(str(labels[code])), cause)
         factors = factors * np.array(scales)[codes]
     return factors

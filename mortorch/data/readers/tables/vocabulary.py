@@ -3,11 +3,22 @@
 import re
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Literal, get_args
 
-from mortorch.data.readers.labelled_values import AT_RISK, RATIOS
+from mortorch.data.readers.labelled_values import RATIOS
 from mortorch.data.readers.labels import parse_sex, plain_letters
 
-QUANTITIES = ("deaths", *AT_RISK, *RATIOS)
+Quantity = Literal[
+    "deaths",
+    "exposure",
+    "initial_exposure",
+    "population_mid",
+    "population_start",
+    "population_end",
+    "rate",
+    "probability",
+]
+QUANTITIES: tuple[str, ...] = get_args(Quantity)
 
 _TENS = r"1(?: ?0)+|100 ?k|(?:one )?(?:hundred thousand|thousand|hundred|million)|mille|cent"
 _PEOPLE = (
