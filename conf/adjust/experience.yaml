@@ -8,6 +8,7 @@ countries: null
 sexes: null
 ages: null
 columns: null
+quantity: null
 unit: null
 sex_codes: null
 sex: null

@@ -90,12 +90,11 @@ class MortalityData(OnGrid, Storable):
         """
         deaths = torch.as_tensor(deaths, dtype=torch.float64, device=getattr(deaths, "device", "cpu"))
         exposure = torch.as_tensor(exposure, dtype=torch.float64, device=deaths.device)
-        ages, years = tuple(map(int, ages)), tuple(map(int, years))
-        if not ages:
-            raise MortorchError("data needs at least one age")
-        width = ages[-1] - ages[-2] if len(ages) > 1 else 1
-        step = years[1] - years[0] if len(years) > 1 else 1
-        grid = Grid(tuple(populations), ages, years, None if open_age else ages[-1] + width - 1, step)
+        first_ages, first_years = tuple(map(int, ages)), tuple(map(int, years))
+        width = first_ages[-1] - first_ages[-2] if len(first_ages) > 1 else 1
+        step = first_years[1] - first_years[0] if len(first_years) > 1 else 1
+        last_age = None if open_age or not first_ages else first_ages[-1] + width - 1
+        grid = Grid(tuple(populations), first_ages, first_years, last_age, step)
         return cls(grid, deaths, exposure, ~(deaths.isnan() | exposure.isnan()))
 
     @staticmethod

@@ -98,6 +98,13 @@ def test_an_unknown_name_for_the_exposure_is_pointed_out(command, tmp_path, star
     assert "fund_male" in command(f"{start} {group}.path=fund.csv {group}.columns={{exposure:lives}}").out
 
 
+def test_a_warning_about_a_portfolio_advises_a_key_of_adjust_that_ends_it(command, tmp_path):
+    (tmp_path / "fund.csv").write_text(FUND.format("population", year=2018))
+    line = f"{SMALL} adjust=experience adjust.path=fund.csv"
+    assert "set adjust.quantity to population_mid" in " ".join(command(line).err.split())
+    assert "mid-year" not in command(f"{line} adjust.quantity=population_mid").err
+
+
 def test_a_portfolio_that_is_newer_than_the_nation_is_told_what_to_do(command, tmp_path):
     (tmp_path / "fund.csv").write_text(FUND.format("exposure", year=2023))
     with pytest.raises(SystemExit, match=r"in the years 2023 to 2023, .* to 2019; forecast from data that includes"):

@@ -32,7 +32,7 @@ REGIONS = pd.DataFrame({"country": [11, 12], "age": 70, "year": 2018, "rate": [0
         (lambda data: data.group_ages(60), "first_ages must be a list of ages"),
         (lambda data: data.group_years(2.5), "width must be a whole number"),
         (lambda data: MortalityData(data.grid, [], data.exposure, data.recorded), "deaths must be a Tensor"),
-        (lambda data: MortalityData.from_arrays([], [], ["A"], [], [2000]), "at least one age"),
+        (lambda data: MortalityData.from_arrays([], [], ["A"], [], [2000]), "one population, one age"),
         (lambda data: Covariates(3), "covariates must be a DataFrame or the path of a CSV file"),
     ],
 )

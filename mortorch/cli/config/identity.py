@@ -36,6 +36,7 @@ ADDED_KEYS: dict[str, Any] = {
     "valuation.quantity.frequency": 1,
     "valuation.quantity.indexation": 0.0,
     "adjust": None,
+    "adjust.quantity": None,
     "workbook": False,
     "life_expectancy": {"ages": None, "paths": None},
 }

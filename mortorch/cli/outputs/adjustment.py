@@ -1,6 +1,5 @@
 """The `adjust` group: a run's forecast applied to a base table, or scaled to a portfolio's experience."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,13 +14,25 @@ from mortorch.actuarial.adjust.rebasing import apply_improvements, continues_its
 from mortorch.cli.config.settings import plain
 from mortorch.cli.outputs.forecast_basis import Outlook
 from mortorch.data import MortalityData, read
+from mortorch.data.readers.config_group import settings_under
 from mortorch.errors import MortorchError, check_choice, check_count, during, listing, warn
 from mortorch.forecast import Forecast
 from mortorch.training.fitted import Fitted
 from mortorch.training.options import Intervals
 
-_READING_KEYS = ("countries", "sexes", "ages", "years", "columns", "decimal", "encoding", "unit", "sex_codes", "sex")
-_READING_KEY_UNDER_DATA = re.compile(rf"\bdata\.({'|'.join(_READING_KEYS)})\b")
+_READING_KEYS = (
+    "countries",
+    "sexes",
+    "ages",
+    "years",
+    "columns",
+    "quantity",
+    "decimal",
+    "encoding",
+    "unit",
+    "sex_codes",
+    "sex",
+)
 _ABOUT_THE_SCORES = "Scores and checks are those of the forecast before this step."
 
 
@@ -54,11 +65,8 @@ def adjustment_input(config: DictConfig) -> pd.DataFrame | MortalityData | None:
 
 
 def _portfolio(given: dict[str, Any]) -> MortalityData:
-    try:
+    with settings_under("adjust"):
         return read(str(given["path"]), **{key: given[key] for key in _READING_KEYS if given.get(key) is not None})
-    except MortorchError as error:
-        # The readers advise settings under `data`, which here would change the nation's file.
-        raise MortorchError(_READING_KEY_UNDER_DATA.sub(r"adjust.\1", str(error))) from error
 
 
 def adjusted(
