@@ -68,9 +68,9 @@ def _tolerated_shortfall(stated: Tensor, noise: Tensor, level: float) -> float:
 def _shrink(ratios: Tensor, lead: Tensor, horizon: int, level: float) -> Tensor:
     """A straight line through the leads' factors. Each covers more than `level` by a margin for chance."""
     leads, factors = lead.unique().tolist(), []
-    for own in (ratios[lead == number] for number in leads):
-        cautious = level + _chance_margin(level, len(own))
-        factors.append(min(float(conformal_quantile(own, cautious)), 1.0) if cautious < 1 else 1.0)
+    for at_lead in (ratios[lead == number] for number in leads):
+        cautious = level + _chance_margin(level, len(at_lead))
+        factors.append(min(float(conformal_quantile(at_lead, cautious)), 1.0) if cautious < 1 else 1.0)
     if min(factors) == 1:
         return ratios.new_ones(horizon)
     line = np.polyfit(leads, factors, min(len(leads) - 1, 1))

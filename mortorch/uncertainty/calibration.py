@@ -25,9 +25,12 @@ from mortorch.uncertainty.spread import root
 class Calibration(Storable):
     """log m = central + shrink x (the model's path - central) + sqrt(added variance) x field.
 
-    `shrink` is [band, lead] and `growth` [band, 3] holds the coefficients of the added variance; see
-    `band_widths`. `cells` counts each band's backtest cells. A band without any copies the nearest other.
-    `links_populations` says that the field gives independent paths the backtests' correlation between countries.
+    Args:
+        shrink: The factor on the model's own spread, [band, lead].
+        growth: The coefficients [band, 3] of the added variance; see `band_widths`.
+        cells: The number of each band's backtest cells. A band without any copies the nearest other.
+        field: The correlations of the added error.
+        links_populations: Whether the field gives independent paths the backtests' correlation between countries.
     """
 
     shrink: Tensor
@@ -44,19 +47,18 @@ class Calibration(Storable):
         lead = torch.arange(1, horizon + 1, device=device).expand_as(errors.known)
         origin = torch.arange(len(errors.known), device=device).view(-1, 1, 1, 1).expand_as(errors.known)
         members = [errors.known & (band == number) for number in numbers]
+        by_cell = errors.needed, errors.stated, errors.noise, lead, origin
         fits = {
-            number: fit_band(
-                errors.needed[own], errors.stated[own], errors.noise[own], lead[own], origin[own], horizon, level
-            )
-            for number, own in enumerate(members)
-            if own.any()
+            number: fit_band(*(values[cells] for values in by_cell), horizon, level)
+            for number, cells in enumerate(members)
+            if cells.any()
         }
         if not fits:
             raise MortorchError(
                 "the backtests of the calibration have no observed cell in which a death was expected; "
                 "group the ages (data.age_groups), or add larger populations"
             )
-        shrink, growth = (torch.stack(own) for own in zip(*age_bands.for_every_band(fits), strict=True))
+        shrink, growth = (torch.stack(by_band) for by_band in zip(*age_bands.for_every_band(fits), strict=True))
         added = age_bands.blended(added_variance(growth, horizon, horizon), grid)
         variance = (age_bands.blended(shrink, grid) * errors.stated) ** 2 + added
         field, links = ErrorField.of(errors, variance, grid), False
@@ -65,7 +67,7 @@ class Calibration(Storable):
             share = float((added / variance).nan_to_num()[errors.known].mean())
             links = share > field.populations.countries
             field = field.carrying_all(share)
-        return cls(shrink, growth, [int(own.sum()) for own in members], field, links)
+        return cls(shrink, growth, [int(cells.sum()) for cells in members], field, links)
 
     @property
     def horizon(self) -> int:
@@ -106,7 +108,7 @@ class Calibration(Storable):
             scores = curve.scores.to(curve.offsets).view(-1, 1, 1, 1)
             curve = QuantileCurve(curve.scores, scores.sign() * root((shrink * curve.offsets) ** 2 + scores**2 * added))
         log_std = None if plain.log_std is None else root((shrink * plain.log_std) ** 2 + added)
-        variances = {name: own * shrink**2 for name, own in plain.variances.items()}
+        variances = {name: variance * shrink**2 for name, variance in plain.variances.items()}
         if "noise" in variances and plain.log_std is not None:
             counting = (sum(plain.variances.values()) - plain.log_std**2).clamp(min=0)
             variances["noise"] = variances["noise"] + (1 - shrink**2) * counting  # which no calibration shrinks

@@ -1,4 +1,4 @@
-"""The spread of a baseline's forecasts, from its own errors at earlier jump-off years."""
+"""The spread of a baseline's forecasts, from its values errors at earlier jump-off years."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -42,8 +42,10 @@ def scarcity_of(history: History, origins: Tensor, log_rate: Tensor) -> Tensor:
 class PastErrors(Storable):
     """The variance of an underlying log rate after h years: a + b h + c h^2 + d scarcity.
 
-    `terms` [band, 4] holds a, b, c and d for each age band. `years_seen` is the longest lead among
-    the errors; it is 0 if there were too few of them, so that terms and field are assumed ones.
+    Args:
+        terms: a, b, c and d for each age band, [band, 4].
+        years_seen: The longest lead among the errors; 0 if there were too few, so that the rest is assumed.
+        field: The correlations of the errors.
     """
 
     terms: Tensor
@@ -61,10 +63,10 @@ class PastErrors(Storable):
         bands, numbers = age_bands.bands_of(data.grid, years.device), range(len(age_bands.LABELS))
         fits = {}
         for number in numbers:
-            known, *parts = (own[:, :, bands == number] for own in (*errors[:3], scarcity))
+            known, *parts = (values[:, :, bands == number] for values in (*errors[:3], scarcity))
             if known.sum() >= _LEAST_CELLS:
                 cells = known.flatten().nonzero()[:, 0]
-                fits[number] = _fit_terms(*(own.expand_as(known).flatten()[cells] for own in (*parts, years)))
+                fits[number] = _fit_terms(*(values.expand_as(known).flatten()[cells] for values in (*parts, years)))
         if not fits or len(seen) < _LEAST_LEADS:
             return assumed
         terms = torch.stack(age_bands.for_every_band(fits))
@@ -84,13 +86,14 @@ class PastErrors(Storable):
 def _errors_of(hindcast: Hindcast, data: MortalityData) -> tuple[BacktestErrors, Tensor]:
     """The errors, and the scarcity [origin, population, age, 1] at their jump-off."""
     history, (origins, log_rate) = History.of(data), hindcast
-    observed, exposure = (history.ahead(own, origins, log_rate.shape[-1]) for own in (data.log_rates, history.exposure))
+    leads = log_rate.shape[-1]
+    observed, exposure = (history.ahead(values, origins, leads) for values in (data.log_rates, history.exposure))
     expected = exposure * log_rate.exp()
     known = (expected >= _LEAST_EXPECTED_DEATHS) & (history.exposure[..., origins, None] > 0)
     inverse = torch.where(known & data.has_exposure, 1 / expected, 0)
     noise = inverse + 1.5 * inverse**2  # the variance of the log of a Poisson count, to second order
     parts = known, torch.where(known, observed - log_rate, 0), noise, scarcity_of(history, origins, log_rate)
-    known, error, noise, scarcity = (own.movedim(2, 0).contiguous() for own in parts)
+    known, error, noise, scarcity = (values.movedim(2, 0).contiguous() for values in parts)
     no_intervals = error.new_zeros(()).expand_as(error)
     return BacktestErrors(known, error, noise, no_intervals, no_intervals), scarcity
 

@@ -1,4 +1,4 @@
-"""From the spread that a head has learned from observed rates to that of long forecasts of underlying rates."""
+"""The spread of underlying rates: net of counting noise, and accumulated over the rounds of a recursion."""
 
 from typing import NamedTuple
 
@@ -51,15 +51,15 @@ def accumulated(curve: QuantileCurve, sampling: Tensor, horizon: int, year_corre
     Within a round, neighbouring steps have the `year_correlation`.
     """
     step = torch.arange(sampling.shape[-1], device=sampling.device)
-    own = curve.scaled(trend_share(curve.spread**2, sampling).sqrt())
+    trend = curve.scaled(trend_share(curve.spread**2, sampling).sqrt())
 
     def inherited(squares: Tensor) -> Tensor:
         return pad(squares[..., horizon - 1 :: horizon].cumsum(-1), (1, 0))[..., step // horizon]
 
-    side, carried = curve.scores.sign().view(-1, 1, 1, 1), inherited(own.offsets**2)
-    observed, underlying = (side * root(part.offsets**2 + carried) for part in (curve, own))
+    side, carried = curve.scores.sign().view(-1, 1, 1, 1), inherited(trend.offsets**2)
+    observed, underlying = (side * root(part.offsets**2 + carried) for part in (curve, trend))
 
-    fresh, shared = own.spread, inherited(own.spread**2)
+    fresh, shared = trend.spread, inherited(trend.spread**2)
     total = root(shared + fresh**2)
     covariance = shared + year_correlation * fresh * _year_before(fresh) * (step % horizon > 0)
     persistence = (covariance / (total * _year_before(total)).clamp(min=_TINY)).clamp(max=1)

@@ -138,7 +138,7 @@ def test_a_short_history_and_extreme_factors_are_warned_of(small):
 
 def test_a_calibration_of_the_first_release_stretches_no_path(tmp_path):
     with tarfile.open(ROOT / "tests/stored/version_1.tar.xz") as archive:
-        archive.extractall(tmp_path, [own for own in archive if "/conformal" in own.name], filter="data")
+        archive.extractall(tmp_path, [entry for entry in archive if "/conformal" in entry.name], filter="data")
     fitted = mortorch.load(tmp_path / "runs/conformal")
     forecast = fitted.forecast(2)
     close(

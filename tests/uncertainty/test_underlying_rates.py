@@ -81,7 +81,7 @@ def test_capital_warns_of_independent_populations(small, name, settings, remedy)
         actuarial.capital(actuarial.Portfolio([actuarial.Holding(annuity, 1, small.populations[0])]), forecast)
         assert not caught
         actuarial.capital(annuity, forecast)
-    assert [remedy in str(own.message) for own in caught] == ([True] if remedy else [])
+    assert [remedy in str(warning.message) for warning in caught] == ([True] if remedy else [])
 
 
 def test_icelandic_provisions_are_near_their_central_values(hmd):
@@ -114,7 +114,7 @@ def test_pretrained_paths_move_together_as_real_errors_do(hmd, origin):
     real = data.select(ages=(65, 100), years=(origin + 1, origin + 10)).rates
     paths = forecast.sample(300)
     expectancy = [(-rates.cumsum(-2)).exp().sum(-2) for rates in (real, paths, forecast.rate)]
-    errors, drawn = ((own - expectancy[2]).diff() for own in expectancy[:2])
+    errors, drawn = ((values - expectancy[2]).diff() for values in expectancy[:2])
     ours = correlations(drawn.transpose(0, 1).flatten(1))
     assert (ours - correlations(errors)).abs().max() < 0.2
     assert (ours - torch.tensor([0.83, 0.42])).abs().max() < 0.2

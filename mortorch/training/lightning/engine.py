@@ -6,7 +6,7 @@ import signal
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Annotated, Any
 from weakref import WeakKeyDictionary
 
 import lightning
@@ -19,9 +19,10 @@ from lightning.pytorch.trainer.connectors.checkpoint_connector import _Checkpoin
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from mortorch._utils.arguments import Wanted, check_argument
 from mortorch._utils.launch import joint_launch
 from mortorch._utils.termination import SigtermRaises
-from mortorch.errors import MortorchError, check_type
+from mortorch.errors import MortorchError
 from mortorch.training.hardware import device_of
 from mortorch.training.options import Trainer
 from mortorch.training.progress import time_bar
@@ -29,6 +30,7 @@ from mortorch.training.progress import time_bar
 _BATCH_HOOKS = ("on_train_batch_start", "on_train_batch_end")
 _GRADIENT_HOOKS = ("on_before_backward", "on_after_backward", "on_before_optimizer_step", "on_before_zero_grad")
 _LIGHTNINGS_DEVICES = ("cpu", "cuda", "mps", "xla")
+_Callback = Annotated[lightning.Callback, Wanted("a lightning.Callback")]
 _FIRST_STATES: WeakKeyDictionary[lightning.Callback, dict[str, Any]] = WeakKeyDictionary()
 
 
@@ -123,8 +125,10 @@ def watches_gradients(callback: object) -> bool:
 
 
 def has_hook(callback: lightning.Callback, hooks: Sequence[str]) -> bool:
-    own = (getattr(getattr(callback, hook, None), "__func__", None) for hook in hooks)
-    return any(function is not getattr(lightning.Callback, hook) for function, hook in zip(own, hooks, strict=True))
+    functions = (getattr(getattr(callback, hook, None), "__func__", None) for hook in hooks)
+    return any(
+        function is not getattr(lightning.Callback, hook) for function, hook in zip(functions, hooks, strict=True)
+    )
 
 
 def skip_ahead(trainer: lightning.Trainer, epochs: int, optimizer_steps: int, steps: int) -> None:
@@ -162,13 +166,13 @@ def run(
     """
     _check_hooks(settings, validates)
     _rewind(settings.callbacks)
-    own_bar = any(isinstance(callback, ProgressBar) for callback in settings.callbacks)
-    progress = [_Progress(label, epochs * steps)] if settings.progress and not own_bar else []
+    has_bar = any(isinstance(callback, ProgressBar) for callback in settings.callbacks)
+    progress = [_Progress(label, epochs * steps)] if settings.progress and not has_bar else []
     loggers = list(settings.loggers)
     if settings.log_dir:
         loggers.append(_EpochCurves(settings.log_dir, name="", version="", default_hp_metric=False))
     defaults = _on_one_device(device or device_of(settings))
-    with quiet(), _own_rank(settings), torch.enable_grad():
+    with quiet(), _rank_within_the_fit(settings), torch.enable_grad():
         try:
             trainer = lightning.Trainer(
                 max_epochs=epochs,
@@ -176,7 +180,7 @@ def run(
                 log_every_n_steps=settings.log_every_n_steps,
                 callbacks=[_StopOnSigterm(), *progress, *settings.callbacks],
                 enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in settings.callbacks),
-                enable_progress_bar=own_bar,
+                enable_progress_bar=has_bar,
                 enable_model_summary=False,
                 use_distributed_sampler=False,
                 num_sanity_val_steps=0,
@@ -209,7 +213,7 @@ def _interruptible() -> Iterator[None]:
 
 
 @contextmanager
-def _own_rank(settings: Trainer) -> Iterator[None]:
+def _rank_within_the_fit(settings: Trainer) -> Iterator[None]:
     """Lightning silences the loggers of every task of srun but the first, although each may be a run of its own."""
     gate: Any = rank_zero_only
     launch, earlier = joint_launch(settings.processes), gate.rank
@@ -234,9 +238,9 @@ def _on_one_device(device: torch.device) -> dict[str, Any]:
 
 def _check_hooks(settings: Trainer, validates: bool) -> None:
     for logger in settings.loggers:
-        check_type("trainer.logger", logger, Logger, "a logger from lightning.pytorch.loggers")
+        check_argument("trainer.logger", logger, Annotated[Logger, Wanted("a logger from lightning.pytorch.loggers")])
     for callback in settings.callbacks:
-        check_type("each of trainer.callbacks", callback, lightning.Callback, "a lightning.Callback")
+        check_argument("each of trainer.callbacks", callback, _Callback)
         watched = getattr(callback, "monitor", None)
         if watched == "val/loss" and not validates:
             raise MortorchError(

@@ -6,6 +6,7 @@ import lightning
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from mortorch._utils.arguments import checked
 from mortorch.errors import MortorchError
 from mortorch.training.fitted import Fitted
 from mortorch.training.optimisation import make_optimizer, make_schedule
@@ -13,18 +14,27 @@ from mortorch.training.options import Options
 
 
 class TrainableModule(lightning.LightningModule):
-    """What `mortorch.to_module` returns. `model` is the inner nn.Module, and `loss` what to minimise."""
+    """What `mortorch.to_module` returns. `model` is the inner nn.Module, and `loss` what to minimise.
+
+    Args:
+        options: The loss, the optimiser and the other settings of the fit.
+    """
 
     model: nn.Module
     default_learning_rate: float
     default_weight_decay: float = 0.0
 
+    @checked()
     def __init__(self, options: Options) -> None:
         super().__init__()
         self.options = options
 
     def loss(self, batch: Any = None) -> Tensor:
-        """The scalar training loss of a batch from `train_dataloader`."""
+        """The scalar training loss.
+
+        Args:
+            batch: A batch from `train_dataloader`.
+        """
         raise NotImplementedError
 
     def predictor(self) -> Fitted:

@@ -1,13 +1,15 @@
 """Joins ensembles that were trained apart, and grows one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import accumulate
+from typing import Annotated
 
 import torch
 
+from mortorch._utils.arguments import Count, Key, checked
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, check_count
+from mortorch.errors import MortorchError
 from mortorch.training.fit import prepared
 from mortorch.training.fitted import Findings, Fitted
 from mortorch.training.neural.fitted import FittedEnsemble
@@ -29,14 +31,15 @@ def _ensemble(fitted: Fitted) -> FittedEnsemble:
     return fitted
 
 
-def merge(fitted: Sequence[Fitted]) -> FittedEnsemble:
+@checked()
+def merge(fitted: Iterable[Fitted]) -> FittedEnsemble:
     """One ensemble of all members. They need the same network and data, and other seeds or member numbers.
 
-    The noise model is the first ensemble's.
+    Args:
+        fitted: The ensembles. The noise model is that of the first.
     """
-    if not fitted:
+    if not (parts := list(map(_ensemble, fitted))):
         raise MortorchError("there is nothing to merge")
-    parts = list(map(_ensemble, fitted))
     first, members = parts[0], [member for part in parts for member in part.members]
     if len({fingerprint([part.network.with_arguments(), part.network.facts, part.grid]) for part in parts}) > 1:
         raise MortorchError("these ensembles differ in their network or training data; average them instead")
@@ -49,7 +52,7 @@ def merge(fitted: Sequence[Fitted]) -> FittedEnsemble:
     losses = torch.cat(
         [torch.nn.functional.pad(part.losses, (0, epochs - part.losses.shape[1]), value=torch.nan) for part in parts]
     )
-    summary = {key: own for key, own in first.summary.items() if key not in validation_summary(first.findings)}
+    summary = {key: value for key, value in first.summary.items() if key not in validation_summary(first.findings)}
     summary |= {"members": network.size, "seconds": sum(part.summary.get("seconds", 0.0) for part in parts)}
     if run := [part.summary["epochs"] for part in parts if "epochs" in part.summary]:
         summary["epochs"] = max(run)
@@ -72,9 +75,24 @@ def _joined_findings(parts: Sequence[FittedEnsemble]) -> Findings:
     }
 
 
-def grow(fitted: Fitted, data: MortalityData, members: int, trainer: Trainer | None = None) -> FittedEnsemble:
-    """Adds members, trained as the others were, on the same `data`. `trainer` gives the hardware and folders."""
-    check_count("the number of new members", members)
+@checked()
+def grow(
+    fitted: Fitted,
+    data: MortalityData,
+    members: Annotated[Count, Key("the number of new members")],
+    trainer: Trainer | None = None,
+) -> FittedEnsemble:
+    """Adds members to an ensemble, trained as the others were.
+
+    Args:
+        fitted: The ensemble, which stays as it is.
+        data: The data that it was trained on.
+        members: How many to add.
+        trainer: Gives the hardware and the folders; by default those of the ensemble's own training.
+
+    Returns:
+        The larger ensemble. If it had a noise model, that is fitted anew.
+    """
     start = _ensemble(fitted)
     data, options = prepared(data, start.options)
     train, settled = training_part(data, options)

@@ -134,7 +134,7 @@ def test_each_member_stops_on_its_own_validation_loss_and_keeps_its_best_epoch(s
 
 
 def test_validation_years_reach_neither_gradients_nor_scaling(small, later, example):
-    first, second = (fit(small, own) for own in (later, replace(later, deaths=later.deaths * 2)))
+    first, second = (fit(small, validation) for validation in (later, replace(later, deaths=later.deaths * 2)))
     assert torch.equal(first.losses, second.losses)
     assert torch.equal(first.losses, fit(small).losses)
     assert second.summary["val_loss"] > 2 * first.summary["val_loss"]
@@ -164,7 +164,9 @@ def test_a_backtest_validates_before_its_origin(small, later):
         "ensemble": Ensemble(2),
         "intervals": {"noise": False},
     }
-    first, second = (backtest(Custom(LinearFilter), small, [2004], 3, validation=own, **settings) for own in (later, 5))
+    first, second = (
+        backtest(Custom(LinearFilter), small, [2004], 3, validation=held, **settings) for held in (later, 5)
+    )
     pd.testing.assert_frame_equal(first, second)
 
 

@@ -55,14 +55,14 @@ def package_files(inside_folder):
 
 
 def private_names_in(source, namespace):
-    """Those of Lightning that the source imports, asks of any object, or touches in a subclass."""
+    """Those of Lightning that the source imports, asks of another object, or touches in a subclass."""
     found = set()
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import | ast.ImportFrom):
             for path in (f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".") for alias in node.names):
                 found |= set(re.findall(rf"\.({PRIVATE})", path) if path.startswith("lightning") else ())
-        elif isinstance(node, ast.Attribute):
-            found |= {node.attr} & only_lightnings() if node.attr.startswith("_") else set()
+        elif isinstance(node, ast.Attribute) and getattr(node.value, "id", None) != "self":
+            found |= {node.attr} & only_lightnings()
         elif isinstance(node, ast.Constant) and isinstance(node.value, str):  # for getattr and setattr
             found |= {node.value} & only_lightnings()
         elif isinstance(node, ast.ClassDef) and node.name in namespace:

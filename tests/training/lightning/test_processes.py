@@ -73,7 +73,7 @@ def test_bad_devices_are_refused(devices):
 
 @pytest.mark.parametrize(
     ("settings", "message"),
-    [({"devices": [1]}, "chooses among CUDA GPUs"), *(({"accelerator": own}, own) for own in ("hpu", "tpu", "gup"))],
+    [({"devices": [1]}, "chooses among CUDA GPUs"), *(({"accelerator": name}, name) for name in ("hpu", "tpu", "gup"))],
 )
 def test_absent_devices_are_refused(small, settings, message):
     with pytest.raises(MortorchError, match=message):

@@ -41,7 +41,7 @@ def network_and_inputs(name, data):
 def test_the_error_of_a_log_rate_is_far_below_that_of_rounding_it(small, name, half):
     """Small weights leave the hidden layers little to get wrong, so any larger error is a rounded level."""
     described, inputs = network_and_inputs(name, small)
-    network, batch = described.spawn([stream(0), stream(1)]).eval(), [own[:32] for own in inputs]
+    network, batch = described.spawn([stream(0), stream(1)]).eval(), [values[:32] for values in inputs]
     with torch.no_grad():
         for key, values in network.named_parameters():
             if "bias" not in key:

@@ -60,7 +60,7 @@ class Chunk(nn.Module):
         """Each member's mean loss on all of these examples."""
         batches = torch.arange(examples.size, device=examples.inputs[0].device).split(self.plan.batch_size)
         parts = [self._summed(examples.take(rows.expand(len(self.members), -1)), loss) for rows in batches]
-        total, weight = (torch.stack(own).sum(0) for own in zip(*parts, strict=True))
+        total, weight = (torch.stack(by_batch).sum(0) for by_batch in zip(*parts, strict=True))
         return total / weight.clamp(min=_NO_WEIGHT)
 
     def _summed(self, batch: Supervised, loss: Loss) -> tuple[Tensor, Tensor]:
@@ -74,7 +74,7 @@ class Chunk(nn.Module):
             for gradient in gradients:
                 gradient.clamp_(-limit, limit)
         elif gradients:
-            norms = torch.stack([own.reshape(len(own), -1).norm(dim=1) for own in gradients]).norm(dim=0)
+            norms = torch.stack([values.reshape(len(values), -1).norm(dim=1) for values in gradients]).norm(dim=0)
             factor = (limit / (norms + 1e-6)).clamp(max=1)
             for gradient in gradients:
                 gradient.mul_(factor.view(-1, *[1] * (gradient.dim() - 1)))

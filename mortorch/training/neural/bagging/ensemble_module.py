@@ -83,15 +83,15 @@ class Bagging(lightning.LightningModule):
     def on_train_start(self) -> None:
         self.examples = _without_unread_counts(self.examples, self._description[0], self.loss).to(self.device)
         self.validation = self.validation and self.validation.to(self.device)
-        self.own = self.all_chunks[self.global_rank :: self.trainer.world_size]
+        self.local_chunks = self.all_chunks[self.global_rank :: self.trainer.world_size]
         if self.device.type != "cpu" or self.settings.precision != "32-true":
             with self.trainer.precision_plugin.train_step_context():
-                for chunk in self.own:
+                for chunk in self.local_chunks:
                     chunk.rehearse(self.examples, self.loss)
 
     def on_train_epoch_start(self) -> None:
         self.epoch_began, self.stopped = time.monotonic(), self.curves.stopped(self.current_epoch)
-        self.active = [chunk for chunk in self.own if not self.stopped[chunk.rows].all()]
+        self.active = [chunk for chunk in self.local_chunks if not self.stopped[chunk.rows].all()]
         self.epoch_losses, self.batch = torch.zeros_like(self.curves.train_loss[:, 0]), 0
         self.recorded = False
 
@@ -110,9 +110,9 @@ class Bagging(lightning.LightningModule):
         optimizer, losses = self.updates.optimizer, list[Tensor]()
         for callback in self.settings.callbacks:  # Lightning calls this hook in automatic optimisation only
             callback.on_before_zero_grad(self.trainer, self, optimizer)
-        for values in (own for group in optimizer.param_groups for own in group["params"]):
+        for values in (flat for group in optimizer.param_groups for flat in group["params"]):
             values.grad = None
-        for values in (own for chunk in self.own for own in chunk.trained):
+        for values in (trained for chunk in self.local_chunks for trained in chunk.trained):
             values.grad = None
         for chunk in self.active:
             losses.append(self._backward(chunk, with_hooks=chunk is self.active[-1], earlier=losses))
@@ -171,8 +171,8 @@ class Bagging(lightning.LightningModule):
             self.recorded = True
             self._record(self.curves.train_loss, self.epoch_losses * (self.batches / max(self.batch, 1)))
 
-    def _record(self, curve: Tensor, own_losses: Tensor) -> None:
-        losses = self.trainer.strategy.reduce(own_losses, reduce_op="sum")
+    def _record(self, curve: Tensor, local_losses: Tensor) -> None:
+        losses = self.trainer.strategy.reduce(local_losses, reduce_op="sum")
         if not losses[~self.stopped].isfinite().all():
             raise MortorchError(
                 f"training diverged in epoch {self.current_epoch + 1}; "

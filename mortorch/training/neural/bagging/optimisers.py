@@ -83,8 +83,8 @@ class _Shared(Updates):
         self.connected: dict[Chunk, list[Tensor]] = {}
         for chunk in chunks:
             flat = self.flat[chunk] = nn.Parameter(_joined([values.detach() for values in chunk.trained]))
-            for values, own in zip(chunk.trained, _views(flat.detach(), chunk.trained), strict=True):
-                values.data = own
+            for values, view in zip(chunk.trained, _views(flat.detach(), chunk.trained), strict=True):
+                values.data = view
         self.optimizer = optimizer(self.flat.values())
         self.schedules = [schedule(self.optimizer)]
 
@@ -98,22 +98,24 @@ class _Shared(Updates):
         pairs = zip(chunk.trained, self.connected.get(chunk, ()), strict=False)
         if self.flat[chunk].grad is not None and all(values.grad is view for values, view in pairs):
             return
-        gradient = _joined([torch.zeros_like(own) if own.grad is None else own.grad for own in chunk.trained])
+        gradient = _joined([torch.zeros_like(part) if part.grad is None else part.grad for part in chunk.trained])
         self.flat[chunk].grad, self.connected[chunk] = gradient, _views(gradient, chunk.trained)
         for values, view in zip(chunk.trained, self.connected[chunk], strict=True):
             values.grad = view
 
     def state_of(self, chunk: Chunk) -> dict[str, Any]:
         (group,) = self.optimizer.param_groups
-        settings = {key: own for key, own in group.items() if key != "params"}
+        settings = {key: value for key, value in group.items() if key != "params"}
         return {"state": {0: self.optimizer.state[self.flat[chunk]]}, "param_groups": [settings]}
 
     def load(self, chunk: Chunk, state: dict[str, Any]) -> None:
         whole = self.optimizer.state_dict()
-        whole["state"] |= {list(self.flat).index(chunk): own for own in state["state"].values()}
+        whole["state"] |= {list(self.flat).index(chunk): saved for saved in state["state"].values()}
         # A file of release 0.1.0 holds the last rate that was used, so the schedule's own is the one to keep.
         ignored = ("params", "lr") if self.schedules[0] else ("params",)
-        whole["param_groups"][0] |= {key: own for key, own in state["param_groups"][0].items() if key not in ignored}
+        whole["param_groups"][0] |= {
+            key: value for key, value in state["param_groups"][0].items() if key not in ignored
+        }
         self.optimizer.load_state_dict(whole)
 
 
@@ -122,28 +124,29 @@ def regrouped_optimizers(
 ) -> list[dict[str, Any]]:
     """From what `state_of` gave for chunks of these `sizes` to what `load` takes for other chunks of the members."""
     if "members" in states[0]:
-        members = [own for state in states for own in state["members"]]
+        members = [member for state in states for member in state["members"]]
         return [{"members": members[chunk.rows]} for chunk in chunks]
     saved: list[dict[str, Any]] = [next(iter(state["state"].values()), {}) for state in states]
     # A chunk whose members have all stopped takes no more steps, so its counters lag behind.
-    latest = max(saved, key=lambda own: float(own.get("step", 0)))
+    latest = max(saved, key=lambda state: float(state.get("step", 0)))
     widths = [values[0].numel() for values in chunks[0].trained]
     regrouped: list[dict[str, Any]] = [{} for _ in chunks]
     for key, value in latest.items():
         if isinstance(value, Tensor) and value.dim():
-            parts = [_by_member(own[key], size, widths) for own, size in zip(saved, sizes, strict=True)]
+            parts = [_by_member(state[key], size, widths) for state, size in zip(saved, sizes, strict=True)]
             whole = list(map(torch.cat, zip(*parts, strict=True)))
-            values = [_joined([own[chunk.rows] for own in whole]) for chunk in chunks]
+            values = [_joined([part[chunk.rows] for part in whole]) for chunk in chunks]
         else:
             values = [copy.deepcopy(value) for _ in chunks]
-        for state, own in zip(regrouped, values, strict=True):
-            state[key] = own
-    return [{"state": {0: own}, "param_groups": states[0]["param_groups"]} for own in regrouped]
+        for state, regrouped_value in zip(regrouped, values, strict=True):
+            state[key] = regrouped_value
+    return [{"state": {0: state}, "param_groups": states[0]["param_groups"]} for state in regrouped]
 
 
 def _by_member(flat: Tensor, members: int, widths: Sequence[int]) -> list[Tensor]:
     """Each parameter's part [member, width] of a chunk's flat tensor."""
-    return [own.view(members, -1) for own in flat[: members * sum(widths)].split([members * own for own in widths])]
+    sizes = [members * width for width in widths]
+    return [part.view(members, -1) for part in flat[: sum(sizes)].split(sizes)]
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:
@@ -153,7 +156,7 @@ def _joined(parts: Sequence[Tensor]) -> Tensor:
 
 def _views(flat: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     sizes = [values.numel() for values in like]
-    return [own.view(values.shape) for own, values in zip(flat[: sum(sizes)].split(sizes), like, strict=True)]
+    return [part.view(values.shape) for part, values in zip(flat[: sum(sizes)].split(sizes), like, strict=True)]
 
 
 class _Separate(Updates):
@@ -168,11 +171,13 @@ class _Separate(Updates):
     ) -> None:
         self.again = again
         self.views = {
-            chunk: [[nn.Parameter(own.detach()[row]) for own in chunk.trained] for row in range(len(chunk.members))]
+            chunk: [
+                [nn.Parameter(values.detach()[row]) for values in chunk.trained] for row in range(len(chunk.members))
+            ]
             for chunk in chunks
         }
         self.optimizers = {chunk: list(map(optimizer, views)) for chunk, views in self.views.items()}
-        every = [own for optimizers in self.optimizers.values() for own in optimizers]
+        every = [single for optimizers in self.optimizers.values() for single in optimizers]
         self.optimizer, self.schedules = PerMember(every, self._step), list(map(schedule, every))
 
     def connect(self, chunk: Chunk) -> None:
@@ -193,8 +198,8 @@ class _Separate(Updates):
         return {"members": [optimizer.state_dict() for optimizer in self.optimizers[chunk]]}
 
     def load(self, chunk: Chunk, state: dict[str, Any]) -> None:
-        for optimizer, own in zip(self.optimizers[chunk], state["members"], strict=True):
-            optimizer.load_state_dict(own)
+        for optimizer, saved in zip(self.optimizers[chunk], state["members"], strict=True):
+            optimizer.load_state_dict(saved)
 
 
 class PerMember(Optimizer):
@@ -223,5 +228,5 @@ class PerMember(Optimizer):
         return {"members": [optimizer.state_dict() for optimizer in self.optimizers]}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        for optimizer, own in zip(self.optimizers, state_dict["members"], strict=True):
-            optimizer.load_state_dict(own)
+        for optimizer, saved in zip(self.optimizers, state_dict["members"], strict=True):
+            optimizer.load_state_dict(saved)

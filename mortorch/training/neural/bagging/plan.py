@@ -85,7 +85,9 @@ class Supervised(NamedTuple):
         return len(self.inputs[0])
 
     def to(self, device: torch.device) -> "Supervised":
-        return Supervised(tuple(own.to(device) for own in self.inputs), self.targets.map(lambda own: own.to(device)))
+        return Supervised(
+            tuple(part.to(device) for part in self.inputs), self.targets.map(lambda part: part.to(device))
+        )
 
     def take(self, rows: Tensor) -> "Supervised":
         """The examples in `rows`, whose shape takes the place of the example axis."""

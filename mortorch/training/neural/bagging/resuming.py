@@ -60,11 +60,11 @@ class Resuming(lightning.Callback):
                 for _ in range(module.batches):
                     module.updates.after_step()
                 module.updates.after_epoch(module.curves.watched[:, epoch])
-        for chunk, own in zip(module.all_chunks, SavedMembers(self.state).optimizers(module.all_chunks), strict=True):
-            module.updates.load(chunk, own)
+        for chunk, saved in zip(module.all_chunks, SavedMembers(self.state).optimizers(module.all_chunks), strict=True):
+            module.updates.load(chunk, saved)
         for callback in module.settings.callbacks:
-            if own := self.state.get("callbacks", {}).get(callback.state_key):
-                callback.load_state_dict(own)
+            if saved := self.state.get("callbacks", {}).get(callback.state_key):
+                callback.load_state_dict(saved)
         self.state = {}
 
     def on_train_epoch_start(self, trainer: lightning.Trainer, module: Any) -> None:
@@ -95,7 +95,7 @@ class Resuming(lightning.Callback):
         self.saved_at, self.unsaved = time.monotonic(), {}
 
     def _write(self, state: State) -> None:
-        callbacks = {key: own for key, own in state["callbacks"].items() if _can_store(own)}
+        callbacks = {key: saved for key, saved in state["callbacks"].items() if _can_store(saved)}
         checkpoint.write(self.file, state | {"callbacks": callbacks})
 
 
@@ -119,7 +119,7 @@ def _state_of(module: Bagging, finished: bool) -> State:
 def _copied(state: Any) -> Any:
     """Tensors stay on their device. Unlike `deepcopy`, it copies no more of a view than the view."""
     if isinstance(state, dict):
-        return {key: _copied(own) for key, own in state.items()}
+        return {key: _copied(part) for key, part in state.items()}
     if isinstance(state, list):
         return list(map(_copied, state))
     return state.detach().clone() if isinstance(state, Tensor) else state

@@ -45,7 +45,9 @@ class Training:
         settings, (inputs, targets), plan = self.settings, self.examples, replace(self.plan, chunk=chunk)
         identity = [self.network, inputs, tuple(targets), self.loss, repr(plan), settings.precision]
         steering = [
-            own for own in settings.callbacks if isinstance(own, EarlyStopping) or engine.watches_gradients(own)
+            callback
+            for callback in settings.callbacks
+            if isinstance(callback, EarlyStopping) or engine.watches_gradients(callback)
         ]
         optional = {
             "clipping": settings.gradient_clip_val and (settings.gradient_clip_val, settings.gradient_clip_algorithm),
@@ -54,7 +56,7 @@ class Training:
             "validation": self.validation and (self.validation.inputs, tuple(self.validation.targets)),
             "callbacks": list(map(_arguments_of, steering)),
         }
-        identity += [[name, own] for name, own in optional.items() if own]
+        identity += [[name, value] for name, value in optional.items() if value]
         return Path(settings.resume_dir or "", f"{checkpoint.fingerprint(identity)[:16]}.safetensors")
 
     def saved_state(self) -> tuple[Path, State]:
@@ -63,7 +65,7 @@ class Training:
         found = [checkpoint.read(file)] if file.exists() else self._states_named_by_chunk(file.parent)
         if not found:
             return file, {}
-        state = max(found, key=lambda own: own["epochs"])
+        state = max(found, key=lambda saved: saved["epochs"])
         return file, {"finished": state["epochs"] == self.plan.epochs} | state
 
     def _states_named_by_chunk(self, folder: Path) -> list[State]:
@@ -81,7 +83,7 @@ def _arguments_of(callback: lightning.Callback) -> list[Any]:
     # Lightning itself rewrites these two when a fit starts.
     names = set(inspect.signature(type(callback)).parameters) - {"min_delta", "check_on_train_epoch_end"}
     given = {name: getattr(callback, name, None) for name in sorted(names)}
-    plain = {name: own for name, own in given.items() if isinstance(own, int | float | str)}
+    plain = {name: value for name, value in given.items() if isinstance(value, int | float | str)}
     return [type(callback).__qualname__, plain, abs(getattr(callback, "min_delta", 0))]
 
 
@@ -93,7 +95,7 @@ class SavedMembers:
 
     @property
     def losses(self) -> Tensor:
-        return torch.cat([own[""] for own in self._by_chunk("losses")])
+        return torch.cat([losses[""] for losses in self._by_chunk("losses")])
 
     @property
     def weights(self) -> dict[str, Tensor]:
@@ -105,13 +107,17 @@ class SavedMembers:
 
     def optimizers(self, chunks: Sequence[Chunk]) -> list[State]:
         """The optimisers' state for each of these chunks."""
-        sizes = [len(own[""]) for own in self._by_chunk("losses")]
+        sizes = [len(losses[""]) for losses in self._by_chunk("losses")]
         return regrouped_optimizers(self.state["optimizers"], sizes, chunks)
 
     def _by_chunk(self, part: str) -> list[dict[str, Tensor]]:
         prefixes = [f"{number}.{part}" for number in range(len(self.state["optimizers"]))]
         return [
-            {name.removeprefix(prefix): own for name, own in self.state["chunks"].items() if name.startswith(prefix)}
+            {
+                name.removeprefix(prefix): values
+                for name, values in self.state["chunks"].items()
+                if name.startswith(prefix)
+            }
             for prefix in prefixes
         ]
 

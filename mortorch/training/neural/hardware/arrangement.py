@@ -66,11 +66,11 @@ class Agreement(lightning.Callback):
 
 def kernel_record(choice: KernelChoice) -> dict[str, Any]:
     """The entries for the summary of a fit."""
-    return {name: own for name, own in {"kernel": choice.name, "kernel_seconds": choice.seconds}.items() if own}
+    return {name: value for name, value in {"kernel": choice.name, "kernel_seconds": choice.seconds}.items() if value}
 
 
-def _of_all(own: Any) -> list[Any]:
+def _of_all(local: Any) -> list[Any]:
     """The value of each process, in the order of their ranks."""
-    values = [own] * torch.distributed.get_world_size()
-    torch.distributed.all_gather_object(values, own)
+    values = [local] * torch.distributed.get_world_size()
+    torch.distributed.all_gather_object(values, local)
     return values

@@ -91,14 +91,15 @@ class Trial:
         mixture = torch.randn(output.shape[1:], generator=stream("trial", "mixture"), device="cpu").to(output)
         trained = _trained(probe)
         gradients = torch.autograd.grad((output * mixture).sum() / len(mixture), list(trained.values()))
-        results = {"output": output} | {f"gradient of {n}": own for n, own in zip(trained, gradients, strict=True)}
+        names = [f"gradient of {name}" for name in trained]
+        results = {"output": output} | dict(zip(names, gradients, strict=True))
         places = [members.index(member) for member in self.compared]
         return {name: values.detach().cpu()[places].reshape(len(places), -1) for name, values in results.items()}
 
     def _probe(self, network: Network, members: Sequence[int]) -> Network:
         generators = [stream("trial", member) for member in members]
         probe = network.spawn(generators).train()
-        for values in (own.detach() for own in probe.parameters() if not own.any()):
+        for values in (parameter.detach() for parameter in probe.parameters() if not parameter.any()):
             for row, generator in zip(values, generators, strict=True):  # a bias of zero would hide a fault
                 row.normal_(0, _BIAS_SPREAD, generator=generator)
         for layer in probe.modules():

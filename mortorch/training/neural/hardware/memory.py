@@ -81,7 +81,8 @@ def chunk_for(
 ) -> int:
     """The members that train at once in so many bytes, beside the data and the state of all `members`."""
     probe = _probe(network)
-    state = _COPIES_OF_THE_WEIGHTS * sum(own.nbytes for own in probe.parameters()) + _BYTES_PER_PLACE * len(inputs[0])
+    weight_bytes = sum(values.nbytes for values in probe.parameters())
+    state = _COPIES_OF_THE_WEIGHTS * weight_bytes + _BYTES_PER_PLACE * len(inputs[0])
     reserved = sum(values.nbytes for values in (*inputs, *targets)) + members * state
     return members_that_fit(_one_step(probe, Supervised(inputs, targets), loss, batch), reserved, memory)
 

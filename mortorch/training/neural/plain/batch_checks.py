@@ -1,14 +1,18 @@
 """Whether a batch or a dataset is what a module was built for."""
 
+from typing import Annotated
+
+from mortorch._utils.arguments import Wanted, check_argument
 from mortorch.data.observations import Observations
-from mortorch.errors import MortorchError, check_type, listing
+from mortorch.errors import MortorchError, listing
 from mortorch.models.neural.parts.batch import Batch, Layout
 
+_Input = Annotated[Batch, Wanted("a mortorch.Batch, the first of the two parts of a loader's batch")]
 _REMEDY = "use module.train_dataloader(), or give your dataset the window, the horizon and layout=module.layout"
 
 
 def check_batch(batch: Batch, layout: Layout, reads_history: bool) -> None:
-    check_type("a module's input", batch, Batch, "a mortorch.Batch, the first of the two parts of a loader's batch")
+    check_argument("a module's input", batch, _Input)
     if batch.ages.dim() != 2:
         raise MortorchError("the batch has no example axis; take it from a DataLoader, or as a slice like dataset[:1]")
     _require("ages", tuple(batch.ages[0].tolist()), layout.ages)
@@ -38,5 +42,5 @@ def check_labels(given: Layout, layout: Layout) -> None:
 
 def _require(name: str, given: object, wanted: object) -> None:
     if given != wanted:
-        shown = [f"[{listing(own)}]" if isinstance(own, tuple) else own for own in (wanted, given)]
+        shown = [f"[{listing(value)}]" if isinstance(value, tuple) else value for value in (wanted, given)]
         raise MortorchError(f"the module was built for the {name} {shown[0]}, but got {shown[1]}; {_REMEDY}")

@@ -1,53 +1,60 @@
 """Windows of history with their targets, as a torch Dataset and a LightningDataModule."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Annotated, Any
 
 import lightning
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from mortorch._utils.arguments import Count, Natural, Wanted, checked
 from mortorch._utils.randomness import stream
 from mortorch.data import MortalityData
 from mortorch.data.covariates import Covariates, CovariateTable
 from mortorch.data.observations import Observations
-from mortorch.errors import MortorchError, check_count, check_type, counted
+from mortorch.errors import MortorchError, counted
 from mortorch.models.neural.parts.batch import Batch, Layout, assemble_batch, covariate_series
 from mortorch.models.neural.parts.windows import Histories, target_cells, window_ends
 from mortorch.training.validation import held_out
 
 Item = tuple[Batch, Observations]
 Ends = tuple[Tensor, Tensor]
+_Data = Annotated[MortalityData, Wanted("mortality data, such as mortorch.read gives")]
+_Validation = Annotated[MortalityData | Count | None, Wanted("data of later years, or a number of years of at least 1")]
+_Covariates = Annotated[Covariates | CovariateTable | Mapping[Any, Any] | None, Wanted("a table or a CSV file")]
+_Layout = Annotated[Layout | None, Wanted("the layout of a module or of another dataset")]
+_Weights = Annotated[Tensor | None, Wanted("a tensor, such as mortorch.data.cell_weights gives")]
 
 
+@checked()
 class WindowDataset(Dataset[Item]):
     """Every run of `window` years of a population, with the `horizon` years after it as targets.
 
     An item is a `Batch` without the example axis, and `Observations` [age, horizon] whose weight is
-    0 where there is no target. A slice or a list of positions gives a whole batch. Pass the `layout`
-    of the training data for any other data, so that countries keep their positions.
+    0 where there is no target. A slice or a list of positions gives a whole batch.
 
-    `weights` are cell weights that broadcast to [population, age, year]; a window without any
-    weight is left out. `ends` chooses the windows, by the rows of their populations and the
-    positions of their last years.
+    Args:
+        data: The populations and years to cut windows from.
+        window: The years of history in an item.
+        horizon: The years of targets in an item.
+        covariates: Explanatory variables by population and year.
+        layout: That of the training data. Pass it for any other data, so that countries keep their positions.
+        weights: Cell weights that broadcast to [population, age, year]. A window without any weight is left out.
+        ends: Chooses the windows, by the rows of their populations and the positions of their last years.
     """
 
     def __init__(
         self,
-        data: MortalityData,
-        window: int = 10,
-        horizon: int = 1,
-        covariates: Covariates | CovariateTable | None = None,
-        layout: Layout | None = None,
+        data: _Data,
+        window: Count = 10,
+        horizon: Count = 1,
+        covariates: _Covariates = None,
+        layout: _Layout = None,
         *,
-        weights: Tensor | None = None,
+        weights: _Weights = None,
         ends: Ends | None = None,
     ) -> None:
-        check_type("data", data, MortalityData, "mortality data, such as mortorch.read gives")
-        check_type("layout", layout, Layout | None, "the layout of a module or of another dataset")
-        check_count("window", window)
-        check_count("horizon", horizon)
         covariates = None if covariates is None else Covariates.of(covariates)
         self.data, self.layout = data, layout or Layout.of(data, window, horizon, covariates)
         if (self.layout.window, self.layout.horizon) != (window, horizon):
@@ -57,7 +64,7 @@ class WindowDataset(Dataset[Item]):
             )
         self._histories = Histories.of(data)
         self._covariates = covariate_series(data, self.layout, covariates, data.mask.any(1))
-        self._targets = Observations.of(data, _checked(weights, data)).map(lambda values: values.float().flatten())
+        self._targets = Observations.of(data, _cell_weights(weights, data)).map(lambda values: values.float().flatten())
         population, end = ends or window_ends(data, window)
         has_target = self._targets_of((population, end)).weight.flatten(1).any(1)
         self.ends = population[has_target], end[has_target]
@@ -81,8 +88,14 @@ class WindowDataset(Dataset[Item]):
         """A DataLoader calls this, so that its batch is cut in one go."""
         return _Items(*self[indices])
 
-    def loader(self, batch_size: int, **settings: Any) -> DataLoader[Item]:
-        """A DataLoader with these settings that saves the time of taking each batch apart and stacking it again."""
+    @checked()
+    def loader(self, batch_size: Count, **settings: Any) -> DataLoader[Item]:
+        """A DataLoader that saves the time of taking each batch apart and stacking it again.
+
+        Args:
+            batch_size: The windows in a batch.
+            **settings: Further arguments of the DataLoader.
+        """
         return DataLoader(self, batch_size, collate_fn=_Items.together, **settings)  # type: ignore[arg-type]
 
     def _targets_of(self, ends: Ends) -> Observations:
@@ -113,43 +126,46 @@ class _Items(Sequence[Item]):
         return self.batch, self.targets
 
 
+@checked()
 class WindowDataModule(lightning.LightningDataModule):
     """The `training` windows of `data` and, with validation years, the `validation` windows.
 
-    `validation` is data of later years, or the number of the last years of `data` to hold out.
-    Validation windows read earlier years too, but only their targets in the validation years have
-    weight. The layout comes from the training years alone. `seed` sets the order of the training windows.
+    Validation windows read earlier years too, but only their targets in the validation years have weight.
 
-    `weights` broadcast to [population, age, year] of the training and validation years together,
-    and `ends` holds the windows to choose from, for the training years and for all years.
+    Args:
+        data: The populations and years to cut windows from.
+        validation: Data of later years, or the number of the last years of `data` to hold out.
+        window: The years of history in an item.
+        horizon: The years of targets in an item.
+        batch_size: The windows in a batch.
+        covariates: Explanatory variables by population and year.
+        layout: That of a module or of another dataset; by default it comes from the training years alone.
+        weights: Cell weights that broadcast to [population, age, year] of the training and validation years together.
+        ends: The windows to choose from, for the training years and for all years; see `WindowDataset`.
+        seed: Sets the order of the training windows.
+        num_workers: The processes of each DataLoader.
     """
 
     def __init__(
         self,
-        data: MortalityData,
-        validation: MortalityData | int | None = None,
-        window: int = 10,
-        horizon: int = 1,
-        batch_size: int = 100,
-        covariates: Covariates | CovariateTable | None = None,
-        layout: Layout | None = None,
+        data: _Data,
+        validation: _Validation = None,
+        window: Count = 10,
+        horizon: Count = 1,
+        batch_size: Count = 100,
+        covariates: _Covariates = None,
+        layout: _Layout = None,
         *,
-        weights: Tensor | None = None,
-        ends: tuple[Ends, Ends] | None = None,
+        weights: _Weights = None,
+        ends: tuple[Ends | None, Ends | None] | None = None,
         seed: int = 0,
-        num_workers: int = 0,
+        num_workers: Natural = 0,
     ) -> None:
         super().__init__()
-        check_type("data", data, MortalityData, "mortality data, such as mortorch.read gives")
-        check_type("validation", validation, MortalityData | int | None, "data of later years, or a number of years")
-        if isinstance(validation, int):
-            check_count("validation", validation)
-        check_count("batch_size", batch_size)
-        check_count("num_workers", num_workers, 0)
         self.batch_size, self.num_workers = batch_size, num_workers
         self._order = stream(seed, "windows")
         training, joined = held_out(data, validation)
-        weights, years = _checked(weights, joined), len(training.years)
+        weights, years = _cell_weights(weights, joined), len(training.years)
         training_ends, all_ends = ends or (None, None)
         self.training = WindowDataset(
             training, window, horizon, covariates, layout, weights=weights[..., :years], ends=training_ends
@@ -163,6 +179,7 @@ class WindowDataModule(lightning.LightningDataModule):
             )
 
     def train_dataloader(self) -> DataLoader[Item]:
+        """The training windows, shuffled anew in each epoch."""
         return self.training.loader(self.batch_size, shuffle=True, generator=self._order, num_workers=self.num_workers)
 
     def val_dataloader(self) -> DataLoader[Item] | list[Item]:
@@ -170,13 +187,12 @@ class WindowDataModule(lightning.LightningDataModule):
         return [] if self.validation is None else self.validation.loader(self.batch_size, num_workers=self.num_workers)
 
 
-def _checked(weights: Tensor | None, data: MortalityData) -> Tensor:
+def _cell_weights(weights: Tensor | None, data: MortalityData) -> Tensor:
     """Cell weights [population, age, year]."""
     if weights is None:
         return data.deaths.new_ones(data.grid.shape)
-    check_type("weights", weights, Tensor, "a tensor, such as mortorch.data.cell_weights gives")
     sizes = zip(reversed(weights.shape), reversed(data.grid.shape), strict=False)
-    broadcasts = weights.dim() <= len(data.grid.shape) and all(own in (1, wanted) for own, wanted in sizes)
+    broadcasts = weights.dim() <= len(data.grid.shape) and all(size in (1, wanted) for size, wanted in sizes)
     if not (broadcasts and (weights.isfinite() & (weights >= 0)).all()):
         raise MortorchError(
             f"weights must be finite, not negative, and broadcast to {data.grid.shape}; "

@@ -121,7 +121,9 @@ def root_mean_square(prediction, target):
 @pytest.mark.parametrize("loss", [nn.HuberLoss(delta=0.1), nn.functional.smooth_l1_loss, root_mean_square])
 def test_any_loss(small, loss):
     optimizer = OPTIMISERS["sgd"]
-    assert_members_equal(fit(small, loss, optimizer=optimizer), lambda own: alone(small, own, optimizer, loss=loss))
+    assert_members_equal(
+        fit(small, loss, optimizer=optimizer), lambda member: alone(small, member, optimizer, loss=loss)
+    )
 
 
 def test_a_loss_function_can_read_the_counts(small):
@@ -139,10 +141,10 @@ def test_torch_settings_survive_a_checkpoint_and_others_say_that_they_cannot(sma
     whole = mortorch.fit(CNN(), small, **first.options.arguments() | {"ensemble": Ensemble(5)})
     torch.testing.assert_close(mortorch.grow(first, small, 2).forecast(2).rate, whole.forecast(2).rate)
     fitted = fit(small, root_mean_square)
-    fitted.save(tmp_path / "own")
-    assert torch.equal(mortorch.load(tmp_path / "own").forecast(2).rate, fitted.forecast(2).rate)
+    fitted.save(tmp_path / "ensemble")
+    assert torch.equal(mortorch.load(tmp_path / "ensemble").forecast(2).rate, fitted.forecast(2).rate)
     with pytest.raises(MortorchError, match="root_mean_square, which a checkpoint cannot hold"):
-        mortorch.grow(mortorch.load(tmp_path / "own"), small, 1)
+        mortorch.grow(mortorch.load(tmp_path / "ensemble"), small, 1)
 
 
 @pytest.mark.parametrize(

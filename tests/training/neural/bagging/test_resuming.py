@@ -209,7 +209,8 @@ def test_unlike_nodes_agree_on_chunk_and_kernel(small, tmp_path):
     nodes = [
         subprocess.Popen(
             [sys.executable, "-c", _NODE, tmp_path],
-            env=os.environ | {name: str(own) for name, own in (shared | {"RANK": rank, "GROUP_RANK": rank}).items()},
+            env=os.environ
+            | {name: str(value) for name, value in (shared | {"RANK": rank, "GROUP_RANK": rank}).items()},
             cwd=ROOT,
             stdout=subprocess.PIPE,
         )

@@ -58,8 +58,8 @@ def test_chunks_follow_the_memory_and_the_batch(example):
 @pytest.mark.parametrize("name", ["cnn", "ffnn", "lstm", "anchored"])
 def test_mixed_precision_trains_like_full_precision(small, name):
     full, mixed = (
-        fit_named(name, small, f"trainer.precision={own}", "intervals.noise=false").losses
-        for own in ("32-true", "bf16-mixed")
+        fit_named(name, small, f"trainer.precision={precision}", "intervals.noise=false").losses
+        for precision in ("32-true", "bf16-mixed")
     )
     assert not torch.equal(full, mixed)
     torch.testing.assert_close(mixed, full, rtol=0.2, atol=0)

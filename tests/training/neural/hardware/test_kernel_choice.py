@@ -45,7 +45,7 @@ def banded_calls(monkeypatch):
 @pytest.fixture
 def banded_is_fastest(monkeypatch):
     seconds = {"plain": 2.0, "banded": 1.0}
-    monkeypatch.setattr(Trial, "seconds_per_step", lambda _, own: seconds[own.chosen_kernels[DEVICE.type]])
+    monkeypatch.setattr(Trial, "seconds_per_step", lambda _, network: seconds[network.chosen_kernels[DEVICE.type]])
     return seconds
 
 
@@ -63,7 +63,7 @@ def banded_is_fastest(monkeypatch):
 def test_banded_products_equal_grouped_convolutions(small, settings, banded_calls):
     windows, results = randn(3, 7, 15, 10), []
     for kernel in ("plain", "banded"):
-        network = prepared(CNN(kernel=kernel, **settings), small)[0].spawn([stream(own) for own in range(3)]).double()
+        network = prepared(CNN(kernel=kernel, **settings), small)[0].spawn([stream(seed) for seed in range(3)]).double()
         for layer in network.stack.convolutions:
             layer.bias.data = randn(*layer.bias.shape) / 10
         output = network(windows)

@@ -79,6 +79,9 @@ def test_bad_settings_are_named(small):
         (lambda: WindowDataset(small.deaths), "mortality data"),
         (lambda: WindowDataModule(small, small), "without overlap"),
         (lambda: WindowDataModule(small, 0), "validation must be"),
+        (lambda: WindowDataModule(small, seed=0.5), "seed must be a whole number"),
+        (lambda: WindowDataset(small, covariates=3), "covariates must be a table"),
+        (lambda: WindowDataset(small).loader(0), "batch_size must be"),
     ):
         with pytest.raises(MortorchError, match=message):
             make()

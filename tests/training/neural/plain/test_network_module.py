@@ -105,8 +105,8 @@ def test_a_batch_gives_the_inputs_and_the_loss_of_fit(name, has_exposure, ragged
         cells = ((population[:, None] * 15 + torch.arange(15)) * 30 + end[:, None] + 1).flatten()
         rows = cells.argsort()
         inputs = [values[rows[observed.weight.flatten()[rows] > 0]] for values in inputs]
-    for own, expected in zip(inputs, examples.inputs, strict=True):
-        close(own, expected[:count], 1e-6)
+    for given, expected in zip(inputs, examples.inputs, strict=True):
+        close(given, expected[:count], 1e-6)
 
     member = network.spawn([stream(0, "weights", 0)]).eval()
     targets = targets.map(lambda values: values[None, :count])
@@ -129,9 +129,9 @@ def test_a_plain_loop_learns_and_gives_a_predictor(name, small, tmp_path):
     assert ((forecast.lower < forecast.rate) & (forecast.rate < forecast.upper)).all()
 
     train(module, 1)
-    fitted.save(tmp_path / "own.safetensors")
+    fitted.save(tmp_path / "trained.safetensors")
     assert same_forecast(fitted.forecast(5), forecast)
-    assert same_forecast(mortorch.load(tmp_path / "own.safetensors").forecast(5), forecast)
+    assert same_forecast(mortorch.load(tmp_path / "trained.safetensors").forecast(5), forecast)
 
 
 @every_network
