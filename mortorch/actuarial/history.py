@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,27 +27,27 @@ def matching_past(past: MortalityData, grid: Grid) -> MortalityData:
     return part
 
 
+def with_parts(fitted: Fitted) -> list[Fitted]:
+    """The predictor, and all that it calibrates or averages, however deep."""
+    return [fitted, *(inner for part in fitted.holdings().parts for inner in with_parts(part))]
+
+
+def _histories(fitted: Fitted) -> list[MortalityData]:
+    return [history for part in with_parts(fitted) if (history := part.holdings().history) is not None]
+
+
 def observed_past(fitted: Fitted, grid: Grid, data: MortalityData | None = None) -> MortalityData | None:
     """`data` or else the predictor's own, if either has the populations and ages of a forecast on this grid."""
-    for candidate in (data, *_data_inside(fitted)):
+    for candidate in (data, *_histories(fitted)):
         if candidate is not None:
             with suppress(MortorchError):
                 return matching_past(candidate, grid)
     return None
 
 
-def _data_inside(fitted: Any) -> list[MortalityData]:
-    """Also that of the predictors which it calibrates or averages."""
-    found = [held for name in ("data", "recent") if isinstance(held := getattr(fitted, name, None), MortalityData)]
-    for part in [fitted.base] if hasattr(fitted, "base") else getattr(fitted, "parts", []):
-        found += _data_inside(part)
-    return found
-
-
 def has_fitted_rates(fitted: Fitted) -> bool:
-    """Networks and simple rules only forecast."""
-    model = _uncalibrated(fitted)
-    return hasattr(model, "data") and type(model).in_sample is not Fitted.in_sample
+    """Networks, simple rules and averages only forecast."""
+    return fitted.holdings().has_fitted_rates
 
 
 @checked()
@@ -59,18 +58,15 @@ def past_rates(fitted: Fitted, data: MortalityData | None = None) -> MortalityDa
         fitted: The predictor.
         data: The observed rates; by default those that the predictor holds.
     """
-    model = _uncalibrated(fitted)
-    if has_fitted_rates(model):
-        log_rates, known = model.in_sample(model.data)
-        return MortalityData(model.data.grid, log_rates.exp(), torch.ones_like(log_rates), known, has_exposure=False)
-    observed = data or getattr(model, "data", None) or getattr(model, "recent", None)
+    holdings = fitted.holdings()
+    if holdings.has_fitted_rates and (history := holdings.history) is not None:
+        log_rates, known = fitted.in_sample(history)
+        return MortalityData(history.grid, log_rates.exp(), torch.ones_like(log_rates), known, has_exposure=False)
+    # A network keeps only its last window, so the order of an average's parts must not decide.
+    observed = data or max(_histories(fitted), key=lambda held: len(held.years), default=None)
     if observed is None:
         raise MortorchError("this model has neither fitted rates nor data of its own; give the observed data instead")
     return observed
-
-
-def _uncalibrated(fitted: Any) -> Any:
-    return _uncalibrated(fitted.base) if isinstance(getattr(fitted, "base", None), Fitted) else fitted
 
 
 @checked()

@@ -1,6 +1,5 @@
 """Gradients of a value: which rates, parameters and observed deaths drive it."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,18 +8,14 @@ import torch
 from torch import Tensor
 
 from mortorch._utils.arguments import Count, NonNegative, checked
-from mortorch.actuarial.history import past_rates, with_history
+from mortorch.actuarial.history import past_rates, with_history, with_parts
 from mortorch.actuarial.quantity import Quantity
 from mortorch.actuarial.valuation import value, years_needed
 from mortorch.data import MortalityData
 from mortorch.data.grid import Range
 from mortorch.errors import MortorchError, warn
 from mortorch.forecast import Forecast
-from mortorch.training.factor.fitted import FittedFactorModel
-from mortorch.training.factor.fitted_hybrid import FittedHybrid
-from mortorch.training.factor.implicit_gradients import follows_deaths, with_deaths
 from mortorch.training.fitted import Fitted
-from mortorch.training.neural.fitted import FittedEnsemble
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,20 +104,9 @@ def sensitivity(
             forecast = with_history(forecast, past_rates(fit, data), start)
         return (value(target, forecast) if isinstance(target, Quantity) else target(forecast)).sum()
 
-    parameters: dict[str, Tensor] = {}
-    live = fitted
-    if isinstance(fitted, FittedFactorModel):
-        parameters = {name: values.detach().requires_grad_() for name, values in fitted.values.items()}
-        live = replace(fitted, values=parameters)
-        if isinstance(live, FittedHybrid):
-            weights = {name: weight.detach().requires_grad_() for name, weight in live.weights.items()}
-            live = replace(live, weights=weights)
-            parameters = parameters | {f"correction.{name}": weight for name, weight in weights.items()}
-        if not all(process.exact_gradient for process in fitted.processes.values()):
-            warn("the gradients hold the dynamics' parameters fixed, unlike a refit; dynamics=rwd is exact")
-    elif isinstance(fitted, FittedEnsemble):
-        live = replace(fitted, network=copy.deepcopy(fitted.network).requires_grad_())
-        parameters = dict(live.network.stack.named_parameters())
+    live, parameters = fitted.tracking_parameters()
+    if not all(process.exact_gradient for part in with_parts(fitted) for process in part.index_processes()):
+        warn("the gradients hold the dynamics' parameters fixed, unlike a refit; dynamics=rwd is exact")
     central = replace(fitted.options.intervals, bootstrap=None)
     with torch.enable_grad():
         forecast = live.forecast(horizon, data, central, differentiable=bool(parameters))
@@ -131,10 +115,11 @@ def sensitivity(
         rates, *rest = torch.autograd.grad(result, [forecast.rate, *parameters.values()], materialize_grads=True)
         plain = replace(forecast, rate=forecast.rate.detach(), log_std=None, quantile_curve=None, sampler=None)
         found = Sensitivity(result.item(), plain, rates, dict(zip(parameters, rest, strict=True)))
-        if not (isinstance(fitted, FittedFactorModel) and follows_deaths(fitted)):
+        if (history := fitted.holdings().history) is None:
             return found
-        deaths = fitted.data.deaths.detach().requires_grad_()
-        refitted = with_deaths(fitted, deaths)
+        deaths = history.deaths.detach().requires_grad_()
+        if (refitted := fitted.tracking_deaths(deaths)) is None:
+            return found
         result = total(refitted, refitted.forecast(horizon, data, central, differentiable=True))
         (gradient,) = torch.autograd.grad(result, deaths)
-    return replace(found, deaths=gradient, data=fitted.data)
+    return replace(found, deaths=gradient, data=history)

@@ -268,7 +268,7 @@ class Forecast(OnGrid):
         self,
         populations: str | Sequence[str] | None = None,
         countries: str | Sequence[str] | None = None,
-        sexes: str | Sequence[str | None] | None = None,
+        sexes: str | Sequence[str] | None = None,
         ages: Range | None = None,
         years: Range | None = None,
     ) -> Self:

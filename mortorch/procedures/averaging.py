@@ -106,6 +106,24 @@ class FittedAverage(Fitted):
         forecasts = [part.forecast(horizon, data, intervals, seed, differentiable=graph) for part in self.parts]
         return blend(forecasts, self.weights)
 
+    def tracking_parameters(self) -> tuple[Self, dict[str, Tensor]]:
+        """A parameter's name begins with the position of its part, as in `module`."""
+        twins, by_part = zip(*(part.tracking_parameters() for part in self.parts), strict=True)
+        named = {f"{place}.{name}": tensor for place, held in enumerate(by_part) for name, tensor in held.items()}
+        return replace(self, parts=list(twins)), named
+
+    def tracking_deaths(self, deaths: Tensor) -> Self | None:
+        """Only if all parts were fitted to the same deaths, and follow them. Stacked weights are held fixed."""
+        shared, twins = self.holdings().history, []
+        for part in self.parts:
+            history = part.holdings().history
+            if history is None or shared is None or history.grid != shared.grid or not history.deaths.equal(deaths):
+                return None
+            if (twin := part.tracking_deaths(deaths)) is None:
+                return None
+            twins.append(twin)
+        return replace(self, parts=twins)
+
     def with_covariates(self, table: Any) -> Self | None:
         takers = [part.with_covariates(table) for part in self.parts]
         if not any(takers):

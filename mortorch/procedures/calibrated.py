@@ -197,6 +197,17 @@ class FittedCalibration(Fitted):
             tables["calibration_by_age"] = self.calibration.table()
         return self.base.tables() | tables
 
+    def residual_surface(self) -> Tensor | None:
+        return self.base.residual_surface()
+
+    def tracking_parameters(self) -> tuple[Self, dict[str, Tensor]]:
+        base, parameters = self.base.tracking_parameters()
+        return replace(self, base=base), parameters
+
+    def tracking_deaths(self, deaths: Tensor) -> Self | None:
+        base = self.base.tracking_deaths(deaths)
+        return None if base is None else replace(self, base=base)
+
     def in_sample(self, data: MortalityData) -> tuple[Tensor, Tensor]:
         return self.base.in_sample(data)
 

@@ -173,6 +173,22 @@ class Fitted(Storable):
         """The fitted time-series models of its period and cohort indices, if it is a factor model."""
         return []
 
+    def residual_surface(self) -> Tensor | None:
+        """The residuals [population, age, year] on `grid`, NaN where no cell was fitted; None if it has none."""
+        return None
+
+    def tracking_parameters(self) -> tuple[Self, dict[str, Tensor]]:
+        """A twin whose differentiable forecasts reach copies of the parameters, and those copies by name."""
+        return self, {}
+
+    def tracking_deaths(self, deaths: Tensor) -> Self | None:
+        """A twin whose fit is a differentiable function of the deaths; None if it cannot be made one.
+
+        Args:
+            deaths: A copy of those in `holdings().history` that requires a gradient.
+        """
+        return None
+
     def _idle_among(self, intervals: Intervals) -> dict[str, str]:
         """The settings of these intervals that cannot take effect, but for those of which the fit has warned."""
         if intervals == self.options.intervals:

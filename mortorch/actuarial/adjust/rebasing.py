@@ -12,7 +12,7 @@ from torch import Tensor
 from mortorch._utils.arguments import Count, Key, checked
 from mortorch.actuarial.adjust.base_table import ANY_SEX, BaseTable, read_base_table
 from mortorch.actuarial.adjust.derived_forecast import derived_forecast
-from mortorch.actuarial.history import has_fitted_rates, matching_past, observed_past, past_rates
+from mortorch.actuarial.history import matching_past, observed_past, past_rates
 from mortorch.actuarial.quantity import age_position, year_position
 from mortorch.actuarial.tables.probabilities import dying_within
 from mortorch.data import Grid, MortalityData
@@ -76,7 +76,10 @@ def apply_improvements(
 
 def continues_its_fit(fitted: Fitted) -> bool:
     """Whether its fitted rates lead into its forecast without a jump."""
-    return has_fitted_rates(fitted) and fitted.options.jump_off == "fitted"
+    holdings = fitted.holdings()
+    if holdings.keeps_centre:
+        return continues_its_fit(holdings.parts[0])  # whose options decided the jump-off
+    return holdings.has_fitted_rates and fitted.options.jump_off == "fitted"
 
 
 def _sexes(grid: Grid) -> list[str]:

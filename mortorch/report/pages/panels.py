@@ -4,14 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-import torch
 
 from mortorch.data import MortalityData
 from mortorch.forecast import Forecast
 from mortorch.report.labels import label_of
 from mortorch.report.pages.explorer import Curves, Explorer
 from mortorch.report.plot_data import effect_tables
-from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.fitted import Fitted
 
 _OBSERVED = "observed"  # explorer.js draws a series of this name as dots
@@ -22,9 +20,8 @@ def run_explorer(
     name: str, fitted: Fitted, forecast: Forecast, data: MortalityData, tables: Mapping[str, pd.DataFrame]
 ) -> Explorer:
     maps = {}
-    if isinstance(fitted, FittedFactorModel):
-        title = "Residuals: red where more died than was fitted"
-        maps[title] = fitted.grid, fitted.residuals().where(fitted.structure.mask, torch.nan)
+    if (residuals := fitted.residual_surface()) is not None:
+        maps["Residuals: red where more died than was fitted"] = fitted.grid, residuals
     expectancies = life_expectancy_curves({name: tables["life_expectancy"]} if "life_expectancy" in tables else {})
     rates = tables["forecast"] if "forecast" in tables else forecast.to_frame()
     return Explorer({name: rates}, data, forecast.level, expectancies, _parameter_curves(tables), maps)

@@ -10,9 +10,10 @@ from matplotlib.ticker import MaxNLocator
 
 from mortorch._utils.arguments import checked
 from mortorch.data import MortalityData
+from mortorch.errors import MortorchError
 from mortorch.forecast import Forecast
 from mortorch.report.plots.style import literal, panels, spaced
-from mortorch.training.factor.fitted import FittedFactorModel
+from mortorch.training.fitted import Fitted
 
 
 def _maps(
@@ -76,21 +77,19 @@ def lexis(data: MortalityData, forecast: Forecast | None = None, populations: Se
 
 
 @checked()
-def residuals(fitted: FittedFactorModel, populations: Sequence[str] | None = None) -> Figure:
+def residuals(fitted: Fitted, populations: Sequence[str] | None = None) -> Figure:
     """A heat map of the residuals. Diagonal stripes are cohort effects that the model misses.
 
     Args:
-        fitted: A fitted factor model.
+        fitted: A fitted factor model, calibrated or not.
         populations: Those that are drawn; by default up to six.
     """
-    label = "deviance residual" if fitted.data.has_exposure else "residual of the log rate"
-    return _maps(
-        fitted.grid.to_frame(fitted.structure.mask, residual=fitted.residuals()),
-        "residual",
-        label,
-        populations,
-        signed=True,
-    )
+    surface, history = fitted.residual_surface(), fitted.holdings().history
+    if surface is None or history is None:
+        raise MortorchError("only a factor model has residuals; judge this one by report.scores_by_age_and_year")
+    label = "deviance residual" if history.has_exposure else "residual of the log rate"
+    table = fitted.grid.to_frame(~surface.isnan(), residual=surface)
+    return _maps(table, "residual", label, populations, signed=True)
 
 
 @checked()

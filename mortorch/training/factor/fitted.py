@@ -23,6 +23,7 @@ from mortorch.models.factor.structure import Structure, Values
 from mortorch.models.factor.terms import DYNAMICS_OF_ROLE, Cohort, Period
 from mortorch.training.factor.bootstrap import Replicates, bootstrap
 from mortorch.training.factor.estimation import as_batch, estimate, is_solution, single_problem, structure_of
+from mortorch.training.factor.implicit_gradients import follows_deaths, with_deaths
 from mortorch.training.factor.projection import Projection, fit_processes, series_by_role
 from mortorch.training.factor.statistics import (
     count_parameters,
@@ -166,6 +167,16 @@ class FittedFactorModel(FittedTensors):
         if self.data.has_exposure:
             return deviance_residuals(self.log_rates, observed)
         return (observed.log_rate - self.log_rates) * self.data.mask
+
+    def residual_surface(self) -> Tensor:
+        return self.residuals().where(self.structure.mask, torch.nan)
+
+    def tracking_parameters(self) -> tuple[Self, dict[str, Tensor]]:
+        values = {name: effect.detach().requires_grad_() for name, effect in self.values.items()}
+        return replace(self, values=values), values
+
+    def tracking_deaths(self, deaths: Tensor) -> Self | None:
+        return with_deaths(self, deaths) if follows_deaths(self) else None
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables, replicates = super().tables(), self.replicates(self.options.intervals, self.options.seed)

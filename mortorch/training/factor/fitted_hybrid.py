@@ -1,8 +1,8 @@
 """A fitted factor model with a neural correction."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 from torch import Tensor, nn
@@ -41,6 +41,12 @@ class FittedHybrid(FittedFactorModel):
 
     def count_parameters(self) -> int:
         return super().count_parameters() + sum(own.numel() for own in self.weights.values())
+
+    def tracking_parameters(self) -> tuple[Self, dict[str, Tensor]]:
+        twin, values = super().tracking_parameters()
+        weights = {name: weight.detach().requires_grad_() for name, weight in self.weights.items()}
+        named = {f"correction.{name}": weight for name, weight in weights.items()}
+        return replace(twin, weights=weights), values | named
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return super().tables() | {"correction": self.grid.to_frame(self.data.mask, value=self.correction)}

@@ -1,6 +1,7 @@
 """Differentiates a fit with respect to its data, by the implicit function theorem."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
 from torch import Tensor
@@ -8,20 +9,24 @@ from torch import Tensor
 from mortorch.errors import MortorchError
 from mortorch.models import Constraints
 from mortorch.training.factor.estimation import minimises_loss, problem_of
-from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.factor.newton.problem import Point
 from mortorch.training.factor.newton.solver import solve
 from mortorch.training.factor.newton.system import System, gradient
 from mortorch.training.losses import AbsoluteError
 
+if TYPE_CHECKING:
+    from mortorch.training.factor.fitted import FittedFactorModel
 
-def follows_deaths(fitted: FittedFactorModel) -> bool:
+_Fit = TypeVar("_Fit", bound="FittedFactorModel")
+
+
+def follows_deaths(fitted: "FittedFactorModel") -> bool:
     """Whether the parameters are the minimum of a smooth loss."""
     smooth = not isinstance(fitted.options.loss, AbsoluteError) and not fitted.model.match_deaths
     return smooth and minimises_loss(fitted.model) and bool(fitted.summary.get("converged"))
 
 
-def with_deaths(fitted: FittedFactorModel, deaths: Tensor) -> FittedFactorModel:
+def with_deaths(fitted: _Fit, deaths: Tensor) -> _Fit:
     """The same fit as a differentiable function of `deaths`, a copy of the observed ones.
 
     At the minimum the gradient g is 0, so d parameters = -H^-1 dg. A Newton step of length 0

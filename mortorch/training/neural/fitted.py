@@ -1,5 +1,6 @@
 """A fitted ensemble of networks, with the prediction intervals of Schnürch (2022), section 4.2.2."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -79,6 +80,10 @@ class FittedEnsemble(Fitted):
 
     def holdings(self) -> Holdings:
         return Holdings(self.recent, continues="data", has_module=True, has_fixed_ages=True)
+
+    def tracking_parameters(self) -> tuple[Self, dict[str, Tensor]]:
+        twin = replace(self, network=copy.deepcopy(self.network).requires_grad_())
+        return twin, dict(twin.network.stack.named_parameters())
 
     def in_sample(self, data: MortalityData) -> tuple[Tensor, Tensor]:
         """Each cell's prediction from the years before it."""
