@@ -243,6 +243,7 @@ MODULES = {
     "suites.running": "evaluation.suites.running",
     "suites.suite": "evaluation.suites.suite",
     "termination": "_utils.termination",
+    "training.device_settings": "training.hardware",
     "training.engine": "training.lightning.engine",
     "training.factor.chunks": "training.factor.newton.chunks",
     "training.factor.descent": "training.factor.gradient.descent",

@@ -31,12 +31,12 @@ def write_scalars(folder: str | Path, scalars: Mapping[str, float], step: int) -
 
 def write_hyperparameters(folder: str | Path, settings: Mapping[str, Any], scores: Mapping[str, float]) -> None:
     """One row of the HParams table. A setting that is no number or text is shown as text."""
-    plain = {name: own if isinstance(own, int | float | str) else str(own) for name, own in settings.items()}
-    types = [{"name": name, "type": _TEXT if isinstance(own, str) else _NUMBER} for name, own in plain.items()]
+    plain = {name: value if isinstance(value, int | float | str) else str(value) for name, value in settings.items()}
+    types = [{"name": name, "type": _TEXT if isinstance(value, str) else _NUMBER} for name, value in plain.items()]
     table = api_pb2.Experiment(hparam_infos=types, metric_infos=[{"name": {"tag": name}} for name in scores])
     row = plugin_data_pb2.SessionStartInfo()
-    for name, own in plain.items():
-        setattr(row.hparams[name], "string_value" if isinstance(own, str) else "number_value", own)
+    for name, value in plain.items():
+        setattr(row.hparams[name], "string_value" if isinstance(value, str) else "number_value", value)
     parts = [
         _plugin_summary(experiment=table),
         _plugin_summary(session_start_info=row),

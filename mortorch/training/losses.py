@@ -2,16 +2,19 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import Positive, checked
 from mortorch._utils.storable import Storable
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
-from mortorch.errors import MortorchError, check_between, check_choice
+from mortorch.errors import MortorchError
 from mortorch.models.factor.structure import predictor_of
+
+Scale = Literal["log", "rate", "logit"]
 
 
 @dataclass(frozen=True)
@@ -83,19 +86,20 @@ class Poisson(Loss):
         return deaths.xlogy(deaths) - deaths - torch.lgamma(deaths + 1) - self(log_rate, observed)
 
 
+@checked("loss")
 @dataclass(frozen=True)
 class RobustPoisson(Loss):
     """A Poisson loss for forecasts, whose errors are those of the trend as much as those of the counts.
 
     It is sqrt(1 + deviance / (1 + deaths x trend^2)): like the likelihood where deaths are
     few, and like the absolute error of the log rate, in units of `trend`, where they are many.
+
+    Args:
+        trend: The typical error of a log rate that is not due to chance in the counts.
     """
 
     needs_exposure: ClassVar[bool] = True
-    trend: float = 0.03
-
-    def __post_init__(self) -> None:
-        check_between("loss.trend", self.trend, 0, math.inf)
+    trend: Positive = 0.03
 
     def __call__(self, log_rate: Tensor, observed: Observations) -> Tensor:
         return self._loss_and_dispersion(Poisson()(log_rate, observed), observed)[0]
@@ -112,19 +116,19 @@ class RobustPoisson(Loss):
         return (1 + 2 * half_deviance.clamp(min=0) / dispersion).sqrt(), dispersion
 
 
+@checked("loss")
 @dataclass(frozen=True)
 class NegativeBinomial(Loss):
     """Half the deviance of deaths with mean E m and variance mean + mean^2 / dispersion.
 
-    With `estimate`, a factor model fits the dispersion too, starting from the one given.
+    Args:
+        dispersion: The size parameter; the larger, the closer to Poisson.
+        estimate: Whether a factor model fits the dispersion too, starting from the one given.
     """
 
     needs_exposure: ClassVar[bool] = True
-    dispersion: float = 1000.0
+    dispersion: Positive = 1000.0
     estimate: bool = True
-
-    def __post_init__(self) -> None:
-        check_between("loss.dispersion", self.dispersion, 0, math.inf)
 
     def __call__(self, log_rate: Tensor, observed: Observations) -> Tensor:
         return self.derivatives(log_rate, observed)[0]
@@ -192,20 +196,13 @@ class Binomial(Loss):
 
 @dataclass(frozen=True)
 class _Distance(Loss):
-    """A distance between fitted and observed rates.
+    """A distance between fitted and observed rates."""
 
-    `scale` is "log", "rate" or "logit" (of q = 1 - exp(-m)); None takes the model's own.
-    `age_weighted` weights age x by mean rate at the lowest age / mean rate at x (Schnürch 2022, appendix 4.A).
-    """
-
-    scale: str | None = None
+    scale: Scale | None = None
     age_weighted: bool = False
 
-    def __post_init__(self) -> None:
-        check_choice("loss.scale", self.scale, (None, "log", "rate", "logit"))
-
     def on_scale(self, scale: str) -> Self:
-        return self if self.scale else replace(self, scale=scale)
+        return self if self.scale else self.with_arguments(scale=scale)
 
     def weights(self, data: MortalityData) -> Tensor:
         if not self.age_weighted:
@@ -220,15 +217,22 @@ class _Distance(Loss):
             return rate - observed.deaths / observed.exposure.clamp(min=1e-30), rate
         if self.scale == "logit":
             rate = log_rate.exp()
-            return predictor_of(log_rate, "logit") - predictor_of(observed.log_rate, "logit"), -rate / torch.expm1(
-                -rate
-            )
+            residual = predictor_of(log_rate, "logit") - predictor_of(observed.log_rate, "logit")
+            return residual, -rate / torch.expm1(-rate)
         return log_rate - observed.log_rate, 1.0
 
 
+@checked("loss")
 @dataclass(frozen=True)
 class SquaredError(_Distance):
-    """Half the squared error (MSE)."""
+    """Half the squared error (MSE).
+
+    Args:
+        scale: Where the error is measured: in the "log" rate, the "rate", or the "logit" of q = 1 - exp(-m). None takes
+            the model's scale.
+        age_weighted: Whether age x has the weight mean rate at the lowest age / mean rate at x (Schnürch 2022, appendix
+            4.A).
+    """
 
     tolerance: ClassVar[float] = 1e-12
 
@@ -242,9 +246,17 @@ class SquaredError(_Distance):
         return residual**2 / 2, residual * gain, torch.ones_like(residual) * gain**2
 
 
+@checked("loss")
 @dataclass(frozen=True)
 class AbsoluteError(_Distance):
-    """The absolute error (MAE)."""
+    """The absolute error (MAE).
+
+    Args:
+        scale: Where the error is measured: in the "log" rate, the "rate", or the "logit" of q = 1 - exp(-m). None takes
+            the model's scale.
+        age_weighted: Whether age x has the weight mean rate at the lowest age / mean rate at x (Schnürch 2022, appendix
+            4.A).
+    """
 
     def __call__(self, log_rate: Tensor, observed: Observations) -> Tensor:
         return self.residual(log_rate, observed)[0].abs()

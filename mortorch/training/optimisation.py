@@ -36,7 +36,7 @@ def make_optimizer(
             continue
         if keywords.get(key, value) != value:
             raise MortorchError(f"trainer.{setting} is {value}, but the optimiser has {key}={keywords[key]}; give one")
-        if key not in accepted and not any(own.kind is own.VAR_KEYWORD for own in accepted.values()):
+        if key not in accepted and not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
             raise MortorchError(f"{_name_of(kind)} takes no {key}, so trainer.{setting} cannot take effect")
         keywords[key] = value
     defaults: dict[str, Any] = {"lr": learning_rate} if "lr" in accepted else {}

@@ -2,21 +2,35 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from numbers import Real
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
 import torch
 from torch import Tensor
 
 from mortorch._utils import limits
+from mortorch._utils.arguments import (
+    AtLeast,
+    AtMost,
+    Between,
+    Count,
+    Natural,
+    NonNegative,
+    Positive,
+    Share,
+    Wanted,
+    checked,
+)
 from mortorch._utils.catalog import named, settings_of
 from mortorch._utils.storable import Storable
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.dynamics import Dynamics
-from mortorch.errors import MortorchError, check_between, check_choice, check_count, check_type
+from mortorch.errors import MortorchError, check_choice
 from mortorch.models.factor.constraints import Constraints
-from mortorch.training.device_settings import Devices, checked_devices, devices_per_node
+from mortorch.training.hardware import WANTED_DEVICES, Devices, checked_devices, devices_per_node
 from mortorch.training.losses import LOSSES, Loss
 from mortorch.training.storage.foreign import Foreign, storable
 from mortorch.training.torch_loss import as_loss
@@ -28,74 +42,81 @@ OPTIMIZERS: dict[str, type[torch.optim.Optimizer]] = {
 } | {"adam": torch.optim.AdamW}
 SCHEDULES = ("constant", "one_cycle", "cosine")
 
+Factory = Annotated[
+    str | Callable[..., Any] | Foreign | None,
+    Wanted("a name, a torch class or a functools.partial of one, since it is built anew for each fit"),
+]
+Members = Annotated[Count, AtMost(limits.MEMBERS)]
+
 
 class DefaultFolder(str):
     """A `log_dir` or `resume_dir` that a run offers to every model, and that the user has not asked for."""
 
 
+@checked("trainer")
 @dataclass(frozen=True)
 class Trainer(Storable):
-    """The optimiser and the hardware.
+    """The optimiser and the hardware. A setting that is None takes the model's default.
 
-    `optimizer` is a torch optimiser, as a class, a partial or a name in lower case, or "newton" for
-    factor models. `schedule` is a torch scheduler in the same way, or constant, one_cycle or cosine;
-    `schedule_interval` says whether it moves on after each "step" or "epoch". `gradient_clip_val`
-    (for each member), `logger`, `log_every_n_steps` and `callbacks` are as in Lightning. So is
-    `devices`: a count for each node, a list of GPU numbers, or "auto" or -1 for all GPUs.
-
-    Newton's method takes up to `max_iterations` steps, the others `max_epochs` epochs. A factor
-    model has converged when a Newton step promises less than `tolerance` in the loss.
-    `early_stopping` ends a member's training after that many epochs without a lower loss (0: never),
-    which is the validation loss if there are validation years. Without those, a network validates on a
-    random `validation_share` of its examples, if that is above 0. With `resume_dir`, ensemble training
-    saves its state every `save_every` seconds and continues from there.
+    Args:
+        optimizer: A torch optimiser, as a class, a partial or a name in lower case, or "newton" for factor models.
+        max_epochs: The most epochs of gradient descent.
+        max_iterations: The most steps of Newton's method.
+        batch_size: The examples in one step of a network.
+        learning_rate: The optimiser's learning rate.
+        schedule: A torch scheduler, as a class or a partial, or "constant", "one_cycle" or "cosine".
+        early_stopping: Ends a member's training after this many epochs without a lower loss; 0 never does. The loss is
+            the validation loss if there is one.
+        tolerance: A factor model has converged when a Newton step promises less than this in the loss.
+        accelerator: "auto", "cpu", "gpu" or a type of torch device.
+        devices: As in Lightning: a count for each node, a list of GPU numbers, or "auto" or -1 for all GPUs.
+        num_nodes: The machines that share the members of an ensemble.
+        precision: The precision of a network's training, as in Lightning.
+        progress: Whether to show a progress bar.
+        log_dir: The folder for TensorBoard's files.
+        resume_dir: The folder in which ensemble training saves its state, and from which it continues.
+        save_every: The seconds between two saves to `resume_dir`.
+        callbacks: Lightning callbacks: one, a list, or a mapping from names.
+        weight_decay: The optimiser's weight decay.
+        gradient_clip_val: The limit of each member's gradient.
+        gradient_clip_algorithm: Whether that limits the gradient's "norm" or each "value".
+        schedule_interval: Whether the schedule moves on after each "step" or "epoch".
+        logger: Lightning loggers: one, a list, or a mapping from names.
+        log_every_n_steps: The steps between two entries of the log.
+        validation_share: The random share of its examples on which a network validates, if there are no validation
+            years.
     """
 
-    optimizer: str | Callable[..., Any] | Foreign | None = None
-    max_epochs: int | None = None
-    max_iterations: int | None = None
-    batch_size: int | None = None
-    learning_rate: float | None = None
-    schedule: str | Callable[..., Any] | Foreign | None = None
-    early_stopping: int | None = None
-    tolerance: float | None = None
+    optimizer: Factory = None
+    max_epochs: Count | None = None
+    max_iterations: Count | None = None
+    batch_size: Count | None = None
+    learning_rate: Positive | None = None
+    schedule: Factory = None
+    early_stopping: Annotated[Natural | Literal[False] | None, Wanted("a whole number of at least 0")] = None
+    tolerance: Positive | None = None
     accelerator: str = "auto"
-    devices: Devices = 1
-    num_nodes: int = 1
-    precision: str = "32-true"
+    devices: Annotated[Devices, Wanted(WANTED_DEVICES)] = 1
+    num_nodes: Count = 1
+    precision: Literal["32-true", "bf16-mixed", "16-mixed"] = "32-true"
     progress: bool = True
-    log_dir: str | None = None
-    resume_dir: str | None = None
-    save_every: float = 20.0
-    callbacks: Sequence[Any] = ()
-    weight_decay: float | None = None
-    gradient_clip_val: float | None = None
-    gradient_clip_algorithm: str = "norm"
-    schedule_interval: str | None = None
+    log_dir: str | Path | None = None
+    resume_dir: str | Path | None = None
+    save_every: Annotated[float | Real, AtLeast(0), Wanted("a number of at least 0")] = 20.0  # Real admits infinity
+    callbacks: Any = ()
+    weight_decay: NonNegative | None = None
+    gradient_clip_val: NonNegative | None = None
+    gradient_clip_algorithm: Literal["norm", "value"] = "norm"
+    schedule_interval: Literal["step", "epoch"] | None = None
     logger: Any = None
-    log_every_n_steps: int = 50
-    validation_share: float | None = None
+    log_every_n_steps: Count = 50
+    validation_share: Annotated[NonNegative, Between(-math.inf, 1)] | None = None
 
     def __post_init__(self) -> None:
         _check_factory("trainer.optimizer", self.optimizer, ("newton", *sorted(OPTIMIZERS)))
         _check_factory("trainer.schedule", self.schedule, SCHEDULES)
-        check_choice("trainer.schedule_interval", self.schedule_interval, (None, "step", "epoch"))
-        check_choice("trainer.gradient_clip_algorithm", self.gradient_clip_algorithm, ("norm", "value"))
         object.__setattr__(self, "callbacks", _listed(self.callbacks))
         object.__setattr__(self, "devices", checked_devices(self.devices))
-        check_choice("trainer.precision", self.precision, ("32-true", "bf16-mixed", "16-mixed"))
-        check_count("trainer.early_stopping", self.early_stopping or 0, 0)
-        for name in ("max_epochs", "max_iterations", "batch_size", "num_nodes", "log_every_n_steps"):
-            if getattr(self, name) is not None:
-                check_count(f"trainer.{name}", getattr(self, name))
-        for name in ("learning_rate", "tolerance"):
-            if getattr(self, name) is not None:
-                check_between(f"trainer.{name}", getattr(self, name), 0, math.inf)
-        if self.validation_share not in (None, 0):
-            check_between("trainer.validation_share", self.validation_share, 0, 1)
-        for name in ("weight_decay", "gradient_clip_val"):
-            if getattr(self, name) not in (None, 0):
-                check_between(f"trainer.{name}", getattr(self, name), 0, math.inf)
 
     @property
     def processes(self) -> int:
@@ -117,18 +138,14 @@ class Trainer(Storable):
         return replace(self, log_dir=log_dir, resume_dir=resume_dir)
 
 
-def _subfolder(folder: str | None, name: str) -> str | None:
-    path = folder and f"{folder}/{name}"
+def _subfolder(folder: str | Path | None, name: str) -> str | None:
+    path = f"{folder}/{name}" if folder else None
     return DefaultFolder(path) if isinstance(folder, DefaultFolder) else path
 
 
 def _check_factory(setting: str, value: object, names: Sequence[str]) -> None:
-    if isinstance(value, torch.optim.Optimizer | torch.optim.lr_scheduler.LRScheduler):
-        raise MortorchError(
-            f"{setting} is built anew for each fit; pass the class, or functools.partial({type(value).__name__}, ...)"
-        )
-    if not (callable(value) or isinstance(value, Foreign)):
-        check_choice(f"{setting}, unless it is a torch class or a partial of one,", value, (None, *names))
+    if isinstance(value, str):
+        check_choice(f"{setting}, unless it is a torch class or a partial of one,", value, names)
 
 
 def _listed(given: Any) -> Sequence[Any]:
@@ -138,102 +155,147 @@ def _listed(given: Any) -> Sequence[Any]:
     return given if isinstance(given, list | tuple) else () if given is None or given is False else [given]
 
 
+@checked("ensemble")
 @dataclass(frozen=True)
 class Ensemble(Storable):
-    """Bagging. Members are numbered from `first_member`; seed and number determine a member.
+    """Bagging. A setting that is None takes the network's default.
 
-    With `bootstrap`, each member trains on its own resample of the examples. `chunk` members train
-    side by side, which affects speed and memory only. None is the network's own default.
+    Args:
+        size: The number of members.
+        bootstrap: Whether each member trains on a resample of the examples.
+        chunk: How many members train side by side. It affects speed and memory only.
+        first_member: The number of the first member. Seed and number determine a member.
     """
 
-    size: int | None = None
+    size: Members | None = None
     bootstrap: bool | None = None
-    chunk: int | None = None
-    first_member: int = 0
-
-    def __post_init__(self) -> None:
-        check_count("ensemble.first_member", self.first_member, 0)
-        for name in ("size", "chunk"):
-            if getattr(self, name) is not None:
-                limits.check_size(f"ensemble.{name}", getattr(self, name), limits.MEMBERS)
+    chunk: Members | None = None
+    first_member: Natural = 0
 
 
+@checked("intervals")
 @dataclass(frozen=True)
 class Intervals(Storable):
     """Which sources of error the prediction intervals cover.
 
-    Factor models: `process` is the randomness of the indices and `drift` the error of their
-    estimated drift. `bootstrap` ("semiparametric" or "residual") adds the error of the parameters
-    from `replicates` refits, unless `parameters` is off. With `poisson`, the bounds are for the
-    rates observed at the last exposure. Networks: the spread of the members and, with `noise`, a network
-    for the noise variance, optionally trained on `out_of_bag` residuals.
+    Args:
+        level: The probability that an interval covers.
+        process: Whether a factor model's intervals cover the randomness of its indices.
+        drift: Whether they cover the error of the estimated drift.
+        poisson: Whether the bounds are for the rates that will be observed at the last exposure.
+        bootstrap: How a factor model is refitted to find the error of its parameters; None leaves that error out.
+        parameters: Whether the intervals use those refits.
+        replicates: The number of refits.
+        paths: The number of simulated paths, where the bounds have no closed form.
+        noise: Whether a network for the noise variance adds to the spread of an ensemble's members.
+        out_of_bag: Whether that network trains on out-of-bag residuals.
     """
 
-    level: float = 0.95
+    level: Share = 0.95
     process: bool = True
     drift: bool = True
     poisson: bool = False
-    bootstrap: str | None = None
+    bootstrap: Literal["semiparametric", "residual"] | None = None
     parameters: bool = True
-    replicates: int = 1000
-    paths: int = 5000
+    replicates: Members = 1000
+    paths: Annotated[Count, AtMost(limits.PATHS)] = 5000
     noise: bool = True
     out_of_bag: bool = False
 
-    def __post_init__(self) -> None:
-        check_between("intervals.level", self.level, 0, 1)
-        check_choice("intervals.bootstrap", self.bootstrap, (None, "semiparametric", "residual"))
-        limits.check_size("intervals.replicates", self.replicates, limits.MEMBERS)
-        limits.check_size("intervals.paths", self.paths, limits.PATHS)
+
+# What `fit` and `Options` take for a setting, before names and mappings become objects.
+GivenLoss = Annotated[
+    Loss | Callable[..., Tensor] | str | None, Wanted('a name such as "mse", a torch loss module or a function')
+]
+GivenDynamics = Annotated[Dynamics | str | None, Wanted('a name such as "arima", or from mortorch.dynamics')]
+GivenConstraints = Annotated[
+    Constraints | Mapping[str, Any] | str | None, Wanted("a mortorch Constraints(...), a name or a dict")
+]
+GivenIntervals = Annotated[
+    Intervals | Mapping[str, Any] | str | None, Wanted("a mortorch Intervals(...), a name or a dict")
+]
+GivenEnsemble = Annotated[
+    Ensemble | Mapping[str, Any] | str | None, Wanted("a mortorch Ensemble(...), a name or a dict")
+]
+GivenTrainer = Annotated[Trainer | Mapping[str, Any] | str | None, Wanted("a mortorch Trainer(...), a name or a dict")]
+CellWeights = Annotated[Tensor | None, Wanted("a tensor, such as mortorch.data.cell_weights gives")]
+Validation = Annotated[MortalityData | Count | None, Wanted("data of later years, or a number of years of at least 1")]
+JumpOff = Literal["fitted", "observed"]
 
 
-@dataclass(frozen=True)
+@checked()
+@dataclass(frozen=True, init=False)
 class Options(Storable):
     """Everything but the model and the data; the keyword arguments of `mortorch.fit`.
 
-    `dynamics` projects the period indices, `deviation_dynamics` those that are deviations from a
-    common trend, and `cohort_dynamics` the cohort effects. `jump_off` is "fitted" or "observed".
-    `weights` are cell weights that broadcast to [population, age, year]. In the populations that
-    `shrink` names, a likelihood fit draws cells with few deaths towards a plain trend; a fit adds
-    those in which it would otherwise run away. `validation` is data of later years, or the number of
-    last years to hold out of training; it gives the validation loss, which picks a network's best epoch.
+    Names and dicts are turned into the objects that they stand for.
 
-    `loss`, the dynamics, `constraints`, `intervals` and `trainer` also take the names that the command
-    knows. `loss` takes any torch loss module or function of predicted and observed log rates too.
+    Args:
+        loss: A name such as "poisson", a `Loss`, or any torch loss module or function of predicted and observed log
+            rates. None takes the model's default.
+        dynamics: What projects the period indices, from `mortorch.dynamics` or by name.
+        deviation_dynamics: What projects the indices that are deviations from a common trend.
+        cohort_dynamics: What projects the cohort effects.
+        constraints: How a factor model's parameters are identified: `Constraints`, a dict of its arguments, or a name.
+        jump_off: Whether a forecast starts from the "fitted" or the "observed" rates of the last year.
+        intervals: The errors that the intervals cover: `Intervals`, a dict of its arguments, or a name.
+        ensemble: The bagging of a network: `Ensemble`, or a dict of its arguments.
+        trainer: The optimiser and the hardware: `Trainer`, a dict of its arguments, or a name.
+        weights: Cell weights that broadcast to [population, age, year].
+        shrink: The populations in which a likelihood fit draws cells with few deaths towards a plain trend. A fit adds
+            those in which it would otherwise run away.
+        seed: The seed of all random numbers.
+        validation: Data of later years, or the number of last years to hold out of training. It gives the validation
+            loss, which picks a network's best epoch.
     """
 
-    loss: Loss | None = None
-    dynamics: Dynamics | None = None
-    deviation_dynamics: Dynamics | None = None
-    cohort_dynamics: Dynamics | None = None
-    constraints: Constraints = field(default_factory=Constraints)
-    jump_off: str = "fitted"
-    intervals: Intervals = field(default_factory=Intervals)
-    ensemble: Ensemble = field(default_factory=Ensemble)
-    trainer: Trainer = field(default_factory=Trainer)
-    weights: Tensor | None = None
-    shrink: Sequence[str] = ()
-    seed: int = 0
-    validation: MortalityData | int | None = None
+    loss: Loss | None
+    dynamics: Dynamics | None
+    deviation_dynamics: Dynamics | None
+    cohort_dynamics: Dynamics | None
+    constraints: Constraints
+    jump_off: JumpOff
+    intervals: Intervals
+    ensemble: Ensemble
+    trainer: Trainer
+    weights: Tensor | None
+    shrink: Sequence[str]
+    seed: int
+    validation: MortalityData | int | None
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "loss", as_loss(self.loss))
-        for name in ("dynamics", "deviation_dynamics", "cohort_dynamics"):
-            if isinstance(given := getattr(self, name), str):
-                object.__setattr__(self, name, named("dynamics", given))
-            check_type(name, getattr(self, name), Dynamics | None, 'a name such as "arima", or from mortorch.dynamics')
-        for name, kind in _SETTINGS.items():
-            object.__setattr__(self, name, _settings(name, kind, getattr(self, name)))
-        check_type("weights", self.weights, Tensor | None, "a tensor, such as mortorch.data.cell_weights gives")
-        check_type(
-            "validation", self.validation, MortalityData | int | None, "data of later years, or a number of years"
-        )
-        if isinstance(self.validation, int):
-            check_count("validation", self.validation)
-        check_choice("jump_off", self.jump_off, ("fitted", "observed"))
-        check_count("seed", self.seed, 0)
-        if self.weights is not None and not (self.weights.isfinite() & (self.weights >= 0)).all():
+    def __init__(
+        self,
+        loss: GivenLoss = None,
+        dynamics: GivenDynamics = None,
+        deviation_dynamics: GivenDynamics = None,
+        cohort_dynamics: GivenDynamics = None,
+        constraints: GivenConstraints = None,
+        jump_off: JumpOff = "fitted",
+        intervals: GivenIntervals = None,
+        ensemble: GivenEnsemble = None,
+        trainer: GivenTrainer = None,
+        weights: CellWeights = None,
+        shrink: Sequence[str] = (),
+        seed: Natural = 0,
+        validation: Validation = None,
+    ) -> None:
+        if weights is not None and not (weights.isfinite() & (weights >= 0)).all():
             raise MortorchError("cell weights must be finite and not negative")
+        vars(self).update(
+            loss=as_loss(loss),
+            dynamics=_dynamics(dynamics),
+            deviation_dynamics=_dynamics(deviation_dynamics),
+            cohort_dynamics=_dynamics(cohort_dynamics),
+            constraints=_settings("constraints", constraints),
+            jump_off=jump_off,
+            intervals=_settings("intervals", intervals),
+            ensemble=_settings("ensemble", ensemble),
+            trainer=_settings("trainer", trainer),
+            weights=weights,
+            shrink=shrink,
+            seed=seed,
+            validation=validation,
+        )
 
     def by_name(self) -> dict[str, Any]:
         """Every setting under its name in the config, such as "trainer.max_epochs"."""
@@ -281,8 +343,13 @@ _SETTINGS: dict[str, type] = {
 }
 
 
-def _settings(group: str, kind: type, given: Any) -> Any:
+def _dynamics(given: Dynamics | str | None) -> Any:
+    return named("dynamics", given) if isinstance(given, str) else given
+
+
+def _settings(group: str, given: Any) -> Any:
     """A group of settings from its name in conf/, from a mapping, or as it is."""
+    kind = _SETTINGS[group]
     if isinstance(given, str):
         given = settings_of(group, given)
         if given.pop("conformal", None):
@@ -292,7 +359,4 @@ def _settings(group: str, kind: type, given: Any) -> Any:
             return kind(**given)
         except TypeError as error:
             raise MortorchError(f"{group}: {error}") from error
-    if given is None:
-        return kind()
-    check_type(group, given, kind, f"a mortorch {kind.__name__}(...), a name or a dict")
-    return given
+    return kind() if given is None else given

@@ -88,7 +88,7 @@ class TorchLoss(Loss):
         return torch.stack(losses).view(-1, *[1] * (log_rate.dim() - 1)).expand_as(log_rate)
 
     def _of_cells(self, log_rate: Tensor, observed: Observations) -> Tensor:
-        cells: Tensor = torch.vmap(self._apply)(log_rate.reshape(-1, 1), observed.map(lambda own: own.reshape(-1, 1)))
+        cells: Tensor = torch.vmap(self._apply)(log_rate.reshape(-1, 1), observed.map(lambda part: part.reshape(-1, 1)))
         return cells.view(log_rate.shape)
 
     def _checked(self, cells: Any, shape: torch.Size) -> Tensor:

@@ -46,11 +46,11 @@ def check_follows(data: MortalityData, validation: MortalityData) -> None:
         )
     if not set(validation.populations) & set(data.populations):
         raise MortorchError(f"the validation data has none of the training populations {listing(data.populations)}")
-    own, other = (dict(zip(part.ages, part.grid.age_widths, strict=True)) for part in (data, validation))
-    inside = {age: width for age, width in other.items() if data.ages[0] <= age <= data.ages[-1]}
+    trained, validated = (dict(zip(part.ages, part.grid.age_widths, strict=True)) for part in (data, validation))
+    inside = {age: width for age, width in validated.items() if data.ages[0] <= age <= data.ages[-1]}
     step = data.grid.year_step
     same_periods = validation.grid.year_step == step and (validation.years[0] - data.years[0]) % step == 0
-    if not (inside and inside.items() <= own.items() and same_periods):
+    if not (inside and inside.items() <= trained.items() and same_periods):
         raise MortorchError(f"the validation data {validation} and {data} differ in their ages or periods")
     if validation.has_exposure != data.has_exposure:
         raise MortorchError("the training and validation data must both have exposures, or both be rates alone")
