@@ -1,9 +1,14 @@
 """No module imports itself by way of others, not even inside a function or for a type checker."""
 
+import ast
+import re
+import tomllib
 from graphlib import CycleError, TopologicalSorter
 
 import grimp
 import pytest
+
+from tests.helpers import ROOT
 
 
 def imports_of(package):
@@ -49,3 +54,20 @@ def test_hidden_circles_are_found(tmp_path, monkeypatch, way_back, expected):
         (tmp_path / "circular" / f"{name}.py").write_text(source)
     monkeypatch.syspath_prepend(tmp_path)
     assert set(circle_in("circular")) == expected
+
+
+def upward_strings(package, source):
+    """The strings in this code that are the import path of a higher package."""
+    layers = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"][0]["layers"]
+    heights = {name: -position for position, layer in enumerate(layers) for name in layer.split(" | ")}
+    texts = [node.value for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Constant)]
+    paths = [found for text in texts if (found := re.fullmatch(r"mortorch\.(\w+)[\w.]*", str(text)))]
+    return [path[0] for path in paths if heights.get(path[1], heights[package]) > heights[package]]
+
+
+def test_no_string_points_upward():
+    assert upward_strings("training", 'import_module("mortorch.procedures.auto")') == ["mortorch.procedures.auto"]
+    files = ROOT.glob("mortorch/*/**/*.py")
+    found = [upward_strings(file.relative_to(ROOT).parts[1], file.read_text(encoding="utf-8")) for file in files]
+    assert len(found) > 200
+    assert not any(found)
