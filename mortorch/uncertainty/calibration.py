@@ -47,12 +47,11 @@ class Calibration(Storable):
         lead = torch.arange(1, horizon + 1, device=device).expand_as(errors.known)
         origin = torch.arange(len(errors.known), device=device).view(-1, 1, 1, 1).expand_as(errors.known)
         members = [errors.known & (band == number) for number in numbers]
-        by_cell = errors.needed, errors.stated, errors.noise, lead, origin
-        fits = {
-            number: fit_band(*(values[cells] for values in by_cell), horizon, level)
-            for number, cells in enumerate(members)
-            if cells.any()
-        }
+        fits = {}
+        for number, cells in enumerate(members):
+            if cells.any():
+                needed, stated, noise = errors.needed[cells], errors.stated[cells], errors.noise[cells]
+                fits[number] = fit_band(needed, stated, noise, lead[cells], origin[cells], horizon, level)
         if not fits:
             raise MortorchError(
                 "the backtests of the calibration have no observed cell in which a death was expected; "

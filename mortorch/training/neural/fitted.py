@@ -35,9 +35,14 @@ _OF_TRAINED_WEIGHTS = ("val_loss", "best_epochs")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedEnsemble(Fitted):
-    """`recent` is the end of the training data, from which a forecast starts by default.
+    """Trained networks as a predictor. Its first arguments are those of `Fitted`.
 
-    `members` holds the seed and the number of each member.
+    Args:
+        network: All members, as one network.
+        recent: The end of the training data, from which a forecast starts by default.
+        losses: The training losses [member, epoch].
+        noise: The errors beyond the members' spread, if they were estimated.
+        members: The seed and the number of each member.
     """
 
     network: Network
@@ -47,7 +52,11 @@ class FittedEnsemble(Fitted):
     members: list[tuple[int, int]]
 
     def member(self, index: int) -> nn.Module:
-        """A copy of one member. For `Neural` and `Custom` it is an instance of the user's class."""
+        """A copy of one member. For `Neural` and `Custom` it is an instance of the user's class.
+
+        Args:
+            index: The member's position in the ensemble, from 0.
+        """
         return self.network.member(index)
 
     @property
@@ -73,7 +82,8 @@ class FittedEnsemble(Fitted):
     def tables(self) -> dict[str, pd.DataFrame]:
         member, epoch = self.losses.isfinite().nonzero().T
         columns = {"member": member, "epoch": epoch + 1, "loss": self.losses[member, epoch]}
-        return super().tables() | {"training_loss": pd.DataFrame({name: own.tolist() for name, own in columns.items()})}
+        losses = pd.DataFrame({name: values.tolist() for name, values in columns.items()})
+        return super().tables() | {"training_loss": losses}
 
     def declaration(self) -> Declaration:
         return for_fine_tuning(self.network.declaration(), self.network.size)
@@ -162,7 +172,7 @@ class FittedEnsemble(Fitted):
         noise, scores = self.noise or _NO_NOISE, network.knots(intervals.level)
         project = partial(network.project_spread, scores=scores, year_correlation=noise.year_correlation)
         *offsets, persistence = self._on_calendar(data, horizon, project).double().split(len(scores))
-        observed, underlying = (QuantileCurve(central.new_tensor(scores), own) for own in offsets)
+        observed, underlying = (QuantileCurve(central.new_tensor(scores), part) for part in offsets)
         variances = {"trend": underlying.spread**2}
         if intervals.noise:
             variances["noise"] = (observed.spread**2 - variances["trend"]).clamp(min=0)

@@ -1,11 +1,16 @@
 """Fits a bagging ensemble of networks, or fine-tunes one."""
 
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from mortorch._utils.launch import joint_launch
 from mortorch._utils.randomness import stream
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
@@ -17,12 +22,13 @@ from mortorch.training.neural.bagging.loss_curves import Curves
 from mortorch.training.neural.bagging.plan import Supervised
 from mortorch.training.neural.fitted import FittedEnsemble
 from mortorch.training.neural.noise import fit_noise
-from mortorch.training.neural.safekeeping import kept_safe
-from mortorch.training.options import Options
+from mortorch.training.options import Options, Trainer
+from mortorch.training.storage import checkpoint
 from mortorch.training.storage.foreign import live, unwrapped
 from mortorch.training.validation import held_out
 
 _FINE_TUNING_EPOCHS, FINE_TUNING_SLOWDOWN = 5, 20
+_SECONDS_WORTH_A_FILE = 60  # of training, for a fit that was given no folder
 
 
 def set_up(model: Network, data: MortalityData, options: Options) -> tuple[Network, Examples, Observations, Options]:
@@ -31,7 +37,7 @@ def set_up(model: Network, data: MortalityData, options: Options) -> tuple[Netwo
     if not model.has_members:
         network = model.with_arguments()
         network.facts = {
-            name: own.cpu() if isinstance(own, Tensor) else own for name, own in network.study(data).items()
+            name: fact.cpu() if isinstance(fact, Tensor) else fact for name, fact in network.study(data).items()
         }
     loss = network.default_loss
     if LOSSES[loss].needs_exposure and not data.has_exposure:
@@ -133,6 +139,27 @@ def fit_ensemble(model: Network, data: MortalityData, options: Options, unweight
         return fitted
     with kept_safe(fitted, options.trainer):
         return replace(fitted, noise=fit_noise(network, train, examples, targets, settled, members))
+
+
+@contextmanager
+def kept_safe(members: FittedEnsemble, trainer: Trainer) -> Iterator[None]:
+    """Keeps the trained members in a checkpoint while the block, which fits their noise, can still fail."""
+    launch, file = joint_launch(trainer.processes), None
+    folder = trainer.resume_dir or (members.summary["seconds"] >= _SECONDS_WORTH_A_FILE and tempfile.gettempdir())
+    if folder and not (launch and launch.rank):
+        options = replace(members.options, intervals=replace(members.options.intervals, noise=False))
+        wanted = Path(folder, f"members_{checkpoint.fingerprint(members.losses)[:16]}.safetensors")
+        with suppress(MortorchError):  # a precaution must not end a fit, as a module's unstorable settings would
+            replace(members, options=options).save(wanted)
+            file = wanted
+    try:
+        yield
+    except BaseException as error:
+        if file:
+            error.add_note(f"The trained members are safe in {file}, a checkpoint for use with intervals.noise=false.")
+        raise
+    if file:
+        file.unlink(missing_ok=True)
 
 
 def predictor_of(

@@ -9,7 +9,7 @@ import mortorch
 from mortorch import Ensemble, Trainer, models
 from mortorch._utils.randomness import stream
 from mortorch.models.neural import recursive
-from mortorch.training.neural import fitting, prediction, safekeeping
+from mortorch.training.neural import fitting, prediction
 from mortorch.training.options import Options
 from tests.helpers import close
 
@@ -77,7 +77,7 @@ def test_the_members_are_on_disk_before_the_residuals_begin(small, monkeypatch, 
         assert list(tmp_path.glob("members_*"))
         raise MemoryError
 
-    monkeypatch.setattr(safekeeping, "_SECONDS_WORTH_A_FILE", 0)
+    monkeypatch.setattr(fitting, "_SECONDS_WORTH_A_FILE", 0)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     with monkeypatch.context() as failing:
         failing.setattr(fitting, "fit_noise", out_of_memory)

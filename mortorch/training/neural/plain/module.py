@@ -1,18 +1,20 @@
-"""Builds the trainable module of a network, with the windows that go with it."""
+"""The trainable module of a network: how it is built, and which batches it accepts."""
 
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Generator, Tensor, nn
 from torch.nn import functional
 from torch.utils.data import DataLoader
 
+from mortorch._utils.arguments import Wanted, check_argument
 from mortorch._utils.randomness import stream
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError
+from mortorch.data.observations import Observations
+from mortorch.errors import MortorchError, listing
 from mortorch.models.neural.network import Network
 from mortorch.models.neural.parts.batch import Batch, Layout
 from mortorch.models.neural.parts.layers import RandomLayer
@@ -22,12 +24,13 @@ from mortorch.models.neural.wrappers.neural import Neural
 from mortorch.training.lightning.trainable_module import TrainableModule
 from mortorch.training.neural.fitted import FittedEnsemble
 from mortorch.training.neural.fitting import FINE_TUNING_SLOWDOWN, predictor_of, set_up, training_part
-from mortorch.training.neural.plain.batch_checks import check_batch, check_labels, checked_pair
 from mortorch.training.neural.plain.datasets import Item, WindowDataModule, WindowDataset
 from mortorch.training.options import Options
 from mortorch.training.validation import held_out
 
 _LEAST_TOTAL_WEIGHT = 1e-12
+_Input = Annotated[Batch, Wanted("a mortorch.Batch, the first of the two parts of a loader's batch")]
+_REMEDY = "use module.train_dataloader(), or give your dataset the window, the horizon and layout=module.layout"
 
 
 class NetworkModule(TrainableModule):
@@ -123,7 +126,9 @@ class NetworkModule(TrainableModule):
         return generator
 
     def _checked_datasets(self, loaders: Any) -> list[WindowDataset]:
-        datasets = [getattr(own, "dataset", None) for own in (loaders if isinstance(loaders, list) else [loaders])]
+        datasets = [
+            getattr(loader, "dataset", None) for loader in (loaders if isinstance(loaders, list) else [loaders])
+        ]
         windows = [dataset for dataset in datasets if isinstance(dataset, WindowDataset)]
         for dataset in windows:
             check_labels(dataset.layout, self.layout)
@@ -234,3 +239,38 @@ def _cell_weights(data: MortalityData, training: MortalityData, whole: Mortality
         return weights
     given = options.weights.to(weights).expand(data.grid.shape)
     return weights * functional.pad(given, (0, len(whole.years) - len(data.years)), value=1)
+
+
+def check_batch(batch: Batch, layout: Layout, reads_history: bool) -> None:
+    check_argument("a module's input", batch, _Input)
+    if batch.ages.dim() != 2:
+        raise MortorchError("the batch has no example axis; take it from a DataLoader, or as a slice like dataset[:1]")
+    _require("ages", tuple(batch.ages[0].tolist()), layout.ages)
+    if reads_history:
+        _require("window", batch.years.shape[1], layout.window)
+    _require("horizon", batch.future_years.shape[1], layout.horizon)
+    _require("number of covariates", batch.covariates.shape[1], len(layout.covariates))
+
+
+def checked_pair(pair: object) -> tuple[Batch, Observations]:
+    match pair:
+        case (Batch() as batch, Observations() as targets):
+            wanted = (*batch.ages.shape, batch.future_years.shape[-1])
+            if any(values.shape != wanted for values in targets):
+                raise MortorchError(f"the targets of this batch must all be [example, age, horizon] = {list(wanted)}")
+            return batch, targets
+    raise MortorchError(
+        "a network's loss takes a batch with its targets: for pair in module.train_dataloader(): module.loss(pair)"
+    )
+
+
+def check_labels(given: Layout, layout: Layout) -> None:
+    """A batch holds only positions, so other labels would silently pick the wrong embeddings and covariates."""
+    for name in ("countries", "sexes", "covariates"):
+        _require(name, getattr(given, name), getattr(layout, name))
+
+
+def _require(name: str, given: object, wanted: object) -> None:
+    if given != wanted:
+        shown = [f"[{listing(value)}]" if isinstance(value, tuple) else value for value in (wanted, given)]
+        raise MortorchError(f"the module was built for the {name} {shown[0]}, but got {shown[1]}; {_REMEDY}")
