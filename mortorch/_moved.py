@@ -211,7 +211,7 @@ MODULES = {
     "report.run_report": "report.pages.run_report",
     "report.score_charts": "report.pages.score_charts",
     "report.score_plots": "report.plots.scores",
-    "report.sections": "report.pages.sections",
+    "report.sections": "report.pages.page",
     "report.shock_plots": "report.plots.shocks",
     "report.structure_plots": "report.plots.structure",
     "report.style": "report.plots.style",
@@ -287,6 +287,7 @@ MODULES = {
 NAMES = {
     "actuarial.scenarios.score_scenarios": "evaluation.scores.scenarios.score_scenarios",
     "actuarial.score_scenarios": "evaluation.scores.scenarios.score_scenarios",
+    "actuarial.words.counted": "errors.counted",
     # Users find every model in `models`, also those that are built on top of that package.
     "models.Average": "procedures.Average",
     "models.Calibrated": "procedures.Calibrated",
@@ -307,6 +308,7 @@ NAMES = {
     "models.ProductRatio": "procedures.baselines.ProductRatio",
     "models.Trend": "procedures.baselines.Trend",
     "models.Auto": "procedures.auto.Auto",
+    "report.run_report.comparison_report": "report.pages.comparison_report.comparison_report",
     "training.neural.bagging.bootstrap_sample": "training.neural.bagging.plan.bootstrap_sample",
     "training.neural.bagging.chunk_for": "training.neural.hardware.memory.chunk_for",
     "training.neural.noise.Fit": "training.neural.prediction.Fit",

@@ -30,16 +30,22 @@ class Storable:
 
     @classmethod
     def stored_name(cls) -> str:
+        """The name under which checkpoints know the class."""
         is_ours = cls.__module__.startswith("mortorch.")
         return cls.__name__ if is_ours else f"{cls.__module__}.{cls.__qualname__}"
 
     def arguments(self) -> dict[str, Any]:
+        """Those of the constructor, by name."""
         if dataclasses.is_dataclass(self):
             return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init}
         return dict(self._arguments)
 
     def with_arguments(self, **changes: Any) -> Self:
-        """A new, unfitted object with some arguments changed."""
+        """A new, unfitted object with some arguments changed.
+
+        Args:
+            **changes: The new values, by argument.
+        """
         with nullcontext() if changes else as_stored():
             return type(self)(**self.arguments() | changes)
 
@@ -48,6 +54,11 @@ class Storable:
         return None
 
     def restore(self, learned: dict[str, Any]) -> None:
+        """Takes back what the object had gained.
+
+        Args:
+            learned: What `learned` gave.
+        """
         raise NotImplementedError
 
 

@@ -1,4 +1,4 @@
-"""What can be computed from death rates, and the cells that it needs."""
+"""What can be computed from death rates, the cells that it needs, and the words for its terms."""
 
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -11,7 +11,6 @@ from mortorch._utils.arguments import annotations_of, check_argument
 from mortorch._utils.storable import Storable
 from mortorch.data import Grid
 from mortorch.errors import MortorchError
-from mortorch.errors import counted as counted
 
 QUANTITY_KEY = "valuation.quantity"
 """The config key under which errors name the arguments of a quantity."""

@@ -7,8 +7,7 @@ from typing import Any
 import pandas as pd
 
 from mortorch.data import Grid
-from mortorch.errors import counted as counted
-from mortorch.errors import listing
+from mortorch.errors import counted, listing
 from mortorch.evaluation.ranking.export import number, without_empty_columns
 
 _LABELS = {

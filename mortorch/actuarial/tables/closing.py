@@ -1,4 +1,4 @@
-"""Closes the oldest ages with Kannisto's law, logit m = a + b x."""
+"""Closes the oldest ages with Kannisto's law, logit m = a + b x, and chooses when a run's tables do so."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

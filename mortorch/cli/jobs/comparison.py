@@ -26,7 +26,7 @@ from mortorch.evaluation.ranking.table import cause_of, check_ranking, run_each
 from mortorch.evaluation.ready_made import mark_seen
 from mortorch.forecast.checks.failure import stored_failures, summaries
 from mortorch.report.checks import checks_by_model
-from mortorch.report.pages.run_report import comparison_report
+from mortorch.report.pages.comparison_report import comparison_report
 from mortorch.report.summary import leaderboard_text
 from mortorch.report.tables import beside_published, to_latex, to_markdown
 

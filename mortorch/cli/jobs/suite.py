@@ -27,7 +27,7 @@ from mortorch.evaluation.suites.board import board_of
 from mortorch.evaluation.suites.results import SuiteResult, read_result, result_files
 from mortorch.evaluation.suites.running import Entry, run_entries
 from mortorch.models import Neural
-from mortorch.report.pages.run_report import comparison_report
+from mortorch.report.pages.comparison_report import comparison_report
 from mortorch.report.summary import leaderboard_text
 from mortorch.report.tables import beside_published, to_latex, to_markdown
 from mortorch.training.fit import Model

@@ -12,10 +12,9 @@ from mortorch.report.checks import FAILED_CHECKS
 from mortorch.report.labels import main_columns, notes_of, span
 from mortorch.report.pages import charts
 from mortorch.report.pages.explorer import Explorer
-from mortorch.report.pages.page import render
+from mortorch.report.pages.page import Section, render
 from mortorch.report.pages.panels import life_expectancy_curves
 from mortorch.report.pages.score_charts import score_sections
-from mortorch.report.pages.sections import Section
 
 _MOST_CHARTED, _NAMED_POPULATIONS = 8, 4
 _ABOUT_THE_BOARD = "The best value of each score is marked. Coverage should be near its level, neither above nor below."

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from importlib.resources import files
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -15,7 +16,6 @@ from mortorch.evaluation.ranking.export import best_rows, number
 from mortorch.report.labels import label_of, shown
 from mortorch.report.pages.explorer import Explorer
 from mortorch.report.pages.packing import chart_library
-from mortorch.report.pages.sections import Section
 from mortorch.report.plot_data import COLOURS
 from mortorch.version import __version__
 
@@ -25,6 +25,21 @@ Sections = Mapping[str, Any]
 _MOST_ROWS = 300
 _NOTES_IN_VIEW = 3
 _SHORTEST_PROSE = 30
+
+
+@dataclass(frozen=True)
+class Section:
+    """`content` is a table, a dict of labelled texts, a list of charts, a matplotlib Figure or an `Explorer`.
+
+    A `plain` table gets labels in words, shares in percent and its best scores in bold. `links` leads
+    from the entries of a table's first column to other files. A `folded` section opens on a click.
+    """
+
+    content: Any
+    explanation: str = ""
+    plain: bool = True
+    links: Mapping[str, str] = field(default_factory=dict)
+    folded: bool = False
 
 
 class _Cell(NamedTuple):

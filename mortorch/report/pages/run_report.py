@@ -15,11 +15,9 @@ from mortorch.report.checks import FAILED_CHECKS, checks_table
 from mortorch.report.headlines import SCORED_PARTS
 from mortorch.report.labels import label_of
 from mortorch.report.pages import charts
-from mortorch.report.pages.comparison_report import comparison_report as comparison_report
-from mortorch.report.pages.page import render
+from mortorch.report.pages.page import Section, render
 from mortorch.report.pages.panels import run_explorer
 from mortorch.report.pages.score_charts import score_sections
-from mortorch.report.pages.sections import Section
 from mortorch.report.plot_data import loss_range, variances_by
 from mortorch.training.fitted import Fitted
 

@@ -8,7 +8,7 @@ import pandas as pd
 from mortorch.evaluation.scores.proper import pit_histogram
 from mortorch.report.pages import charts
 from mortorch.report.pages.charts import Chart
-from mortorch.report.pages.sections import Section
+from mortorch.report.pages.page import Section
 from mortorch.report.plot_data import scores_by, with_pit
 
 _COVERAGE = "picp"
