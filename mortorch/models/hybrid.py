@@ -2,14 +2,19 @@
 
 import math
 from dataclasses import replace
-from typing import Self
+from typing import Annotated, Self
 
 import torch
 from torch import Tensor, nn
 
+from mortorch._utils.arguments import (
+    Count,
+    Positive,
+    Wanted,
+    checked,
+)
 from mortorch._utils.randomness import normal, stream, uniform
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, check_between, check_count
 from mortorch.models.declaration import GRADIENT_METHOD, Declaration, Model, losses_with_default, uses
 from mortorch.models.factor.lee_carter import LeeCarter
 from mortorch.models.factor.model import FactorModel, unbound
@@ -56,24 +61,30 @@ def _coordinates(data: MortalityData) -> tuple[Tensor, Tensor]:
     return ages / reach, torch.minimum(years, years[data.last_observed, None]) / reach
 
 
+@checked("model")
 class Hybrid(Model, nn.Module):
-    """log m[p, x, t] = the log rate of `factor_model` (by default Lee-Carter) + a neural correction c[p, x, t].
+    """A factor model with a neural correction c, a network of age and year; see `Correction`.
 
-    The correction is a network of age and year with `hidden` units; see `Correction`. Training adds
-    shrinkage / 2 times the sum of c^2, weighted by each cell's information, to the loss. That leaves
-    the trend to the factor model, and a correction of 1 / (1 + shrinkage) of what that model misses.
+        log m[p, x, t] = the factor model's log rate + c[p, x, t]
+
+    Args:
+        factor_model: The model to correct; by default Lee-Carter.
+        hidden: The units of each population's network.
+        shrinkage: Training adds shrinkage / 2 times the sum of c^2, weighted by each cell's information, to the loss.
+            That leaves the trend to the factor model, and a correction of 1 / (1 + shrinkage) of what that model
+            misses.
     """
 
     correction: Correction
+    is_bound = False  # whether `bind` has given it parameters
 
-    def __init__(self, factor_model: FactorModel | None = None, hidden: int = 32, shrinkage: float = 0.1) -> None:
+    def __init__(
+        self,
+        factor_model: Annotated[FactorModel | None, Wanted("a factor model such as LeeCarter() or APC()")] = None,
+        hidden: Count = 32,
+        shrinkage: Positive = 0.1,
+    ) -> None:
         super().__init__()
-        if not isinstance(factor_model, FactorModel | None):
-            raise MortorchError(
-                f"model.factor_model must be a factor model such as LeeCarter() or APC(), not {factor_model!r:.60}"
-            )
-        check_count("model.hidden", hidden)
-        check_between("model.shrinkage", shrinkage, 0, math.inf)
         self.factor_model = LeeCarter() if factor_model is None else factor_model
         self.hidden, self.shrinkage = hidden, shrinkage
 
@@ -98,11 +109,12 @@ class Hybrid(Model, nn.Module):
         """A copy of the model with these parameters."""
         bound = self.with_arguments()
         bound.factor_model, bound.correction = self.factor_model.bind(structure, values), correction
+        bound.is_bound = True
         return bound
 
     def forward(self) -> Tensor:
         """Log rates [population, age, year]."""
-        if not hasattr(self, "correction"):
+        if not self.is_bound:
             raise unbound(self)
         log_rates: Tensor = self.factor_model() + self.correction()
         return log_rates

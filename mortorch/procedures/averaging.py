@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,21 @@ import scipy
 import torch
 from torch import Tensor, nn
 
+from mortorch._utils.arguments import (
+    AtLeast,
+    Count,
+    NonNegative,
+    checked,
+)
 from mortorch._utils.randomness import derive_seed, stream
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, check_count, counted
+from mortorch.errors import MortorchError, counted
 from mortorch.evaluation.backtest import forecast_from
 from mortorch.evaluation.scores.metrics import cell_errors, on_common_cells
 from mortorch.forecast import Forecast
 from mortorch.models.declaration import Declaration
 from mortorch.procedures.search import silently
-from mortorch.training.fit import Model, fit_with
+from mortorch.training.fit import ModelOrName, fit_with
 from mortorch.training.fitted import Fitted, Holdings, Procedure
 from mortorch.training.options import Intervals, Options
 
@@ -165,18 +171,27 @@ def stacking_weights(forecasts: Sequence[Forecast], data: MortalityData) -> list
     return _shares(weights.tolist(), len(cells))
 
 
+@checked("model")
 class Average(Procedure):
-    """Fits several models and averages them: equally, by `weights`, or stacked.
+    """Fits several models and averages their log rates.
 
-    With `stack`, the weights are the best on the last `stack` training years, for fits without them.
+        log m = sum over the models i of weight[i] log m[i]
+
+    Each sampled path comes from one of the models, so intervals include their disagreement.
+
+    Args:
+        models: The models, or their names.
+        weights: One for each model, scaled to a sum of 1; equal by default.
+        stack: Takes the weights that are best on so many last training years, for fits without those years.
     """
 
     def __init__(
-        self, models: Sequence[Model], weights: Sequence[float] | None = None, stack: int | None = None
+        self,
+        models: Annotated[Sequence[ModelOrName], AtLeast(1)],
+        weights: Sequence[NonNegative] | None = None,
+        stack: Count | None = None,
     ) -> None:
         self.models, self.weights, self.stack = models, _shares(weights, len(models)), stack
-        if stack is not None:
-            check_count("model.stack", stack)
 
     def declaration(self) -> Declaration:
         return Declaration({}, tuple(self.models), solver="those of its models", intervals="mixture of its models")

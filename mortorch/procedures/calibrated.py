@@ -3,21 +3,27 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from mortorch._utils.arguments import (
+    AtLeast,
+    Count,
+    Key,
+    checked,
+)
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, check_between, check_count, counted, listing, warn
+from mortorch.errors import MortorchError, check_between, counted, listing, warn
 from mortorch.evaluation.backtest import forecast_from
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import Basis
 from mortorch.models.declaration import Declaration
 from mortorch.procedures.search import silently
-from mortorch.training.fit import Model, fit_with, restricted
+from mortorch.training.fit import ModelOrName, fit_with, restricted
 from mortorch.training.fitted import Fitted, Holdings, Procedure
 from mortorch.training.options import Intervals, Options
 from mortorch.uncertainty import age_bands
@@ -33,8 +39,9 @@ _EXTREME_ADDED_STD = 1.0  # a 95% interval from a seventh of the rate to seven t
 _TINY_SPREAD = 1e-9
 
 
+@checked("intervals.conformal")
 class Calibrated(Procedure):
-    """Backtests the model from `origins` years, `step` apart, the last `horizon` years before the end.
+    """Calibrates a model's intervals and paths on its errors in backtests within the training years.
 
     For each age band and lead it finds the error of the underlying rates at which the intervals for
     the observed deaths would have had their nominal coverage. Where the model states more, its paths
@@ -42,16 +49,22 @@ class Calibrated(Procedure):
     were, and that keeps growing beyond `horizon`. All populations share one calibration. The bounds
     are for observed rates and the paths of underlying ones.
 
-    With `last_years`, each backtest and the final fit take only so many years, which makes them alike.
+    Args:
+        model: The model, or its name.
+        horizon: The years that each backtest forecasts. The latest starts so many years before the end.
+        origins: The number of backtests.
+        step: The years between their starts.
+        last_years: Fits each backtest and the final model to only so many years, which makes them alike.
     """
 
     def __init__(
-        self, model: Model, horizon: int = 10, origins: int = 3, step: int = 5, last_years: int | None = None
+        self,
+        model: Annotated[ModelOrName, Key("model")],
+        horizon: Count = 10,
+        origins: Count = 3,
+        step: Count = 5,
+        last_years: Annotated[int, AtLeast(_LEAST_YEARS)] | None = None,
     ) -> None:
-        for name, value in (("horizon", horizon), ("origins", origins), ("step", step)):
-            check_count(f"intervals.conformal.{name}", value)
-        if last_years is not None:
-            check_count("intervals.conformal.last_years", last_years, _LEAST_YEARS)
         self.model, self.horizon, self.origins, self.step = model, horizon, origins, step
         self.last_years = last_years
 

@@ -1,25 +1,36 @@
 """The two-window calibration of shock models (Schnürch 2022, section 5.4.3)."""
 
 from dataclasses import replace
+from typing import Annotated
 
+from mortorch._utils.arguments import (
+    Count,
+    Key,
+    checked,
+)
 from mortorch.data import MortalityData
 from mortorch.dynamics.shocks.base import ShockDynamics, ShockProcess
-from mortorch.errors import check_count, warn
+from mortorch.errors import warn
 from mortorch.models.declaration import Declaration
 from mortorch.procedures.search import for_trials
-from mortorch.training.fit import Model, fit_with, restricted
+from mortorch.training.fit import ModelOrName, fit_with, restricted
 from mortorch.training.fitted import Fitted, Procedure
 from mortorch.training.options import Options
 
 
+@checked()
 class TwoWindow(Procedure):
-    """Takes the shock parameters from a fit to all years, and all others from the last `recent_years`.
+    """Takes the shock parameters from a fit to all years, and all others from a fit to the recent ones.
 
-    Shocks are rare, so they need a long history, over which age effects and drift are not constant.
+    Shocks are rare, so they need a long history, over which age effects and drift are not constant
+    (Schnürch 2022, section 5.4.3).
+
+    Args:
+        model: A factor model, or its name. The fit needs dynamics with shocks.
+        recent_years: The length of the recent window.
     """
 
-    def __init__(self, model: Model, recent_years: int = 30) -> None:
-        check_count("two_window", recent_years)
+    def __init__(self, model: ModelOrName, recent_years: Annotated[Count, Key("two_window")] = 30) -> None:
         self.model, self.recent_years = model, recent_years
 
     def declaration(self) -> Declaration:

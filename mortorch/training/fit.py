@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import torch
 from torch import nn
 
+from mortorch._utils.arguments import Wanted
 from mortorch._utils.catalog import choices_implied_by, named, names_in
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, by_number, check_choice, check_type, listed, warn
@@ -26,6 +27,9 @@ from mortorch.training.storage.shipped_weights import SHIPPED_NAMES, is_shipped,
 
 if TYPE_CHECKING:
     from mortorch.training.lightning.trainable_module import TrainableModule
+
+ModelOrName = Annotated[Model | Fitted | str, Wanted('a model, a fitted model or a name such as "lc"')]
+"""What `resolved` takes, for the models that wrap others."""
 
 _OF_THE_LOOP = ("max_epochs", "early_stopping", "logger", "callbacks", "log_dir", "resume_dir")
 

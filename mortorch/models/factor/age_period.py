@@ -1,48 +1,59 @@
 """The bilinear term: a free age effect times a period index."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import (
+    Count,
+    NonNegative,
+    checked,
+)
 from mortorch.data import Grid
 from mortorch.data.mortality_data import log_rates_of
-from mortorch.errors import MortorchError, check_between, check_choice, check_count
+from mortorch.errors import MortorchError
 from mortorch.models.factor.constraints import Constraints, rescale
 from mortorch.models.factor.decomposition import common_principal_axes, principal_axes, regress
 from mortorch.models.factor.sharing import Groups, Sharing
 from mortorch.models.factor.structure import Effect, Penalty, Structure, Values
-from mortorch.models.factor.terms import DYNAMICS_OF_ROLE, ROLES, Start, Term
+from mortorch.models.factor.terms import DYNAMICS_OF_ROLE, Role, Start, Term
+
+Pooling = Literal["equal", "exposure"]
 
 
+@checked("model")
 @dataclass(frozen=True)
 class AgePeriod(Term):
     """The sum of `order` products age_effect[x] period_index[t].
 
-    `age` and `period` say which populations share them. An SVD takes a shared index from the mean
-    of the log rates (`pooling` "equal") or from the rates of the pooled populations ("exposure").
-    `smoothing` adds smoothing / 2 times the squared second differences of an age effect that sums
-    to 1 to the loss. The index is a "trend", or a "deviation" from one that reverts to its mean.
-    Populations named in `without`, or alone in their group of `within`, do not get the term.
+    Args:
+        age: Which populations share the age effects: "individual", "common", "country", "region", "sex", or lists of
+            names.
+        period: Which populations share the period indices.
+        order: The number of products.
+        role: A "trend" is projected by `dynamics`. A "deviation" from one reverts to its mean, by
+            `deviation_dynamics`.
+        pooling: Whether an SVD takes a shared index from the mean of the log rates ("equal") or from the rates of the
+            pooled populations ("exposure").
+        smoothing: Adds smoothing / 2 times the squared second differences of an age effect that sums to 1 to the
+            loss.
+        within: Groups in which a population that is alone does not get the term.
+        without: Further populations that do not get the term, if `within` is given.
+        tags: Set by the model, to keep the names of effects apart.
     """
 
     family: ClassVar[str] = "period"
     age: Sharing = "individual"
     period: Sharing = "individual"
-    order: int = 1
-    role: str = "trend"
-    pooling: str = "equal"
-    smoothing: float = 0.0
+    order: Count = 1
+    role: Role = "trend"
+    pooling: Pooling = "equal"
+    smoothing: NonNegative = 0.0
     within: Sharing | None = None
-    without: tuple[str, ...] = ()
-
-    def __post_init__(self) -> None:
-        check_count("model.order", self.order)
-        check_choice("role", self.role, ROLES)
-        check_choice("model.pooling", self.pooling, ("equal", "exposure"))
-        if self.smoothing != 0:
-            check_between("model.smoothing", self.smoothing, 0, float("inf"))
+    without: Sequence[str] = ()
 
     @property
     def components(self) -> int:

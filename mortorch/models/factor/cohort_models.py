@@ -4,27 +4,35 @@ In the equations x is the age less the mean age, k a period index and g the coho
 """
 
 from collections.abc import Sequence
+from typing import Literal
 
-from mortorch.errors import check_choice, check_type
+from mortorch._utils.arguments import (
+    NonNegative,
+    checked,
+)
 from mortorch.models.factor.age_period import AgePeriod
 from mortorch.models.factor.age_shape import with_fixed_age_shape
-from mortorch.models.factor.model import FactorModel, Fallback
+from mortorch.models.factor.model import FactorModel, Fallback, Link
 from mortorch.models.factor.structure import Structure, Values
-from mortorch.models.factor.terms import AgeTrend, Cohort, Level, Period
+from mortorch.models.factor.terms import AgeShape, AgeTrend, Cohort, Level, Period
 
 
+@checked("model")
 class CBD(FactorModel):
-    """k1[t] + x k2[t]"""
+    """k1[t] + x k2[t] (Cairns, Blake and Dowd 2006).
 
-    def __init__(self, link: str = "log") -> None:
+    Args:
+        link: "log" for log m, or "logit" for logit q.
+    """
+
+    def __init__(self, link: Link = "log") -> None:
         super().__init__([Period(), Period("linear")], link)
 
 
 class _PolynomialInAge(FactorModel):
     """An index for each power of the age, from 0 up, and a cohort effect, which can mimic the next power."""
 
-    def __init__(self, loadings: Sequence[str], link: str, fixed_age_shape: bool) -> None:
-        check_type("model.fixed_age_shape", fixed_age_shape, bool, "true or false")
+    def __init__(self, loadings: Sequence[AgeShape], link: Link, fixed_age_shape: bool) -> None:
         super().__init__([*map(Period, loadings), Cohort()], link)
         self.fixed_age_shape, self._next_power = fixed_age_shape, len(loadings)
 
@@ -34,68 +42,92 @@ class _PolynomialInAge(FactorModel):
         return with_fixed_age_shape(structure, values, self._next_power)
 
 
+@checked("model")
 class M6(_PolynomialInAge):
-    """k1[t] + x k2[t] + g[t - x]
+    """k1[t] + x k2[t] + g[t - x] (Cairns et al. 2009).
 
-    The parabola in g stands for the curvature of the age profile. With `fixed_age_shape` the forecast
-    keeps that curvature and projects the rest; without, it projects k1, k2 and g as they are.
+    Args:
+        link: "log" for log m, or "logit" for logit q.
+        fixed_age_shape: Whether the forecast keeps the curvature of the age profile, for which the parabola in g
+            stands, and projects the rest. Otherwise it projects k1, k2 and g as they are.
     """
 
-    def __init__(self, link: str = "log", fixed_age_shape: bool = True) -> None:
+    def __init__(self, link: Link = "log", fixed_age_shape: bool = True) -> None:
         super().__init__(["constant", "linear"], link, fixed_age_shape)
 
 
+@checked("model")
 class M7(_PolynomialInAge):
-    """k1[t] + x k2[t] + (x^2 - mean x^2) k3[t] + g[t - x]
+    """k1[t] + x k2[t] + (x^2 - mean x^2) k3[t] + g[t - x] (Cairns et al. 2009).
 
-    `fixed_age_shape` is as in M6, for the cubic in g.
+    Args:
+        link: "log" for log m, or "logit" for logit q.
+        fixed_age_shape: As in `M6`, for the cubic in g.
     """
 
-    def __init__(self, link: str = "log", fixed_age_shape: bool = False) -> None:
+    def __init__(self, link: Link = "log", fixed_age_shape: bool = False) -> None:
         super().__init__(["constant", "linear", "quadratic"], link, fixed_age_shape)
 
 
+@checked("model")
 class APC(FactorModel):
-    """level[x] + k[t] + g[t - x]"""
+    """level[x] + k[t] + g[t - x] (Currie 2006).
 
-    def __init__(self, link: str = "log") -> None:
+    Args:
+        link: "log" for log m, or "logit" for logit q.
+    """
+
+    def __init__(self, link: Link = "log") -> None:
         super().__init__([Level(), Period(), Cohort(stationary=False)], link)
 
 
+@checked("model")
 class APCI(FactorModel):
-    """level[x] + age_trend[x] (t - mean t) + k[t] + g[t - x]"""
+    """level[x] + age_trend[x] (t - mean t) + k[t] + g[t - x] (Richards et al. 2019).
 
-    def __init__(self, link: str = "log") -> None:
+    Args:
+        link: "log" for log m, or "logit" for logit q.
+    """
+
+    def __init__(self, link: Link = "log") -> None:
         super().__init__([Level(), AgeTrend(), Period(), Cohort()], link)
 
 
+@checked("model")
 class Plat(FactorModel):
-    """level[x] + k1[t] - x k2[t] + max(-x, 0) k3[t] + g[t - x]; without k3 for `period_terms=2`."""
+    """level[x] + k1[t] - x k2[t] + max(-x, 0) k3[t] + g[t - x] (Plat 2009).
 
-    def __init__(self, link: str = "log", period_terms: int = 3) -> None:
-        check_choice("model.period_terms", period_terms, (2, 3))
+    Args:
+        link: "log" for log m, or "logit" for logit q.
+        period_terms: 2 leaves out k3, which serves the young ages.
+    """
+
+    def __init__(self, link: Link = "log", period_terms: Literal[2, 3] = 3) -> None:
         periods = [Period(), Period("falling"), Period("young")][:period_terms]
         super().__init__([Level(), *periods, Cohort()], link)
 
 
+@checked("model")
 class RenshawHaberman(FactorModel):
-    """level[x] + age_effect[x] k[t] + loading[x] g[t - x], with a "constant" or "free" loading.
+    """level[x] + age_effect[x] k[t] + loading[x] g[t - x] (Renshaw and Haberman 2006).
 
-    The likelihood is nearly flat along a linear trend in g. `hunt_villegas` rules that trend out, for all
-    populations or for those that it names. With `fallback`, Newton's method adds the populations whose
-    free fit does not converge.
+    Args:
+        link: "log" for log m, or "logit" for logit q.
+        cohort_loading: Whether the loading is 1 or estimated.
+        hunt_villegas: Rules out a linear trend in g, along which the likelihood is nearly flat, for all populations
+            or for those named.
+        smoothing: The weight of the age effect's squared second differences in the loss.
+        fallback: Whether Newton's method adds that constraint for the populations whose free fit does not converge.
     """
 
     def __init__(
         self,
-        link: str = "log",
-        cohort_loading: str = "constant",
-        hunt_villegas: bool | Sequence[str] = False,
-        smoothing: float = 0.0,
+        link: Link = "log",
+        cohort_loading: Literal["constant", "free"] = "constant",
+        hunt_villegas: bool | str | Sequence[str] | None = False,
+        smoothing: NonNegative = 0.0,
         fallback: bool = True,
     ) -> None:
-        check_choice("model.cohort_loading", cohort_loading, ("constant", "free"))
-        check_type("model.fallback", fallback, bool, "true or false")
         if isinstance(hunt_villegas, str):
             hunt_villegas = [hunt_villegas]
         cohort = Cohort(cohort_loading, trend_free=hunt_villegas, stationary=False)

@@ -1,31 +1,34 @@
 """Identifiability constraints: pure transforms of the parameters that keep the fitted rates."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import (
+    checked,
+)
 from mortorch._utils.storable import Storable
-from mortorch.errors import check_choice
 from mortorch.models.factor.sharing import Groups
 from mortorch.models.factor.structure import Structure, Values, lay_out
 
 _NEARLY_ZERO = 1e-2
 
 
+@checked("constraints")
 @dataclass(frozen=True)
 class Constraints(Storable):
-    """Period indices have `period` = "sum" 0 or "first" value 0; age effects `age` = "sum" or "norm" 1.
+    """Picks one of the parameter sets of a factor model that give the same rates.
 
-    An age effect whose sum is below 1% of its absolute sum gets norm 1 in either case.
+    Args:
+        period: Whether the sum of each period index is 0, or its first value.
+        age: Whether the sum of each age effect is 1, or its norm. One whose sum is below 1% of its absolute sum gets
+            norm 1 in either case.
     """
 
-    period: str = "sum"
-    age: str = "sum"
-
-    def __post_init__(self) -> None:
-        check_choice("constraints.period", self.period, ("sum", "first"))
-        check_choice("constraints.age", self.age, ("sum", "norm"))
+    period: Literal["sum", "first"] = "sum"
+    age: Literal["sum", "norm"] = "sum"
 
 
 def sums_to_nearly_zero(age_effect: Tensor) -> Tensor:

@@ -2,20 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import pandas as pd
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import (
+    Count,
+    checked,
+)
 from mortorch.data import Grid
-from mortorch.errors import MortorchError, check_choice, check_count, listing
+from mortorch.errors import MortorchError, listing
 from mortorch.models.factor.constraints import Constraints, rescale, scale_of
 from mortorch.models.factor.decomposition import principal_axes, regress
 from mortorch.models.factor.membership import farthest_apart, variance_maximising
 from mortorch.models.factor.sharing import Groups
 from mortorch.models.factor.structure import Effect, Structure, Values
 from mortorch.models.factor.terms import Start, Term
+
+Identification = Literal["nnvm", "imi"]
 
 
 def _mixed_start(start: Start, k: int, periods: Groups) -> tuple[Tensor, Tensor, Tensor]:
@@ -35,24 +41,29 @@ def _mixed_start(start: Start, k: int, periods: Groups) -> tuple[Tensor, Tensor,
     return mixture[..., 0, :], effects[:, 0], periods.mean(index[..., 0], -2)
 
 
+@checked("model")
 @dataclass(frozen=True)
 class FuzzyAgePeriod(Term):
-    """(sum over l of membership[p, l] cluster_effect[l, x]) period_index[p, t] (Schnürch 2022, section 3.1.4).
+    """A period index whose age effect mixes those of k clusters (Schnürch 2022, section 3.1.4).
 
-    Memberships sum to 1. With "imi", k `prototypes` each have a cluster to themselves, and other
-    memberships may be negative. With "nnvm", memberships are not negative and vary as much as they
-    can. For k > 2 that is found numerically, with as many clusters as possible being the main one of
-    some population, and uniqueness is unproven. Cluster effects always sum to 1.
+        (sum over l of membership[p, l] cluster_effect[l, x]) period_index[p, t]
+
+    A population's memberships sum to 1, and so does each cluster effect.
+
+    Args:
+        k: The number of clusters.
+        identification: With "imi", k prototypes each have a cluster to themselves, and other memberships may be
+            negative. With "nnvm", memberships are not negative and vary as much as they can. For k > 2 that is found
+            numerically, with as many clusters as possible being the main one of some population, and uniqueness is
+            unproven.
+        prototypes: The names of those k populations; by default the ones whose age effects differ most.
+        tags: Set by the model, to keep the names of effects apart.
     """
 
     family: ClassVar[str] = "period"
-    k: int = 2
-    identification: str = "nnvm"
+    k: Count = 2
+    identification: Identification = "nnvm"
     prototypes: Sequence[str] | None = None
-
-    def __post_init__(self) -> None:
-        check_count("model.k", self.k)
-        check_choice("model.identification", self.identification, ("nnvm", "imi"))
 
     def settings(self) -> set[str]:
         return {"dynamics"}
@@ -113,9 +124,14 @@ class FuzzyAgePeriod(Term):
         return values
 
 
+@checked("model")
 @dataclass(frozen=True)
 class ThreeWay(Term):
-    """population_effect[p] age_effect[x] period_index[t]; the population effects have mean 1."""
+    """The product population_effect[p] age_effect[x] period_index[t]; the population effects have mean 1.
+
+    Args:
+        tags: Set by the model, to keep the names of effects apart.
+    """
 
     family: ClassVar[str] = "period"
 

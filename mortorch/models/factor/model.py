@@ -3,14 +3,19 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from torch import Tensor, nn
 
+from mortorch._utils.arguments import (
+    AtLeast,
+    Wanted,
+    checked,
+)
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.dynamics import AR1, Dynamics, RandomWalk
-from mortorch.errors import MortorchError, check_choice
+from mortorch.errors import MortorchError
 from mortorch.models.declaration import (
     BOOTSTRAP,
     FORECASTING,
@@ -30,6 +35,9 @@ from mortorch.models.declaration import (
 from mortorch.models.factor.constraints import Constraints, centre_period_indices, detrend_cohort_effects
 from mortorch.models.factor.structure import Structure, Values, predictor_of
 from mortorch.models.factor.terms import Start, Term
+
+Link = Literal["log", "logit"]
+Method = Literal["likelihood", "svd", "cpca"]
 
 _BY_GRADIENTS = Condition(
     lambda given: given["trainer.optimizer"] not in (None, "newton"),
@@ -54,22 +62,28 @@ class Fallback(NamedTuple):
     description: str
 
 
+@checked("model")
 class FactorModel(Model, nn.Module):
-    """log m[population, age, year], or logit q with `link="logit"`, as a sum of terms.
+    """Log rates [population, age, year] as a sum of terms, in the manner of StMoMo (Villegas et al. 2018).
 
-    `method="likelihood"` minimises the loss over all parameters. "svd" and "cpca" fit one term
-    after the other to the log rates in closed form. `match_deaths` then refits the period indices
-    to each year's total deaths, as Lee and Carter do.
+    Args:
+        terms: The summands, such as `[Level(), AgePeriod(), Cohort()]`.
+        link: What the terms sum to: "log" for log m, or "logit" for logit q with q = 1 - exp(-m).
+        method: "likelihood" minimises the loss over all parameters. "svd" and "cpca" (common principal components)
+            fit one term after the other to the log rates, in closed form.
+        match_deaths: Whether to refit the period indices to each year's total deaths, as Lee and Carter do.
     """
 
     def __init__(
-        self, terms: Sequence[Term], link: str = "log", method: str = "likelihood", match_deaths: bool = False
+        self,
+        terms: Annotated[
+            Sequence[Term], AtLeast(1), Wanted("a list of at least one term, such as [Level(), Period()]")
+        ],
+        link: Link = "log",
+        method: Method = "likelihood",
+        match_deaths: bool = False,
     ) -> None:
         super().__init__()
-        check_choice("model.link", link, ("log", "logit"))
-        check_choice("model.method", method, ("likelihood", "svd", "cpca"))
-        if not terms:
-            raise MortorchError("a model needs at least one term")
         self.terms, self.link, self.method, self.match_deaths = _tagged(terms), link, method, match_deaths
         self.effects = nn.ParameterDict()
 

@@ -3,42 +3,65 @@
 from collections.abc import Callable, Sequence
 from typing import Self
 
+from mortorch._utils.arguments import (
+    Count,
+    NonNegative,
+    checked,
+)
 from mortorch.errors import warn
-from mortorch.models.factor.age_period import AgePeriod
+from mortorch.models.factor.age_period import AgePeriod, Pooling
 from mortorch.models.factor.membership import farthest_apart
-from mortorch.models.factor.mixtures import FuzzyAgePeriod, ThreeWay
-from mortorch.models.factor.model import FactorModel
+from mortorch.models.factor.mixtures import FuzzyAgePeriod, Identification, ThreeWay
+from mortorch.models.factor.model import FactorModel, Method
 from mortorch.models.factor.sharing import Sharing
 from mortorch.models.factor.structure import Values
 from mortorch.models.factor.terms import Level
 
 
+@checked("model")
 class CAE(FactorModel):
-    """The common age effect model, log m = level[p, x] + age_effect[x] period_index[p, t].
+    """The common age effect model of Kleinow (2015).
 
-    With `clusters` it is CAE(k, C): each cluster has an age effect of its own. With `common_level`
-    the level is shared too. `method` is "likelihood", "svd" (least squares) or "cpca".
+        log m[p, x, t] = level[p, x] + age_effect[x] period_index[p, t]
+
+    Args:
+        method: "likelihood" minimises the loss over all parameters; "svd" and "cpca" are least squares in closed
+            form.
+        order: The number of products of an age effect and a period index.
+        clusters: Which populations share an age effect, as in CAE(k, C): "individual", "common", "country", "region",
+            "sex", or lists of names.
+        common_level: Whether a cluster shares the level too.
+        smoothing: The weight of the age effect's squared second differences in the loss.
     """
 
     def __init__(
         self,
-        method: str = "likelihood",
-        order: int = 1,
+        method: Method = "likelihood",
+        order: Count = 1,
         clusters: Sharing = "common",
         common_level: bool = False,
-        smoothing: float = 0.0,
+        smoothing: NonNegative = 0.0,
     ) -> None:
         level = Level(clusters if common_level else "individual")
         super().__init__([level, AgePeriod(age=clusters, order=order, smoothing=smoothing)], method=method)
 
 
+@checked("model")
 class FuzzyCAE(FactorModel):
-    """log m = level[p, x] + (sum over k clusters of membership[p, l] age_effect[l, x]) period_index[p, t].
+    """The common age effect model with fuzzy clusters (Schnürch 2022, section 3.1.4).
 
-    See `FuzzyAgePeriod` for `identification` and `prototypes`.
+        log m[p, x, t] = level[p, x] + (sum over l of membership[p, l] cluster_effect[l, x]) period_index[p, t]
+
+    Args:
+        k: The number of clusters.
+        identification: "nnvm" for memberships that are not negative, or "imi"; see `FuzzyAgePeriod`.
+        prototypes: The k populations that have a cluster to themselves under "imi"; by default those whose Lee-Carter
+            age effects differ most.
     """
 
-    def __init__(self, k: int = 2, identification: str = "nnvm", prototypes: Sequence[str] | None = None) -> None:
+    def __init__(
+        self, k: Count = 2, identification: Identification = "nnvm", prototypes: Sequence[str] | None = None
+    ) -> None:
         super().__init__([Level(), FuzzyAgePeriod(k, identification, prototypes)])
 
     def settled_on(self, populations: Sequence[str], individual_fits: Callable[[], Values]) -> Self:
@@ -52,30 +75,64 @@ class FuzzyCAE(FactorModel):
         return self.with_arguments(prototypes=[populations[row] for row in rows.tolist()])
 
 
+@checked("model")
 class CommonFactor(FactorModel):
-    """log m = level[p, x] + age_effect[x] period_index[t], for each of the `groups`."""
+    """The common factor model of Li and Lee (2005).
 
-    def __init__(self, method: str = "likelihood", pooling: str = "equal", groups: Sharing = "common") -> None:
+        log m[p, x, t] = level[p, x] + age_effect[x] period_index[t]
+
+    Args:
+        method: "likelihood" minimises the loss over all parameters; "svd" and "cpca" are least squares in closed
+            form.
+        pooling: Whether an SVD takes a shared index from the mean of the log rates ("equal") or from the rates of the
+            pooled populations ("exposure").
+        groups: Which populations share a common factor: "individual", "common", "country", "region", "sex", or lists
+            of names.
+    """
+
+    def __init__(self, method: Method = "likelihood", pooling: Pooling = "equal", groups: Sharing = "common") -> None:
         super().__init__([Level(), AgePeriod(groups, groups, pooling=pooling)], method=method)
 
 
+@checked("model")
 class JointKappa(FactorModel):
-    """log m = level[p, x] + age_effect[p, x] period_index[t]."""
+    """The joint-k model of Carter and Lee (1992).
 
-    def __init__(self, method: str = "likelihood", pooling: str = "equal") -> None:
+        log m[p, x, t] = level[p, x] + age_effect[p, x] period_index[t]
+
+    Args:
+        method: "likelihood" minimises the loss over all parameters; "svd" and "cpca" are least squares in closed
+            form.
+        pooling: Whether an SVD takes a shared index from the mean of the log rates ("equal") or from the rates of the
+            pooled populations ("exposure").
+    """
+
+    def __init__(self, method: Method = "likelihood", pooling: Pooling = "equal") -> None:
         super().__init__([Level(), AgePeriod("individual", "common", pooling=pooling)], method=method)
 
 
+@checked("model")
 class LiLee(FactorModel):
-    """The augmented common factor (ACF) model: the common factor model plus a factor per population.
+    """The augmented common factor (ACF) model of Li and Lee (2005).
 
-    A population that is alone in its group, or named in `without_specific`, has no factor of its own.
+        log m[p, x, t] = level[p, x] + age_effect_1[x] period_index_1[t] + age_effect_2[p, x] period_index_2[p, t]
+
+    The second index reverts to its mean, so that the populations of a group do not diverge.
+
+    Args:
+        method: "likelihood" minimises the loss over all parameters; "svd" and "cpca" are least squares in closed
+            form.
+        pooling: Whether an SVD takes a shared index from the mean of the log rates ("equal") or from the rates of the
+            pooled populations ("exposure").
+        groups: Which populations share a common factor: "individual", "common", "country", "region", "sex", or lists
+            of names.
+        without_specific: Populations that get no second factor. Nor does one that is alone in its group.
     """
 
     def __init__(
         self,
-        method: str = "svd",
-        pooling: str = "exposure",
+        method: Method = "svd",
+        pooling: Pooling = "exposure",
         groups: Sharing = "common",
         without_specific: Sequence[str] = (),
     ) -> None:
@@ -83,10 +140,22 @@ class LiLee(FactorModel):
         super().__init__([Level(), AgePeriod(groups, groups, pooling=pooling), specific], method=method)
 
 
+@checked("model")
 class TwoTierACF(FactorModel):
-    """A common factor, one for each group of the `tier` and one for each population (Schnürch 2022, equation 2.23)."""
+    """Li-Lee with a further factor for each group g (Schnürch 2022, equation 2.23).
 
-    def __init__(self, method: str = "svd", pooling: str = "equal", tier: Sharing = "country") -> None:
+        log m[p, x, t] = level[p, x] + age_effect_1[x] period_index_1[t] + age_effect_2[g, x] period_index_2[g, t]
+                         + age_effect_3[p, x] period_index_3[p, t]
+
+    Args:
+        method: "likelihood" minimises the loss over all parameters; "svd" and "cpca" are least squares in closed
+            form.
+        pooling: Whether an SVD takes a shared index from the mean of the log rates ("equal") or from the rates of the
+            pooled populations ("exposure").
+        tier: The groups: "individual", "common", "country", "region", "sex", or lists of names.
+    """
+
+    def __init__(self, method: Method = "svd", pooling: Pooling = "equal", tier: Sharing = "country") -> None:
         factors = [
             AgePeriod("common", "common", pooling=pooling),
             AgePeriod(tier, tier, role="deviation", pooling=pooling),
@@ -95,8 +164,12 @@ class TwoTierACF(FactorModel):
         super().__init__([Level(), *factors], method=method)
 
 
+@checked("model")
 class ThreeWayLeeCarter(FactorModel):
-    """log m = level[p, x] + age_effect[x] period_index[t] population_effect[p] (Schnürch 2022, equation 2.31)."""
+    """Lee-Carter with a factor for the population (Schnürch 2022, equation 2.31).
+
+    log m[p, x, t] = level[p, x] + age_effect[x] period_index[t] population_effect[p]
+    """
 
     def __init__(self) -> None:
         super().__init__([Level(), ThreeWay()])

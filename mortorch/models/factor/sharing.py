@@ -3,17 +3,21 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Annotated, Any, Literal, Self
 
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import Wanted
 from mortorch.data import Grid
 from mortorch.data.regions import region_of
 from mortorch.errors import MortorchError, check_choice, listing
 
-Sharing = str | Sequence[Sequence[str]] | Mapping[str, Sequence[str]]
-"""One of "individual", "common", "country", "region" and "sex", or groups of population or country names."""
+Sharing = Annotated[
+    Literal["individual", "common", "country", "region", "sex"] | Sequence[Sequence[str]] | Mapping[Any, Sequence[str]],
+    Wanted("one of individual, common, country, region, sex, or lists of names as in [[AUS,NZL_NP],[SWE]]"),
+]
+"""Which populations share an effect: by a rule, or as groups of population or country names."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal, get_args
 
 import pandas as pd
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import (
+    checked,
+)
 from mortorch._utils.storable import Storable
 from mortorch.data import Grid
 from mortorch.data.observations import Observations
@@ -16,7 +19,9 @@ from mortorch.models.factor.constraints import Constraints, rescale
 from mortorch.models.factor.sharing import Groups, Sharing
 from mortorch.models.factor.structure import Effect, Penalty, Structure, Values
 
-ROLES = ("trend", "deviation")
+Role = Literal["trend", "deviation"]
+AgeShape = Literal["constant", "linear", "falling", "young", "quadratic"]
+ROLES = get_args(Role)
 DYNAMICS_OF_ROLE = {
     "trend": "dynamics",
     "deviation": "deviation_dynamics",
@@ -114,9 +119,15 @@ def age_shape(shape: str | Sequence[float], grid: Grid, device: torch.device) ->
     return _fixed("age", x.new_tensor(shape), grid)
 
 
+@checked("model")
 @dataclass(frozen=True)
 class Level(Term):
-    """level[x]: the age profile."""
+    """The age profile level[x].
+
+    Args:
+        sharing: Which populations share it: "individual", "common", "country", "region", "sex", or lists of names.
+        tags: Set by the model, to keep the names of effects apart.
+    """
 
     family: ClassVar[str] = "level"
     sharing: Sharing = "individual"
@@ -131,9 +142,15 @@ class Level(Term):
         return ((f"level{self.tags[0]}",),)
 
 
+@checked("model")
 @dataclass(frozen=True)
 class AgeTrend(Term):
-    """age_trend[x] (t - mean t): a linear improvement for each age."""
+    """A linear improvement for each age, age_trend[x] (t - mean t).
+
+    Args:
+        sharing: Which populations share it, as in `Level`.
+        tags: Set by the model, to keep the names of effects apart.
+    """
 
     family: ClassVar[str] = "age_trend"
     sharing: Sharing = "individual"
@@ -153,17 +170,26 @@ class AgeTrend(Term):
         return ((f"age_trend{self.tags[0]}", f"time{self.tags[0]}"),)
 
 
+@checked("model")
 @dataclass(frozen=True)
 class Period(Term):
-    """f(x) period_index[t], for a fixed loading f: constant, linear, falling, young or quadratic."""
+    """A period index with a fixed loading, f(x) period_index[t].
+
+    Args:
+        loading: f, as one number per age or by name. With x the age less the mean age, "constant" is 1, "linear" x,
+            "falling" -x, "young" max(-x, 0) and "quadratic" x^2 - mean x^2.
+        sharing: Which populations share the index, as in `Level`.
+        role: A "trend" is projected by `dynamics`. A "deviation" from one reverts to its mean, by
+            `deviation_dynamics`.
+        tags: Set by the model, to keep the names of effects apart.
+    """
 
     family: ClassVar[str] = "period"
-    loading: str | Sequence[float] = "constant"
+    loading: AgeShape | Sequence[float] = "constant"
     sharing: Sharing = "individual"
-    role: str = "trend"
+    role: Role = "trend"
 
     def effects(self, grid: Grid, mask: Tensor) -> dict[str, Effect]:
-        check_choice("role", self.role, ROLES)
         index, loading = self.products()[0]
         return {
             index: Effect("year", Groups.of(self.sharing, grid, mask.device), role=self.role),
@@ -177,19 +203,24 @@ class Period(Term):
         return ((f"period_index{self.tags[0]}", f"age_effect{self.tags[0]}"),)
 
 
+@checked("model")
 @dataclass(frozen=True)
 class Cohort(Term):
-    """f(x) cohort_effect[t - x], for a fixed loading f or a "free" one.
+    """An effect of the year of birth, f(x) cohort_effect[t - x].
 
-    `trend_free` is the constraint of Hunt and Villegas: the effect has no linear trend. In a
-    Renshaw-Haberman model it restricts the fit, and steadies it. It holds for all populations, or for
-    those that it names. A `stationary` effect is projected by an AR(1) process, any other by ARIMA(1,1,0).
+    Args:
+        loading: f, fixed as in `Period`, or "free" to estimate it.
+        sharing: Which populations share the effect, as in `Level`.
+        trend_free: Rules out a linear trend in the effect (Hunt and Villegas 2015), for all populations or for those
+            named. In a Renshaw-Haberman model that restricts the fit, and steadies it.
+        stationary: Whether the effect is projected by an AR(1) process by default, or else by ARIMA(1,1,0).
+        tags: Set by the model, to keep the names of effects apart.
     """
 
     family: ClassVar[str] = "cohort"
-    loading: str | Sequence[float] = "constant"
+    loading: Literal[AgeShape, "free"] | Sequence[float] = "constant"
     sharing: Sharing = "individual"
-    trend_free: bool | Sequence[str] = False
+    trend_free: bool | str | Sequence[str] | None = False
     stationary: bool = True
 
     def effects(self, grid: Grid, mask: Tensor) -> dict[str, Effect]:

@@ -3,35 +3,63 @@
 import copy
 import re
 from importlib.util import find_spec
-from typing import Any, Self
+from typing import Any, Literal, Self, get_args
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from mortorch.errors import MortorchError, check_choice, check_count, counted
+from mortorch._utils.arguments import (
+    Count,
+    checked,
+)
+from mortorch.errors import MortorchError, counted
 from mortorch.models.neural.kernels import banded
 from mortorch.models.neural.kernels.block import FILTER_SIZES, Layers
 from mortorch.models.neural.network import Recipe
-from mortorch.models.neural.parts.layers import ACTIVATIONS, BatchNorm, Conv2d, Generators, Linear, OutputLayer
-from mortorch.models.neural.parts.scaling import OUTPUTS, from_log_rate, to_log_rate
+from mortorch.models.neural.parts.layers import (
+    ACTIVATIONS,
+    Activation,
+    BatchNorm,
+    Conv2d,
+    Generators,
+    Linear,
+    OutputLayer,
+)
+from mortorch.models.neural.parts.scaling import Output, Scaling, from_log_rate, to_log_rate
 from mortorch.models.neural.recursive import RecursiveNetwork
 
-KERNELS = ("auto", "plain", "banded", "numba", "triton")
+Kernel = Literal["auto", "plain", "banded", "numba", "triton"]
+KERNELS = get_args(Kernel)
 _FUSING_KERNELS = {"cpu": "numba", "cuda": "triton"}  # by the type of device that they run on
 
 
+@checked("model")
 class CNN(RecursiveNetwork):
-    """Maps an age-by-year window of log rates to the next year's rates at all ages.
+    """Maps an age-by-year window of log rates to the next year's rates at all ages (Schnürch 2022, section 4.1.4).
 
-    `architecture` spells the layers: c is convolution with relu, p pooling and d a hidden dense
-    layer; a dense output layer follows. `output` is "log" for log rates, or the activation that
-    gives raw rates.
+        log m[all ages, T + 1] = f(log m[all ages, T - window + 1 ... T])
 
-    `kernel` says how the convolutions are computed: "plain" as grouped ones, "banded" as matrix
-    products, and "numba" (CPU) or "triton" (CUDA) with each cp pair as one operator. Those two need
-    filters of size 2 or 3, pooling of size 2 and no batch normalisation. "auto" takes "numba" on the
-    CPU, and elsewhere the fastest in a trial before training. `fused=False` means "plain".
+    Longer forecasts are recursive.
+
+    Args:
+        architecture: Spells the layers: c is a convolution with relu, p a pooling and d a hidden dense layer. A dense
+            output layer follows.
+        filters: The filters of each convolution.
+        filter_size: The ages, and the years, that a filter covers.
+        pooling: What a pooling takes of its cells.
+        pool_size: The ages, and the years, that a pooling joins.
+        dense_size: The units of each hidden dense layer.
+        activation: That of the hidden dense layers; "id" is none.
+        output: "log" if the last layer gives log rates, or else the activation through which it gives rates.
+        batch_norm: Whether batch normalisation follows each convolution.
+        window: The years that it reads.
+        scaling: How the inputs are scaled: to mean 0 and variance 1 ("standard"), to 0-1 ("minmax"), or not ("none").
+        fused: False means `kernel="plain"`.
+        kernel: How the convolutions are computed: "plain" as grouped ones, "banded" as matrix products, and "numba"
+            (CPU) or "triton" (CUDA) with each cp pair as one operator. Those two need filters of size 2 or 3, pooling
+            of size 2 and no batch normalisation. "auto" takes "numba" on the CPU, and elsewhere the fastest in a
+            trial before training.
     """
 
     # The Python of a step takes as long as three members do. Far larger chunks outgrow the memory that is reused.
@@ -40,34 +68,28 @@ class CNN(RecursiveNetwork):
     def __init__(
         self,
         architecture: str = "cpcpd",
-        filters: int = 10,
-        filter_size: int = 3,
-        pooling: str = "average",
-        pool_size: int = 2,
-        dense_size: int = 50,
-        activation: str = "id",
-        output: str = "log",
+        filters: Count = 10,
+        filter_size: Count = 3,
+        pooling: Literal["average", "max"] = "average",
+        pool_size: Count = 2,
+        dense_size: Count = 50,
+        activation: Activation = "id",
+        output: Output = "log",
         batch_norm: bool = False,
-        window: int = 10,
-        scaling: str = "standard",
+        window: Count = 10,
+        scaling: Scaling = "standard",
         fused: bool = True,
-        kernel: str = "auto",
+        kernel: Kernel = "auto",
     ) -> None:
         super().__init__(window, scaling)
-        if not re.fullmatch("(cp?)+d*", str(architecture)):
+        if not re.fullmatch("(cp?)+d*", architecture):
             raise MortorchError(f"model.architecture must be c or cp blocks and then any d, not {architecture!r}")
-        check_choice("model.pooling", pooling, ("average", "max"))
-        check_choice("model.activation", activation, ACTIVATIONS)
-        check_choice("model.output", output, OUTPUTS)
-        for name in ("filters", "filter_size", "pool_size", "dense_size"):
-            check_count(f"model.{name}", self.arguments()[name])
         self.pooled = [block == "cp" for block in re.findall("cp?", architecture)]
         self.dense_sizes = [dense_size] * architecture.count("d")
         self.filters, self.filter_size, self.pool_size = filters, filter_size, pool_size
         self.by_maximum, self.batch_norm = pooling == "max", batch_norm
         self.activation, self.output = activation, output
         self.fused = fused and filter_size in FILTER_SIZES and pool_size == 2 and not batch_norm and self.pooled[-1]
-        check_choice("model.kernel", kernel, KERNELS)
         if not fused and kernel not in ("auto", "plain"):
             raise MortorchError(f"model.fused=false means model.kernel=plain, so it excludes model.kernel={kernel}")
         if kernel in _FUSING_KERNELS.values() and not self.fused:
@@ -75,7 +97,7 @@ class CNN(RecursiveNetwork):
                 f"model.kernel={kernel} needs filters of size 2 or 3, a last convolution with pooling of size 2, "
                 "and no batch normalisation; use model.kernel=auto"
             )
-        self.kernel = kernel if fused else "plain"
+        self.kernel: str = kernel if fused else "plain"
         self.chosen_kernels: dict[str, str] = {}  # by the type of device
 
     def arguments(self) -> dict[str, Any]:

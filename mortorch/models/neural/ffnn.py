@@ -1,26 +1,50 @@
 """The feed-forward network of Schnürch (2022), section 4.1.1."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from mortorch._utils.arguments import (
+    Natural,
+    checked,
+)
 from mortorch.data import MortalityData
-from mortorch.errors import as_list, check_between, check_choice, check_count
 from mortorch.models.declaration import DataNeeds
 from mortorch.models.neural.network import Examples, Network, Recipe
 from mortorch.models.neural.parts.batch import Batch, Layout
 from mortorch.models.neural.parts.embedding import Embeddings, describe_cells, describe_next_year, vocabulary
-from mortorch.models.neural.parts.layers import ACTIVATIONS, BatchNorm, Dropout, Generators, Linear, OutputLayer
-from mortorch.models.neural.parts.scaling import OUTPUTS, SCALINGS, from_log_rate, to_log_rate
+from mortorch.models.neural.parts.layers import (
+    ACTIVATIONS,
+    Activation,
+    BatchNorm,
+    Dropout,
+    DropoutRate,
+    Generators,
+    LayerSizes,
+    Linear,
+    OutputLayer,
+)
+from mortorch.models.neural.parts.scaling import Output, Scaling, from_log_rate, to_log_rate
 
 
+@checked("model")
 class FFNN(Network):
-    """Maps age, country, sex and year to a rate.
+    """A feed-forward network from age, country, sex and year to a rate (Schnürch 2022, section 4.1.1).
 
-    With `skip`, the inputs also enter the last hidden layer. `age_embedding=0` treats age as a
-    number. `output` is "log" for log rates, or the activation that gives raw rates.
+        log m[p, x, t] = f(embedding of x, embedding of p's country, embedding of p's sex, t)
+
+    Args:
+        hidden: The units of each hidden layer.
+        activation: That of the hidden layers; "id" is none.
+        output: "log" if the last layer gives log rates, or else the activation through which it gives rates.
+        age_embedding: The size of the age's embedding; 0 treats the age as a number.
+        country_embedding: The size of the country's embedding.
+        sex_embedding: The size of the sex's embedding.
+        skip: Whether the inputs also enter the last hidden layer.
+        dropout: The share of each hidden layer's units that a training step drops.
+        batch_norm: Whether batch normalisation follows each hidden layer.
+        scaling: How the inputs are scaled: to mean 0 and variance 1 ("standard"), to 0-1 ("minmax"), or not ("none").
     """
 
     recipe = Recipe(members=8, max_epochs=30, batch_size=512, learning_rate=1e-2, schedule="one_cycle", chunk=32)
@@ -28,28 +52,19 @@ class FFNN(Network):
 
     def __init__(
         self,
-        hidden: Sequence[int] = (64, 64),
-        activation: str = "relu",
-        output: str = "sigmoid",
-        age_embedding: int = 5,
-        country_embedding: int = 3,
-        sex_embedding: int = 2,
+        hidden: LayerSizes = (64, 64),
+        activation: Activation = "relu",
+        output: Output = "sigmoid",
+        age_embedding: Natural = 5,
+        country_embedding: Natural = 3,
+        sex_embedding: Natural = 2,
         skip: bool = True,
-        dropout: float = 0.05,
+        dropout: DropoutRate = 0.05,
         batch_norm: bool = False,
-        scaling: str = "standard",
+        scaling: Scaling = "standard",
     ) -> None:
         super().__init__()
-        for size in as_list("model.hidden", hidden):
-            check_count("each of model.hidden", size)
-        check_choice("model.activation", activation, ACTIVATIONS)
-        check_choice("model.output", output, OUTPUTS)
-        check_choice("model.scaling", scaling, SCALINGS)
-        if dropout != 0:
-            check_between("model.dropout", dropout, 0, 1)
         self.embeddings = age_embedding, country_embedding, sex_embedding
-        for size in self.embeddings:
-            check_count("an embedding's size", size, 0)
         self.hidden, self.activation, self.output, self.scaling = hidden, activation, output, scaling
         self.skip, self.dropout, self.batch_norm = skip and len(hidden) > 1, dropout, batch_norm
 
@@ -102,8 +117,14 @@ class FFNN(Network):
         return torch.cat(years, -1).unflatten(1, data.grid.shape[:2])
 
 
+@checked("model")
 class Deep(FFNN):
-    """The FFNN with the layers and training of Richman and Wüthrich (2021). It takes the arguments of `FFNN`."""
+    """The FFNN with the layers and training of Richman and Wüthrich (2021).
+
+    Args:
+        **layers: Arguments of `FFNN`. The defaults here are five hidden layers of 128 units with batch normalisation,
+            embeddings of size 5, and log rates as output.
+    """
 
     recipe = Recipe(members=1, max_epochs=50, batch_size=512, loss="mse", bootstrap=False, validation_share=0.05)
 

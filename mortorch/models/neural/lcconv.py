@@ -1,8 +1,16 @@
 """The LCCONV network of Perla, Richman, Scognamiglio and Wüthrich (2021), written as a user's own module is."""
 
+from typing import Annotated
+
 import torch
 from torch import Tensor, nn
 
+from mortorch._utils.arguments import (
+    AtLeast,
+    Count,
+    Natural,
+    checked,
+)
 from mortorch.models.neural.network import Recipe
 from mortorch.models.neural.parts.batch import Batch, Layout
 from mortorch.models.neural.parts.placement import full_precision
@@ -52,13 +60,22 @@ class LCConvModule(nn.Module):
         return self.low + self.range * scaled
 
 
+@checked("model")
 class LCConv(Neural):
-    """An ensemble of `LCConvModule` with the published recipe, and the default batch size of Keras.
+    """The LCCONV network of Perla, Richman, Scognamiglio and Wüthrich (2021); see `LCConvModule`.
 
-    Forecasts are recursive.
+    It trains by the published recipe, with the default batch size of Keras. Forecasts are recursive.
+
+    Args:
+        window: The years that it reads.
+        filters: The filters of the convolution over time.
+        width: The years that a filter covers.
+        embedding: The size of the embeddings of country and of sex.
     """
 
     recipe = Recipe(members=10, max_epochs=2000, batch_size=32, loss="mse", bootstrap=False, validation_share=0.05)
 
-    def __init__(self, window: int = 10, filters: int = 32, width: int = 3, embedding: int = 5) -> None:
+    def __init__(
+        self, window: Annotated[int, AtLeast(2)] = 10, filters: Count = 32, width: Count = 3, embedding: Natural = 5
+    ) -> None:
         super().__init__(LCConvModule, window, filters=filters, width=width, embedding=embedding)

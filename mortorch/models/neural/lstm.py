@@ -2,50 +2,75 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
+from mortorch._utils.arguments import (
+    Count,
+    Natural,
+    checked,
+)
 from mortorch.data import MortalityData
-from mortorch.errors import as_list, check_choice, check_count
 from mortorch.models.neural.network import Recipe
 from mortorch.models.neural.parts.batch import Batch, Layout
 from mortorch.models.neural.parts.embedding import Embeddings, describe_cells, describe_next_year, vocabulary
-from mortorch.models.neural.parts.layers import ACTIVATIONS, Generators, OutputLayer, constant, glorot
-from mortorch.models.neural.parts.scaling import OUTPUTS, from_log_rate, scaled, scaling_of, to_log_rate
+from mortorch.models.neural.parts.layers import (
+    ACTIVATIONS,
+    Generators,
+    LayerSizes,
+    OutputLayer,
+    constant,
+    glorot,
+)
+from mortorch.models.neural.parts.scaling import (
+    Output,
+    Scaling,
+    from_log_rate,
+    scaled,
+    scaling_of,
+    to_log_rate,
+)
 from mortorch.models.neural.recursive import RecursiveNetwork
 
 
+@checked("model")
 class LSTM(RecursiveNetwork):
-    """Maps the window of one age and its `neighbours` on each side to that age's next rate.
+    """Maps the window of one age and its neighbours to that age's next rate (Schnürch 2022, section 4.1.3).
 
-    The embeddings and the year join the last hidden state before the output layer. Beyond the
-    first and last age, the neighbours repeat that age. `activation` takes the place of tanh in the cell.
+        log m[x, T + 1] = f(log m[x - neighbours ... x + neighbours, T - window + 1 ... T], x, country, sex, T + 1)
+
+    The embeddings and the year join the last hidden state before the output layer. Longer forecasts are recursive.
+
+    Args:
+        hidden: The size of each LSTM layer's state.
+        activation: What takes the place of tanh in the cell.
+        output: "log" if the last layer gives log rates, or else the activation through which it gives rates.
+        neighbours: The ages that it reads on each side. Beyond the first and the last age, they repeat that age.
+        age_embedding: The size of the age's embedding; 0 treats the age as a number.
+        country_embedding: The size of the country's embedding.
+        sex_embedding: The size of the sex's embedding.
+        window: The years that it reads.
+        scaling: How the inputs are scaled: to mean 0 and variance 1 ("standard"), to 0-1 ("minmax"), or not ("none").
     """
 
     recipe = Recipe(members=8, max_epochs=20, batch_size=512, learning_rate=2e-2, schedule="one_cycle", chunk=32)
 
     def __init__(
         self,
-        hidden: Sequence[int] = (10,),
-        activation: str = "relu",
-        output: str = "log",
-        neighbours: int = 2,
-        age_embedding: int = 10,
-        country_embedding: int = 5,
-        sex_embedding: int = 2,
-        window: int = 10,
-        scaling: str = "standard",
+        hidden: LayerSizes = (10,),
+        activation: Literal["relu", "tanh"] = "relu",
+        output: Output = "log",
+        neighbours: Natural = 2,
+        age_embedding: Natural = 10,
+        country_embedding: Natural = 5,
+        sex_embedding: Natural = 2,
+        window: Count = 10,
+        scaling: Scaling = "standard",
     ) -> None:
         super().__init__(window, scaling)
-        for size in as_list("model.hidden", hidden):
-            check_count("each of model.hidden", size)
-        check_choice("model.activation", activation, ("relu", "tanh"))
-        check_choice("model.output", output, OUTPUTS)
         self.embeddings = age_embedding, country_embedding, sex_embedding
-        for size in (*self.embeddings, neighbours):
-            check_count("model.neighbours and each embedding's size", size, 0)
         self.hidden, self.activation, self.output, self.neighbours = hidden, activation, output, neighbours
 
     def study(self, data: MortalityData) -> dict[str, Any]:

@@ -5,12 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import (
+    Count,
+    checked,
+)
 from mortorch.data import MortalityData
-from mortorch.errors import check_choice, check_count
 from mortorch.models.declaration import DataNeeds
 from mortorch.models.neural.network import Examples, Network
 from mortorch.models.neural.parts.batch import Batch, Layout
-from mortorch.models.neural.parts.scaling import SCALINGS, scaled, scaling_of
+from mortorch.models.neural.parts.scaling import Scaling, scaled, scaling_of
 from mortorch.models.neural.parts.windows import (
     FED_LOG_RATES,
     cut_windows,
@@ -25,13 +28,17 @@ from mortorch.models.neural.parts.windows import (
 _LEAST_COUNTRIES_PER_PASS, _MEMBER_WINDOWS_PER_PASS = 16, 3000
 
 
+@checked("model")
 class RecursiveNetwork(Network):
-    """By default `forward` maps scaled log rates [member, example, age, window] to the next year's."""
+    """By default `forward` maps scaled log rates [member, example, age, window] to the next year's.
 
-    def __init__(self, window: int, scaling: str) -> None:
+    Args:
+        window: The years that it reads.
+        scaling: How the inputs are scaled: to mean 0 and variance 1 ("standard"), to 0-1 ("minmax"), or not ("none").
+    """
+
+    def __init__(self, window: Count, scaling: Scaling) -> None:
         super().__init__()
-        check_count("model.window", window)
-        check_choice("model.scaling", scaling, SCALINGS)
         self.window, self.scaling = window, scaling
 
     @property

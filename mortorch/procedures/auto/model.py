@@ -1,9 +1,13 @@
 """`model=auto`: it decides whether to train, or to take shipped weights."""
 
 from dataclasses import replace
+from typing import Literal
 
+from mortorch._utils.arguments import (
+    checked,
+)
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, check_choice, check_type
+from mortorch.errors import MortorchError
 from mortorch.models.declaration import ENSEMBLE_TRAINING, Condition, Declaration, only_if
 from mortorch.procedures.auto.fitted import DECLARATION, FittedAuto, recent_of
 from mortorch.procedures.auto.training import train_members
@@ -11,23 +15,23 @@ from mortorch.training.fitted import Procedure, report_empty_cells
 from mortorch.training.options import Options
 from mortorch.training.storage.shipped_weights import AUTO_BY_LAST_YEAR, read_pretrained
 
-_WEIGHTS = ("auto", "train", "shipped")
 _ENOUGH_COUNTRIES, _ENOUGH_YEARS = 20, 20
 
 
+@checked("model")
 class Auto(Procedure):
     """The weighted mean of a gated trend and the anchored network, for any ages, groups and population sizes.
 
-    `weights` is "train", "shipped" for the latest shipped weights that have seen no year after the
-    data, or "auto". That trains if 20 countries have 20 years each, or if no shipped weights are early
-    enough. With `coherent`, rates rise with age from 40, and adult male rates stay above female ones.
-    With `pandemic`, the excess of 2020-2022 is taken as passing.
+    Args:
+        weights: "train" trains on the data, and "shipped" takes the latest shipped weights that have seen no year
+            after it. "auto" trains if 20 countries have 20 years each, or if no shipped weights are early enough.
+        coherent: Whether rates rise with age from 40, and adult male rates stay above female ones.
+        pandemic: Whether the excess of 2020-2022 is taken as passing.
     """
 
-    def __init__(self, weights: str = "auto", coherent: bool = True, pandemic: bool = True) -> None:
-        check_choice("model.weights", weights, _WEIGHTS)
-        check_type("model.coherent", coherent, bool, "true or false")
-        check_type("model.pandemic", pandemic, bool, "true or false")
+    def __init__(
+        self, weights: Literal["auto", "train", "shipped"] = "auto", coherent: bool = True, pandemic: bool = True
+    ) -> None:
         self.weights, self.coherent, self.pandemic = weights, coherent, pandemic
 
     def declaration(self) -> Declaration:

@@ -1,13 +1,16 @@
 """The two baselines that learn nothing: the smoothed trend, and the last observed rates."""
 
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import (
+    AtLeast,
+    checked,
+)
 from mortorch.data import MortalityData
 from mortorch.data.history import History
-from mortorch.errors import check_count
 from mortorch.procedures.baselines.extrapolation import Extrapolation, Rule, hindcast_of
 from mortorch.procedures.baselines.levels_and_slopes import TREND_YEARS, Levels, smoothed_levels, trend_slopes
 from mortorch.uncertainty.past_errors import Hindcast
@@ -37,23 +40,32 @@ class _FixedRule(Extrapolation, Rule):
         return self, hindcast_of(self, History.of(data))
 
 
+@checked("model")
 class Trend(_FixedRule):
-    """log m[x, T + h] = level[x] + h slope[x].
+    """Continues each age's smoothed recent trend.
 
-    The level is that of the last five years, smoothed along age. The slope is a Poisson fit to the
-    last `years` years, smoothed along age and averaged with the median of all populations of that sex.
+        log m[x, T + h] = level[x] + h slope[x]
+
+    The level is that of the last five years, smoothed along age. The slope is a Poisson fit, smoothed
+    along age and averaged with the median of all populations of that sex.
+
+    Args:
+        years: The last years, to which the slope is fitted.
     """
 
-    def __init__(self, years: int = TREND_YEARS) -> None:
-        check_count("model.years", years, 2)
+    def __init__(self, years: Annotated[int, AtLeast(2)] = TREND_YEARS) -> None:
         self.years = years
 
     def log_rates(self, history: History, origins: Tensor, leads: int) -> Tensor:
         return TrendLines.of(history, origins, self.years).continued(leads, history.grid.year_step)
 
 
+@checked("model")
 class Naive(_FixedRule):
-    """m[x, T + h] = the observed m[x, T]. A cell that is missing or has no deaths takes the level of `Trend`."""
+    """Keeps the last observed rates, m[x, T + h] = m[x, T].
+
+    A cell that is missing or has no deaths takes the level of `Trend`.
+    """
 
     def __init__(self) -> None:
         """It has no settings."""

@@ -6,10 +6,15 @@ from typing import Any
 import torch
 from torch import Generator, Tensor, nn
 
+from mortorch._utils.arguments import (
+    Count,
+    Positive,
+    checked,
+)
 from mortorch._utils.randomness import stream
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
-from mortorch.errors import MortorchError, check_between, check_count
+from mortorch.errors import MortorchError
 from mortorch.models.declaration import DataNeeds
 from mortorch.models.neural.anchored.curve import coefficients_of, evening_out, log_rates_of
 from mortorch.models.neural.anchored.inputs import Inputs, inputs_of
@@ -17,7 +22,7 @@ from mortorch.models.neural.anchored.layers import AnchoredLayers
 from mortorch.models.neural.anchored.windows import WINDOW, Windows, disturbed, windows_from, windows_of
 from mortorch.models.neural.network import Examples, Network, Recipe
 from mortorch.models.neural.parts.batch import Batch, Layout
-from mortorch.models.neural.parts.layers import Generators
+from mortorch.models.neural.parts.layers import DropoutRate, Generators
 from mortorch.models.neural.parts.placement import full_precision
 from mortorch.models.neural.parts.windows import last_ends, target_cells, window_ends
 
@@ -27,19 +32,25 @@ _NOISIEST_INFORMATIVE_CELL = 0.1  # a larger Poisson variance of the log rate dr
 _FOREIGN_LOG_RATIO = 0.7  # about log 2
 
 
+@checked("model")
 class Anchored(Network):
-    """Convolutions along age give each age the coefficients of
+    """Forecasts each age's change from its recent level, for all horizons at once.
+
+    Convolutions along age give each age the coefficients of
 
         log m[x, T + h] = smooth level[x] + a + b (1 - exp(-h / 3)) + c (1 - exp(-h / 12)) - improvement h
                           + a fading share of the rough part of the level + a cohort effect from age x - h,
 
-    where the long-run improvement is positive and smooth in age, and evens out further beyond
-    `horizon`. A second head gives the variance of the trend, u + v h + w h^2, apart from the
-    Poisson noise of the deaths.
+    where the long-run improvement is positive and smooth in age. A second head gives the variance of the
+    trend, u + v h + w h^2, apart from the Poisson noise of the deaths.
 
-    Training takes the jump-off years from `since` on, with `horizon` years of targets, each once as
-    it is and once disturbed. `dropout` hides inputs, so that it cannot learn populations by heart.
-    `spread` scales the trend's standard deviation.
+    Args:
+        channels: The channels of the convolutions.
+        horizon: The years of targets after each jump-off year. Beyond them, the improvement evens out further over
+            the ages.
+        since: The first jump-off year of training. Each is taken once as it is and once disturbed.
+        dropout: The share of inputs that training hides, so that it cannot learn populations by heart.
+        spread: A factor on the trend's standard deviation.
     """
 
     recipe = Recipe(
@@ -49,14 +60,14 @@ class Anchored(Network):
     knows_its_noise = True
 
     def __init__(
-        self, channels: int = 24, horizon: int = 20, since: int = 1955, dropout: float = 0.4, spread: float = 1.0
+        self,
+        channels: Count = 24,
+        horizon: Count = 20,
+        since: Count = 1955,
+        dropout: DropoutRate = 0.4,
+        spread: Positive = 1.0,
     ) -> None:
         super().__init__()
-        for name, value in (("channels", channels), ("horizon", horizon), ("since", since)):
-            check_count(f"model.{name}", value)
-        if dropout != 0:
-            check_between("model.dropout", dropout, 0, 1)
-        check_between("model.spread", spread, 0, float("inf"))
         self.channels, self.horizon, self.since = channels, horizon, since
         self.dropout, self.spread = dropout, spread
 

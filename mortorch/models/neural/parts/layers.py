@@ -5,16 +5,22 @@ A layer takes one generator per member, so a member's weights do not depend on i
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Annotated, Literal
 
 import torch
 from torch import Generator, Tensor, nn
 from torch.nn import functional
 
+from mortorch._utils.arguments import AtLeast, Between, Count
 from mortorch.models.neural.parts.placement import full_precision
 
 Generators = Sequence[Generator]
 
 _MASK_SLACK, _MASK_STRIDE = 4096, 61  # how far dropout's window slides in all, and in each batch
+
+Activation = Literal["id", "relu", "tanh", "sigmoid", "softplus"]
+DropoutRate = Annotated[float, AtLeast(0), Between(-math.inf, 1)]
+LayerSizes = Annotated[Sequence[Count], AtLeast(1)]
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "id": lambda values: values,

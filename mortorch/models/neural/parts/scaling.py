@@ -1,11 +1,14 @@
 """The scales on which a network works: those of its inputs, and that of its last layer."""
 
+from typing import Literal, get_args
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-OUTPUTS = ("log", "sigmoid", "softplus", "relu")
-SCALINGS = ("standard", "minmax", "none")
+Output = Literal["log", "sigmoid", "softplus", "relu"]
+Scaling = Literal["standard", "minmax", "none"]
+OUTPUTS, SCALINGS = get_args(Output), get_args(Scaling)
 _LEAST_SPREAD = 0.05
 
 

@@ -4,10 +4,15 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from mortorch._utils.arguments import (
+    Count,
+    checked,
+)
 from mortorch.errors import MortorchError
 from mortorch.models.neural.network import Recipe
+from mortorch.models.neural.parts.scaling import Scaling
 from mortorch.models.neural.recursive import RecursiveNetwork
-from mortorch.models.neural.wrappers.wrapper import ModuleWrapper
+from mortorch.models.neural.wrappers.wrapper import ModuleClass, ModuleWrapper
 
 
 class LinearFilter(nn.Module):
@@ -22,20 +27,24 @@ class LinearFilter(nn.Module):
         return windows[..., -1] + change[..., 0]
 
 
+@checked("model")
 class Custom(ModuleWrapper, RecursiveNetwork):
     """An ensemble of `module(ages=..., window=..., **settings)`.
 
     The module maps scaled log rates [example, age, window] to the next year's [example, age], on
     the scale of the window's last year. Members run under vmap, or one by one if the module draws
-    random numbers or has an operation that vmap lacks. To load a checkpoint, import the module's
-    class first. `Neural` gives a module more to read and to return.
+    random numbers or has an operation that vmap lacks. `Neural` gives a module more to read and to return.
+
+    Args:
+        module: The module's class, or its dotted path. To load a checkpoint, import the class first.
+        window: The years that it reads.
+        scaling: How the inputs are scaled: to mean 0 and variance 1 ("standard"), to 0-1 ("minmax"), or not ("none").
+        **settings: Further arguments of the module's constructor.
     """
 
     recipe = Recipe(members=10, max_epochs=50, learning_rate=3e-3, schedule="one_cycle")
 
-    def __init__(
-        self, module: type[nn.Module] | str, window: int = 10, scaling: str = "standard", **settings: Any
-    ) -> None:
+    def __init__(self, module: ModuleClass, window: Count = 10, scaling: Scaling = "standard", **settings: Any) -> None:
         super().__init__(window, scaling)
         self.wrap(module, settings)
 

@@ -2,16 +2,21 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from mortorch._utils.arguments import (
+    Count,
+    Key,
+    checked,
+)
 from mortorch._utils.randomness import stream
 from mortorch.data import MortalityData
 from mortorch.data.covariates import Covariates, CovariateTable
 from mortorch.data.observations import Observations
-from mortorch.errors import MortorchError, check_count, counted, listing, warn
+from mortorch.errors import MortorchError, counted, listing, warn
 from mortorch.forecast.quantile_curve import QuantileCurve, normal_scores
 from mortorch.models.declaration import DataNeeds
 from mortorch.models.neural.network import Examples, Recipe
@@ -20,7 +25,7 @@ from mortorch.models.neural.parts.windows import last_ends, share_out_of_range, 
 from mortorch.models.neural.wrappers.heads import Head, QuantileHead, head_of, median_of
 from mortorch.models.neural.wrappers.module_checks import check_registered, trial
 from mortorch.models.neural.wrappers.rollout import roll_out
-from mortorch.models.neural.wrappers.wrapper import ModuleWrapper
+from mortorch.models.neural.wrappers.wrapper import ModuleClass, ModuleWrapper
 from mortorch.uncertainty.spread import accumulated, sampling_variance, trend_share
 
 _LOWER_LEVELS = (0.0005, 0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.175, 0.25, 0.375)
@@ -30,28 +35,32 @@ _LEAST_KNOT_GAP = 1e-3
 _RANGE_MARGIN = 0.7  # a rate counts as foreign from half or twice the training range on
 
 
+@checked("model")
 class Neural(ModuleWrapper):
     """An ensemble of `module(layout, **settings)`, where `layout` is the `Layout` of the training data.
 
-    The module maps a `Batch` of `window` years to the log rates of the next `horizon` years: as a
-    tensor [example, age, horizon], as `Quantiles` or as a torch distribution. The last two give
-    the intervals. Longer forecasts are recursive. `covariates` is a table as `Covariates` takes it.
-    To load a checkpoint, import the module's class first.
+    The module maps a `Batch` to the log rates of the next years: as a tensor [example, age, horizon], as
+    `Quantiles` or as a torch distribution. The last two give the intervals.
+
+    Args:
+        module: The module's class, or its dotted path. To load a checkpoint, import the class first.
+        window: The years that it reads.
+        horizon: The years that it predicts at once. Longer forecasts are recursive.
+        covariates: A table as `Covariates` takes it.
+        **settings: Further arguments of the module's constructor.
     """
 
     recipe = Recipe(members=5, max_epochs=50, batch_size=64, learning_rate=3e-3, schedule="one_cycle")
 
     def __init__(
         self,
-        module: type[nn.Module] | str,
-        window: int = 10,
-        horizon: int = 1,
-        covariates: Covariates | CovariateTable | None = None,
+        module: ModuleClass,
+        window: Count = 10,
+        horizon: Count = 1,
+        covariates: Annotated[Covariates | CovariateTable | None, Key("covariates")] = None,
         **settings: Any,
     ) -> None:
         super().__init__()
-        check_count("model.window", window)
-        check_count("model.horizon", horizon)
         self.window, self.horizon = window, horizon
         self.covariates = None if covariates is None else Covariates.of(covariates)
         self.wrap(module, settings)

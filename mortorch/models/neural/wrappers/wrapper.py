@@ -5,17 +5,20 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import torch
 from torch import nn
 
 from mortorch._moved import with_released_paths
+from mortorch._utils.arguments import Wanted
 from mortorch._utils.randomness import stream
 from mortorch.errors import MortorchError, listing
 from mortorch.models.neural.network import Network
 from mortorch.models.neural.parts.layers import Generators
 from mortorch.models.neural.wrappers.member_stack import MemberStack, seeded
+
+ModuleClass = Annotated[type[nn.Module] | str, Wanted("a subclass of nn.Module (the class, not an instance)")]
 
 
 class ModuleWrapper(Network):

@@ -1,15 +1,21 @@
 """Gradient-boosted trees that predict the change from the smoothed trend's level."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import (
+    AtLeast,
+    Count,
+    Share,
+    checked,
+)
 from mortorch._utils.randomness import derive_seed, stream
 from mortorch.data import MortalityData
 from mortorch.data.history import History
-from mortorch.errors import check_between, check_count, check_type, warn
+from mortorch.errors import warn
 from mortorch.models.declaration import Declaration
 from mortorch.procedures.baselines.boosted.features import features_of
 from mortorch.procedures.baselines.boosted.trees import Trees
@@ -77,28 +83,31 @@ class Examples(NamedTuple):
         return (self.usable & (self.origins[:, None] + leads <= last)).flatten().nonzero()[:, 0]
 
 
+@checked("model")
 class Boosted(Extrapolation):
     """scikit-learn's histogram gradient boosting of changes from the level of `Trend`, with absolute error.
 
-    The features are age, sex, deaths, lead, and slopes over 5 to 35 years, also of the other sex and of
-    younger ages. `other_populations` adds the gaps to the other populations and their median slopes.
-    Up to `trees` trees learn leads up to `horizon` years from at most `rows` random examples.
-    The intervals come from a second model that has not seen the last ten training years.
+        log m[x, T + h] = level[x] + (h + 2) trees(features, h)
+
+    The features are age, sex, deaths, and slopes over 5 to 35 years, also of the other sex and of younger
+    ages. The intervals come from a second model that has not seen the last ten training years.
+
+    Args:
+        other_populations: Whether the gaps to the other populations and their median slopes are features too.
+        horizon: The longest lead that the trees learn, in years. After it, forecasts follow the slope of `Trend`.
+        trees: The most trees; little data gets fewer.
+        learning_rate: The factor on each tree's contribution.
+        rows: The most examples, drawn at random.
     """
 
     def __init__(
         self,
         other_populations: bool = True,
-        horizon: int = 15,
-        trees: int = 150,
-        learning_rate: float = 0.1,
-        rows: int = 200_000,
+        horizon: Count = 15,
+        trees: Count = 150,
+        learning_rate: Share = 0.1,
+        rows: Annotated[int, AtLeast(_LEAST_ROWS)] = 200_000,
     ) -> None:
-        check_type("model.other_populations", other_populations, bool, "true or false")
-        check_count("model.horizon", horizon)
-        check_count("model.trees", trees)
-        check_between("model.learning_rate", learning_rate, 0, 1)
-        check_count("model.rows", rows, _LEAST_ROWS)
         self.other_populations, self.horizon, self.trees = other_populations, horizon, trees
         self.learning_rate, self.rows = learning_rate, rows
 

@@ -1,13 +1,18 @@
 """The Lee-Carter variant of Booth, Maindonald and Smith (2002)."""
 
 from dataclasses import replace
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import (
+    AtLeast,
+    Natural,
+    checked,
+)
 from mortorch.data import MortalityData
 from mortorch.dynamics.random_walk import RandomWalk
-from mortorch.errors import check_count
 from mortorch.models.declaration import DataNeeds, Declaration
 from mortorch.procedures.baselines.demographic.components import Components, completed, masked_mean
 from mortorch.procedures.baselines.demographic.fitted import FittedComponents
@@ -20,16 +25,22 @@ _LONGEST_STEP = 1.0  # of a log rate
 _TINY = 1e-12
 
 
+@checked("model")
 class BMS(ComponentModel):
-    """Lee-Carter by SVD, with each year's index refitted by Poisson deviance, over the years in which it is linear.
+    """The Lee-Carter variant of Booth, Maindonald and Smith (2002), fitted to the years in which the index is linear.
 
-    Each population starts in the year that minimises the mean deviance with a straight index, divided by
-    that with the free index. At least `min_years` remain, or all if there are fewer.
+    After the SVD, each year's index is refitted by Poisson deviance. Each population starts in the year
+    that minimises the mean deviance with a straight index, divided by that with the free index.
+
+    Args:
+        min_years: The fewest years that remain, unless the data has fewer.
+        first_year: The earliest year in which a fit may start; None allows any.
     """
 
-    def __init__(self, min_years: int = 20, first_year: int | None = None) -> None:
+    def __init__(
+        self, min_years: Annotated[int, AtLeast(FEWEST_PERIODS)] = 20, first_year: Natural | None = None
+    ) -> None:
         super().__init__(first_year)
-        check_count("model.min_years", min_years, FEWEST_PERIODS)
         self.min_years = min_years
 
     def declaration(self) -> Declaration:

@@ -1,12 +1,18 @@
 """The functional models of Hyndman and Ullah (2007), and of Hyndman, Booth and Yasmeen (2013)."""
 
+from typing import Literal
+
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import (
+    Count,
+    Natural,
+    checked,
+)
 from mortorch.data import MortalityData
 from mortorch.dynamics.exponential_smoothing import ExponentialSmoothing
 from mortorch.dynamics.stationary import StationaryAR1
-from mortorch.errors import check_choice, check_count, check_type
 from mortorch.models.declaration import Declaration, uses
 from mortorch.procedures.baselines.demographic.components import Components, completed, masked_mean
 from mortorch.procedures.baselines.demographic.fitted import ComponentPart, FittedComponents
@@ -58,16 +64,22 @@ def _best_strength(curves: Tensor, weight: Tensor, roughness: Tensor, known_vari
     return strengths[(squares - 2 * freedom if known_variance else squares / freedom.square()).argmin()]
 
 
+@checked("model")
 class HyndmanUllah(ComponentModel):
-    """Each population's log rates, smoothed in age if `smooth`, are a mean plus `order` principal components.
+    """The functional model of Hyndman and Ullah (2007), for each population.
+
+        log m[x, t] = level[x] + sum over j of loading[j, x] score[j, t]
 
     The scores are projected by the fit's `dynamics`, by default exponential smoothing with a damped trend.
+
+    Args:
+        order: The number of principal components.
+        smooth: Whether each year's log rates are first smoothed in age.
+        first_year: The first year to fit; None takes all.
     """
 
-    def __init__(self, order: int = 6, smooth: bool = True, first_year: int | None = None) -> None:
+    def __init__(self, order: Count = 6, smooth: bool = True, first_year: Natural | None = None) -> None:
         super().__init__(first_year)
-        check_count("model.order", order)
-        check_type("model.smooth", smooth, bool, "true or false")
         self.order, self.smooth = order, smooth
 
     def fit(self, data: MortalityData, options: Options) -> FittedComponents:
@@ -81,18 +93,29 @@ class HyndmanUllah(ComponentModel):
         return smoothed_log_rates(data) if self.smooth else completed(data.log_rates, data.mask)
 
 
+@checked("model")
 class ProductRatio(HyndmanUllah):
-    """Hyndman-Ullah for the geometric mean of a group's rates, and for each population's ratio to that mean.
+    """The product-ratio model of Hyndman, Booth and Yasmeen (2013).
 
-    `groups` is "country", for the sexes of each country, or "all". The ratios' scores follow the fit's
-    `deviation_dynamics`, by default a stationary AR(1) process, so the populations of a group do not diverge.
+    It is `HyndmanUllah` for the geometric mean of a group's rates, and for each population's ratio to that mean.
+    The ratios' scores follow the fit's `deviation_dynamics`, by default a stationary AR(1) process, so the
+    populations of a group do not diverge.
+
+    Args:
+        order: The number of principal components.
+        smooth: Whether each year's log rates are first smoothed in age.
+        first_year: The first year to fit; None takes all.
+        groups: Whether a group is the sexes of a country, or all populations.
     """
 
     def __init__(
-        self, order: int = 6, smooth: bool = True, first_year: int | None = None, groups: str = "country"
+        self,
+        order: Count = 6,
+        smooth: bool = True,
+        first_year: Natural | None = None,
+        groups: Literal["country", "all"] = "country",
     ) -> None:
         super().__init__(order, smooth, first_year)
-        check_choice("model.groups", groups, ("country", "all"))
         self.groups = groups
 
     def declaration(self) -> Declaration:

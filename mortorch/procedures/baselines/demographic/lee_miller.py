@@ -6,6 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mortorch._utils.arguments import (
+    Natural,
+    checked,
+)
 from mortorch.actuarial.tables.life_table import LifeExpectancy
 from mortorch.data import Grid, MortalityData
 from mortorch.dynamics.random_walk import RandomWalk
@@ -22,14 +26,18 @@ _NUDGE = 1e-5  # of the index, for the slope
 _LONGEST_STEP = 0.5  # of a log rate
 
 
+@checked("model")
 class LeeMiller(ComponentModel):
-    """Lee-Carter by SVD from `first_year`, with each year's index refitted to that year's life expectancy.
+    """The Lee-Carter variant of Lee and Miller (2001), whose index is refitted to each year's life expectancy.
 
     The life expectancy is that at the lowest age, up to the highest if the last group is closed.
     Forecasts always start from the last observed rates.
+
+    Args:
+        first_year: The first year to fit; None takes all.
     """
 
-    def __init__(self, first_year: int | None = 1950) -> None:
+    def __init__(self, first_year: Natural | None = 1950) -> None:
         super().__init__(first_year)
 
     def declaration(self) -> Declaration:

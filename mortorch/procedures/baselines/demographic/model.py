@@ -6,9 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import (
+    Natural,
+    checked,
+)
 from mortorch.data import MortalityData
 from mortorch.dynamics.base import Dynamics
-from mortorch.errors import MortorchError, by_number, check_count, counted, listed, warn
+from mortorch.errors import MortorchError, by_number, counted, listed, warn
 from mortorch.models.declaration import FORECASTING, PROJECTED_INDICES, Declaration, uses
 from mortorch.procedures.baselines.demographic.components import Components
 from mortorch.procedures.baselines.demographic.fitted import ComponentPart, FittedComponents
@@ -18,12 +22,15 @@ from mortorch.training.options import Options
 FEWEST_PERIODS = 3
 
 
+@checked("model")
 class ComponentModel(Procedure):
-    """A model of principal components, fitted to the years from `first_year` on, or to all."""
+    """A model of principal components.
 
-    def __init__(self, first_year: int | None = None) -> None:
-        if first_year is not None:
-            check_count("model.first_year", first_year, 0)
+    Args:
+        first_year: The first year to fit; None takes all.
+    """
+
+    def __init__(self, first_year: Natural | None = None) -> None:
         self.first_year = first_year
 
     def declaration(self) -> Declaration:
