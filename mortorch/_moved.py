@@ -377,12 +377,8 @@ class _Forwarder(ModuleType):
         return list(held.get("__all__") or [*(name for name in held if not name.startswith("_")), *left])
 
     def __setattr__(self, name: str, value: Any) -> None:
-        path = self.__name__.removeprefix(_PREFIX)
-        if isinstance(value, _OldModule):
-            return  # importing the old module `actuarial.life_table` must not hide the function of that name
-        if isinstance(self, _OldModule) and not name.startswith("__"):
-            setattr(import_module(_PREFIX + MODULES[path]), name, value)  # a patch has to reach the code
-        else:
+        # Importing the old module `actuarial.life_table` must not hide the function of that name.
+        if not isinstance(value, _OldModule):
             super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -390,7 +386,24 @@ class _Forwarder(ModuleType):
 
 
 class _OldModule(_Forwarder):
-    """A module that has no file any more."""
+    """A module that has no file any more. A patch of one of its names reaches the code, and so does its undoing."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self.__unpatched__: dict[str, Any] = {}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name.startswith("__") or isinstance(value, _OldModule):
+            super().__setattr__(name, value)
+        else:
+            self.__unpatched__.setdefault(name, getattr(self, name, None))
+            setattr(self._successor(), name, value)
+
+    def __delattr__(self, name: str) -> None:
+        setattr(self, name, self.__unpatched__[name])
+
+    def _successor(self) -> ModuleType:
+        return import_module(_PREFIX + MODULES[self.__name__.removeprefix(_PREFIX)])
 
     def __dir__(self) -> list[str]:
         return self._exports()

@@ -39,8 +39,11 @@ def test_an_old_module_hides_nothing_of_today():
 
 
 def test_a_patch_of_an_old_path_reaches_the_code(monkeypatch):
-    monkeypatch.setattr("mortorch.limits.HORIZON", 7)
-    assert import_module("mortorch._utils.limits").HORIZON == 7
+    limits = import_module("mortorch._utils.limits")
+    with monkeypatch.context() as patch:
+        patch.setattr("mortorch.limits.HORIZON", 7)
+        assert limits.HORIZON == 7
+    assert limits.HORIZON == 200
 
 
 def test_modules_with_old_names_can_be_pickled():
