@@ -84,7 +84,7 @@ MODULES = {
     "cli.experiments.shocks": "cli.studies.shocks",
     "cli.folder": "cli.outputs.folder",
     "cli.identity": "cli.config.identity",
-    "cli.idle_settings": "cli.jobs.dispatch",
+    "cli.idle_settings": "cli.config.idle_settings",
     "cli.interruption": "cli.jobs.interruption",
     "cli.job": "cli.jobs.dispatch",
     "cli.life_tables": "cli.outputs.life_tables",

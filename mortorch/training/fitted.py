@@ -189,6 +189,16 @@ class Fitted(Storable):
         """
         return None
 
+    def projected_tables(self, horizon: int, intervals: Intervals, seed: int) -> dict[str, pd.DataFrame]:
+        """What it projects on the way to a forecast, as tidy tables: for a factor model, its indices.
+
+        Args:
+            horizon: The number of periods.
+            intervals: What the bounds cover.
+            seed: That of the sampled paths.
+        """
+        return {}
+
     def _idle_among(self, intervals: Intervals) -> dict[str, str]:
         """The settings of these intervals that cannot take effect, but for those of which the fit has warned."""
         if intervals == self.options.intervals:

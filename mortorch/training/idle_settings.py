@@ -1,6 +1,6 @@
 """Holds the settings of a fit against the model's declaration, and names those that cannot take effect."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -26,6 +26,7 @@ _NEUTRAL_VALUES = {
 _RESET_IF_IDLE = ("loss", "trainer.optimizer", "trainer.validation_share", "ensemble.size")
 
 _is_reported = ContextVar("idle_settings_are_reported", default=False)
+_tolerated: ContextVar[Collection[str]] = ContextVar("settings_that_may_be_idle", default=())
 
 
 def changed_settings(options: Options) -> list[str]:
@@ -85,6 +86,7 @@ def _named_part(name: str) -> Declaring:
 
 def warn_of_idle(idle: Mapping[str, str], subject: str) -> None:
     """One warning that names all these settings, grouped by their reasons."""
+    idle = {name: reason for name, reason in idle.items() if name not in _tolerated.get()}
     sentences = []
     for reason in dict.fromkeys(idle.values()):
         names = [_spelled(name) for name in idle if idle[name] == reason]
@@ -92,6 +94,16 @@ def warn_of_idle(idle: Mapping[str, str], subject: str) -> None:
         sentences.append(f"{sentence}, since {reason}" if reason else sentence)
     if sentences:
         warn(". ".join(sentences))
+
+
+@contextmanager
+def tolerated(names: Collection[str]) -> Iterator[None]:
+    """No warning names these settings, which a packaged experiment has chosen for several models at once."""
+    token = _tolerated.set({*_tolerated.get(), *names})
+    try:
+        yield
+    finally:
+        _tolerated.reset(token)
 
 
 def _spelled(name: str) -> str:

@@ -130,7 +130,7 @@ def test_a_network_with_an_excluded_year_in_its_last_window_forecasts_and_grows(
 @pytest.mark.parametrize(("setting", "warns"), [("", False), ("dynamics=arima", True), ("jump_off=observed", True)])
 def test_a_network_says_that_it_ignores_the_settings_of_factor_models(command, setting, warns):
     printed = command(f"{SMALL} model=cnn ensemble.size=2 trainer.max_epochs=1 {setting}")
-    assert ("no effect on a network" in printed.err) == warns
+    assert ("no effect on CNN" in printed.err) == warns
 
 
 def test_heavy_packages_stay_out_of_start_up():

@@ -8,7 +8,7 @@ from typing import Any
 from mortorch._utils import limits
 from mortorch.data import MortalityData, Reading, WeeklyDeaths, extend, read, read_weekly, simulate
 from mortorch.data.grid import Range, check_range
-from mortorch.errors import MortorchError, MortorchWarning, as_list, warn
+from mortorch.errors import MortorchError, MortorchWarning, warn
 from mortorch.evaluation.splitting import within
 
 _READING_KEYS = ("columns", "quantity", "decimal", "encoding", "unit", "sex_codes", "sex")
@@ -29,7 +29,6 @@ def configured_data(given: Mapping[str, Any], needs_all_years: bool = False) -> 
     if given["weekly"]:
         data = extend(data, _weekly_deaths(str(given["weekly"]), data))
     if given["age_groups"] is not None:
-        as_list("data.age_groups", given["age_groups"])
         data = data.group_ages(given["age_groups"])
     return within(data, "ages", ages)
 

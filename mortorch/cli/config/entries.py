@@ -15,13 +15,16 @@ from hydra import compose
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from mortorch.cli.config.quoting import quoted_override, split_overrides
+from mortorch.cli.config.idle_settings import NO_COVARIATES, NOT_TRAINED
+from mortorch.cli.config.quoting import key_of, quoted_override, split_overrides
+from mortorch.cli.config.setting_types import check_settings
 from mortorch.cli.config.user_config import PACKAGED_CONFIG
 from mortorch.cli.jobs.launches import refuse_shared_launch
 from mortorch.cli.jobs.predictor import reads_covariates
-from mortorch.errors import MortorchError, listing
+from mortorch.errors import MortorchError, during
 from mortorch.evaluation.outside import OutsideForecast, is_outside
 from mortorch.evaluation.ready_made import outside_entry
+from mortorch.training.idle_settings import warn_of_idle
 from mortorch.training.storage.shipped_weights import is_shipped
 
 _ABSENT = object()
@@ -34,13 +37,13 @@ def entry_configs(config: DictConfig, overrides: Sequence[str]) -> dict[str, Dic
     """
     hydra = HydraConfig.get()
     own_model = hydra.runtime.choices.get("model")
-    of_own_model = [word for word in overrides if _key(word).startswith("model.")]
+    of_own_model = [word for word in overrides if key_of(word).startswith("model.")]
     configs, models = {}, set()
     for label, entry in _labelled(config.compare).items():
         if _outside_source(entry):
             continue
         words, settings = _parsed(label, entry)
-        chosen = dict(word.split("=", 1) for word in words if "=" in word and _is_group(_key(word)))
+        chosen = dict(word.split("=", 1) for word in words if "=" in word and _is_group(key_of(word)))
         model = chosen.get("model", own_model)
         models.add(model)
         if "model" not in chosen and own_model:
@@ -53,16 +56,14 @@ def entry_configs(config: DictConfig, overrides: Sequence[str]) -> dict[str, Dic
         for key, value in _leaves(label, composed, settings):
             if not _is_overruled(key, last):
                 OmegaConf.update(composed, key, value, merge=False, force_add=True)
-        if is_shipped(composed.checkpoint) and not composed.fine_tune:
-            composed.validation = None  # the run's validation years are for the entries that train
+        _drop_idle_settings(config, label, composed)
+        with during(f"compare: {label}"):
+            check_settings(composed)
         refuse_shared_launch(composed)
         configs[label] = composed
-    if of_own_model and own_model not in models:
-        raise MortorchError(
-            f"{listing(of_own_model)} would set model={own_model}, which is not compared; "
-            "put the setting into its entry, as in compare=[lc,'cnn model.filters=5']"
-        )
-    _share_covariates(config, list(configs.values()))
+    if own_model not in models:
+        reason = f"model={own_model} is not compared; write it into an entry, as in compare=[lc,'cnn model.filters=5']"
+        warn_of_idle({key_of(word): reason for word in of_own_model}, "this comparison")
     return configs
 
 
@@ -77,11 +78,11 @@ def replayable(config: DictConfig) -> DictConfig:
         if _outside_source(entry):
             continue
         words, _ = _parsed(label, entry)
-        model = next((word.partition("=")[2] for word in words if _key(word) == "model"), own_model)
+        model = next((word.partition("=")[2] for word in words if key_of(word) == "model"), own_model)
         last = _final_say(hydra.overrides.task, model == own_model)
         if isinstance(entry, dict):
             remaining[label] = _without_overruled(entry, last)
-        elif (kept := [word for word in words if not _is_overruled(_key(word), last, groups=True)]) != words:
+        elif (kept := [word for word in words if not _is_overruled(key_of(word), last, groups=True)]) != words:
             remaining[label] = " ".join(kept) or {}
     if remaining == entries:
         return config
@@ -100,14 +101,14 @@ def _without_overruled(settings: dict[str, Any], overrides: Sequence[str], prefi
 
 def _final_say(overrides: Sequence[str], has_own_model: bool) -> list[str]:
     """The words of the command line that reach an entry. Settings such as model.k=3 concern the run's model only."""
-    shared = [word for word in overrides if _key(word).split(".")[0] not in ("compare", "model", "output_dir")]
-    return shared + [word for word in overrides if has_own_model and _key(word).startswith("model.")]
+    shared = [word for word in overrides if key_of(word).split(".")[0] not in ("compare", "model", "output_dir")]
+    return shared + [word for word in overrides if has_own_model and key_of(word).startswith("model.")]
 
 
 def _is_overruled(key: str, overrides: Sequence[str], groups: bool = False) -> bool:
     """With `groups`, the choice of a group overrules another choice of it. It never overrules a single setting."""
     return any(
-        groups and key == own if _is_group(own) else f"{key}.".startswith(f"{own}.") for own in map(_key, overrides)
+        groups and key == own if _is_group(own) else f"{key}.".startswith(f"{own}.") for own in map(key_of, overrides)
     )
 
 
@@ -123,10 +124,6 @@ def _outside_source(entry: Any) -> tuple[str, Any] | None:
     if not found or not is_outside(found[1]) or ("=" in found[1] and not Path(found[1]).is_file()):
         return None
     return found[1], OmegaConf.to_container(OmegaConf.from_dotlist(found[2].split()))
-
-
-def _key(override: str) -> str:
-    return re.split("[=@]", override.lstrip("+~"))[0]
 
 
 def _is_group(key: str) -> bool:
@@ -149,7 +146,7 @@ def _labelled(node: Any) -> dict[str, Any]:
 def _parsed(label: str, entry: Any) -> tuple[list[str], dict[str, Any]]:
     """An entry's overrides, and its nested settings."""
     if isinstance(entry, dict):
-        chosen = {key: own for key, own in entry.items() if isinstance(own, str) and _is_group(_key(str(key)))}
+        chosen = {key: own for key, own in entry.items() if isinstance(own, str) and _is_group(key_of(str(key)))}
         return [f"{key}={own}" for key, own in chosen.items()], {k: v for k, v in entry.items() if k not in chosen}
     if not isinstance(entry, str) or not entry.strip():
         raise MortorchError(f"compare: {label!r} must be a model's name, overrides or a mapping, not {entry!r}")
@@ -162,7 +159,7 @@ def _parsed(label: str, entry: Any) -> tuple[list[str], dict[str, Any]]:
 def _take_from_groups(config: DictConfig, groups: Sequence[str], overrides: Sequence[str]) -> None:
     """Takes these groups from their files alone. Hydra would put the user's block for one model on any other."""
     if groups := [group for group in groups if group in config]:
-        alone = compose(PACKAGED_CONFIG, [word for word in overrides if _key(word).split(".")[0] in groups])
+        alone = compose(PACKAGED_CONFIG, [word for word in overrides if key_of(word).split(".")[0] in groups])
         unresolved: Any = OmegaConf.to_container(alone)
         for group in groups:
             config[group] = unresolved[group]
@@ -182,12 +179,16 @@ def _leaves(label: str, config: DictConfig, settings: Mapping[str, Any], prefix:
             yield key, value
 
 
-def _share_covariates(config: DictConfig, entries: Sequence[DictConfig]) -> None:
-    """The run's covariates go to the entries that can take them."""
-    if config.covariates is None:
-        return
-    others = [own for own in entries if own.covariates == config.covariates and not reads_covariates(own)]
-    if len(others) == len(entries):
-        raise MortorchError("covariates=... has no effect, since none of the compared models takes covariates")
-    for entry in others:
-        entry.covariates = None
+def _drop_idle_settings(config: DictConfig, label: str, entry: DictConfig) -> None:
+    """Takes from an entry those of the run's settings that are for others, so that they stay out of its identity."""
+    idle = {}
+    if config.adjust:  # the job has warned of it
+        entry.adjust = None
+    if config.covariates is not None and entry.covariates == config.covariates and not reads_covariates(entry):
+        idle["covariates"], entry.covariates = NO_COVARIATES, None
+    if is_shipped(entry.checkpoint) and not entry.fine_tune and entry.validation is not None:
+        idle["validation"], entry.validation = NOT_TRAINED, None
+    for key, neutral in (("fine_tune", False), ("grow", None)):
+        if config[key] and entry[key] and not entry.checkpoint:
+            idle[key], entry[key] = "it has no checkpoint", neutral
+    warn_of_idle(idle, label)

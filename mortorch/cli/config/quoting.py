@@ -46,6 +46,11 @@ def split_overrides(text: str) -> list[str]:
     return [word for word in words if word]
 
 
+def key_of(override: str) -> str:
+    """The key or the group that an override sets."""
+    return re.split("[=@]", override.lstrip("+~"))[0]
+
+
 def in_quotes(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 

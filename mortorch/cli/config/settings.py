@@ -10,7 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from mortorch.cli.config.data_source import configured_data
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, check_count
+from mortorch.errors import MortorchError
 from mortorch.evaluation.splitting import DEFAULT_BACKTEST_HORIZON as DEFAULT_BACKTEST_HORIZON
 from mortorch.evaluation.splitting import DEFAULT_HORIZON as DEFAULT_HORIZON
 from mortorch.evaluation.splitting import TASK_SETTINGS, Split, Task
@@ -84,9 +84,6 @@ def _trainer_of(config: DictConfig, folder: Path) -> Trainer:
 
 
 def options_of(config: DictConfig, folder: Path) -> Options:
-    validation = config.get("validation")
-    if validation is not None:
-        check_count("validation, the number of last training years,", validation)
     return Options(
         loss=_object_at("loss", plain(config.loss)),
         dynamics=build(config.dynamics),
@@ -98,7 +95,7 @@ def options_of(config: DictConfig, folder: Path) -> Options:
         ensemble=_settings(Ensemble, config, "ensemble"),
         trainer=_trainer_of(config, folder),
         seed=config.seed,
-        validation=validation,
+        validation=config.get("validation"),
     )
 
 

@@ -11,8 +11,10 @@ import pandas as pd
 from omegaconf import DictConfig
 
 from mortorch.cli.config.entries import entry_configs, outside_entries, replayable
+from mortorch.cli.config.idle_settings import idle_in_job, shared_by_experiment, warn_of_idle_in_job
 from mortorch.cli.config.settings import data_of, plain, split_of
 from mortorch.cli.jobs.interruption import repeating_command
+from mortorch.cli.jobs.predictor import trains
 from mortorch.cli.jobs.ready_made import is_pretrained_backtest, run_outside, run_pretrained_backtest
 from mortorch.cli.jobs.single_run import run_model
 from mortorch.cli.messages import noted_warnings, one_line
@@ -29,6 +31,7 @@ from mortorch.report.checks import checks_by_model
 from mortorch.report.pages.comparison_report import comparison_report
 from mortorch.report.summary import leaderboard_text
 from mortorch.report.tables import beside_published, to_latex, to_markdown
+from mortorch.training.idle_settings import tolerated
 
 
 def run_comparison(config: DictConfig, folder: RunFolder, overrides: Sequence[str]) -> None:
@@ -46,14 +49,20 @@ def run_comparison(config: DictConfig, folder: RunFolder, overrides: Sequence[st
             run_outside(config, part, label, entry, split)  # every time, since the file may have changed
             return part
         entry.output_dir = str(part.path)  # for the loggers and callbacks that point to it
+        is_scored_by_origins = not (entry.data.test_years or entry.data.validation_years)
+        if is_scored_by_origins and not (trains(entry) or is_pretrained_backtest(entry)):
+            raise MortorchError("a checkpoint cannot be trained anew for data.origins; set data.test_years to score it")
         if not part.finished(entry, reuse=True):
             (run_pretrained_backtest if is_pretrained_backtest(entry) else run_model)(entry, part, label)
         return part
 
     with noted_warnings() as notes:
-        entries: dict[str, DictConfig | OutsideForecast] = {**entry_configs(config, overrides)}
-        entries |= outside_entries(config)
-        runs, failures = run_each(entries, run_entry, lambda error: one_line(error) or cause_of(error))
+        warn_of_idle_in_job(config)
+        configs = entry_configs(config, overrides)
+        entries: dict[str, DictConfig | OutsideForecast] = {**configs, **outside_entries(config)}
+        # An entry does not repeat the warning of the job, and `compare_by` takes effect in the table.
+        with tolerated(shared_by_experiment(configs, split.train)), tolerated([*idle_in_job(config), "compare_by"]):
+            runs, failures = run_each(entries, run_entry, lambda error: one_line(error) or cause_of(error))
     _tabulate(config, folder, runs, notes, finish=not failures, data=split.shown)
     folder.raise_if_any(failures)
 
@@ -62,6 +71,7 @@ def gather_runs(config: DictConfig, folder: RunFolder) -> None:
     """The leaderboard of all scored runs below a folder, such as that of a sweep."""
     check_ranking(config.metric, config.compare_by)
     with noted_warnings() as notes:
+        warn_of_idle_in_job(config)
         runs = scored_runs(Path(str(config.gather)))
     _tabulate(config, folder, runs, notes, finish=True)
 

@@ -9,11 +9,12 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from mortorch.cli.config.quoting import PATH_KEYS
-from mortorch.cli.config.settings import model_label, study_label
+from mortorch.cli.config.setting_types import check_settings
+from mortorch.cli.config.settings import data_of, model_label, plain, study_label
 from mortorch.cli.jobs.interruption import remember_folder
 from mortorch.cli.jobs.launches import claimed, refuse_shared_launch, shared_launch
 from mortorch.cli.messages import noted_warnings
-from mortorch.errors import MortorchError, counted, listing
+from mortorch.errors import MortorchError, counted
 
 if TYPE_CHECKING:
     from mortorch.cli.outputs.folder import RunFolder
@@ -23,17 +24,8 @@ VALIDATIONS = ("validation", "backtest", "cross_validation")
 _FILES_FOR_PEOPLE = {".html": "report", ".xlsx": "workbook"}
 
 
-def refuse_idle_settings(config: DictConfig) -> None:
-    """Each model of a comparison writes its tables, but adjusted forecasts cannot be compared."""
-    job = next((key for key in ("gather", "suite", "study", "compare") if config[key]), None)
-    given = {"adjust": config.adjust}
-    if job != "compare":
-        given |= {"workbook": config.workbook, "life_expectancy": any(config.life_expectancy.values())}
-    if job and (idle := [key for key, value in given.items() if value]):
-        raise MortorchError(f"{listing(idle)} can be set for the run of one model, but not with {job}=")
-
-
 def run_job(config: DictConfig) -> float | None:
+    check_settings(config)
     hydra = HydraConfig.get()
     if config.needs and config.data.path is None:
         raise MortorchError(f"this experiment needs data.path=... with {config.needs} data")
@@ -45,7 +37,7 @@ def run_job(config: DictConfig) -> float | None:
     if config.describe:
         _print_description(config)
         return None
-    refuse_idle_settings(config)
+    plain(config.adjust)  # reports a missing value now, and not when the job is recorded
     if config.compare or config.suite:
         refuse_shared_launch(config)
     _expand_home(config)
@@ -120,7 +112,6 @@ def _run(config: DictConfig, folder: "RunFolder") -> dict[str, Any] | None:
 
 
 def _print_description(config: DictConfig) -> None:
-    from mortorch.cli.config.settings import data_of
     from mortorch.data import describe
     from mortorch.report.labels import described
     from mortorch.report.tables import to_text

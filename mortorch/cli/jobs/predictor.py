@@ -23,15 +23,21 @@ def trains(config: DictConfig) -> bool:
 
 
 def reads_covariates(config: DictConfig) -> bool:
-    """Whether the run's model was fitted with covariates, or points to the key `covariates` in its config."""
+    """Whether the key `covariates` reaches the run's model. A configured one has to point to it."""
     if config.checkpoint:
-        return _checkpoint_of(config).with_covariates(str(config.covariates)) is not None
+        return _takes_covariates(_checkpoint_of(config), str(config.covariates))
     return bool(config.model) and "${covariates}" in OmegaConf.to_yaml(config.model)
+
+
+def _takes_covariates(fitted: Fitted, table: str) -> bool:
+    declaration = fitted.declaration()
+    if declaration.settings is None:  # it declares nothing
+        return fitted.with_covariates(table) is not None
+    return declaration.data.covariates or any(_takes_covariates(part, table) for part in fitted.holdings().parts)
 
 
 def model_of(config: DictConfig) -> Any:
     """The configured model, or the fitted one of a checkpoint."""
-    _check_combination(config)
     if config.checkpoint:
         return _checkpoint_of(config)
     _import_modules(config)
@@ -79,23 +85,3 @@ def _checkpoint_of(config: DictConfig) -> Fitted:
     _import_modules(config)
     paths = plain(config.checkpoint)
     return merge([load(str(path)) for path in paths]) if isinstance(paths, list) else load(str(paths))
-
-
-def _check_combination(config: DictConfig) -> None:
-    """Refuses the settings that would have no effect."""
-    if not config.checkpoint:
-        if config.fine_tune or config.grow:
-            raise MortorchError("fine_tune and grow need checkpoint=...")
-        if config.covariates is not None and not reads_covariates(config):
-            raise MortorchError("this model does not read covariates=...; leave it out, or choose model=neural")
-        return
-    if config.two_window is not None:
-        raise MortorchError("two_window fits a model, which checkpoint= does not")
-    if config.intervals.conformal is not None:
-        raise MortorchError("conformal intervals need backtests that never saw later years; a checkpoint has seen them")
-    if not trains(config) and (config.data.origins or config.data.folds):
-        raise MortorchError("data.origins and data.folds train a model again, which checkpoint= does not")
-    if not trains(config) and config.validation is not None:
-        raise MortorchError("validation=... watches a model in training; with checkpoint= it needs fine_tune=true")
-    if config.covariates is not None and not reads_covariates(config):
-        raise MortorchError("the checkpoint's model was fitted without covariates; leave out covariates=...")

@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 from omegaconf import DictConfig
 
+from mortorch.cli.config.idle_settings import idle_for_model
 from mortorch.cli.config.settings import data_of, options_of
 from mortorch.cli.jobs.predictor import split_for
 from mortorch.cli.jobs.scoring import results_of
@@ -13,6 +14,7 @@ from mortorch.cli.outputs.folder import RunFolder
 from mortorch.evaluation.outside import OutsideForecast
 from mortorch.evaluation.ready_made import backtest_unchanged, outside_errors, saw_scored_years
 from mortorch.evaluation.splitting import Split
+from mortorch.training.idle_settings import warn_of_idle
 from mortorch.training.storage.shipped_weights import is_shipped, read_pretrained
 
 
@@ -30,6 +32,8 @@ def is_pretrained_backtest(config: DictConfig) -> bool:
 
 def run_pretrained_backtest(config: DictConfig, folder: RunFolder, label: str) -> None:
     with noted_warnings() as notes:
+        idle = {key: reason for key, reason in idle_for_model(config).items() if key != "data.origins"}
+        warn_of_idle(idle, label)
         fitted = read_pretrained(config.checkpoint)
         split = split_for(config, fitted, data_of(config))
         cells = backtest_unchanged(fitted, split, options_of(config, folder.path))

@@ -2,11 +2,11 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -18,12 +18,20 @@ from hydra.types import HydraContext, TaskFunction
 from hydra.utils import get_method, instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from mortorch.errors import MortorchError, check_choice, check_count, warn
+from mortorch._utils.arguments import AtLeast, AtMost, Count, Natural, check_argument, checked
+from mortorch.errors import MortorchError, warn
 
 if TYPE_CHECKING:
     import optuna
 
 _PLUGINS = "hydra_plugins"
+# The arguments that the packaged config names. Optuna would stumble over a wrong one only after some trials.
+_SAMPLER_TYPES: dict[str, Any] = {
+    "seed": Natural,
+    "n_startup_trials": Natural,
+    "n_ei_candidates": Count,
+    "multivariate": bool,
+}
 
 
 def register_search() -> None:
@@ -42,26 +50,36 @@ def register_search() -> None:
     plugins.register(OptunaSearch)
 
 
+@checked("hydra.sweeper")
 @dataclass
 class OptunaSearch(Sweeper):
-    """Its settings are explained in conf/hydra/sweeper/optuna_search.yaml."""
+    """Runs the trials that Optuna asks for, and tells it their validation scores.
 
-    sampler: DictConfig
+    Args:
+        sampler: The `_target_` of a sampler of Optuna, with its arguments.
+        direction: Whether a lower or a higher score is better.
+        n_trials: The number of trials.
+        n_jobs: The trials that go to the launcher at once.
+        max_failure_rate: The share of those that may fail.
+        storage: A database for the study, such as sqlite:///search.db.
+        study_name: The study's name in that database.
+        params: The search space, in the notation of Hydra's sweeps.
+        custom_search_space: The path of a function of the config and a trial, which suggests further settings.
+    """
+
+    sampler: Mapping[Any, Any]
     direction: Literal["minimize", "maximize"]
-    n_trials: int
-    n_jobs: int
-    max_failure_rate: float
+    n_trials: Count
+    n_jobs: Count
+    max_failure_rate: Annotated[float, AtLeast(0), AtMost(1)]
     storage: str | None
-    study_name: str | None
-    params: DictConfig | None
+    study_name: str | int | None
+    params: Mapping[Any, Any] | None
     custom_search_space: str | None
 
     def __post_init__(self) -> None:
-        check_choice("hydra.sweeper.direction", self.direction, ("minimize", "maximize"))
-        check_count("hydra.sweeper.n_trials", self.n_trials)
-        check_count("hydra.sweeper.n_jobs", self.n_jobs)
-        if not isinstance(self.max_failure_rate, int | float) or not 0 <= self.max_failure_rate <= 1:
-            raise MortorchError(f"hydra.sweeper.max_failure_rate must be from 0 to 1, not {self.max_failure_rate!r}")
+        for name, annotation in _SAMPLER_TYPES.items():
+            check_argument(f"hydra.sweeper.sampler.{name}", self.sampler.get(name), annotation | None)
 
     def setup(self, *, hydra_context: HydraContext, task_function: TaskFunction, config: DictConfig) -> None:
         self.sweep_config = config
@@ -95,7 +113,7 @@ class OptunaSearch(Sweeper):
         return optuna.create_study(
             storage=self.storage,
             sampler=instantiate({key: own for key, own in self.sampler.items() if own is not None}),
-            study_name=self.study_name,
+            study_name=None if self.study_name is None else str(self.study_name),
             direction=self.direction,
             load_if_exists=True,
         )

@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import pandas as pd
 from omegaconf import DictConfig
 
 from mortorch.api import CHECKPOINT
+from mortorch.cli.config.idle_settings import warn_of_idle_in_job
 from mortorch.cli.config.settings import data_of, options_of
 from mortorch.cli.jobs.interruption import repeating_command
 from mortorch.cli.jobs.predictor import model_of, predictor_of, split_for, trains
@@ -20,7 +21,7 @@ from mortorch.cli.outputs.forecast_basis import Outlook, outlook_of
 from mortorch.cli.outputs.hparams import log_run
 from mortorch.cli.outputs.life_tables import check_life_expectancy, life_tables_of, write_run_workbook
 from mortorch.cli.outputs.opening_sentences import account_of
-from mortorch.cli.outputs.valuation import run_valuation
+from mortorch.cli.outputs.valuation import quantity_of, run_valuation
 from mortorch.data import MortalityData
 from mortorch.evaluation.ready_made import saw_scored_years
 from mortorch.evaluation.splitting import Split
@@ -28,16 +29,18 @@ from mortorch.evaluation.trial import forecast_on
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import unchecked
 from mortorch.report.pages.run_report import run_report
-from mortorch.training.factor.fitted import FittedFactorModel
-from mortorch.training.factor.indices import projected_indices
 from mortorch.training.fitted import Fitted
+from mortorch.training.options import Options
 
 
 def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """Returns the content of metrics.json."""
     with noted_warnings() as notes:
         options, model = options_of(config, folder.path), model_of(config)
+        if config.valuation:
+            quantity_of(config.valuation.quantity)  # a mistake in it costs no training
         split = split_for(config, model, data_of(config))
+        warn_of_idle_in_job(config)
         reading, adjust_to = announced(split.whole.reading, notes), adjustment_input(config)
         if trains(config) and adjust_to is None:
             check_life_expectancy(config, split.origin.grid)
@@ -52,7 +55,7 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
         fitted, origin = with_covariates(config, fitted), _origin_of(config, fitted, split)
         forecast, horizon = forecast_on(split, fitted, origin, intervals=options.intervals, seed=options.seed)
         with unchecked():
-            scores, tables = scores_of(model, forecast, split, options, config.data.folds)
+            scores, tables = _scores_of(config, model, forecast, split, options)
             outlook = outlook_of(fitted, forecast, horizon, origin, split, options.intervals)
             if adjust_to is not None:
                 outlook, scores["adjustment"], factors = adjusted(config, adjust_to, outlook)
@@ -62,8 +65,7 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
                 tables |= values
             scores["life_expectancy"], life_tables = life_tables_of(config, outlook)
             tables |= life_tables
-        if isinstance(fitted, FittedFactorModel):
-            tables["projected_indices"] = projected_indices(fitted, horizon, options.intervals, options.seed)
+        tables |= fitted.projected_tables(horizon, options.intervals, options.seed)
         metrics = {
             "model": name,
             "overrides": list(overrides),
@@ -97,6 +99,15 @@ def _origin_of(config: DictConfig, fitted: Fitted, split: Split) -> MortalityDat
     """The data to forecast from. Without data of the user's, a checkpoint forecasts the populations that it holds."""
     own_data = not trains(config) and config.data.path is None and not fitted.grid.simulated and fitted.holds_data
     return None if own_data else split.origin
+
+
+def _scores_of(
+    config: DictConfig, model: Any, forecast: Forecast, split: Split, options: Options
+) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+    """Backtests and folds train the model again, so a checkpoint that is only loaded has none."""
+    if trains(config):
+        return scores_of(model, forecast, split, options, config.data.folds)
+    return scores_of(model, forecast, replace(split, task=replace(split.task, origins=None)), options, folds=None)
 
 
 def _valuation_of(config: DictConfig, outlook: Outlook) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:

@@ -1,7 +1,7 @@
 """A suite from the command: its entries, its training sets for other tools, and its files."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
@@ -12,13 +12,15 @@ from omegaconf import DictConfig
 from torch import nn
 
 from mortorch.cli.config.entries import entry_configs, outside_entries, replayable
+from mortorch.cli.config.idle_settings import idle_for_model, idle_in_job, shared_by_experiment, warn_of_idle_in_job
+from mortorch.cli.config.quoting import key_of
 from mortorch.cli.config.settings import model_label, options_of, plain
 from mortorch.cli.jobs.interruption import repeating_command
 from mortorch.cli.jobs.predictor import model_of
 from mortorch.cli.messages import noted_warnings
 from mortorch.cli.outputs.folder import RunFolder
 from mortorch.data import MortalityData, simulate
-from mortorch.errors import MortorchError, listing
+from mortorch.errors import MortorchError
 from mortorch.evaluation.comparison import OWN_TASK_SETTINGS
 from mortorch.evaluation.ranking.export import without_empty_columns
 from mortorch.evaluation.ranking.table import check_ranking
@@ -32,12 +34,12 @@ from mortorch.report.summary import leaderboard_text
 from mortorch.report.tables import beside_published, to_latex, to_markdown
 from mortorch.training.fit import Model
 from mortorch.training.fitted import Fitted
+from mortorch.training.idle_settings import tolerated, warn_of_idle
 from mortorch.training.options import Intervals, Options
 
 _METRIC_OF_A_RUN = "mdape"  # the default of `metric`, which gives way to that of the suite
 _PRINTED = "model crps skill skill_lower skill_upper win_rate in_set coverage_95 log_mae mdape e0_mae".split()
 _ALSO_PRINTED = ("seeds", "missing", "saw_test_years")
-_FREE_DATA_KEYS = ("path", *OWN_TASK_SETTINGS)
 _NOT_OF_AN_ENTRY = tuple(
     "suite model= checkpoint= output_dir overwrite report compare launcher metric data.path imports "
     "trainer.progress trainer.resume_dir trainer.save_every".split()
@@ -49,8 +51,10 @@ _FOLDED_TITLES = {"scores_by_origin": "Scores by origin", "scores_by_age_band": 
 def run_suite(config: DictConfig, folder: RunFolder, overrides: Sequence[str]) -> None:
     """Runs what is not done yet. The folder may hold the results of other entries too."""
     suite = Suite.of(plain(config.suite))
-    _check_settings(config, folder)
+    check_ranking(config.metric, config.compare_by)
+    _refuse_other_run(config, folder)
     with noted_warnings() as notes:
+        warn_of_idle_in_job(config)
         data = _data_of(config, suite)
         rounds = suite.rounds(data)
         record: dict[str, Any] = {"simulated": data.grid.simulated, "reading": data.reading and data.reading.to_dict()}
@@ -60,8 +64,10 @@ def run_suite(config: DictConfig, folder: RunFolder, overrides: Sequence[str]) -
             folder.finish(config, record | {"suite": suite.name, "fingerprints": prints, "warnings": notes})
             print(f"Forecast the rows of cells.csv from train_ORIGIN.csv; then: suite={suite.name} compare=[FILE.csv]")
             return
-        entries = _entries(config, suite, overrides)
-        results, failures = run_entries(suite, rounds, entries, folder.target, config.overwrite, _announce)
+        configs = entry_configs(config, overrides) if config.compare else {}
+        entries = _entries(config, configs, suite, overrides)
+        with tolerated(shared_by_experiment(configs, rounds[0].train)):
+            results, failures = run_entries(suite, rounds, entries, folder.target, config.overwrite, _announce)
     _write(config, folder, results, notes, record, finish=not failures, data=data)
     folder.raise_if_any(failures)
 
@@ -72,28 +78,18 @@ def holds_suites(config: DictConfig) -> bool:
 
 def gather_suites(config: DictConfig, folder: RunFolder) -> None:
     """One leaderboard of all results below a folder. Every job of a sweep has run the baseline, which counts once."""
-    results = {
-        (own.label, own.origin, own.identity, own.data): own
-        for own in map(read_result, result_files(Path(str(config.gather))))
-    }
-    _write(
-        config, folder, list(results.values()), [], {"simulated": any(own.simulated for own in results.values())}, True
-    )
+    with noted_warnings() as notes:
+        warn_of_idle_in_job(config)
+    stored = map(read_result, result_files(Path(str(config.gather))))
+    results = list({(result.label, result.origin, result.identity, result.data): result for result in stored}.values())
+    _write(config, folder, results, notes, {"simulated": any(result.simulated for result in results)}, finish=True)
 
 
 def _announce(step: str) -> None:
     print(f"{step} ...", file=sys.stderr)
 
 
-def _check_settings(config: DictConfig, folder: RunFolder) -> None:
-    check_ranking(config.metric, config.compare_by)
-    given = [f"data.{key}" for key, own in plain(config.data).items() if own and key not in _FREE_DATA_KEYS]
-    given += [key for key in ("horizon", "valuation", "grow", "study") if config[key]]
-    if given:
-        raise MortorchError(
-            f"a suite fixes its data and its scores, so {listing(given)} cannot take effect; "
-            "for a benchmark of your own, change the keys under suite, such as suite.origins"
-        )
+def _refuse_other_run(config: DictConfig, folder: RunFolder) -> None:
     if not config.overwrite and "suite" not in (folder.metrics() or {"suite": None}):
         raise MortorchError(f"{folder.path} holds a finished run; choose another output_dir or add overwrite=true")
 
@@ -106,20 +102,33 @@ def _data_of(config: DictConfig, suite: Suite) -> MortalityData:
     return simulate()
 
 
-def _entries(config: DictConfig, suite: Suite, overrides: Sequence[str]) -> dict[str, Entry]:
-    """A single model is labelled with its settings, so that the jobs of a sweep can be told apart."""
-    words = [word for word in overrides if not word.lstrip("+~").startswith(_NOT_OF_AN_ENTRY)]
+def _entries(
+    config: DictConfig, compared: Mapping[str, DictConfig], suite: Suite, overrides: Sequence[str]
+) -> dict[str, Entry]:
+    """A single model is labelled with the settings that take effect, so that the jobs of a sweep can be told apart."""
+    idle = idle_in_job(config)
+    words = [
+        word
+        for word in overrides
+        if not word.lstrip("+~").startswith(_NOT_OF_AN_ENTRY)
+        and not any(f"{key_of(word)}.".startswith(f"{key}.") for key in idle)
+    ]
     entries = {}
     if config.suite.model:
-        entries[" ".join([config.suite.model, *words])] = _entry(config, _own_model(config.suite.model), words, suite)
+        model = _imported_model(config.suite.model)
+        entries[" ".join([config.suite.model, *words])] = _entry(config, model, words, suite)
     if config.compare:
         level = Options(intervals=Intervals(config.intervals.level))
-        entries |= {label: Entry(own, level, overrides=[label]) for label, own in outside_entries(config).items()}
-        for label, own in entry_configs(config, overrides).items():
-            entries[label] = _entry(own, model_of(own), [*label.split(), *words], suite)
+        entries |= {label: Entry(file, level, overrides=[label]) for label, file in outside_entries(config).items()}
     elif not entries:
         words = [model_label(config), *words]
         entries[" ".join(words)] = _entry(config, model_of(config), words, suite)
+        with tolerated(idle):
+            warn_of_idle(idle_for_model(config), words[0])
+    for label, entry in compared.items():
+        entries[label] = _entry(entry, model_of(entry), [*label.split(), *words], suite)
+        with tolerated(idle):
+            warn_of_idle(idle_for_model(entry) | idle_in_job(entry), label)
     return entries
 
 
@@ -133,7 +142,7 @@ def _entry(config: DictConfig, model: Any, words: Sequence[str], suite: Suite) -
     return Entry(model, options.with_arguments(trainer=trainer), task, words, bool(config.fine_tune))
 
 
-def _own_model(path: str) -> Any:
+def _imported_model(path: str) -> Any:
     """What an import path names: an nn.Module class, a model, or a class or function that makes one."""
     try:
         found = resolve_name(path)

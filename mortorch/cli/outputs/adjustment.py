@@ -11,28 +11,17 @@ from omegaconf import DictConfig
 from mortorch.actuarial.adjust.base_table import read_base_table
 from mortorch.actuarial.adjust.credibility import credibility_table, scale_to_portfolio
 from mortorch.actuarial.adjust.rebasing import apply_improvements, continues_its_fit
+from mortorch.cli.config.setting_types import READING_TYPES, SELECTION_TYPES
 from mortorch.cli.config.settings import plain
 from mortorch.cli.outputs.forecast_basis import Outlook
 from mortorch.data import MortalityData, read
 from mortorch.data.readers.config_group import settings_under
-from mortorch.errors import MortorchError, check_choice, check_count, during, listing, warn
+from mortorch.errors import MortorchError, check_choice, during, listing, warn
 from mortorch.forecast import Forecast
-from mortorch.training.fitted import Fitted
+from mortorch.training.fitted import Fitted, Holdings
 from mortorch.training.options import Intervals
 
-_READING_KEYS = (
-    "countries",
-    "sexes",
-    "ages",
-    "years",
-    "columns",
-    "quantity",
-    "decimal",
-    "encoding",
-    "unit",
-    "sex_codes",
-    "sex",
-)
+_READING_KEYS = (*SELECTION_TYPES, "years", *READING_TYPES)
 _ABOUT_THE_SCORES = "Scores and checks are those of the forecast before this step."
 
 
@@ -43,6 +32,10 @@ class _Adjusted(Fitted):
     outlook: Outlook
     adjust: Callable[[Forecast], Forecast]
 
+    def holdings(self) -> Holdings:
+        """No history, fitted rates or parts, since those of the model are about other people."""
+        return Holdings(has_paths=self.outlook.fitted.holdings().has_paths)
+
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
         return self.adjust(self.outlook.fitted.forecast(horizon, self.outlook.origin, intervals, seed))
 
@@ -52,16 +45,14 @@ def adjustment_input(config: DictConfig) -> pd.DataFrame | MortalityData | None:
     if not config.adjust:
         return None
     given = plain(config.adjust)
-    check_choice("adjust.to", given.get("to"), ("base_table", "experience"))
+    check_choice("adjust.to", given.get("to"), ("base_table", "experience"))  # a config file may leave it out
     for key in ("observed", "sensitivity"):
         if config.valuation and config.valuation.get(key):
             raise MortorchError(f"valuation.{key} is about the model's own data, so it cannot be joined with adjust=")
     with during("adjust.path"):
         if given["to"] == "experience":
             return _portfolio(given)
-        table = read_base_table(str(given["path"]))
-    check_count("adjust.year, the year of the base table,", given["year"])
-    return table
+        return read_base_table(str(given["path"]))
 
 
 def _portfolio(given: dict[str, Any]) -> MortalityData:

@@ -6,7 +6,6 @@ from typing import Any
 import pandas as pd
 from omegaconf import DictConfig
 
-from mortorch._utils import limits
 from mortorch.actuarial.export.workbook import generational_horizon, write_workbook
 from mortorch.actuarial.tables.expectancy_table import expectancy_ages, life_expectancy_table
 from mortorch.actuarial.tables.probabilities import improvement_table, qx_table
@@ -25,8 +24,6 @@ WORKBOOK = "tables.xlsx"
 def check_life_expectancy(config: DictConfig, grid: Grid) -> None:
     """Before the fit, so that a mistake in these settings costs no training."""
     expectancy_ages(grid, plain(config.life_expectancy.ages))
-    if config.life_expectancy.paths is not None:
-        limits.check_size("life_expectancy.paths", config.life_expectancy.paths, limits.PATHS)
 
 
 def life_tables_of(config: DictConfig, outlook: Outlook) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:

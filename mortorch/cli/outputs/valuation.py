@@ -156,7 +156,7 @@ def run_valuation(
 
     If `extend`, a quantity that outlasts the forecast gets a longer one of its own, with these `intervals`.
     """
-    quantity = _quantity_of(config.quantity)
+    quantity = quantity_of(config.quantity)
     at_first_age = quantity.quantity if isinstance(quantity, actuarial.ByAge) else quantity
     rates = ValuationRates(config, quantity, fitted, forecast, origin, horizon, intervals, extend)
     if isinstance(rates.valued, MortalityData) and quantity.has_lives and not config.capital:
@@ -185,7 +185,7 @@ def run_valuation(
     return figures, tables
 
 
-def _quantity_of(node: DictConfig) -> actuarial.Quantity:
+def quantity_of(node: DictConfig) -> actuarial.Quantity:
     """An age that is a range [first,last] gives the quantity at each age in it."""
     if not OmegaConf.is_list(node.get("age")):
         return build(node)

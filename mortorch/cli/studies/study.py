@@ -8,6 +8,7 @@ import pandas as pd
 from hydra.utils import get_method
 from omegaconf import DictConfig
 
+from mortorch.cli.config.idle_settings import not_set_by_user, warn_of_idle_in_job
 from mortorch.cli.config.settings import data_of, options_of, plain
 from mortorch.cli.jobs.interruption import repeating_command
 from mortorch.cli.messages import announced, noted_warnings
@@ -17,6 +18,7 @@ from mortorch.forecast.checks import unchecked
 from mortorch.report.labels import described
 from mortorch.report.pages.page import render
 from mortorch.report.tables import to_text
+from mortorch.training.idle_settings import tolerated
 from mortorch.training.options import Options
 
 _MOST_PRINTED_ROWS = 70
@@ -34,8 +36,9 @@ class Study:
 
 def run_study(config: DictConfig, folder: RunFolder, name: str) -> None:
     started, settings = time.perf_counter(), plain(config.study)
-    # A study fixes its own settings, so no remedy of a check would apply.
-    with noted_warnings() as notes, unchecked():
+    # A study fixes its settings, so no remedy of a check would apply, and shares them between its models.
+    with noted_warnings() as notes, unchecked(), tolerated(not_set_by_user(config)):
+        warn_of_idle_in_job(config)
         study = Study(
             config, data_of(config), options_of(config, folder.path).detached(), plain(config.published) or {}
         )

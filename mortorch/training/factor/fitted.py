@@ -144,6 +144,11 @@ class FittedFactorModel(FittedTensors):
     def index_processes(self) -> list[Process]:
         return list(self.processes.values())
 
+    def projected_tables(self, horizon: int, intervals: Intervals, seed: int) -> dict[str, pd.DataFrame]:
+        from mortorch.training.factor.indices import projected_indices  # which imports this module
+
+        return {"projected_indices": projected_indices(self, horizon, intervals, seed)}
+
     def to_project(self, values: Values) -> tuple[Structure, Values]:
         """A batch of values in the one form that the dynamics see, since many depend on an index's level or scale."""
         if not self.standard_projection:

@@ -83,8 +83,7 @@ def test_covariates_reach_the_models_and_checkpoints_that_take_them(command, tmp
     trained, mild, hot = (pd.read_csv(tmp_path / run / "forecast.csv").rate for run in ("out/neural", "mild", "hot"))
     assert trained.equals(mild)
     assert (hot != mild).all()
-    with pytest.raises(SystemExit, match="fitted without covariates"):
-        command(f"{SMALL} checkpoint=out/lc covariates=hot.csv")
+    assert "covariates has no effect" in command(f"{SMALL} checkpoint=out/lc covariates=hot.csv").err
 
 
 @pytest.mark.parametrize(
@@ -104,9 +103,6 @@ def test_covariates_reach_the_models_and_checkpoints_that_take_them(command, tmp
         ("trainer.gradient_clip_val=-1", "gradient_clip_val must be"),
         ("+loss._target_=torch.nn.functional.huber_loss", "loss: .*add _partial_"),
         ("validation=[2000,2004]", "number of last training years"),
-        ("covariates=table.csv", "does not read covariates"),
-        ("covariates=table.csv compare=[lc] data.test_years=[2010,2014]", "none of the compared models"),
-        ("model.window=3 compare=[lc] data.test_years=[2010,2014]", "model=custom, which is not compared"),
     ],
 )
 def test_mistakes_give_one_line(command, settings, message):

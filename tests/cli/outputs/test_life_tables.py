@@ -9,10 +9,6 @@ import pandas as pd
 import pytest
 import torch
 
-from mortorch.cli.jobs.dispatch import refuse_idle_settings
-from mortorch.errors import MortorchError
-from tests.helpers import config_of
-
 ONE_COUNTRY = "data.countries=[simulated_A] data.ages=[60,100] intervals.paths=200"
 
 
@@ -96,14 +92,6 @@ def test_a_base_table_keeps_its_own_oldest_ages_and_its_run_can_be_repeated(comm
     np.testing.assert_allclose(pd.read_excel("out/tables.xlsx", "Period qx")[2020][:50], qx[:50])
     command("--config-name out/config.yaml output_dir=again workbook=false report=false")
     pd.testing.assert_frame_equal(results("again")[1]["qx"], results()[1]["qx"])
-
-
-@pytest.mark.parametrize(
-    "line", ["adjust=experience compare=[lc]", "workbook=true suite=hmd", "life_expectancy.ages=[0] gather=runs"]
-)
-def test_settings_that_a_job_would_not_follow_are_refused(line):
-    with pytest.raises(MortorchError, match="run of one model"):
-        refuse_idle_settings(config_of(*line.split()))
 
 
 def test_one_command_gives_sweden_s_generational_table_and_annuities(real_data, command):

@@ -69,8 +69,9 @@ def test_the_command_resumes_and_refuses_to_mix_settings(command, tmp_path):
     assert len(json.loads((tmp_path / "out/metrics.json").read_text())["fingerprints"]) == 3
     with pytest.raises(SystemExit, match="holds a result for other data"):
         command(f"{SETTINGS} suite.first_year=1960 output_dir=out")
-    with pytest.raises(SystemExit, match=r"data\.ages cannot take effect"):
-        command(f"{SETTINGS} data.ages=[60,65]")
+    idle = command(f"{SETTINGS} data.ages=[60,65] output_dir=out")
+    assert "data.ages has no effect on a suite" in idle.err
+    assert "lc from" not in idle.err  # neither its label nor its result depends on them
 
 
 def test_a_sweep_is_gathered_with_one_row_for_its_seeds(command):

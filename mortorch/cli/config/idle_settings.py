@@ -1,0 +1,96 @@
+"""The command's settings that cannot take effect, each with the reason. A model declares those of its fit."""
+
+from collections.abc import Collection, Mapping
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from hydra import compose
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from mortorch.cli.config.quoting import key_of
+from mortorch.cli.config.setting_types import unknown_keys
+from mortorch.cli.config.settings import options_of, plain
+from mortorch.cli.config.user_config import PACKAGED_CONFIG
+from mortorch.cli.jobs.predictor import model_of, reads_covariates, trains
+from mortorch.data import MortalityData
+from mortorch.evaluation.comparison import OWN_TASK_SETTINGS
+from mortorch.training.idle_settings import idle_settings, warn_of_idle
+from mortorch.training.options import Options
+
+NO_COVARIATES = "it takes no covariates, as model=neural does"
+NOT_TRAINED = "a checkpoint is trained again only with fine_tune=true"
+
+_JOBS = {"gather": "gather=", "suite": "a suite", "study": "this experiment", "compare": "a comparison"}
+_FREE_IN_A_SUITE = ("path", *OWN_TASK_SETTINGS)
+_FIXED_BY_A_SUITE = (
+    "it fixes its data and its scores; for a benchmark of your own, change the keys under suite, such as suite.origins"
+)
+
+
+def warn_of_idle_in_job(config: DictConfig) -> None:
+    """One warning for the settings that this kind of job passes over."""
+    warn_of_idle(idle_in_job(config), _JOBS.get(_job_of(config), "this run"))
+
+
+def idle_in_job(config: DictConfig) -> dict[str, str]:
+    """Each model of a comparison writes its tables, but adjusted forecasts cannot be compared."""
+    job = _job_of(config)
+    idle = dict.fromkeys(unknown_keys(config), "there is no such setting; add --cfg job to see all keys")
+    if not job:
+        return idle | _given(config, ["compare_by"], "it ranks no models; see compare=") | idle_for_model(config)
+    outputs = [] if job == "compare" else ["workbook", "life_expectancy.ages", "life_expectancy.paths"]
+    idle |= _given(config, ["adjust", *outputs], "that is for the run of one model")
+    if job == "suite":
+        data_keys = [f"data.{name}" for name in config.data if name not in _FREE_IN_A_SUITE]
+        idle = _given(config, [*data_keys, "horizon", "valuation", "grow", "study"], _FIXED_BY_A_SUITE) | idle
+    return idle
+
+
+def idle_for_model(config: DictConfig) -> dict[str, str]:
+    """The settings that the run's model or checkpoint passes over, apart from those of `fit`."""
+    idle = {} if config.covariates is None or reads_covariates(config) else {"covariates": NO_COVARIATES}
+    if config.checkpoint:
+        idle |= _given(config, ["two_window"], "a checkpoint is not fitted anew")
+        idle |= _given(config, ["intervals.conformal"], "its backtests need a model that has not seen the later years")
+    if not trains(config):
+        idle |= _given(config, ["data.origins", "data.folds", "validation"], NOT_TRAINED)
+    return idle
+
+
+def _job_of(config: DictConfig) -> str:
+    """Empty for the run of one model."""
+    return next((key for key in _JOBS if config[key]), "")
+
+
+def _given(config: DictConfig, keys: Collection[str], reason: str) -> dict[str, str]:
+    return {key: reason for key in keys if OmegaConf.select(config, key)}
+
+
+def not_set_by_user(config: DictConfig) -> list[str]:
+    """The settings of a fit that are as the packaged configs have them, and that the command line does not name."""
+    hydra = HydraConfig.get()
+    experiment = hydra.runtime.choices.get("experiment")
+    is_packaged = files("mortorch.conf").joinpath("experiment", f"{experiment}.yaml").is_file()
+    packaged = compose(PACKAGED_CONFIG, [f"experiment={experiment}"] if is_packaged else [])
+    typed = {key_of(word) for word in hydra.overrides.task}
+    return [name for name in Options().by_name() if name not in typed and _at(config, name) == _at(packaged, name)]
+
+
+def shared_by_experiment(entries: Mapping[str, DictConfig], data: MortalityData) -> list[str]:
+    """The settings that a packaged experiment gives to all entries, and that at least one of them uses."""
+    if not entries or not HydraConfig.get().runtime.choices.get("experiment"):
+        return []
+    shared = set.intersection(*(set(not_set_by_user(entry)) for entry in entries.values()))
+    used: set[str] = set()
+    for entry in filter(trains, entries.values()):
+        try:
+            used |= shared - set(idle_settings(model_of(entry), data, options_of(entry, Path())))
+        except Exception:  # the entry's run reports it, and the others go on
+            continue
+    return sorted(used)
+
+
+def _at(config: DictConfig, key: str) -> Any:
+    return plain(OmegaConf.select(config, key))
