@@ -38,18 +38,18 @@ class Correction(nn.Module):
 
     def __init__(self, data: MortalityData, weights: Values, scale: Tensor) -> None:
         super().__init__()
-        self.weights = nn.ParameterDict({name: nn.Parameter(own.detach().clone()) for name, own in weights.items()})
+        self.weights = nn.ParameterDict({name: nn.Parameter(values.detach().clone()) for name, values in weights.items()})
         for name, values in zip(("scale", "ages", "years"), (scale.clone(), *_coordinates(data)), strict=True):
             self.register_buffer(name, values)
 
     def forward(self, weights: Values | None = None, last_year_only: bool = False) -> Tensor:
         """The correction of the log rates [population, age, year], with its own weights or with others."""
-        own = weights or dict(self.weights.items())
+        weights = weights or dict(self.weights.items())
         years = self.years[:, -1:] if last_year_only else self.years
-        by_age = self.ages[:, None] * own["age"][:, None] + own["bias"][:, None]
-        by_year = years[..., None] * own["year"][:, None]
+        by_age = self.ages[:, None] * weights["age"][:, None] + weights["bias"][:, None]
+        by_year = years[..., None] * weights["year"][:, None]
         hidden = ((_SHARPNESS * by_age)[:, :, None] + (_SHARPNESS * by_year)[:, None]).tanh()
-        output = own["output"] * self.scale[:, None] / math.sqrt(hidden.shape[-1])
+        output = weights["output"] * self.scale[:, None] / math.sqrt(hidden.shape[-1])
         return torch.einsum("pxtj,pj->pxt", hidden, output)
 
 
@@ -96,11 +96,11 @@ class Hybrid(Model, nn.Module):
         """Units that turn at random cells in random directions, and a correction of 0."""
         ages, years = _coordinates(data)
         rows = []
-        for name, own_years in zip(data.populations, years, strict=True):
+        for name, population_years in zip(data.populations, years, strict=True):
             generator = stream(seed, "correction", name)
             age, year = normal((2, self.hidden), generator, ages)
             at_age, at_year = (
-                torch.lerp(axis[0], axis[-1], uniform((self.hidden,), generator, ages)) for axis in (ages, own_years)
+                torch.lerp(axis[0], axis[-1], uniform((self.hidden,), generator, ages)) for axis in (ages, population_years)
             )
             rows.append(torch.stack([age, year, -age * at_age - year * at_year, torch.zeros_like(age)]))
         return dict(zip(("age", "year", "bias", "output"), torch.stack(rows, 1), strict=True))

@@ -41,13 +41,13 @@ def _shares(weights: Sequence[float] | None, count: int) -> list[float]:
 
 
 def _aligned(forecasts: Sequence[Forecast]) -> list[Forecast]:
-    shared = [name for name in forecasts[0].populations if all(name in own.populations for own in forecasts)]
+    shared = [name for name in forecasts[0].populations if all(name in forecast.populations for forecast in forecasts)]
     if not shared:
         raise MortorchError("the forecasts have no population in common")
-    ages = max(own.ages[0] for own in forecasts), min(own.ages[-1] for own in forecasts)
-    years = max(own.years[0] for own in forecasts), min(own.years[-1] for own in forecasts)
-    parts = [own.select(shared, ages=ages, years=years) for own in forecasts]
-    if any(own.grid != parts[0].grid for own in parts):
+    ages = max(forecast.ages[0] for forecast in forecasts), min(forecast.ages[-1] for forecast in forecasts)
+    years = max(forecast.years[0] for forecast in forecasts), min(forecast.years[-1] for forecast in forecasts)
+    parts = [forecast.select(shared, ages=ages, years=years) for forecast in forecasts]
+    if any(part.grid != parts[0].grid for part in parts):
         raise MortorchError("the forecasts group their ages or years differently")
     return parts
 
@@ -58,35 +58,35 @@ def blend(forecasts: Sequence[Forecast], weights: Sequence[float] | None = None)
     Each sampled path comes from one of the models, so intervals include their disagreement.
     """
     pairs = [
-        (own, share) for own, share in zip(_aligned(forecasts), _shares(weights, len(forecasts)), strict=True) if share
+        (part, share) for part, share in zip(_aligned(forecasts), _shares(weights, len(forecasts)), strict=True) if share
     ]
-    parts, first = [own for own, _ in pairs], pairs[0][0]
-    shares, logs = first.rate.new_tensor([share for _, share in pairs]), torch.stack([own.rate.log() for own in parts])
+    parts, first = [part for part, _ in pairs], pairs[0][0]
+    shares, logs = first.rate.new_tensor([share for _, share in pairs]), torch.stack([part.rate.log() for part in parts])
     centre = torch.tensordot(shares, logs, 1)
 
     def sampler(paths: int, seed: int) -> Iterator[Tensor]:
         counts = torch.multinomial(shares.cpu(), paths, True, generator=stream(seed, "models")).bincount().tolist()
         sources = [
-            own.simulate_logs(count, derive_seed(seed, i))
-            for i, (own, count) in enumerate(zip(parts, counts, strict=False))
+            part.simulate_logs(count, derive_seed(seed, i))
+            for i, (part, count) in enumerate(zip(parts, counts, strict=False))
             if count
         ]
         return (torch.cat(year) for year in zip(*sources, strict=True))
 
     variances, log_std = {}, None
-    if len(deviations := [own.log_std for own in parts if own.log_std is not None]) == len(parts):
+    if len(deviations := [part.log_std for part in parts if part.log_std is not None]) == len(parts):
         spreads = {"within models": torch.stack(deviations), "between models": logs - centre}
-        variances = {name: torch.tensordot(shares, own**2, 1) for name, own in spreads.items()}
+        variances = {name: torch.tensordot(shares, spread**2, 1) for name, spread in spreads.items()}
         log_std = torch.stack(list(variances.values())).sum(0).sqrt()
     return replace(
         first,
         rate=centre.exp(),
-        jump_off=tuple(map(max, zip(*(own.jump_off for own in parts), strict=True))),
+        jump_off=tuple(map(max, zip(*(part.jump_off for part in parts), strict=True))),
         log_std=log_std,
         quantile_curve=None,
-        observed=any(own.observed for own in parts),
-        independence=first.independence if all(own.independence for own in parts) else None,
-        sampler=sampler if all(own.sampler for own in parts) else None,
+        observed=any(part.observed for part in parts),
+        independence=first.independence if all(part.independence for part in parts) else None,
+        sampler=sampler if all(part.sampler for part in parts) else None,
         variances=variances,
     )
 
@@ -156,14 +156,14 @@ def _verdict(parts: Sequence[Fitted]) -> dict[str, bool]:
 def average(fitted: Sequence[Fitted], weights: Sequence[float] | None = None) -> FittedAverage:
     """One predictor from models that are already fitted."""
     shares = _shares(weights, len(fitted))
-    summary = {"models": len(fitted), "last_training_year": max(own.last_training_year for own in fitted)}
+    summary = {"models": len(fitted), "last_training_year": max(part.last_training_year for part in fitted)}
     return FittedAverage(fitted[0].grid, fitted[0].options, summary | _verdict(fitted), list(fitted), shares)
 
 
 def stacking_weights(forecasts: Sequence[Forecast], data: MortalityData) -> list[float]:
     """The weights, not negative and of sum 1, with the least squared error of the log rates on `data`."""
-    cells = on_common_cells([cell_errors(own, data, intervals=False) for own in forecasts])
-    errors = np.stack([own["log_error"] for own in cells], 1)
+    cells = on_common_cells([cell_errors(forecast, data, intervals=False) for forecast in forecasts])
+    errors = np.stack([table["log_error"] for table in cells], 1)
     # With the weights' sum as one more equation, the solution is proportional to the constrained one.
     weights = scipy.optimize.nnls(
         np.r_[errors / (np.linalg.norm(errors) or 1), np.ones((1, len(cells)))], np.r_[np.zeros(len(errors)), 1]
@@ -203,6 +203,6 @@ class Average(Procedure):
             origin = data.years[-1] - self.stack * data.grid.year_step
             with silently():
                 weights = stacking_weights(
-                    [forecast_from(model, data, origin, self.stack, own) for model, own in pairs], data
+                    [forecast_from(model, data, origin, self.stack, model_options) for model, model_options in pairs], data
                 )
-        return average([fit_with(model, data, own) for model, own in pairs], weights)
+        return average([fit_with(model, data, model_options) for model, model_options in pairs], weights)

@@ -140,7 +140,7 @@ def _thinned(scores: Tensor) -> Tensor:
 
 
 def _factors(scores: Sequence[Tensor], level: float) -> Tensor:
-    return torch.stack([conformal_quantile(own, level) for own in scores]) / critical_score(level)
+    return torch.stack([conformal_quantile(of_lead, level) for of_lead in scores]) / critical_score(level)
 
 
 def _too_few(cells: int, level: float) -> bool:
@@ -199,7 +199,7 @@ class FittedCalibration(Fitted):
     def factors(self, level: float) -> Tensor:
         """By how much the model's own intervals for observed rates were too narrow at each lead, over all ages."""
         check_between("the interval level", level, 0, 1)
-        if any(_too_few(len(own), level) for own in self.scores):
+        if any(_too_few(len(of_lead), level) for of_lead in self.scores):
             warn(f"too few backtest errors for a level of {level}; the largest one is used")
         return _factors(self.scores, level)
 
@@ -263,5 +263,5 @@ def _with_stretched_bounds(plain: Forecast, factors: Tensor) -> Forecast:
         quantile_curve=None if gaussian else plain.curve.scaled(factor),
         log_std=None if plain.log_std is None else plain.log_std * factor,
         sampler=sampler,
-        variances={name: own * factor**2 for name, own in plain.variances.items()},
+        variances={name: variance * factor**2 for name, variance in plain.variances.items()},
     )

@@ -21,7 +21,7 @@ def fitted(ridge):
 
 
 def test_a_planted_cohort_ridge_is_recovered(ridge, fitted):
-    plain, hybrid = ((own.log_rates - TRUTH).std() for own in (mortorch.fit(models.LeeCarter(), ridge), fitted))
+    plain, hybrid = ((fit.log_rates - TRUTH).std() for fit in (mortorch.fit(models.LeeCarter(), ridge), fitted))
     assert hybrid < plain / 3
     assert hybrid < (ridge.log_rates - TRUTH).std()
 

@@ -49,13 +49,13 @@ def rescale(structure: Structure, values: Values, loading: str, index: str, kind
 
     Where several loadings share one index, their mean has the stated sum or norm.
     """
-    own, other = structure.effects[loading].groups, structure.effects[index].groups
-    coarse = other if own.refines(other) else own
-    if not other.refines(coarse):
-        coarse = Groups.of("common", structure.grid, own.index.device)
-    effect = coarse.mean(own.spread(values[loading] * structure.observed(loading), -2), -2)
+    loading_groups, index_groups = structure.effects[loading].groups, structure.effects[index].groups
+    coarse = index_groups if loading_groups.refines(index_groups) else loading_groups
+    if not index_groups.refines(coarse):
+        coarse = Groups.of("common", structure.grid, loading_groups.index.device)
+    effect = coarse.mean(loading_groups.spread(values[loading] * structure.observed(loading), -2), -2)
     scale = coarse.spread(scale_of(effect, kind), -2)
-    return values | {loading: values[loading] / own.mean(scale, -2), index: values[index] * other.mean(scale, -2)}
+    return values | {loading: values[loading] / loading_groups.mean(scale, -2), index: values[index] * index_groups.mean(scale, -2)}
 
 
 def centre_period_indices(structure: Structure, values: Values, kind: str) -> Values:
@@ -71,8 +71,8 @@ def centre_period_indices(structure: Structure, values: Values, kind: str) -> Va
             first = observed.int().argmax(-1, keepdim=True).expand(*index.shape[:-1], 1)
             part = part + (index - part).gather(-1, first)
         # A level that populations share can only take what their indices have in common.
-        level, own = structure.effects[next(iter(time_shapes))].groups, structure.effects[name].groups
-        shared = own.mean(level.spread(level.mean(own.spread(part, -2), -2), -2), -2)
+        level, index_groups = structure.effects[next(iter(time_shapes))].groups, structure.effects[name].groups
+        shared = index_groups.mean(level.spread(level.mean(index_groups.spread(part, -2), -2), -2), -2)
         values = _moved(structure, values, name, part) or _moved(structure, values, name, shared) or values
     return values
 

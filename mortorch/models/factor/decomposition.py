@@ -35,8 +35,8 @@ def common_principal_axes(rows: Tensor, groups: Groups, order: int) -> Tensor:
 
     axes = []
     for group in range(len(groups)):
-        own = rows[..., groups.index == group, :, :]
-        diagonal, basis = joint_diagonalisation(own @ own.mT)
+        in_group = rows[..., groups.index == group, :, :]
+        diagonal, basis = joint_diagonalisation(in_group @ in_group.mT)
         leading = diagonal.sum(-2).argsort(-1, descending=True)[..., None, :order]
         axes.append(basis.take_along_dim(leading, -1))
     return torch.stack(axes, -3)

@@ -21,7 +21,7 @@ def joint_diagonalisation(matrices: Tensor, sweeps: int = 500) -> tuple[Tensor, 
     """
     basis = torch.linalg.eigh(matrices.sum(-3)).eigenvectors
     rotated = (basis.mT[..., None, :, :] @ matrices @ basis[..., None, :, :]).movedim(-3, -1)
-    stacks, axes = (own.detach().cpu().double().contiguous().numpy() for own in (rotated, basis.mT))
+    stacks, axes = (values.detach().cpu().double().contiguous().numpy() for values in (rotated, basis.mT))
     converged = [_sweep(stacks[fit], axes[fit], sweeps) for fit in np.ndindex(basis.shape[:-2])]
     if not all(converged):
         warn(f"the joint diagonalisation did not converge in {counted(sweeps, 'sweep')}")

@@ -32,7 +32,7 @@ def variance_maximising(weights: Tensor) -> Tensor:
     """The invertible R for which weights @ R has rows in the simplex and the largest column variances."""
     k = weights.shape[-1]
     batch = weights.detach().cpu().reshape(-1, *weights.shape[-2:]).numpy()
-    changes = np.stack([_change(own) for own in batch])
+    changes = np.stack([_change(of_one_fit) for of_one_fit in batch])
     return torch.from_numpy(changes).to(weights).view(*weights.shape[:-2], k, k)
 
 

@@ -36,8 +36,8 @@ def _mixed_start(start: Start, k: int, periods: Groups) -> tuple[Tensor, Tensor,
     rows = start.residual * (weight > 0) * by_age * by_population
     index = periods.spread(principal_axes(rows.mT, periods, 1), -3)
     effects = principal_axes(rows @ index, common, k) / by_age
-    own = regress(start.residual.mT, weight.mT, index, individual)
-    mixture = regress(own, weight @ index**2, effects, individual)
+    individual_effects = regress(start.residual.mT, weight.mT, index, individual)
+    mixture = regress(individual_effects, weight @ index**2, effects, individual)
     return mixture[..., 0, :], effects[:, 0], periods.mean(index[..., 0], -2)
 
 

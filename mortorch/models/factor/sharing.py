@@ -29,9 +29,9 @@ class Groups:
 
     @classmethod
     def of(cls, sharing: Sharing, grid: Grid, device: torch.device) -> Self:
-        own = _labels(sharing, grid)
-        numbers = {label: number for number, label in enumerate(dict.fromkeys(own))}
-        return cls(torch.tensor([numbers[label] for label in own], device=device), tuple(numbers))
+        labels = _labels(sharing, grid)
+        numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+        return cls(torch.tensor([numbers[label] for label in labels], device=device), tuple(numbers))
 
     def __len__(self) -> int:
         return len(self.labels)

@@ -124,9 +124,9 @@ class Structure:
     def spread(self, values: Values, name: str) -> Tensor:
         """An effect as a tensor that broadcasts to [..., population, age, year]."""
         effect = self.effects[name]
-        own = values.get(name, effect.fixed)
-        assert own is not None, name
-        return lay_out(effect.groups.spread(own, -2), effect.axis, len(self.grid.ages))
+        by_group = values.get(name, effect.fixed)
+        assert by_group is not None, name
+        return lay_out(effect.groups.spread(by_group, -2), effect.axis, len(self.grid.ages))
 
     def predictor(self, values: Values, products: tuple[tuple[str, ...], ...] | None = None) -> Tensor:
         total: Tensor | None = None

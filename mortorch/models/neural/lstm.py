@@ -81,7 +81,7 @@ class LSTM(RecursiveNetwork):
         ages = torch.arange(len(data.ages), device=windows.device)
         series = self._series_of(windows)
         cells = population.repeat_interleave(len(ages)), ages.repeat(len(end)), (end + 1).repeat_interleave(len(ages))
-        return series, *(own.expand(*series.shape[:-2], -1) for own in describe_cells(self.facts, data, *cells))
+        return series, *(values.expand(*series.shape[:-2], -1) for values in describe_cells(self.facts, data, *cells))
 
     def inputs_from(self, batch: Batch, layout: Layout) -> tuple[Tensor, ...]:
         return self._series_of(batch.log_rates), *describe_next_year(self.facts, batch, layout)

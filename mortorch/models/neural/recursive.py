@@ -84,9 +84,9 @@ class RecursiveNetwork(Network):
         # With the ensemble's mean as the next year, all members read the same windows.
         windows, years = [last.expand(group.size, *last.shape) for group in groups] if own_forecasts else [last], []
         for step in range(steps):
-            inputs = [self.encode(own, data, population, end + step) for own in windows]
+            inputs = [self.encode(group_windows, data, population, end + step) for group_windows in windows]
             if own_forecasts:
-                parts = [group(*own) for group, own in zip(groups, inputs, strict=True)]
+                parts = [group(*given) for group, given in zip(groups, inputs, strict=True)]
             else:
                 parts = [group.for_all_members(*inputs[0]) for group in groups]
             years.append(torch.cat(parts).view(-1, *last.shape[:2]))

@@ -57,7 +57,7 @@ def women_clearly_above(history: History, ends: Tensor) -> Tensor:
     partner, ages = other_sex(history), history.ages
     recent = (back >= 0) & (back < history.periods(_EVIDENCE_YEARS))
     recent = recent & recent[partner] & (history.exposure > 0) & (history.exposure[partner] > 0)
-    deaths, exposure = ((own * recent).sum(-1) for own in (history.deaths, history.exposure))
+    deaths, exposure = ((counts * recent).sum(-1) for counts in (history.deaths, history.exposure))
     # Given their sum, a sex's deaths are binomial if both have the same rate.
     both, share = deaths + deaths[partner], (exposure / (exposure + exposure[partner])).nan_to_num()
     adult = (ages >= ORDERED_AGES[0]) & (ages <= ORDERED_AGES[1])

@@ -18,13 +18,13 @@ def member_table(members: Members, cleaned: Cleaned, leads: int) -> pd.DataFrame
     data, outlooks = cleaned.data, members.outlooks(cleaned.data, leads)
     steps = range(1, len(outlooks.years) + 1)
     columns = {"trend": outlooks.trend.exp()}
-    columns |= {f"{kind}_correction": own for kind, own in outlooks.corrections.items()}
+    columns |= {f"{kind}_correction": correction for kind, correction in outlooks.corrections.items()}
     for name, outlook in {"gated_trend": outlooks.gated_trend, "anchored": outlooks.anchored}.items():
         rate = torch.where(outlook.weight > 0, outlook.log_rate.exp(), torch.nan)
         columns |= {name: rate, f"{name}_weight": outlook.weight}
     columns["pandemic_excess"] = cleaned.remaining(outlooks.years)
     index = pd.MultiIndex.from_product([data.populations, data.ages, steps], names=["population", "age", "lead"])
-    return pd.DataFrame({name: own.flatten().cpu().numpy() for name, own in columns.items()}, index).reset_index()
+    return pd.DataFrame({name: values.flatten().cpu().numpy() for name, values in columns.items()}, index).reset_index()
 
 
 def reason_table(
@@ -35,17 +35,17 @@ def reason_table(
     rows = [("weights", "all", summary.get("weights", f"trained on years up to {members.last_year}"))]
     left_out = members.without_anchored(data)
     for reason in dict.fromkeys(left_out.values()):
-        names = [name for name, own in left_out.items() if own == reason]
+        names = [name for name, cause in left_out.items() if cause == reason]
         rows.append(("anchored", listing(names), f"has no weight, since {reason}"))
     if len(left_out) < len(data.populations) and (ages := members.anchored_ages(data)):
         rows.append(("anchored", "all others" if left_out else "all", f"has a weight at ages {ages[0]}-{ages[1]}"))
-    if changed := [name for name, own in zip(data.populations, cleaned.changed.tolist(), strict=True) if own]:
+    if changed := [name for name, was_changed in zip(data.populations, cleaned.changed.tolist(), strict=True) if was_changed]:
         rows.append(("pandemic", listing(changed), f"the excess of {FIRST_YEAR}-{LAST_YEAR} is taken as passing"))
     rows.append(("long run", "all", f"after {HORIZON_YEARS} years, slopes fade into those of the training populations"))
     if coherent:
         rule = f"rates rise with age from {coherence.RISING_FROM_AGE}, and adult male rates stay above female ones"
         rows.append(("coherence", "all", rule))
         exempt = coherence.women_clearly_above(history, data.last_observed).tolist()
-        if names := [name for name, own in zip(data.populations, exempt, strict=True) if own]:
+        if names := [name for name, is_exempt in zip(data.populations, exempt, strict=True) if is_exempt]:
             rows.append(("coherence", listing(names), "the sexes may cross, since they clearly do in the data"))
     return pd.DataFrame(rows, columns=["subject", "populations", "decision"])

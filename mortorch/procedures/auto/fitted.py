@@ -98,7 +98,7 @@ class FittedAuto(Fitted):
         grid, jump_off = forecast_frame(data, horizon)
         log_rate, log_std = self._on_calendar(data, len(grid.years), intervals)
         scores, deviations = (
-            log_std.new_tensor([-value for value in own[::-1]] + list(own)) for own in (_SCORES, _DEVIATIONS)
+            log_std.new_tensor([-value for value in upper_half[::-1]] + list(upper_half)) for upper_half in (_SCORES, _DEVIATIONS)
         )
         shape, field = QuantileCurve(scores, deviations[:, None, None]), self.members.field
 

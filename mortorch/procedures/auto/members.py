@@ -72,13 +72,13 @@ class Members(Storable):
 
     def _gated_parts(self, history: History, ends: Tensor, years: Tensor) -> tuple[Tensor, dict[str, Tensor], Tensor]:
         """The smoothed trend, its corrections by kind, and the variance, all [population, age, lead]."""
-        origins, own_origin = ends.unique(return_inverse=True)
-        rows = torch.arange(len(own_origin), device=origins.device)
-        signals = Signals(*(own[rows, :, own_origin] for own in signals_of(history, self.peers, origins, years)))
+        origins, origin_of_row = ends.unique(return_inverse=True)
+        rows = torch.arange(len(origin_of_row), device=origins.device)
+        signals = Signals(*(signal[rows, :, origin_of_row] for signal in signals_of(history, self.peers, origins, years)))
         gated, trend = self.gated.on_device(years.device), signals.trend(years)
-        flat = Signals(*(own.flatten(0, 1).expand(gated.size, -1, *own.shape[2:]) for own in signals))
+        flat = Signals(*(signal.flatten(0, 1).expand(gated.size, -1, *signal.shape[2:]) for signal in signals))
         corrections, variance = gated.corrections(flat, years.float())
-        means = {name: own.mean(0).view_as(trend).double() for name, own in corrections.items()}
+        means = {name: correction.mean(0).view_as(trend).double() for name, correction in corrections.items()}
         return trend, means, variance.mean(0).view_as(trend).double()
 
     def without_anchored(self, data: MortalityData) -> dict[str, str]:
@@ -108,7 +108,7 @@ class Members(Storable):
         log_rate, variance, weight = gated.log_rate.clone(), gated.variance.clone(), torch.zeros_like(gated.weight)
         first = data.ages.index(part.ages[0])
         cells = [data.populations.index(name) for name in names], slice(first, first + len(part.ages))
-        log_rate[cells], variance[cells] = (own.mean(0).double() for own in network.project_with_variance(part, leads))
+        log_rate[cells], variance[cells] = (by_member.mean(0).double() for by_member in network.project_with_variance(part, leads))
         weight[cells] = weight.new_tensor(np.interp(part.ages, _WEIGHT_AGES, _ANCHORED_WEIGHTS))[:, None]
         return Outlook(log_rate, variance, weight)
 
@@ -124,8 +124,8 @@ class Members(Storable):
             return log_rate, variance
         later = log_rate.new_tensor(range(1, leads - learned + 1)) * step
         ages, middle = log_rate.new_tensor(data.grid.mid_ages), (learned - 1) // 2
-        own = (log_rate[..., -1] - log_rate[..., middle]) / max((learned - 1 - middle) * step, 1)
-        change = later_change(own, common_slope(self.peers.long_slopes(ages), ages), later)
+        last_slope = (log_rate[..., -1] - log_rate[..., middle]) / max((learned - 1 - middle) * step, 1)
+        change = later_change(last_slope, common_slope(self.peers.long_slopes(ages), ages), later)
         growth = (1 + later / (learned * step)) ** _LATER_VARIANCE_POWER
         return torch.cat([log_rate, log_rate[..., -1:] + change], -1), torch.cat(
             [variance, variance[..., -1:] * growth], -1

@@ -42,9 +42,9 @@ class Peers(Storable):
         statistics = [level, *(own_slopes(history, origins, years).slope for years in SLOPE_YEARS)]
         present, by_sex = history.has_data(origins), []
         for sex in _SEXES:
-            rows = present.new_tensor([own == sex for own in history.grid.sexes])[:, None, None] & present
+            rows = present.new_tensor([label == sex for label in history.grid.sexes])[:, None, None] & present
             rows = torch.where(rows.any(0), rows, present | ~present.any(0))  # without that sex, all stand in
-            by_sex.append(torch.stack([own.where(rows, torch.nan).nanquantile(0.5, 0) for own in statistics]))
+            by_sex.append(torch.stack([statistic.where(rows, torch.nan).nanquantile(0.5, 0) for statistic in statistics]))
         closed = slice(None, -1 if history.grid.last_age is None and len(history.ages) > 1 else None)
         return cls(history.ages[closed], _years_of(history.grid, origins), torch.stack(by_sex)[:, :, closed].float())
 

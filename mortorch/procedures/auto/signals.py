@@ -70,8 +70,8 @@ class Signals(NamedTuple):
 def signals_of(history: History, peers: Peers, origins: Tensor, years: Tensor) -> Signals:
     """For forecasts of so many `years` [lead] ahead."""
     ages, view, partner = history.ages, peers.view(history, origins), other_sex(history)
-    own = {span: own_slopes(history, origins, span) for span in SLOPE_YEARS}
-    slope = shrunk_to(view.slopes[TREND_YEARS], own[TREND_YEARS])
+    slopes = {span: own_slopes(history, origins, span) for span in SLOPE_YEARS}
+    slope = shrunk_to(view.slopes[TREND_YEARS], slopes[TREND_YEARS])
     level, deaths, exposure = smoothed_levels(history, origins, slope)
     paired = ages.new_tensor([row != other for row, other in enumerate(partner)])[:, None, None]
     paired = paired * history.has_data(origins)[partner]
@@ -89,8 +89,8 @@ def signals_of(history: History, peers: Peers, origins: Tensor, years: Tensor) -
         shocks[0][partner] * paired,
         cohorts,
     ]
-    local = {span: shrunk_to(view.slopes[span], own[span], most=1.0) - view.slopes[span] for span in SLOPE_YEARS}
-    broad = {span: _broad_excess(own[span], view.slopes[span], ages) for span in SLOPE_YEARS}
+    local = {span: shrunk_to(view.slopes[span], slopes[span], most=1.0) - view.slopes[span] for span in SLOPE_YEARS}
+    broad = {span: _broad_excess(slopes[span], view.slopes[span], ages) for span in SLOPE_YEARS}
     slope_signals = [
         *local.values(),
         *broad.values(),
@@ -115,12 +115,12 @@ def log_ratio(deaths: Tensor, expected: Tensor, ages: Tensor, width: float, prio
     return ((kernel @ deaths + prior * overall) / (kernel @ expected + prior)).log()
 
 
-def _broad_excess(own: Slopes, peers: Tensor, ages: Tensor) -> Tensor:
+def _broad_excess(slopes: Slopes, peers: Tensor, ages: Tensor) -> Tensor:
     """By how much the slopes of many ages exceed those of the peers. Uncertain ages count less."""
-    weight = own.information / (own.information + _LEAST_VOLATILITY**-2)
+    weight = slopes.information / (slopes.information + _LEAST_VOLATILITY**-2)
     kernel = kernel_of(ages, _BROAD)
     kernel = kernel / kernel.sum(1, keepdim=True)
-    return kernel @ (weight * (own.slope - peers)) / (kernel @ weight + 0.1)
+    return kernel @ (weight * (slopes.slope - peers)) / (kernel @ weight + 0.1)
 
 
 def _against_trend(history: History, origins: Tensor, level: Tensor, slope: Tensor, span: int) -> tuple[Tensor, Tensor]:
@@ -133,7 +133,7 @@ def _shocks(history: History, origins: Tensor, level: Tensor, slope: Tensor) -> 
     """How far the last year and the one before lie off the trend, and the usual size of a year's change."""
     deaths, expected = _against_trend(history, origins, level, slope, _COHORT_YEARS)
     kernel = age_kernel(history.ages, _BROAD)
-    deaths, expected = ((kernel @ own.flatten(2)).view(own.shape) for own in (deaths, expected))
+    deaths, expected = ((kernel @ counts.flatten(2)).view(counts.shape) for counts in (deaths, expected))
     off = ((deaths + _SHOCK_PRIOR_DEATHS) / (expected + _SHOCK_PRIOR_DEATHS)).log()
     both = (expected[..., 1:] > 0) & (expected[..., :-1] > 0)
     volatility = ((off.diff() ** 2 * both).sum(-1) / both.sum(-1).clamp(min=1) + _LEAST_VOLATILITY**2).sqrt()
@@ -146,13 +146,13 @@ def _cohort_effects(history: History, origins: Tensor, level: Tensor, slope: Ten
         return torch.zeros_like(level)
     deaths, expected = _against_trend(history, origins, level, slope, _COHORT_YEARS)
     kernel = age_kernel(history.ages, _COHORT_WIDTH)
-    near_deaths, near_expected = ((kernel @ own.flatten(2)).view(own.shape) for own in (deaths, expected))
+    near_deaths, near_expected = ((kernel @ counts.flatten(2)).view(counts.shape) for counts in (deaths, expected))
     expected = expected * (near_deaths + 1) / (near_expected + 1)
     adult = (history.ages >= _FIRST_COHORT_AGE)[:, None]
     adult[-1] &= history.grid.last_age is not None
     totals = []
-    for own in (deaths, expected):
-        aged = [pad(own[..., -1 - back] * adult, (0, 0, back, 0))[:, : len(adult)] for back in range(own.shape[-1])]
+    for counts in (deaths, expected):
+        aged = [pad(counts[..., -1 - back] * adult, (0, 0, back, 0))[:, : len(adult)] for back in range(counts.shape[-1])]
         totals.append(sum(part * _COHORT_MEMORY**back for back, part in enumerate(aged)) + _COHORT_PRIOR_DEATHS)
     return torch.log(torch.as_tensor(totals[0] / totals[1], device=level.device))
 

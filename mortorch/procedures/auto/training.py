@@ -66,9 +66,9 @@ def lessons_of(data: MortalityData, peers: Peers, seed: int) -> Supervised | Non
         starts = [age for age in data.ages if age % _GROUP_WIDTH == 0 or age in (1, data.ages[0])]
         grouped = History.of(data.group_ages(starts))
         parts += _plain_rows(grouped, peers, origins, _MOST_ROWS["grouped"], generator)
-    inputs, targets = (map(torch.cat, zip(*own, strict=True)) for own in zip(*parts, strict=True))
-    lessons = Supervised(tuple(inputs), Observations(*targets))
-    return lessons if lessons.size else None
+    inputs, targets = (map(torch.cat, zip(*side, strict=True)) for side in zip(*parts, strict=True))
+    examples = Supervised(tuple(inputs), Observations(*targets))
+    return examples if examples.size else None
 
 
 def _plain_rows(
@@ -82,13 +82,13 @@ def _rows(seen: History, truth: History, peers: Peers, origins: Tensor, most: in
     """At most so many random rows, with inputs from `seen` and targets from `truth`."""
     leads = truth.periods(HORIZON_YEARS)
     years = truth.deaths.new_tensor(range(1, leads + 1)) * truth.grid.year_step
-    deaths, exposure = (truth.ahead(own, origins, leads) for own in (truth.deaths, truth.exposure))
+    deaths, exposure = (truth.ahead(counts, origins, leads) for counts in (truth.deaths, truth.exposure))
     earlier = (origins + 1 - truth.periods(_YEARS_BEFORE_AN_ORIGIN, least=2)).clamp(min=0)
     usable = (seen.exposure[..., origins] > 0) & truth.has_data(earlier) & (exposure > 0).any(-1)
     rows = usable.flatten().nonzero()[:, 0]
     rows = rows[torch.randperm(len(rows), generator=generator, device="cpu")[:most].to(rows.device)]
     *signals, deaths, exposure = (
-        own.flatten(0, 2)[rows].float() for own in (*signals_of(seen, peers, origins, years), deaths, exposure)
+        values.flatten(0, 2)[rows].float() for values in (*signals_of(seen, peers, origins, years), deaths, exposure)
     )
     targets = Observations(deaths, exposure, torch.zeros_like(deaths), (exposure > 0).float())
     return Supervised((*signals, years.float().expand_as(deaths)), targets)
@@ -141,14 +141,14 @@ def _before_the_pandemic(data: MortalityData) -> MortalityData:
 
 def _gated_trend(data: MortalityData, peers: Peers, options: Options, start: Members | None) -> tuple[GatedTrend, int]:
     network = start.gated if start else GatedTrend()
-    if (lessons := lessons_of(data, peers, options.seed)) is None:
+    if (examples := lessons_of(data, peers, options.seed)) is None:
         if start:
             raise MortorchError(f"{data} has too few years to fine-tune on; forecast from the weights as they are")
         warn("the data has too few years to learn from, so this is a smoothed trend with an assumed variance")
         return network.spawn([stream(options.seed, "untrained")]).eval().requires_grad_(False), 0
     # The network has its own loss; the trainer only asks for one to be named.
     settled = replace(_paced(options, network, start), loss=LOSSES["mae"]().on_scale("log"))
-    return _trained(network, lessons, settled.within("gated_trend"), "Auto: gated trend"), lessons.size
+    return _trained(network, examples, settled.within("gated_trend"), "Auto: gated trend"), examples.size
 
 
 def _anchored(data: MortalityData, options: Options, start: Members | None) -> Anchored | None:

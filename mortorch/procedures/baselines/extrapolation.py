@@ -88,11 +88,11 @@ class FittedRule(Fitted):
     def _on_calendar(self, periods: int) -> tuple[Tensor, Tensor]:
         """Log rates and their standard deviations [population, age, year], from the year after the first jump-off."""
         history, ends = History.of(self.data), self.data.last_observed
-        origins, own_origin = ends.unique(return_inverse=True)
+        origins, origin_of_row = ends.unique(return_inverse=True)
         rows, steps = (torch.arange(count, device=ends.device) for count in (len(ends), periods))
         by_origin = self.rule.log_rates(history, origins, periods)
-        scarcity = scarcity_of(history, origins, by_origin)[rows, :, own_origin]
-        by_lead = by_origin[rows, :, own_origin]
+        scarcity = scarcity_of(history, origins, by_origin)[rows, :, origin_of_row]
+        by_lead = by_origin[rows, :, origin_of_row]
         variance = self.errors.variance(self.grid, (steps + 1).to(by_lead) * self.grid.year_step, scarcity)
         return on_calendar(self.data, by_lead, variance)
 
@@ -102,7 +102,7 @@ def on_calendar(data: MortalityData, by_lead: Tensor, variance: Tensor) -> tuple
     ends = data.last_observed
     steps = torch.arange(by_lead.shape[-1], device=ends.device)
     position = (steps - (ends - ends.min())[:, None, None]).expand_as(by_lead)
-    log_rate, variance = (own.gather(-1, position.clamp(min=0)) for own in (by_lead, variance))
+    log_rate, variance = (values.gather(-1, position.clamp(min=0)) for values in (by_lead, variance))
     past = (ends.min() + 1 + steps).clamp(max=len(data.years) - 1)
     recorded = (position < 0) & data.mask[..., past]
     return torch.where(recorded, data.log_rates[..., past], log_rate), variance.sqrt() * (position >= 0)

@@ -15,7 +15,7 @@ _SLOPE_NEWTON_STEPS = 3
 _STEEPEST = 1.0
 # The standard deviations of yearly slopes that are expected before any data is seen.
 _BETWEEN_AGES, _AROUND_ZERO, _BETWEEN_POPULATIONS = 0.02, 0.05, 0.01
-_MOST_OWN_SHARE = 0.5
+_MOST_POPULATION_SHARE = 0.5
 _PEER_YEARS = 5  # a population whose data ended earlier is not compared with
 LEVEL_YEARS = 5
 _YEARLY_DECAY = 0.6
@@ -68,18 +68,18 @@ def among_peers(values: Tensor, history: History, origins: Tensor, probability: 
     present = torch.where(history.has_data(origins, history.periods(_PEER_YEARS)), values, torch.nan)
     result, sexes = torch.empty_like(values), history.grid.sexes
     for sex in set(sexes):
-        rows = [row for row, own in enumerate(sexes) if own == sex]
+        rows = [row for row, label in enumerate(sexes) if label == sex]
         result[rows] = present[rows].nanquantile(probability, dim=0)
     return torch.where(result.isnan(), values, result)
 
 
 def trend_slopes(history: History, origins: Tensor, years: int = TREND_YEARS) -> Tensor:
     """Own slopes averaged with the peers' median."""
-    own = own_slopes(history, origins, years)
-    return shrunk_to(among_peers(own.slope, history, origins), own)
+    slopes = own_slopes(history, origins, years)
+    return shrunk_to(among_peers(slopes.slope, history, origins), slopes)
 
 
-def shrunk_to(peers: Tensor, own: Slopes, most: float = _MOST_OWN_SHARE) -> Tensor:
+def shrunk_to(peers: Tensor, own: Slopes, most: float = _MOST_POPULATION_SHARE) -> Tensor:
     """The own slopes have the share `most`, and less where they are uncertain."""
     return torch.lerp(peers, own.slope, most * own.information / (own.information + _BETWEEN_POPULATIONS**-2))
 
@@ -109,7 +109,7 @@ def whittaker(deaths: Tensor, exposure: Tensor, ages: Tensor) -> Tensor:
     kernel = age_kernel(ages, _START_WIDTH)
     lacking = (_HALF_A_DEATH * (deaths @ kernel < _FAR_AGES**0.5)).to(deaths) / kernel.sum(0)
     deaths = deaths + lacking.minimum(exposure)
-    near_deaths, near_exposure = (own @ (kernel + _FAR_AGES) for own in (deaths, exposure))
+    near_deaths, near_exposure = (counts @ (kernel + _FAR_AGES) for counts in (deaths, exposure))
     level = torch.where(near_exposure > 0, near_deaths / near_exposure, 1).log()
     # From the crude rate where it is sure, and from that of the neighbourhood elsewhere.
     level = level + ((deaths + 1) / (exposure * level.exp() + 1)).log()
@@ -137,8 +137,8 @@ def _solve_banded(penalty: Tensor, diagonal: Tensor, right: Tensor) -> Tensor:
     """
     count, matrix = len(penalty), np.pad(penalty.cpu().numpy(), (0, 2))
     pivot, solution = (
-        np.pad(own.reshape(-1, count).T.contiguous().cpu().numpy(), ((0, 2), (0, 0)))
-        for own in (penalty.diagonal() + diagonal, right)
+        np.pad(values.reshape(-1, count).T.contiguous().cpu().numpy(), ((0, 2), (0, 0)))
+        for values in (penalty.diagonal() + diagonal, right)
     )
     near, far = matrix.diagonal(1)[:, None].repeat(pivot.shape[1], 1), matrix.diagonal(2)
     for age in range(count):

@@ -40,12 +40,12 @@ def draw(structure, seed):
 
 def jacobian(structure, values):
     def rates(flat):
-        parts = flat.split([own.numel() for own in values.values()])
+        parts = flat.split([effect.numel() for effect in values.values()])
         return structure.log_rates(
-            {name: own.view_as(values[name]) for name, own in zip(values, parts, strict=True)}
+            {name: effect.view_as(values[name]) for name, effect in zip(values, parts, strict=True)}
         ).flatten()
 
-    flat = torch.cat([own.flatten() for own in values.values()])
+    flat = torch.cat([effect.flatten() for effect in values.values()])
     return rates, flat, torch.func.jacfwd(rates)
 
 
@@ -58,8 +58,8 @@ def equivalent(structure, values, seed):
         moved = moved - inverse @ (rates(moved) - rates(start))
     close(rates(moved), rates(start), 1e-11)
     assert (moved - start).abs().max() > 1e-4
-    parts = moved.split([own.numel() for own in values.values()])
-    return {name: own.view_as(values[name]) for name, own in zip(values, parts, strict=True)}
+    parts = moved.split([effect.numel() for effect in values.values()])
+    return {name: effect.view_as(values[name]) for name, effect in zip(values, parts, strict=True)}
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -72,8 +72,8 @@ def test_transform(name, seed, constraints):
     once = model.constrain(structure, values, constraints)
     close(structure.log_rates(once), structure.log_rates(values))
     for source in (once, equivalent(structure, values, seed)):
-        for key, own in model.constrain(structure, source, constraints).items():
-            close(own, once[key], 1e-6)
+        for key, effect in model.constrain(structure, source, constraints).items():
+            close(effect, once[key], 1e-6)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -111,8 +111,8 @@ def test_an_unfinished_fit_says_so(small):
 
 def test_constraints_change_parameters_but_no_forecast(small):
     usual, first, unit = (
-        mortorch.fit(LeeCarter(), small, constraints=own)
-        for own in (Constraints(), Constraints("first"), Constraints(age="norm"))
+        mortorch.fit(LeeCarter(), small, constraints=constraints)
+        for constraints in (Constraints(), Constraints("first"), Constraints(age="norm"))
     )
     close(usual.values["period_index"].sum(-1), 0)
     close(usual.values["age_effect"].sum(-1), 1)

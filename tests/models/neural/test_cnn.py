@@ -26,7 +26,7 @@ def test_fused_operator_equals_torch(channels, height, width, filters, size, by_
     # Small whole numbers give exact sums, and many ties and zeros.
     inputs = [(2 * randn(*shape, seed=seed)).round().float().requires_grad_() for seed, shape in enumerate(shapes)]
     pool = functional.max_pool2d if by_maximum else functional.avg_pool2d
-    expected = torch.stack([pool(functional.conv2d(*own).relu(), 2) for own in zip(*inputs, strict=True)])
+    expected = torch.stack([pool(functional.conv2d(*member).relu(), 2) for member in zip(*inputs, strict=True)])
     upstream = (2 * randn(*expected.shape)).round().float()
     before = torch.get_num_threads()
     torch.set_num_threads(threads)

@@ -96,7 +96,7 @@ def test_model_variance_is_that_of_members_fed_their_own_forecasts(small):
         replace(fitted, network=fitted.network.with_members([fitted.network.members(i, i + 1)])) for i in range(3)
     ]
     forecast = fitted.forecast(4)
-    close(forecast.variances["model"], torch.stack([own.forecast(4).rate.log() for own in singles]).var(0), 1e-5)
+    close(forecast.variances["model"], torch.stack([single.forecast(4).rate.log() for single in singles]).var(0), 1e-5)
     counting = sampling_variance(forecast.rate.log(), forecast.exposure)
     close(forecast.log_std**2, forecast.variances["model"] + (forecast.variances["noise"] - counting).clamp(min=0))
 

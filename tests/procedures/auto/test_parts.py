@@ -44,7 +44,7 @@ def test_new_gates_give_the_smoothed_trend(small):
     history = History.of(small)
     origin = origins_of(history)[-1:]
     signals = signals_of(history, Peers.of(history, origin), origin, YEARS)
-    rows = [own.flatten(0, 2)[None].float() for own in signals]
+    rows = [signal.flatten(0, 2)[None].float() for signal in signals]
     log_rate = GatedTrend().spawn([stream(0)]).eval()(*rows, YEARS.float().expand(1, 1, -1))
     close(log_rate.view(4, 15, 10), mortorch.fit("trend", small).forecast(10).rate.log(), 1e-4)
 
@@ -67,7 +67,7 @@ def test_it_learns_a_cohort_effect_that_the_trend_misses():
     past, truth = data.select(years=(1940, 1979)), log_rates[10:, 40:]
     trainer = {"max_epochs": 12, "batch_size": 256, "progress": False}
     fitted = mortorch.fit(mortorch.models.Auto(coherent=False), past, ensemble={"size": 1}, trainer=trainer)
-    auto, trend = (own.forecast(5).rate.log()[:, 10:] for own in (fitted, mortorch.fit("trend", past)))
+    auto, trend = (predictor.forecast(5).rate.log()[:, 10:] for predictor in (fitted, mortorch.fit("trend", past)))
     assert (auto - truth).abs().mean() < 0.5 * (trend - truth).abs().mean()
 
 

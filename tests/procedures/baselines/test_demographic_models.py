@@ -27,7 +27,7 @@ def test_lee_miller_matches_life_expectancy_and_starts_from_the_observed_rates(e
     log_rates = fitted.in_sample(data)[0]
     smooth = replace(data, deaths=log_rates.exp() * data.exposure)
     for year in (1990, 2003):
-        close(*(life_table(own, year).query("age == 0").ex.tolist() for own in (smooth, data)), 1e-7)
+        close(*(life_table(source, year).query("age == 0").ex.tolist() for source in (smooth, data)), 1e-7)
     drift = (log_rates[..., -1] - log_rates[..., 0]) / 19
     close(fitted.forecast(2).rate[..., 1].log(), data.log_rates[..., -1] + 2 * drift)
 

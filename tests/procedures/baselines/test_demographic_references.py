@@ -38,10 +38,10 @@ def life_expectancies(source):
 def test_booths_errors(model, of_log_rates, of_life_expectancy, booth):
     forecast = mortorch.fit(model, booth.select(years=(1900, 1985))).forecast(15)
     for column, sex in enumerate(("male", "female")):
-        own, test = forecast.select(sexes=[sex]), booth.select(sexes=[sex], years=(1986, 2000))
-        assert float((own.rate.log() - test.log_rates).abs().mean()) == pytest.approx(of_log_rates[column], abs=0.02)
+        of_sex, test = forecast.select(sexes=[sex]), booth.select(sexes=[sex], years=(1986, 2000))
+        assert float((of_sex.rate.log() - test.log_rates).abs().mean()) == pytest.approx(of_log_rates[column], abs=0.02)
         if of_life_expectancy:  # the other two leave choices to the analyst, to which this error is sensitive
-            error = np.abs(life_expectancies(own) - life_expectancies(test)).mean()
+            error = np.abs(life_expectancies(of_sex) - life_expectancies(test)).mean()
             assert error == pytest.approx(of_life_expectancy[column], abs=0.05)
 
 

@@ -78,11 +78,11 @@ def test_intervals_cover_a_random_walk(model, exposure):
     whole = from_log_rates(log_rates, exposure, seed=1)
     forecast = mortorch.fit(model, whole.select(years=(1980, 2019)), intervals={"level": 0.8}).forecast(10)
     assert forecast.observed
-    for own, truth in (
+    for bounded, truth in (
         (forecast, whole.rates[..., 40:]),
         (forecast.for_underlying(), log_rates[..., 40:].exp()),
     ):
-        assert 0.74 < ((own.lower <= truth) & (truth <= own.upper)).double().mean() < 0.87
+        assert 0.74 < ((bounded.lower <= truth) & (truth <= bounded.upper)).double().mean() < 0.87
 
 
 def test_naive_recovers_the_variance_and_correlations_of_a_random_walk():

@@ -19,7 +19,7 @@ ANCHOR_YEARS = 3
 SPANS = ((0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 7), (7, 10), (10, 13), (13, 16), (16, WINDOW))
 _FEATURES_PER_SPAN, _FEATURES_OF_LEVEL, _FEATURES_OF_AGE = 5, 6, 4
 CHANNELS = _FEATURES_PER_SPAN * len(SPANS) + _FEATURES_OF_LEVEL + _FEATURES_OF_AGE
-_OWN, _OTHER = 0, 1  # the sexes of a window
+_THIS_SEX, _OTHER_SEX = 0, 1  # the sexes of a window
 
 # A change is measured at the age itself (local) and over its neighbours (broad).
 _BROAD_WIDTH = 4.0
@@ -58,12 +58,12 @@ def inputs_of(windows: Windows, ages: Tensor) -> Inputs:
     recent_deaths, recent_exposure = (counts[..., -ANCHOR_YEARS:].sum(-1) for counts in windows)
     anchor = anchor_of(recent_deaths, recent_exposure, ages)
     deaths, exposure = map(_summed_over_spans, windows)
-    present = exposure[:, _OWN].sum(-1) > 0
-    has_other_sex = (recent_exposure[:, _OTHER] > 0).float()
+    present = exposure[:, _THIS_SEX].sum(-1) > 0
+    has_other_sex = (recent_exposure[:, _OTHER_SEX] > 0).float()
     by_span = _change_features(deaths, exposure, anchor, has_other_sex, ages)
     by_age = [*_level_features(anchor, has_other_sex, ages), *_age_features(ages.expand_as(present))]
     features = torch.cat([*by_span, torch.stack(by_age, -1)], -1) * present[..., None]
-    return Inputs(features, torch.stack([anchor.smooth[:, _OWN], anchor.rough[:, _OWN], present.float()], -1))
+    return Inputs(features, torch.stack([anchor.smooth[:, _THIS_SEX], anchor.rough[:, _THIS_SEX], present.float()], -1))
 
 
 def _summed_over_spans(counts: Tensor) -> Tensor:
@@ -80,12 +80,12 @@ def _change_features(
     local = shrunk_log_ratio(deaths, at_anchor, _LOCAL_PRIOR_DEATHS)
     broad = shrunk_log_ratio(kernel @ deaths, kernel @ at_anchor, _BROAD_PRIOR_DEATHS)
     usual = ages.new_tensor([_NOISE_IN_YEARS + (start + stop) / 2 for start, stop in SPANS]) / _YEARS_PER_UNIT_CHANGE
-    own_detail, other_detail = (_LOCAL_GAIN * (local - broad)).unbind(1)
-    sex_difference = broad[:, _OTHER] - broad[:, _OWN]
-    missing = (exposure[:, _OWN] > 0).float() - 1
+    detail, other_detail = (_LOCAL_GAIN * (local - broad)).unbind(1)
+    sex_difference = broad[:, _OTHER_SEX] - broad[:, _THIS_SEX]
+    missing = (exposure[:, _THIS_SEX] > 0).float() - 1
     return [
-        (own_detail / usual).asinh(),
-        (broad[:, _OWN] / usual).asinh(),
+        (detail / usual).asinh(),
+        (broad[:, _THIS_SEX] / usual).asinh(),
         (sex_difference / usual).asinh() * has_other_sex[..., None],
         (other_detail / usual).asinh(),
         missing,
@@ -94,11 +94,11 @@ def _change_features(
 
 def _level_features(anchor: Anchor, has_other_sex: Tensor, ages: Tensor) -> list[Tensor]:
     """Where the anchor lies and how many deaths it rests on, [window, age]."""
-    own_rough, other_rough = (anchor.rough * _ROUGH_GAIN).asinh().unbind(1)
-    size = ((anchor.expected[:, _OWN] + 1).log() - _TYPICAL_LOG_DEATHS) / _LOG_DEATHS_UNIT
+    rough, other_rough = (anchor.rough * _ROUGH_GAIN).asinh().unbind(1)
+    size = ((anchor.expected[:, _THIS_SEX] + 1).log() - _TYPICAL_LOG_DEATHS) / _LOG_DEATHS_UNIT
     gompertz_line = _GOMPERTZ_LEVEL + _GOMPERTZ_SLOPE * ages.clamp(min=_GOMPERTZ_FROM_AGE)
-    sex_gap = (anchor.smooth[:, _OWN] - anchor.smooth[:, _OTHER]) * has_other_sex * _SEX_GAP_GAIN
-    return [own_rough, other_rough, size, anchor.smooth[:, _OWN] - gompertz_line, sex_gap, has_other_sex]
+    sex_gap = (anchor.smooth[:, _THIS_SEX] - anchor.smooth[:, _OTHER_SEX]) * has_other_sex * _SEX_GAP_GAIN
+    return [rough, other_rough, size, anchor.smooth[:, _THIS_SEX] - gompertz_line, sex_gap, has_other_sex]
 
 
 def _age_features(age: Tensor) -> list[Tensor]:

@@ -170,7 +170,7 @@ class Anchored(Network):
 
     def project_with_variance(self, data: MortalityData, steps: int) -> tuple[Tensor, Tensor]:
         """What `project` and `project_variance` give, from one pass through the layers."""
-        features, levels = (own.expand(self.size, *own.shape) for own in self._last_inputs(data))
+        features, levels = (values.expand(self.size, *values.shape) for values in self._last_inputs(data))
         log_rate, variance = self.outlook(features, levels, steps)
         return log_rate, variance * self.spread**2
 

@@ -40,7 +40,7 @@ def blocks_of(images: Tensor, layers: Layers, by_maximum: bool) -> tuple[Block, 
         expected = (members, filters, channels, size, size), (members, filters)
         if (weight.shape, bias.shape) != expected or size not in FILTER_SIZES or min(height, width) <= size:
             raise ValueError(f"shapes {images.shape}, {weight.shape} and {bias.shape} do not match")
-        if {(own.dtype, own.device) for own in (images, weight, bias)} != {(torch.float32, images.device)}:
+        if {(tensor.dtype, tensor.device) for tensor in (images, weight, bias)} != {(torch.float32, images.device)}:
             raise ValueError("the fused operator takes float32 on one device")
         blocks.append(block := Block(channels, height, width, filters, size, by_maximum))
         channels, height, width = filters, block.rows, block.columns

@@ -43,7 +43,7 @@ def _take(size: int) -> _Block:
 def _release(block: _Block) -> None:
     _idle[id(block)] = block
     kept = 0
-    for key, own in reversed(_idle.copy().items()):
-        kept += own.size
+    for key, idle_block in reversed(_idle.copy().items()):
+        kept += idle_block.size
         if kept > _MOST_IDLE_BYTES:
             _idle.pop(key, None)

@@ -215,10 +215,10 @@ def backward_kernel(
             inner = _vectors(((filters - 1) * stride + quads) * 4)
             zero, share = splat(0.0), splat(1.0 if by_maximum else 0.25)
             for tile in range(tiles):
-                own_rows = rows if tile < tiles - 1 else last_rows
+                rows_in_tile = rows if tile < tiles - 1 else last_rows
                 for k in range(filters):
                     total, first = zero, (tile * filters + k) * quads
-                    for i in range(own_rows * columns if reuses else 0):
+                    for i in range(rows_in_tile * columns if reuses else 0):
                         quad, to = _unpool(upstream, flows, first + i, share), 4 * (k * stride + i)
                         store(inner, to, quad[0])
                         store(inner, to + 1, quad[1])
@@ -227,7 +227,7 @@ def backward_kernel(
                         total = _add_quad(total, quad)
                     for c in range(channels):
                         top = middle = bottom = (zero, zero, zero)
-                        for row in range(own_rows):
+                        for row in range(rows_in_tile):
                             for column in range(columns):
                                 ahead = min((k * channels + c) * quads + row * columns + column, channels * plane)
                                 prefetch(image, (tile + 1) * channels * plane + ahead)
@@ -258,7 +258,7 @@ def backward_kernel(
                     continue
                 for i in range(channels * plane):
                     store(d_image, tile * channels * plane + i, zero)
-                for row in range(own_rows):
+                for row in range(rows_in_tile):
                     for column in range(columns):
                         for c in range(channels):
                             for p in range(size):

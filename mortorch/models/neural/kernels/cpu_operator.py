@@ -19,7 +19,7 @@ _TILES_PER_THREAD = 64  # in a slice of a prediction; what lies between the bloc
 
 def convolve_blocks(images: Tensor, layers: Layers, by_maximum: bool) -> Tensor:
     """[member, example, channel, row, column] through one block for each weight and bias."""
-    blocks, parameters = blocks_of(images, layers, by_maximum), [own for layer in layers for own in layer]
+    blocks, parameters = blocks_of(images, layers, by_maximum), [values for layer in layers for values in layer]
     members, examples = images.shape[:2]
     if _learns(images, *parameters):
         return _apply(stages_for(examples, blocks), images, *parameters)
@@ -33,7 +33,7 @@ def convolve_blocks(images: Tensor, layers: Layers, by_maximum: bool) -> Tensor:
             group = slice(first, first + members_at_once)
             given = images[:1, batch] if is_shared else images[group, batch]
             stages = stages_for(given.shape[1], blocks)
-            result[group, batch] = _apply(stages, given, *(own[group] for own in parameters))
+            result[group, batch] = _apply(stages, given, *(values[group] for values in parameters))
     return result
 
 
@@ -105,8 +105,8 @@ class _Operator(torch.autograd.Function):
         d_parameters: list[np.ndarray] = []
         for convolution in reversed(stages.convolutions):
             *saved, tiles, weight, flows = saved
-            gradient, *own = convolution.backward(tiles, weight, flows, gradient, to_tiles=to_source or bool(saved))
-            d_parameters = own + d_parameters
+            gradient, *d_layer = convolution.backward(tiles, weight, flows, gradient, to_tiles=to_source or bool(saved))
+            d_parameters = d_layer + d_parameters
         d_source = None
         if to_source:
             d_source = torch.from_numpy(stages.entry.to_images(gradient) if stages.entry else gradient)

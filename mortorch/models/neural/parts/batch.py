@@ -140,7 +140,7 @@ def assemble_batch(
     if data.ages != layout.ages:
         raise MortorchError(f"the module takes the ages {listing(layout.ages)}, not {listing(data.ages)}")
     positions, window, count = year_positions(layout, end), layout.window, len(end)
-    own, other = (
+    this_sex, other = (
         histories.windows(rows, positions[:, :window], layout.mean)
         for rows in (population, other_sex_rows(data)[population])
     )
@@ -161,4 +161,4 @@ def assemble_batch(
         torch.full_like(end, data.has_exposure, dtype=torch.bool),
     )
     members = histories.mask.shape[:-3]
-    return Batch(*own, *other, *(part.contiguous().expand(*members, *part.shape) for part in shared))
+    return Batch(*this_sex, *other, *(part.contiguous().expand(*members, *part.shape) for part in shared))

@@ -141,5 +141,5 @@ class Dropout(RandomLayer):
         return values * self.pool[:, self.offset : self.offset + size].view(values.shape)
 
     def _masks(self, size: int, device: torch.device) -> Tensor:
-        draws = torch.stack([torch.rand(size + _MASK_SLACK, generator=own, device="cpu") for own in self.generators])
+        draws = torch.stack([torch.rand(size + _MASK_SLACK, generator=generator, device="cpu") for generator in self.generators])
         return (draws >= self.probability).to(device) / (1 - self.probability)

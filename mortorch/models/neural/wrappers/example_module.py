@@ -30,7 +30,7 @@ class ChangeNetwork(nn.Module):
 
     def forward(self, batch: Batch) -> Tensor:
         level, other_level = (
-            own[..., -_ANCHOR_YEARS:].mean(-1, True) for own in (batch.log_rates, batch.other_log_rates)
+            log_rates[..., -_ANCHOR_YEARS:].mean(-1, True) for log_rates in (batch.log_rates, batch.other_log_rates)
         )
         covariates = torch.cat([batch.covariates, batch.future_covariates], -1)
         covariates = ((covariates - self.covariate_mean) / self.covariate_std).flatten(1)

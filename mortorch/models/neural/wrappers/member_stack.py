@@ -44,7 +44,7 @@ class MemberStack(RandomLayer):
                 layer.register_forward_pre_hook(_spare_single_value)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return self.run(lambda member, own: member(own), inputs)
+        return self.run(lambda member, given: member(given), inputs)
 
     def run(self, task: Task, *inputs: Tensor) -> Tensor:
         """The results of `task` [member, ...] for inputs [member, ...]."""
@@ -113,14 +113,14 @@ class MemberStack(RandomLayer):
 
     def _one_by_one(self, task: Task, inputs: Sequence[Tensor]) -> tuple[Tensor, State]:
         states, outcomes = {name: values.unbind() for name, values in self._state().items()}, []
-        for member, own in enumerate(zip(*inputs, strict=True)):
+        for member, given in enumerate(zip(*inputs, strict=True)):
             state = {name: values[member] for name, values in states.items()}
             # Views share a version counter, so one member's update would invalidate the graph of the others.
             state |= {name: state[name].clone() for name in self.buffer_names if self.training}
-            with self._randomness(member, own[0].device):
-                outcomes.append(self._one(task, state, *own))
+            with self._randomness(member, given[0].device):
+                outcomes.append(self._one(task, state, *given))
         results, buffers = zip(*outcomes, strict=True)
-        return torch.stack(results), {name: torch.stack([own[name] for own in buffers]) for name in buffers[0]}
+        return torch.stack(results), {name: torch.stack([of_member[name] for of_member in buffers]) for name in buffers[0]}
 
     def _randomness(self, member: int, device: torch.device) -> Any:
         if not self.training:

@@ -143,7 +143,7 @@ class Neural(ModuleWrapper):
         if not self.has_head:
             return super().cell_losses(given, observed, loss)
         targets = [part.unflatten(2, (-1, self.horizon)) for part in torch.broadcast_tensors(*observed)]
-        return self._of_heads(lambda head, *own: loss(head, Observations(*own)), given, *targets).flatten(2)
+        return self._of_heads(lambda head, *fields: loss(head, Observations(*fields)), given, *targets).flatten(2)
 
     def with_variance(self, *given: Tensor) -> tuple[Tensor, Tensor]:
         batch = Batch(*given)
@@ -162,7 +162,7 @@ class Neural(ModuleWrapper):
         """The normal scores that describe the head: those of its own levels, or of many and of the interval."""
         lower = ((1 - level) / 2, *_LOWER_LEVELS)
         knots = [0.0]
-        for score in normal_scores(self.facts["levels"] or [*lower, *(1 - own for own in lower)]):
+        for score in normal_scores(self.facts["levels"] or [*lower, *(1 - probability for probability in lower)]):
             if all(abs(score - knot) > _LEAST_KNOT_GAP for knot in knots):
                 knots.append(score)
         return sorted(knots)
@@ -195,8 +195,8 @@ class Neural(ModuleWrapper):
         """`function(head, *more)` of each member's checked output."""
 
         def task(member: Callable[[Batch], object], *inputs: Tensor) -> Tensor:
-            own = Batch(*inputs[: len(batch)])
-            head: Tensor | Head = head_of(member(own), len(self.layout.ages), self.horizon, len(own.mask))
+            member_batch = Batch(*inputs[: len(batch)])
+            head: Tensor | Head = head_of(member(member_batch), len(self.layout.ages), self.horizon, len(member_batch.mask))
             if isinstance(head, Tensor) == self.has_head:
                 raise MortorchError(f"{self.kind.__name__} must return the same kind of output in training and after")
             return function(head, *inputs[len(batch) :])

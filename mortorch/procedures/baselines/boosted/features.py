@@ -38,8 +38,8 @@ def features_of(history: History, origins: Tensor, lines: TrendLines, other_popu
     if other_populations:
         features["gap_to_median"] = level - among_peers(level, history, origins)
         features["gap_to_lowest"] = level - among_peers(level, history, origins, _LOWEST_SHARE)
-        features |= {f"median_slope_{years}": among_peers(own, history, origins) for years, own in slopes.items()}
-    return {name: own.expand_as(level) for name, own in features.items()}
+        features |= {f"median_slope_{years}": among_peers(slope, history, origins) for years, slope in slopes.items()}
+    return {name: feature.expand_as(level) for name, feature in features.items()}
 
 
 def other_sex(history: History) -> list[int]:

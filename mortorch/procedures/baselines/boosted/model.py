@@ -70,12 +70,12 @@ class Examples(NamedTuple):
         for some in origins.split(_ORIGINS_AT_ONCE):
             lines, features = _lines_and_features(history, some, other_populations)
             level = lines.levels.level[..., None]
-            observed, exposure = (history.ahead(own, some, leads) for own in (data.log_rates, history.exposure))
+            observed, exposure = (history.ahead(values, some, leads) for values in (data.log_rates, history.exposure))
             earlier = (some + 1 - history.periods(_YEARS_BEFORE_AN_ORIGIN)).clamp(min=0)
             established = (history.exposure[..., some] > 0) & history.has_data(earlier)
             usable = (exposure * level.exp() >= _LEAST_EXPECTED_DEATHS) & established[..., None]
             parts.append((features.float(), ((observed - level) / scale).float(), usable))
-        return cls(origins, *(torch.cat(own, 2) for own in zip(*parts, strict=True)))
+        return cls(origins, *(torch.cat(pieces, 2) for pieces in zip(*parts, strict=True)))
 
     def cells_until(self, last: int) -> Tensor:
         """The flat positions of the usable targets that lie no later than the year at position `last`."""

@@ -50,5 +50,5 @@ class Trees(Storable):
         from mortorch.procedures.baselines.boosted.tree_walk import sum_of_leaves  # Numba is slow to import
 
         rows = features.reshape(-1, features.shape[-1]).double().contiguous()
-        arrays = (own.cpu().numpy() for own in (rows, self.roots, self.feature, self.value, self.children))
+        arrays = (tensor.cpu().numpy() for tensor in (rows, self.roots, self.feature, self.value, self.children))
         return self.start + features.new_tensor(sum_of_leaves(*arrays, _LEAF)).view(features.shape[:-1])

@@ -62,8 +62,8 @@ class BMS(ComponentModel):
             ],
             "deviance_ratios": [
                 {"population": name, "first_year": year, "deviance_ratio": ratio}
-                for name, own in zip(data.populations, ratios.tolist(), strict=True)
-                for year, ratio in zip(data.years, own, strict=True)
+                for name, by_first_year in zip(data.populations, ratios.tolist(), strict=True)
+                for year, ratio in zip(data.years, by_first_year, strict=True)
                 if ratio < torch.inf
             ],
         }
@@ -80,7 +80,7 @@ class BMS(ComponentModel):
         for start, rows in enumerate(allowed.T):
             if rows.any():
                 ratios[rows, start] = _deviance_ratio(
-                    *(own[rows, :, start:] for own in (log_rates, deaths, data.exposure))
+                    *(values[rows, :, start:] for values in (log_rates, deaths, data.exposure))
                 )
         return ratios
 

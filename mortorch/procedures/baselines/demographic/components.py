@@ -67,14 +67,14 @@ def completed(values: Tensor, mask: Tensor) -> Tensor:
     rows = (seen[:, None] & ~mask).flatten(1).any(1)
     if not rows.any():
         return values
-    own, known, years = values[rows], mask[rows], seen[rows, None]
-    loading = Components.of(own, seen[rows], 1).loadings
+    filled, known, years = values[rows], mask[rows], seen[rows, None]
+    loading = Components.of(filled, seen[rows], 1).loadings
     for _ in range(_FILLING_ROUNDS):
-        level = masked_mean(own, years)[..., None]
-        centred = (own - level) * years
+        level = masked_mean(filled, years)[..., None]
+        centred = (filled - level) * years
         loading = torch.nn.functional.normalize(centred @ (centred.mT @ loading), dim=1)
-        own = torch.where(known, own, level + loading @ (loading.mT @ centred))
-    values[rows] = own
+        filled = torch.where(known, filled, level + loading @ (loading.mT @ centred))
+    values[rows] = filled
     ages = torch.arange(mask.shape[1], device=mask.device)
     nearest = torch.where(mask.any(2)[:, None], (ages[:, None] - ages).abs(), len(ages)).argmin(-1)
     return values.take_along_dim(nearest[..., None], 1)

@@ -47,9 +47,9 @@ class ComponentPart(Storable):
 
     def log_rates(self, scores: Tensor) -> Tensor:
         """[..., population, age, year] from the scores [..., series, year]."""
-        own = self.components
+        fit = self.components
         by_group = scores.unflatten(-2, (len(self.groups), -1))
-        return (own.level[..., None] + torch.einsum("gaj,...gjt->...gat", own.loadings, by_group))[..., self.rows, :, :]
+        return (fit.level[..., None] + torch.einsum("gaj,...gjt->...gat", fit.loadings, by_group))[..., self.rows, :, :]
 
     def from_position(self, start: int, projected: Tensor) -> Tensor:
         """Puts the known scores before projected ones, since a group can outlast one of its populations."""
@@ -71,19 +71,19 @@ class ComponentPart(Storable):
         return pad(variance.clamp(min=0), (self.process.series.start - start, 0))[self.rows]
 
     def tables(self, ages: tuple[int, ...]) -> dict[str, pd.DataFrame]:
-        own, numbers = self.components, range(1, self.components.scores.shape[1] + 1)
+        fit, numbers = self.components, range(1, self.components.scores.shape[1] + 1)
 
         def table(column: str, values: Tensor, **axes: tuple[int, ...] | range) -> pd.DataFrame:
             index = pd.MultiIndex.from_product([self.groups, *axes.values()], names=["population", *axes])
             return pd.DataFrame({column: values.flatten().tolist()}, index=index).reset_index()
 
-        scores = table("score", own.scores, component=numbers, year=self.years)
-        seen = own.seen[:, None].expand_as(own.scores).flatten().tolist()
+        scores = table("score", fit.scores, component=numbers, year=self.years)
+        seen = fit.seen[:, None].expand_as(fit.scores).flatten().tolist()
         tables = self.process.tables() | {
-            "levels": table("level", own.level, age=ages),
-            "loadings": table("loading", own.loadings, age=ages, component=numbers),
+            "levels": table("level", fit.level, age=ages),
+            "loadings": table("loading", fit.loadings, age=ages, component=numbers),
             "scores": scores[seen].reset_index(drop=True),
-            "explained_variation": table("share", own.explained, component=numbers),
+            "explained_variation": table("share", fit.explained, component=numbers),
         }
         return {f"{self.name}_{name}" if self.name else name: frame for name, frame in tables.items()}
 
@@ -113,7 +113,7 @@ class FittedComponents(Fitted):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return super().tables() | {
-            name: own for part in self.parts for name, own in part.tables(self.grid.ages).items()
+            name: table for part in self.parts for name, table in part.tables(self.grid.ages).items()
         }
 
     @property
@@ -143,7 +143,7 @@ class FittedComponents(Fitted):
                     log_rates if error is None else log_rates + error.sqrt() * normal(log_rates.shape, generator, error)
                 )
 
-        variances = [own for part in self.parts if (own := part.variance(start, horizon, intervals)) is not None]
+        variances = [variance for part in self.parts if (variance := part.variance(start, horizon, intervals)) is not None]
         log_std = None
         if len(variances) == len(self.parts):
             log_std = (torch.stack(variances).sum(0) + (0 if error is None else error[..., None])).sqrt()
@@ -164,7 +164,7 @@ class FittedComponents(Fitted):
     @property
     def _linked(self) -> bool:
         trend = self.parts[0]
-        return len(trend.groups) == 1 or getattr(trend.dynamics, "correlation", None) == "full"
+        return len(trend.groups) == 1 or trend.dynamics.correlation == "full"
 
     def _jump_off_shift(self) -> Tensor:
         """What moves the last fitted log rates to the observed ones, if that is wanted: [population, age, 1]."""

@@ -128,7 +128,7 @@ class ProductRatio(HyndmanUllah):
         groups = tuple(dict.fromkeys(labels))
         rows = [groups.index(label) for label in labels]
         members = seen.new_tensor([[label == group for label in labels] for group in groups])
-        means = torch.stack([_mean_curves(curves[own], seen[own]) for own in members])
+        means = torch.stack([_mean_curves(curves[in_group], seen[in_group]) for in_group in members])
         product = Components.of(means, (members[..., None] & seen).any(1), self.order)
         ratio = Components.of(curves - means[rows], seen, self.order)
         return self.predictor(

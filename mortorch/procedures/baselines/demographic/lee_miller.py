@@ -82,7 +82,7 @@ def _matched_index(components: Components, rates: Tensor, grid: Grid) -> Tensor:
         step = gap * _NUDGE / (gap_at(index + _NUDGE) - gap)
         index = torch.where(solved, index, index - step.clamp(-longest, longest))
     matched = solved.all(-1, keepdim=True)
-    if names := [name for name, own in zip(grid.populations, matched, strict=True) if not own]:
+    if names := [name for name, is_matched in zip(grid.populations, matched, strict=True) if not is_matched]:
         warn(
             f"no index gives every year's life expectancy of {listing(names)}, as rates rose at some ages and fell "
             "at others; they keep the index of the SVD"

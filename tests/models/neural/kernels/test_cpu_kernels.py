@@ -21,8 +21,8 @@ def two_blocks(members, examples):
 
 def by_torch(images, layers):
     for layer in layers:
-        sums = [functional.conv2d(*own) for own in zip(images, *layer, strict=True)]
-        images = torch.stack([functional.avg_pool2d(own.relu(), 2) for own in sums])
+        sums = [functional.conv2d(*member) for member in zip(images, *layer, strict=True)]
+        images = torch.stack([functional.avg_pool2d(summed.relu(), 2) for summed in sums])
     return images
 
 
@@ -37,7 +37,7 @@ def test_examples_that_are_cut_into_strips_give_torchs_values_and_gradients(exam
     )
     assert torch.equal(found, expected)
     upstream = randn(*expected.shape).round().float()
-    for ours, theirs in zip(*(torch.autograd.grad(own, inputs, upstream) for own in (found, expected)), strict=True):
+    for ours, theirs in zip(*(torch.autograd.grad(output, inputs, upstream) for output in (found, expected)), strict=True):
         assert torch.equal(ours, theirs)
 
 
@@ -55,7 +55,7 @@ def test_two_graphs_can_be_alive_at_once():
     images, layers = two_blocks(2, 3)
     first = cpu_operator.convolve_blocks(images, layers, False)
     cpu_operator.convolve_blocks(-images, layers, False)
-    ours, theirs = (torch.autograd.grad(own.sum(), layers[0][0])[0] for own in (first, by_torch(images, layers)))
+    ours, theirs = (torch.autograd.grad(output.sum(), layers[0][0])[0] for output in (first, by_torch(images, layers)))
     assert torch.equal(ours, theirs)
 
 

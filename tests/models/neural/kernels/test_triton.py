@@ -63,11 +63,11 @@ def whole_numbers(members, examples, channels, height, width, filters, size):
 def assert_equals_torch(images, weight, bias, pooling, to_images=True):
     inputs = [images.requires_grad_(to_images), weight.requires_grad_(), bias.requires_grad_()]
     pool = functional.max_pool2d if pooling == "max" else functional.avg_pool2d
-    expected = torch.stack([pool(functional.conv2d(*own).relu(), 2) for own in zip(*inputs, strict=True)])
+    expected = torch.stack([pool(functional.conv2d(*member).relu(), 2) for member in zip(*inputs, strict=True)])
     found = convolve_blocks(images.to(DEVICE), [(weight.to(DEVICE), bias.to(DEVICE))], pooling == "max").cpu()
     assert torch.equal(found, expected)
     upstream, inputs = (2 * randn(*expected.shape)).round().float(), inputs[0 if to_images else 1 :]
-    for ours, theirs in zip(*(torch.autograd.grad(own, inputs, upstream) for own in (found, expected)), strict=True):
+    for ours, theirs in zip(*(torch.autograd.grad(output, inputs, upstream) for output in (found, expected)), strict=True):
         assert torch.equal(ours, theirs)
 
 
@@ -107,7 +107,7 @@ def test_offsets_pass_32_bits(tmp_path, axis):
 
 @pytest.mark.parametrize("pooling", ["average", "max"])
 def test_prediction_keeps_nan(pooling):
-    images, weight, bias = (own.to(DEVICE) for own in whole_numbers(2, 1, 1, 5, 5, 2, 2))
+    images, weight, bias = (tensor.to(DEVICE) for tensor in whole_numbers(2, 1, 1, 5, 5, 2, 2))
     bias[0] = torch.nan
     with torch.no_grad():
         found = convolve_blocks(images, [(weight, bias)], pooling == "max")

@@ -14,10 +14,10 @@ POINTERS = {torch.float32: "*fp32", torch.uint8: "*u8"}
 
 
 def compile_only(kernel, grid, *arguments, num_warps=4, **constants):
-    kinds = [POINTERS[own.dtype] if isinstance(own, torch.Tensor) else "i32" for own in arguments]
+    kinds = [POINTERS[value.dtype] if isinstance(value, torch.Tensor) else "i32" for value in arguments]
     signature = dict(zip(kernel.arg_names, kinds + ["constexpr"] * len(constants), strict=True))
     # As at a launch, a number that is 1 becomes a constant.
-    ones = {name: 1 for name, own in zip(signature, arguments, strict=False) if isinstance(own, int) and own == 1}
+    ones = {name: 1 for name, value in zip(signature, arguments, strict=False) if isinstance(value, int) and value == 1}
     source = ASTSource(kernel, signature | dict.fromkeys(ones, "constexpr"), constants | ones)
     options = triton_operator.COMPILER_OPTIONS | {"num_warps": num_warps}
     for capability in (75, 80, 90):

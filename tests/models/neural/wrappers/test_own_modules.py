@@ -172,10 +172,10 @@ def test_later_rates_and_covariates_have_no_influence(planted):
     later = replace(data, deaths=data.deaths * torch.where(torch.arange(40) >= 30, 3, 1))
     altered = table.assign(heat=table.heat.where(table.year <= 2011, 99))
     forecasts = []
-    for own_data, own_table in ((data, table), (later, altered), (data, table.query("year <= 2011"))):
-        model = Neural(ChangeNetwork, 3, 5, own_table)
+    for given_data, given_table in ((data, table), (later, altered), (data, table.query("year <= 2011"))):
+        model = Neural(ChangeNetwork, 3, 5, given_table)
         options = Options(trainer=Trainer(max_epochs=1, progress=False), intervals=NO_NOISE)
-        forecasts.append(forecast_from(model, own_data, 2009, 2, options))
+        forecasts.append(forecast_from(model, given_data, 2009, 2, options))
     assert same_forecast(forecasts[0], forecasts[1])
     assert same_forecast(forecasts[0], forecasts[2])
 
@@ -209,10 +209,10 @@ def test_intervals_cover_at_every_lead(walks, head):
 
 def test_bounds_are_the_heads_own_quantiles_averaged_over_members(small):
     fitted = fit(Neural(Drift, 2, 3, head="quantiles"), small, 2, 3, 0.1)
-    own = [fitted.member(index)(last_batch(fitted, small)).values.sort(-1).values for index in range(2)]
+    by_member = [fitted.member(index)(last_batch(fitted, small)).values.sort(-1).values for index in range(2)]
     forecast = fitted.forecast(3)
     bounds = torch.stack([forecast.lower, forecast.rate, forecast.upper], -1).log()
-    close(bounds, torch.stack(own).mean(0)[..., ::2], 1e-6)
+    close(bounds, torch.stack(by_member).mean(0)[..., ::2], 1e-6)
     close(forecast.select(ages=(61, 62), years=(2011, 2012)).upper, forecast.upper[:, 1:3, 1:])
     assert (fitted.forecast(3, intervals=NO_NOISE).upper < forecast.upper).all()
 
