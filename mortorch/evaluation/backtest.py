@@ -16,7 +16,7 @@ from mortorch.evaluation.scores.metrics import cell_errors, errors_of, summarise
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import unchecked
 from mortorch.models.neural.network import Network
-from mortorch.training.fit import Model, fit_with, prepared, restricted, settled
+from mortorch.training.fit import Model, ModelOrName, fit_with, prepared, restricted, settled
 from mortorch.training.fitted import Fitted
 from mortorch.training.neural.fitting import set_up
 from mortorch.training.neural.prediction import ensemble_fit
@@ -26,7 +26,7 @@ _LEAST_YEARS = 3
 
 
 def forecast_from(
-    model: Model, data: MortalityData, origin: int, horizon: int, options: Options, last_years: int | None = None
+    model: ModelOrName, data: MortalityData, origin: int, horizon: int, options: Options, last_years: int | None = None
 ) -> Forecast:
     """A forecast from a fit to the years up to `origin`, for the populations that have three of those."""
     first = data.years[0] if last_years is None else max(data.years[0], origin - last_years + 1)

@@ -38,7 +38,9 @@ class Correction(nn.Module):
 
     def __init__(self, data: MortalityData, weights: Values, scale: Tensor) -> None:
         super().__init__()
-        self.weights = nn.ParameterDict({name: nn.Parameter(values.detach().clone()) for name, values in weights.items()})
+        self.weights = nn.ParameterDict(
+            {name: nn.Parameter(values.detach().clone()) for name, values in weights.items()}
+        )
         for name, values in zip(("scale", "ages", "years"), (scale.clone(), *_coordinates(data)), strict=True):
             self.register_buffer(name, values)
 
@@ -93,20 +95,32 @@ class Hybrid(Model, nn.Module):
         return replace(trained, losses=losses_with_default("poisson"), solver="Adam", family="hybrid")
 
     def first_weights(self, data: MortalityData, seed: int) -> Values:
-        """Units that turn at random cells in random directions, and a correction of 0."""
+        """Units that turn at random cells in random directions, and a correction of 0.
+
+        Args:
+            data: The training data.
+            seed: The seed of the fit.
+        """
         ages, years = _coordinates(data)
         rows = []
         for name, population_years in zip(data.populations, years, strict=True):
             generator = stream(seed, "correction", name)
             age, year = normal((2, self.hidden), generator, ages)
             at_age, at_year = (
-                torch.lerp(axis[0], axis[-1], uniform((self.hidden,), generator, ages)) for axis in (ages, population_years)
+                torch.lerp(axis[0], axis[-1], uniform((self.hidden,), generator, ages))
+                for axis in (ages, population_years)
             )
             rows.append(torch.stack([age, year, -age * at_age - year * at_year, torch.zeros_like(age)]))
         return dict(zip(("age", "year", "bias", "output"), torch.stack(rows, 1), strict=True))
 
     def bind(self, structure: Structure, values: Values, correction: Correction) -> Self:
-        """A copy of the model with these parameters."""
+        """A copy of the model with these parameters.
+
+        Args:
+            structure: The factor model laid on the data's grid.
+            values: Its effects by name.
+            correction: The network.
+        """
         bound = self.with_arguments()
         bound.factor_model, bound.correction = self.factor_model.bind(structure, values), correction
         bound.is_bound = True

@@ -32,7 +32,7 @@ from mortorch.training.options import Intervals, Options
 
 def _shares(weights: Sequence[float] | None, count: int) -> list[float]:
     weights = [1.0] * count if weights is None else list(weights)
-    if len(weights) != count or not all(0 <= weight < float("inf") for weight in weights) or not sum(weights):
+    if len(weights) != count or not sum(weights):
         raise MortorchError(
             f"{counted(count, 'model needs', 'models need')} as many weights, "
             f"none negative and not all 0, not {weights}"
@@ -52,16 +52,28 @@ def _aligned(forecasts: Sequence[Forecast]) -> list[Forecast]:
     return parts
 
 
-def blend(forecasts: Sequence[Forecast], weights: Sequence[float] | None = None) -> Forecast:
+@checked()
+def blend(
+    forecasts: Annotated[Sequence[Forecast], AtLeast(1)], weights: Sequence[NonNegative] | None = None
+) -> Forecast:
     """The weighted mean of the log rates, on the cells that all forecasts have.
 
     Each sampled path comes from one of the models, so intervals include their disagreement.
+
+    Args:
+        forecasts: The forecasts to average.
+        weights: One for each, scaled to a sum of 1; equal by default.
     """
     pairs = [
-        (part, share) for part, share in zip(_aligned(forecasts), _shares(weights, len(forecasts)), strict=True) if share
+        (part, share)
+        for part, share in zip(_aligned(forecasts), _shares(weights, len(forecasts)), strict=True)
+        if share
     ]
     parts, first = [part for part, _ in pairs], pairs[0][0]
-    shares, logs = first.rate.new_tensor([share for _, share in pairs]), torch.stack([part.rate.log() for part in parts])
+    shares, logs = (
+        first.rate.new_tensor([share for _, share in pairs]),
+        torch.stack([part.rate.log() for part in parts]),
+    )
     centre = torch.tensordot(shares, logs, 1)
 
     def sampler(paths: int, seed: int) -> Iterator[Tensor]:
@@ -153,15 +165,29 @@ def _verdict(parts: Sequence[Fitted]) -> dict[str, bool]:
     return {"converged": all(verdicts)} if verdicts else {}
 
 
-def average(fitted: Sequence[Fitted], weights: Sequence[float] | None = None) -> FittedAverage:
-    """One predictor from models that are already fitted."""
+@checked()
+def average(
+    fitted: Annotated[Sequence[Fitted], AtLeast(1)], weights: Sequence[NonNegative] | None = None
+) -> FittedAverage:
+    """One predictor from models that are already fitted.
+
+    Args:
+        fitted: Their predictors.
+        weights: One for each, scaled to a sum of 1; equal by default.
+    """
     shares = _shares(weights, len(fitted))
     summary = {"models": len(fitted), "last_training_year": max(part.last_training_year for part in fitted)}
     return FittedAverage(fitted[0].grid, fitted[0].options, summary | _verdict(fitted), list(fitted), shares)
 
 
-def stacking_weights(forecasts: Sequence[Forecast], data: MortalityData) -> list[float]:
-    """The weights, not negative and of sum 1, with the least squared error of the log rates on `data`."""
+@checked()
+def stacking_weights(forecasts: Annotated[Sequence[Forecast], AtLeast(1)], data: MortalityData) -> list[float]:
+    """The weights, not negative and of sum 1, with the least squared error of the log rates on `data`.
+
+    Args:
+        forecasts: One forecast of each model.
+        data: Observations of the forecast years, which the models have not seen.
+    """
     cells = on_common_cells([cell_errors(forecast, data, intervals=False) for forecast in forecasts])
     errors = np.stack([table["log_error"] for table in cells], 1)
     # With the weights' sum as one more equation, the solution is proportional to the constrained one.
@@ -203,6 +229,7 @@ class Average(Procedure):
             origin = data.years[-1] - self.stack * data.grid.year_step
             with silently():
                 weights = stacking_weights(
-                    [forecast_from(model, data, origin, self.stack, model_options) for model, model_options in pairs], data
+                    [forecast_from(model, data, origin, self.stack, model_options) for model, model_options in pairs],
+                    data,
                 )
         return average([fit_with(model, data, model_options) for model, model_options in pairs], weights)

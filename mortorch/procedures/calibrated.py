@@ -14,10 +14,11 @@ from mortorch._utils.arguments import (
     AtLeast,
     Count,
     Key,
+    Share,
     checked,
 )
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, check_between, counted, listing, warn
+from mortorch.errors import MortorchError, counted, listing, warn
 from mortorch.evaluation.backtest import forecast_from
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import Basis
@@ -88,7 +89,11 @@ class Calibrated(Procedure):
         return data.years[0] if self.last_years is None else origin - self.last_years + 1, origin
 
     def origin_years(self, data: MortalityData) -> list[int]:
-        """The last year that each backtest is fitted to, the latest first."""
+        """The last year that each backtest is fitted to, the latest first.
+
+        Args:
+            data: The training data.
+        """
         back = [self.horizon + self.step * number for number in range(self.origins)]
         remedy = "give it more years, or lower the horizon, origins or step under intervals.conformal"
         if (shortest := len(data.years) - back[-1]) < _LEAST_YEARS:
@@ -106,7 +111,13 @@ class Calibrated(Procedure):
     def learn(
         self, backtests: Sequence[Forecast], data: MortalityData, options: Options
     ) -> tuple[Calibration, list[Tensor]]:
-        """From the forecasts that start in `origin_years`: the `calibration` and `scores` of `FittedCalibration`."""
+        """The `calibration` and `scores` of a `FittedCalibration`.
+
+        Args:
+            backtests: The forecasts that start in `origin_years`.
+            data: The training data, which holds the years that they forecast.
+            options: Those of the fit, for the level and the seed.
+        """
         level = options.intervals.level
         with silently():
             errors = BacktestErrors.of(backtests, data, self.horizon, level, options.seed)
@@ -196,9 +207,13 @@ class FittedCalibration(Fitted):
         plain = self.base.basis(given)
         return plain and replace(plain, calibrated=True)
 
-    def factors(self, level: float) -> Tensor:
-        """By how much the model's own intervals for observed rates were too narrow at each lead, over all ages."""
-        check_between("the interval level", level, 0, 1)
+    @checked("intervals")
+    def factors(self, level: Share) -> Tensor:
+        """By how much the model's own intervals for observed rates were too narrow at each lead, over all ages.
+
+        Args:
+            level: The level of the intervals.
+        """
         if any(_too_few(len(of_lead), level) for of_lead in self.scores):
             warn(f"too few backtest errors for a level of {level}; the largest one is used")
         return _factors(self.scores, level)

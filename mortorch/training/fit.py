@@ -139,6 +139,7 @@ def module_with(model: Model | Fitted | str, data: MortalityData, options: Optio
     from mortorch.training.neural.plain.module import network_module
 
     model, options = resolved(model, data, options)
+    _check_needs(model, data)
     if unused := [f"trainer.{name}" for name in _OF_THE_LOOP if getattr(options.trainer, name)]:
         warn(
             f"a module does not run its own loop, so {listed(unused, 'has', 'have')} no effect; "

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from mortorch._utils.catalog import named
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError
-from mortorch.models.neural.parts.placement import full_precision
+from mortorch.models.neural.parts.device_and_precision import full_precision
 from mortorch.training.losses import Loss
 from mortorch.training.storage.foreign import Foreign
 

@@ -55,7 +55,10 @@ def rescale(structure: Structure, values: Values, loading: str, index: str, kind
         coarse = Groups.of("common", structure.grid, loading_groups.index.device)
     effect = coarse.mean(loading_groups.spread(values[loading] * structure.observed(loading), -2), -2)
     scale = coarse.spread(scale_of(effect, kind), -2)
-    return values | {loading: values[loading] / loading_groups.mean(scale, -2), index: values[index] * index_groups.mean(scale, -2)}
+    return values | {
+        loading: values[loading] / loading_groups.mean(scale, -2),
+        index: values[index] * index_groups.mean(scale, -2),
+    }
 
 
 def centre_period_indices(structure: Structure, values: Values, kind: str) -> Values:

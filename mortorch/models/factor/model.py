@@ -129,29 +129,54 @@ class FactorModel(Model, nn.Module):
     def settled_on(self, populations: Sequence[str], individual_fits: Callable[[], Values]) -> Self:
         """The model with the choices made that it leaves to the data.
 
-        `individual_fits` gives each population's Lee-Carter parameters, for a model that needs them.
+        Args:
+            populations: The names of the populations.
+            individual_fits: Gives each population's Lee-Carter parameters, for a model that needs them.
         """
         return self
 
     def fallback_for(self, populations: Sequence[str]) -> Fallback | None:
-        """What to fit instead if these populations do not converge; None if there is nothing left to try."""
+        """What to fit instead, or None if there is nothing left to try.
+
+        Args:
+            populations: Those whose fit did not converge.
+        """
         return None
 
     def for_projection(self, structure: Structure, values: Values) -> tuple[Structure, Values]:
-        """The same fitted rates, in the terms whose indices the dynamics are to continue."""
+        """The same fitted rates, in the terms whose indices the dynamics are to continue.
+
+        Args:
+            structure: The model laid on the data's grid.
+            values: The effects by name, each [..., group, position].
+        """
         return structure, values
 
     def with_switches(self, switches: Sequence[Mapping[str, Any]]) -> Self:
-        """The model with populations that change their group during the forecast."""
+        """The model with populations that change their group during the forecast.
+
+        Args:
+            switches: As `LocallyCoherent` takes them.
+        """
         raise MortorchError("only the locally coherent model has groups to switch")
 
     def lay_on(self, data: MortalityData) -> Structure:
+        """The effects and products of all terms on the grid of some data.
+
+        Args:
+            data: The data to be fitted.
+        """
         effects = {name: effect for term in self.terms for name, effect in term.effects(data.grid, data.mask).items()}
         products = tuple(product for term in self.terms for product in term.products())
         return Structure(data.grid, data.mask, effects, products, self.link)
 
     def bind(self, structure: Structure, values: Values) -> Self:
-        """A copy of the model with parameters [group, position] on this structure."""
+        """A copy of the model with parameters [group, position] on this structure.
+
+        Args:
+            structure: The model laid on the data's grid.
+            values: The starting value of each free effect, by name.
+        """
         bound = self.with_arguments()
         bound.structure = structure
         bound.effects.update({name: nn.Parameter(values[name].detach().clone()) for name in structure.free})
@@ -166,9 +191,12 @@ class FactorModel(Model, nn.Module):
         return self.structure.log_rates(dict(self.effects.items())).expand(self.structure.grid.shape)
 
     def start(self, structure: Structure, observed: Observations, by_deaths: bool) -> Values:
-        """Values [batch, group, position] from the terms in turn, for observations with a batch axis.
+        """Starting values [batch, group, position], from the terms in turn.
 
-        `by_deaths` weights cells by their precision, which starts a likelihood near its maximum.
+        Args:
+            structure: The model laid on the data's grid.
+            observed: The observations, [batch, population, age, year].
+            by_deaths: Whether to weight cells by their precision, which starts a likelihood near its maximum.
         """
         residual = predictor_of(observed.log_rate, self.link)
         weight = observed.weight * (observed.deaths + 0.5) if by_deaths else observed.weight
@@ -179,7 +207,13 @@ class FactorModel(Model, nn.Module):
         return values
 
     def constrain(self, structure: Structure, values: Values, constraints: Constraints) -> Values:
-        """The one parameter set with the same rates that meets the constraints."""
+        """The one parameter set with the same rates that meets the constraints.
+
+        Args:
+            structure: The model laid on the data's grid.
+            values: The effects by name, each [..., group, position].
+            constraints: The constraints to meet.
+        """
         values = centre_period_indices(structure, detrend_cohort_effects(structure, values), "sum")
         for term in self.terms:
             values = term.normalise(structure, values, constraints)

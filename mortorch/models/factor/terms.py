@@ -54,7 +54,11 @@ class Start:
 
 @dataclass(frozen=True)
 class Term(Storable):
-    """A summand of the log rates. The model sets `tags`, the endings that keep effect names apart."""
+    """A summand of the log rates.
+
+    Args:
+        tags: The endings that keep the names of effects apart, one for each component. The model sets them.
+    """
 
     family: ClassVar[str] = ""
     _: KW_ONLY
@@ -65,7 +69,12 @@ class Term(Storable):
         return 1
 
     def effects(self, grid: Grid, mask: Tensor) -> dict[str, Effect]:
-        """The vectors over age, year or cohort that the term brings, by name."""
+        """The vectors over age, year or cohort that the term brings, by name.
+
+        Args:
+            grid: The populations, ages and years of the data.
+            mask: Which cells have data, [population, age, year].
+        """
         raise NotImplementedError
 
     def products(self) -> tuple[tuple[str, ...], ...]:
@@ -73,7 +82,11 @@ class Term(Storable):
         raise NotImplementedError
 
     def start(self, start: Start) -> Values:
-        """Starting values. By default the term is linear in the first effect of its product."""
+        """Starting values. By default the term is linear in the first effect of its product.
+
+        Args:
+            start: What the earlier terms leave of the observations.
+        """
         return start.regress(self.products()[0][0])
 
     @property
@@ -86,11 +99,21 @@ class Term(Storable):
         return {*DYNAMICS_OF_ROLE.values(), "constraints.age", "constraints.period"}
 
     def normalise(self, structure: Structure, values: Values, constraints: Constraints) -> Values:
-        """Fixes what the term leaves open within itself, such as the scale of its age effect."""
+        """Fixes what the term leaves open within itself, such as the scale of its age effect.
+
+        Args:
+            structure: The model laid on the data's grid.
+            values: The effects by name, each [..., group, position].
+            constraints: The constraints to meet.
+        """
         return values
 
     def arrange_tables(self, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-        """The tables of a fit, one per effect, with those of this term joined where that reads better."""
+        """The tables of a fit, one per effect, with those of this term joined where that reads better.
+
+        Args:
+            tables: The tables by the name of their effect.
+        """
         return tables
 
 

@@ -72,7 +72,6 @@ class FFNN(Network):
         return DataNeeds(single_years=True)
 
     def study(self, data: MortalityData) -> dict[str, Any]:
-        data.grid.require_single_years("FFNN")
         return vocabulary(data, self.scaling) | {"mean": data.log_rates[data.mask].mean().float()}
 
     def build(self, generators: Generators) -> nn.Module:

@@ -13,7 +13,7 @@ from mortorch._utils.arguments import (
 )
 from mortorch.models.neural.network import Recipe
 from mortorch.models.neural.parts.batch import Batch, Layout
-from mortorch.models.neural.parts.placement import full_precision
+from mortorch.models.neural.parts.device_and_precision import full_precision
 from mortorch.models.neural.wrappers.neural import Neural
 
 _EMBEDDING_RANGE = 0.05

@@ -1,18 +1,19 @@
 """What every network provides to bagging, intervals and checkpoints."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import torch
 from torch import Generator, Tensor, nn
 
+from mortorch._utils.arguments import Natural, check_argument
 from mortorch._utils.randomness import stream
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
-from mortorch.errors import MortorchError, check_count
+from mortorch.errors import MortorchError
 from mortorch.models.declaration import (
     COUNTING_NOISE,
     ENSEMBLE_TRAINING,
@@ -25,8 +26,8 @@ from mortorch.models.declaration import (
     uses,
 )
 from mortorch.models.neural.parts.batch import Batch, Layout
+from mortorch.models.neural.parts.device_and_precision import with_tensors
 from mortorch.models.neural.parts.layers import Generators
-from mortorch.models.neural.parts.placement import with_tensors
 from mortorch.models.neural.parts.scaling import OUTPUTS as OUTPUTS
 from mortorch.models.neural.parts.scaling import SCALINGS as SCALINGS
 from mortorch.models.neural.parts.scaling import from_log_rate as from_log_rate
@@ -42,7 +43,20 @@ _WITH_NOISE = Condition(lambda given: given["intervals.noise"], "intervals.noise
 
 @dataclass(frozen=True)
 class Recipe:
-    """How a network is trained unless the user says otherwise."""
+    """How a network is trained unless the user says otherwise.
+
+    Args:
+        members: The size of the ensemble.
+        max_epochs: The passes through the examples.
+        batch_size: The examples of one step.
+        learning_rate: That of Adam.
+        schedule: How the learning rate changes, as in `trainer.schedule`.
+        weight_decay: As in `trainer.weight_decay`.
+        loss: The name of the loss.
+        chunk: How many members train at once.
+        bootstrap: Whether each member trains on a bootstrap sample of the examples.
+        validation_share: The share of the examples that is held out to pick the best epoch.
+    """
 
     members: int = 20
     max_epochs: int = 100
@@ -54,6 +68,14 @@ class Recipe:
     chunk: int = 20
     bootstrap: bool = True
     validation_share: float = 0.0
+
+
+class CellLoss(Protocol):
+    """What a network needs of a loss. `takes_heads` is whether quantiles or a distribution may be the prediction."""
+
+    takes_heads: ClassVar[bool]
+
+    def __call__(self, prediction: Any, observed: Observations, /) -> Tensor: ...
 
 
 class Examples(NamedTuple):
@@ -106,15 +128,27 @@ class Network(Model, nn.Module):
         return DataNeeds()
 
     def study(self, data: MortalityData) -> dict[str, Any]:
-        """The facts of the training data."""
+        """The facts of the training data.
+
+        Args:
+            data: The training data.
+        """
         raise NotImplementedError
 
     def build(self, generators: Generators) -> nn.Module:
-        """The layers of one new member per generator."""
+        """The layers of one new member per generator.
+
+        Args:
+            generators: The source of each member's first weights.
+        """
         raise NotImplementedError
 
     def examples(self, data: MortalityData) -> Examples:
-        """All training examples that this data gives."""
+        """All training examples that this data gives.
+
+        Args:
+            data: The training or validation data.
+        """
         raise NotImplementedError
 
     def training_ends(self, data: MortalityData) -> tuple[Tensor, Tensor]:
@@ -134,22 +168,39 @@ class Network(Model, nn.Module):
     def project(self, data: MortalityData, steps: int, own_forecasts: bool) -> Tensor:
         """Log rates [member, population, age, step] after each population's last year.
 
-        A recursive network feeds each member its own forecasts, or else the ensemble's mean.
+        Args:
+            data: The data whose last years the forecast starts from.
+            steps: The number of years to forecast.
+            own_forecasts: Whether a recursive network feeds each member its own forecasts, or else the ensemble's
+                mean.
         """
         raise NotImplementedError
 
-    def cell_losses(
-        self, given: list[Tensor], observed: Observations, loss: Callable[[Tensor, Observations], Tensor]
-    ) -> Tensor:
-        """What training minimises, [member, example, output]."""
+    def cell_losses(self, given: list[Tensor], observed: Observations, loss: CellLoss) -> Tensor:
+        """What training minimises, [member, example, output].
+
+        Args:
+            given: The inputs of `forward`.
+            observed: The targets, [member, example, output].
+            loss: Gives the unweighted loss of each cell.
+        """
         return loss(self(*given).float(), observed)
 
     def with_variance(self, *given: Tensor) -> tuple[Tensor, Tensor]:
-        """If it `knows_its_noise`: the output of `forward`, and its variance."""
+        """If it `knows_its_noise`: the output of `forward`, and its variance.
+
+        Args:
+            *given: The inputs of `forward`.
+        """
         raise NotImplementedError
 
     def project_variance(self, data: MortalityData, steps: int) -> Tensor:
-        """If it `knows_its_noise`: the variance that goes with `project`."""
+        """If it `knows_its_noise`: the variance that goes with `project`.
+
+        Args:
+            data: The data whose last years the forecast starts from.
+            steps: The number of years to forecast.
+        """
         raise NotImplementedError
 
     def out_of_range(self, data: MortalityData) -> Tensor:
@@ -237,7 +288,7 @@ class Network(Model, nn.Module):
         return self.with_members([self.members(index, index + 1)])
 
     def check_member(self, index: int) -> None:
-        check_count("a member's position", index, 0)
+        check_argument("a member's position", index, Natural)
         if index >= self.size:
             raise MortorchError(f"the ensemble has the members 0 to {self.size - 1}, and no member {index}")
 

@@ -50,7 +50,14 @@ class RecursiveNetwork(Network):
         return max(super().countries_per_pass, _LEAST_COUNTRIES_PER_PASS)
 
     def encode(self, windows: Tensor, data: MortalityData, population: Tensor, end: Tensor) -> tuple[Tensor, ...]:
-        """The inputs for windows [..., window, age, year] of the given populations and last years."""
+        """The inputs of `forward` for some windows.
+
+        Args:
+            windows: Log rates [..., window, age, year].
+            data: The data that they were cut from.
+            population: The row of each window's population.
+            end: The position of each window's last year.
+        """
         return (scaled(windows, self.fact_on("scaling", windows.device)),)
 
     def inputs_from(self, batch: Batch, layout: Layout) -> tuple[Tensor, ...]:
@@ -60,7 +67,6 @@ class RecursiveNetwork(Network):
         return DataNeeds(single_years=True)
 
     def study(self, data: MortalityData) -> dict[str, Any]:
-        data.grid.require_single_years(type(self).__name__)
         windows = cut_windows(filled_log_rates(data), window_ends(data, self.window), self.window)
         return {
             "ages": data.ages,

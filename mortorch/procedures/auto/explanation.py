@@ -39,7 +39,9 @@ def reason_table(
         rows.append(("anchored", listing(names), f"has no weight, since {reason}"))
     if len(left_out) < len(data.populations) and (ages := members.anchored_ages(data)):
         rows.append(("anchored", "all others" if left_out else "all", f"has a weight at ages {ages[0]}-{ages[1]}"))
-    if changed := [name for name, was_changed in zip(data.populations, cleaned.changed.tolist(), strict=True) if was_changed]:
+    if changed := [
+        name for name, was_changed in zip(data.populations, cleaned.changed.tolist(), strict=True) if was_changed
+    ]:
         rows.append(("pandemic", listing(changed), f"the excess of {FIRST_YEAR}-{LAST_YEAR} is taken as passing"))
     rows.append(("long run", "all", f"after {HORIZON_YEARS} years, slopes fade into those of the training populations"))
     if coherent:

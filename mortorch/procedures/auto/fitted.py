@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from mortorch._utils.arguments import Natural, checked
 from mortorch._utils.randomness import stream
 from mortorch.data import MortalityData
 from mortorch.data.history import History
@@ -35,7 +36,17 @@ DECLARATION = Declaration(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedAuto(Fitted):
-    """`recent` is the end of the data, from which a forecast starts by default; shipped weights have none."""
+    """The predictor of `Auto`.
+
+    Args:
+        grid: The populations, ages and years of the training data.
+        options: The options of the fit.
+        summary: Facts about the fit, such as where the weights come from.
+        members: The trained gated trend and anchored network.
+        recent: The end of the data, from which a forecast starts by default; shipped weights have none.
+        coherent: As in `Auto`.
+        pandemic: As in `Auto`.
+    """
 
     members: Members
     recent: MortalityData | None
@@ -60,6 +71,12 @@ class FittedAuto(Fitted):
         return Holdings(self.recent, continues="data", has_module=True)
 
     def tuned(self, data: MortalityData, options: Options) -> "FittedAuto":
+        """The predictor after further, slower training.
+
+        Args:
+            data: The data to train on.
+            options: The options of that training.
+        """
         members, summary = train_members(data, options, self.pandemic, self.members)
         summary["last_training_year"] = max(self.last_training_year, data.years[-1])
         return FittedAuto(
@@ -70,8 +87,14 @@ class FittedAuto(Fitted):
         return super().tables() | ({} if self.recent is None else self.explain())
 
     @torch.no_grad()
-    def explain(self, data: MortalityData | None = None, horizon: int | None = None) -> dict[str, pd.DataFrame]:
-        """The tables `members`, with each member's forecast and weight, and `reasons`; by default for ten years."""
+    @checked()
+    def explain(self, data: MortalityData | None = None, horizon: Natural | None = None) -> dict[str, pd.DataFrame]:
+        """The tables `members`, with each member's forecast and weight, and `reasons`.
+
+        Args:
+            data: The data to forecast; by default that of the fit.
+            horizon: The periods to show; by default those of ten years.
+        """
         data = self._given(data and data.trimmed())
         cleaned, history = self._cleaned(data), History.of(data)
         leads = horizon or history.periods(_TABLE_YEARS)
@@ -98,7 +121,8 @@ class FittedAuto(Fitted):
         grid, jump_off = forecast_frame(data, horizon)
         log_rate, log_std = self._on_calendar(data, len(grid.years), intervals)
         scores, deviations = (
-            log_std.new_tensor([-value for value in upper_half[::-1]] + list(upper_half)) for upper_half in (_SCORES, _DEVIATIONS)
+            log_std.new_tensor([-value for value in upper_half[::-1]] + list(upper_half))
+            for upper_half in (_SCORES, _DEVIATIONS)
         )
         shape, field = QuantileCurve(scores, deviations[:, None, None]), self.members.field
 

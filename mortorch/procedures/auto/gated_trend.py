@@ -1,7 +1,6 @@
 """The gated trend: a small network decides how far each signal corrects the smoothed trend, and how sure that is."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,10 +8,10 @@ from torch import Tensor, nn
 
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
-from mortorch.models.neural.network import Network, Recipe
+from mortorch.models.neural.network import CellLoss, Network, Recipe
+from mortorch.models.neural.parts.device_and_precision import constants, full_precision
 from mortorch.models.neural.parts.layers import Dropout, Generators, Linear
-from mortorch.models.neural.parts.placement import constants, full_precision
-from mortorch.procedures.auto.signals import COHORT_SIGNALS, CONTEXT_SIZE, LEVEL_SIGNALS, SLOPE_SIGNALS, Signals
+from mortorch.procedures.auto.trend_signals import COHORT_SIGNALS, CONTEXT_SIZE, LEVEL_SIGNALS, SLOPE_SIGNALS, Signals
 
 HORIZON_YEARS = 20
 _WIDTH, _VARIANCE_WIDTH, _DROPOUT = 32, 24, 0.1
@@ -87,9 +86,7 @@ class GatedTrend(Network):
             }
             return corrections, terms @ torch.stack([years**power for power in range(len(_USUAL_DEVIATIONS))])
 
-    def cell_losses(
-        self, given: list[Tensor], observed: Observations, loss: Callable[[Tensor, Observations], Tensor]
-    ) -> Tensor:
+    def cell_losses(self, given: list[Tensor], observed: Observations, loss: CellLoss) -> Tensor:
         """The log of a count is linearised at the forecast, so that counting noise adds to the variance."""
         log_rate, variance = self.with_variance(*given)
         fixed = log_rate.detach()

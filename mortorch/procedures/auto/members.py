@@ -15,8 +15,8 @@ from mortorch.models.neural.anchored.network import Anchored
 from mortorch.models.neural.parts.windows import lacking_history
 from mortorch.procedures.auto.coherence import common_slope, later_change
 from mortorch.procedures.auto.gated_trend import HORIZON_YEARS, GatedTrend
-from mortorch.procedures.auto.peers import Peers
-from mortorch.procedures.auto.signals import Signals, signals_of
+from mortorch.procedures.auto.peer_populations import Peers
+from mortorch.procedures.auto.trend_signals import Signals, signals_of
 from mortorch.uncertainty.error_field import ErrorField
 
 OLDEST_ANCHORED_AGE = 100
@@ -74,7 +74,9 @@ class Members(Storable):
         """The smoothed trend, its corrections by kind, and the variance, all [population, age, lead]."""
         origins, origin_of_row = ends.unique(return_inverse=True)
         rows = torch.arange(len(origin_of_row), device=origins.device)
-        signals = Signals(*(signal[rows, :, origin_of_row] for signal in signals_of(history, self.peers, origins, years)))
+        signals = Signals(
+            *(signal[rows, :, origin_of_row] for signal in signals_of(history, self.peers, origins, years))
+        )
         gated, trend = self.gated.on_device(years.device), signals.trend(years)
         flat = Signals(*(signal.flatten(0, 1).expand(gated.size, -1, *signal.shape[2:]) for signal in signals))
         corrections, variance = gated.corrections(flat, years.float())
@@ -108,7 +110,9 @@ class Members(Storable):
         log_rate, variance, weight = gated.log_rate.clone(), gated.variance.clone(), torch.zeros_like(gated.weight)
         first = data.ages.index(part.ages[0])
         cells = [data.populations.index(name) for name in names], slice(first, first + len(part.ages))
-        log_rate[cells], variance[cells] = (by_member.mean(0).double() for by_member in network.project_with_variance(part, leads))
+        log_rate[cells], variance[cells] = (
+            by_member.mean(0).double() for by_member in network.project_with_variance(part, leads)
+        )
         weight[cells] = weight.new_tensor(np.interp(part.ages, _WEIGHT_AGES, _ANCHORED_WEIGHTS))[:, None]
         return Outlook(log_rate, variance, weight)
 

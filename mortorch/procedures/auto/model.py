@@ -66,6 +66,8 @@ class Auto(Procedure):
                 "set model.weights=train"
             )
         years = (data.mask.any(1).sum(1) * data.grid.year_step).tolist()
-        countries = {country for country, count in zip(data.grid.countries, years, strict=True) if count >= _ENOUGH_YEARS}
+        countries = {
+            country for country, count in zip(data.grid.countries, years, strict=True) if count >= _ENOUGH_YEARS
+        }
         trains = self.weights == "train" or (self.weights == "auto" and len(countries) >= _ENOUGH_COUNTRIES)
         return None if trains else name

@@ -18,8 +18,8 @@ from mortorch.models.neural.parts.windows import window_ends
 from mortorch.procedures.auto import pandemic
 from mortorch.procedures.auto.gated_trend import HORIZON_YEARS, GatedTrend
 from mortorch.procedures.auto.members import OLDEST_ANCHORED_AGE, Members, closed_ages, has_single_years
-from mortorch.procedures.auto.peers import Peers
-from mortorch.procedures.auto.signals import signals_of
+from mortorch.procedures.auto.peer_populations import Peers
+from mortorch.procedures.auto.trend_signals import signals_of
 from mortorch.procedures.baselines.extrapolation import hindcast_of
 from mortorch.procedures.baselines.trend import Trend
 from mortorch.training.losses import LOSSES
@@ -51,7 +51,7 @@ def origins_of(history: History) -> Tensor:
     return torch.arange(min(first, last), last + 1, device=history.deaths.device)
 
 
-def lessons_of(data: MortalityData, peers: Peers, seed: int) -> Supervised | None:
+def examples_of(data: MortalityData, peers: Peers, seed: int) -> Supervised | None:
     """None if no jump-off year has a year after it. Targets are never thinned, since the rate is the same."""
     history, generator = History.of(data), stream(seed, "lessons")
     origins = origins_of(history)[:-1]
@@ -141,7 +141,7 @@ def _before_the_pandemic(data: MortalityData) -> MortalityData:
 
 def _gated_trend(data: MortalityData, peers: Peers, options: Options, start: Members | None) -> tuple[GatedTrend, int]:
     network = start.gated if start else GatedTrend()
-    if (examples := lessons_of(data, peers, options.seed)) is None:
+    if (examples := examples_of(data, peers, options.seed)) is None:
         if start:
             raise MortorchError(f"{data} has too few years to fine-tune on; forecast from the weights as they are")
         warn("the data has too few years to learn from, so this is a smoothed trend with an assumed variance")

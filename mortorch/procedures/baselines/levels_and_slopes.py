@@ -41,7 +41,7 @@ def age_kernel(ages: Tensor, width: float) -> Tensor:
     return kernel_of(ages, width) * ((ages > 0) == (ages[:, None] > 0))
 
 
-def own_slopes(history: History, origins: Tensor, years: int = TREND_YEARS) -> Slopes:
+def population_slopes(history: History, origins: Tensor, years: int = TREND_YEARS) -> Slopes:
     """b in D[x,t] ~ Poisson(E[x,t] exp(a[x] + b[x] t)) over the last years, smoothed along age.
 
     Each Newton step averages neighbouring ages by their information. Ages with few deaths lean on
@@ -75,7 +75,7 @@ def among_peers(values: Tensor, history: History, origins: Tensor, probability: 
 
 def trend_slopes(history: History, origins: Tensor, years: int = TREND_YEARS) -> Tensor:
     """Own slopes averaged with the peers' median."""
-    slopes = own_slopes(history, origins, years)
+    slopes = population_slopes(history, origins, years)
     return shrunk_to(among_peers(slopes.slope, history, origins), slopes)
 
 

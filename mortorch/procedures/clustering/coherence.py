@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import scipy
 
@@ -70,7 +70,7 @@ class ClusteredCoherence(Procedure):
 
 
 def locally_coherent(
-    groups: Sharing | Model = "country", k: int = 8, switches: Sequence[Mapping[str, Any]] = ()
+    groups: Sharing | Literal["ward"] | Model = "country", k: int = 8, switches: Sequence[Mapping[str, Any]] = ()
 ) -> Model:
     """`model=locally_coherent`: groups that are given, "ward", or found by a clustering model."""
     if groups == "ward":

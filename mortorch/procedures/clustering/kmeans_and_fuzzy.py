@@ -5,6 +5,7 @@ from typing import Any
 from mortorch.data import MortalityData
 from mortorch.errors import check_count
 from mortorch.models import CAE, FactorModel, FuzzyCAE
+from mortorch.models.factor.mixtures import Identification
 from mortorch.procedures.search import Candidates, Search, clusters_of
 from mortorch.training.factor.estimation import individual_fits
 from mortorch.training.fit import Model
@@ -61,7 +62,7 @@ class FuzzySearch(Search):
 
 
 def fuzzy_cae(
-    k: int | None = 2, identification: str = "nnvm", prototypes: list[str] | None = None, **search: Any
+    k: int | None = 2, identification: Identification = "nnvm", prototypes: list[str] | None = None, **search: Any
 ) -> Model:
     """`model=fuzzy_cae`: the model for a given k, the search without one."""
     return FuzzySearch(identification, **search) if k is None else FuzzyCAE(k, identification, prototypes)

@@ -207,7 +207,8 @@ def test_shipped_weights_beat_the_trend_on_real_years_that_they_never_saw(hmd):
     data = hmd.select(countries=EVALUATION, ages=(0, 100), years=(1970, 2009))
     past = data.select(years=(1970, 1999))
     auto, trend = (
-        cell_errors(predictor.forecast(10, past), data) for predictor in (mortorch.load("auto_1999"), mortorch.fit("trend", past))
+        cell_errors(predictor.forecast(10, past), data)
+        for predictor in (mortorch.load("auto_1999"), mortorch.fit("trend", past))
     )
     assert auto.crps.mean() < 0.95 * trend.crps.mean()
 

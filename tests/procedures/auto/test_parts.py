@@ -13,9 +13,9 @@ from mortorch._utils.randomness import stream
 from mortorch.data.history import History
 from mortorch.procedures.auto import coherence
 from mortorch.procedures.auto.gated_trend import GatedTrend, normal_crps
-from mortorch.procedures.auto.peers import Peers
-from mortorch.procedures.auto.signals import signals_of
-from mortorch.procedures.auto.training import lessons_of, origins_of
+from mortorch.procedures.auto.peer_populations import Peers
+from mortorch.procedures.auto.training import examples_of, origins_of
+from mortorch.procedures.auto.trend_signals import signals_of
 from tests.helpers import close, from_log_rates
 
 YEARS = torch.arange(1, 11).double()
@@ -52,7 +52,7 @@ def test_new_gates_give_the_smoothed_trend(small):
 def test_thinned_inputs_keep_the_level_and_the_whole_targets():
     data = from_log_rates(torch.full((12, 10, 25), -3.0).double(), exposure=1e6, seed=0)
     history = History.of(data)
-    (level, _, context, *_), targets = lessons_of(data, Peers.of(history, origins_of(history)), seed=0)
+    (level, _, context, *_), targets = examples_of(data, Peers.of(history, origins_of(history)), seed=0)
     log_deaths = 2 * context[:, 14]
     assert log_deaths.max() - log_deaths.min() > 3
     close(level.mean(), -3, 0.005)

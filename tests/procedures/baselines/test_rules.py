@@ -15,7 +15,7 @@ from mortorch.data.history import History
 from mortorch.procedures.baselines import Boosted, Naive, Trend
 from mortorch.procedures.baselines.boosted.features import features_of
 from mortorch.procedures.baselines.boosted.trees import Trees
-from mortorch.procedures.baselines.levels_and_slopes import own_slopes, whittaker
+from mortorch.procedures.baselines.levels_and_slopes import population_slopes, whittaker
 from mortorch.procedures.baselines.trend import TrendLines
 from tests.helpers import EVALUATION, close, from_log_rates, randn
 
@@ -41,7 +41,7 @@ def test_the_slope_is_that_of_a_poisson_regression():
     data = from_log_rates(lines(1, 1) + 0.1 * randn(1, 1, 40), exposure=1e9)
     deaths, design = data.deaths[0, 0, -15:].numpy(), sm.add_constant(np.arange(15.0))
     expected = sm.GLM(deaths, design, sm.families.Poisson()).fit().params[1]
-    close(own_slopes(History.of(data), torch.tensor([39])).slope, expected, 1e-6)
+    close(population_slopes(History.of(data), torch.tensor([39])).slope, expected, 1e-6)
 
 
 def test_the_level_maximises_the_penalised_likelihood():

@@ -12,8 +12,8 @@ from mortorch.data.history import History
 from mortorch.data.observations import Observations
 from mortorch.models.neural.noise_network import NoiseNetwork
 from mortorch.procedures.auto.gated_trend import GatedTrend
-from mortorch.procedures.auto.peers import Peers
-from mortorch.procedures.auto.training import lessons_of, origins_of
+from mortorch.procedures.auto.peer_populations import Peers
+from mortorch.procedures.auto.training import examples_of, origins_of
 from mortorch.training.neural.fitting import set_up
 from mortorch.training.options import Options
 from mortorch.training.torch_loss import as_loss
@@ -25,7 +25,7 @@ HALF_TYPES = [torch.bfloat16, torch.float16]
 def network_and_inputs(name, data):
     if name == "gated":
         history = History.of(data)
-        return GatedTrend(), lessons_of(data, Peers.of(history, origins_of(history)), 0).inputs
+        return GatedTrend(), examples_of(data, Peers.of(history, origins_of(history)), 0).inputs
     if name == "noise":
         network, features = NoiseNetwork(), randn(50, 4).float()
         network.adapt(features, torch.tensor(0.01))

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from mortorch.models.neural.anchored.level import kernel_of
-from mortorch.models.neural.parts.placement import constants
+from mortorch.models.neural.parts.device_and_precision import constants
 
 # The outputs of the network's head, and the change in the log rate that an output of 1 stands for.
 HEAD_OUTPUTS = 8

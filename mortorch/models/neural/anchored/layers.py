@@ -6,8 +6,8 @@ from torch.nn import functional
 
 from mortorch.models.neural.anchored.curve import HEAD_OUTPUTS, Coefficients
 from mortorch.models.neural.anchored.inputs import CHANNELS
+from mortorch.models.neural.parts.device_and_precision import full_precision
 from mortorch.models.neural.parts.layers import Dropout, Generators, Linear
-from mortorch.models.neural.parts.placement import full_precision
 
 _DILATIONS = (1, 2, 4, 8)
 _TAPS = 3  # a convolution reads an age and one neighbour on each side

@@ -1,6 +1,5 @@
 """The anchored network: it forecasts changes from each age's recent level, for all horizons at once."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -20,10 +19,10 @@ from mortorch.models.neural.anchored.curve import coefficients_of, evening_out, 
 from mortorch.models.neural.anchored.inputs import Inputs, inputs_of
 from mortorch.models.neural.anchored.layers import AnchoredLayers
 from mortorch.models.neural.anchored.windows import WINDOW, Windows, disturbed, windows_from, windows_of
-from mortorch.models.neural.network import Examples, Network, Recipe
+from mortorch.models.neural.network import CellLoss, Examples, Network, Recipe
 from mortorch.models.neural.parts.batch import Batch, Layout
+from mortorch.models.neural.parts.device_and_precision import full_precision
 from mortorch.models.neural.parts.layers import DropoutRate, Generators
-from mortorch.models.neural.parts.placement import full_precision
 from mortorch.models.neural.parts.windows import last_ends, target_cells, window_ends
 
 _LEAST_YEARS = 5
@@ -83,7 +82,6 @@ class Anchored(Network):
         return DataNeeds(single_years=True)
 
     def study(self, data: MortalityData) -> dict[str, Any]:
-        data.grid.require_single_years("Anchored")
         pooled = data.log_rates.masked_fill(~data.mask, torch.nan)[..., self._first_position(data) :].float()
         bounds = pooled.nan_to_num(torch.inf).amin((0, 2)), pooled.nan_to_num(-torch.inf).amax((0, 2))
         return {"ages": data.ages, "range": torch.stack(bounds)}
@@ -132,9 +130,7 @@ class Anchored(Network):
         log_rate, variance = self.outlook(given[0], given[1], self.horizon)
         return log_rate.flatten(2), variance.flatten(2)
 
-    def cell_losses(
-        self, given: list[Tensor], observed: Observations, loss: Callable[[Tensor, Observations], Tensor]
-    ) -> Tensor:
+    def cell_losses(self, given: list[Tensor], observed: Observations, loss: CellLoss) -> Tensor:
         """The variance head learns from the Gaussian likelihood of the errors, without moving the forecast."""
         log_rate, variance = self.with_variance(*given)
         with torch.no_grad():

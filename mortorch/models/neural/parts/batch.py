@@ -18,9 +18,21 @@ from mortorch.models.neural.parts.windows import Histories, other_sex_rows
 class Layout(Storable):
     """The labels and statistics of the training data, from which a module takes its sizes and scaling.
 
-    `mean`, `std`, `low` and `high` [age] describe the log rates, and `covariate_mean` and
-    `covariate_std` [covariate] the covariates. `years` are the first and the last training year,
-    and `year_step` is 1 unless years are grouped.
+    Args:
+        ages: The lowest age of each age group.
+        countries: The countries, in the order of `Batch.country`.
+        sexes: The sexes, in the order of `Batch.sex`.
+        covariates: The names of the covariates.
+        window: The years that the module reads.
+        horizon: The years that it predicts.
+        years: The first and the last training year.
+        year_step: 1, unless years are grouped.
+        mean: The mean log rate, [age].
+        std: The standard deviation of the log rates, [age].
+        low: The lowest log rate, [age].
+        high: The highest log rate, [age].
+        covariate_mean: The mean of each covariate, [covariate].
+        covariate_std: Its standard deviation, [covariate].
     """
 
     ages: tuple[int, ...]
@@ -40,6 +52,14 @@ class Layout(Storable):
 
     @classmethod
     def of(cls, data: MortalityData, window: int, horizon: int, covariates: Covariates | None = None) -> Self:
+        """The layout of some training data.
+
+        Args:
+            data: The training data.
+            window: The years that the module reads.
+            horizon: The years that it predicts.
+            covariates: The covariates, if it reads any.
+        """
         observed = data.mask.any(1)
         log_rates = Histories.of(data).log_rates.mT[observed].cpu()
         mean, std = scaling_of(log_rates, "standard")
@@ -67,12 +87,26 @@ class Layout(Storable):
 
 
 class Batch(NamedTuple):
-    """Windows of history. Every tensor is finite and has a leading example axis.
+    """Windows of history, oldest year first. Every tensor is finite and has a leading example axis.
 
-    `log_rates`, `deaths`, `exposure` and `mask` are [example, age, window], oldest year first, and
-    so are those of the other sex of the same country. Where the mask is False, the counts are 0
-    and the log rate is that of a neighbouring age or, if the whole year is missing, `Layout.mean`.
-    `country` and `sex` are positions in the layout; a label that it lacks is one past the last.
+    Args:
+        log_rates: [example, age, window]. Where the mask is False, it is that of a neighbouring age or, if the whole
+            year is missing, `Layout.mean`.
+        deaths: [example, age, window]; 0 where the mask is False.
+        exposure: [example, age, window]; 0 where the mask is False.
+        mask: Which cells have data, [example, age, window].
+        other_log_rates: `log_rates` of the other sex of the same country.
+        other_deaths: Its deaths.
+        other_exposure: Its exposure.
+        other_mask: Its mask.
+        ages: [example, age].
+        years: The years of the window, [example, window].
+        future_years: The years to predict, [example, horizon].
+        country: The position in `Layout.countries`, [example]; one past the last for a country that it lacks.
+        sex: The position in `Layout.sexes`, likewise.
+        covariates: [example, covariate, window].
+        future_covariates: [example, covariate, horizon].
+        has_exposure: [example]. If False, `deaths` holds rates and `exposure` is 1.
     """
 
     log_rates: Tensor
@@ -83,14 +117,14 @@ class Batch(NamedTuple):
     other_deaths: Tensor
     other_exposure: Tensor
     other_mask: Tensor
-    ages: Tensor  # [example, age]
-    years: Tensor  # [example, window]
-    future_years: Tensor  # [example, horizon]
-    country: Tensor  # [example]
-    sex: Tensor  # [example]
-    covariates: Tensor  # [example, covariate, window]
-    future_covariates: Tensor  # [example, covariate, horizon]
-    has_exposure: Tensor  # [example]; if False, `deaths` holds rates and `exposure` is 1
+    ages: Tensor
+    years: Tensor
+    future_years: Tensor
+    country: Tensor
+    sex: Tensor
+    covariates: Tensor
+    future_covariates: Tensor
+    has_exposure: Tensor
 
 
 def cut_batch(

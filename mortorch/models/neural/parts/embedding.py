@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, listing
 from mortorch.models.neural.parts.batch import Batch, Layout
+from mortorch.models.neural.parts.device_and_precision import constants
 from mortorch.models.neural.parts.layers import Generators, uniform_weights
-from mortorch.models.neural.parts.placement import constants
 from mortorch.models.neural.parts.scaling import scaled, scaling_of
 
 

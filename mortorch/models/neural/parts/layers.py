@@ -12,7 +12,7 @@ from torch import Generator, Tensor, nn
 from torch.nn import functional
 
 from mortorch._utils.arguments import AtLeast, Between, Count
-from mortorch.models.neural.parts.placement import full_precision
+from mortorch.models.neural.parts.device_and_precision import full_precision
 
 Generators = Sequence[Generator]
 
@@ -141,5 +141,7 @@ class Dropout(RandomLayer):
         return values * self.pool[:, self.offset : self.offset + size].view(values.shape)
 
     def _masks(self, size: int, device: torch.device) -> Tensor:
-        draws = torch.stack([torch.rand(size + _MASK_SLACK, generator=generator, device="cpu") for generator in self.generators])
+        draws = torch.stack(
+            [torch.rand(size + _MASK_SLACK, generator=generator, device="cpu") for generator in self.generators]
+        )
         return (draws >= self.probability).to(device) / (1 - self.probability)

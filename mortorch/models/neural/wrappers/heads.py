@@ -12,12 +12,17 @@ from torch.distributions import Distribution, Independent
 
 from mortorch.errors import MortorchError
 from mortorch.forecast.quantile_curve import QuantileCurve, normal_scores
-from mortorch.models.neural.parts.placement import constants
+from mortorch.models.neural.parts.device_and_precision import constants
 from mortorch.models.neural.wrappers.distributions import quantiles_of
 
 
 class Quantiles(NamedTuple):
-    """Quantiles of the observed log rates, `values` [example, age, horizon, level], at increasing `levels`."""
+    """Quantiles of the observed log rates, as a module may return them.
+
+    Args:
+        values: The quantiles, [example, age, horizon, level].
+        levels: At least two increasing probabilities between 0 and 1.
+    """
 
     values: Tensor
     levels: Sequence[float]

@@ -14,8 +14,8 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from mortorch._utils.randomness import draw_seed, stream
 from mortorch.errors import MortorchError, warn
+from mortorch.models.neural.parts.device_and_precision import full_precision, in_mixed_precision
 from mortorch.models.neural.parts.layers import RandomLayer
-from mortorch.models.neural.parts.placement import full_precision, in_mixed_precision
 
 State = dict[str, Tensor]
 Task = Callable[..., Tensor]
@@ -120,7 +120,9 @@ class MemberStack(RandomLayer):
             with self._randomness(member, given[0].device):
                 outcomes.append(self._one(task, state, *given))
         results, buffers = zip(*outcomes, strict=True)
-        return torch.stack(results), {name: torch.stack([of_member[name] for of_member in buffers]) for name in buffers[0]}
+        return torch.stack(results), {
+            name: torch.stack([of_member[name] for of_member in buffers]) for name in buffers[0]
+        }
 
     def _randomness(self, member: int, device: torch.device) -> Any:
         if not self.training:

@@ -19,7 +19,7 @@ from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError, counted, listing, warn
 from mortorch.forecast.quantile_curve import QuantileCurve, normal_scores
 from mortorch.models.declaration import DataNeeds
-from mortorch.models.neural.network import Examples, Recipe
+from mortorch.models.neural.network import CellLoss, Examples, Recipe
 from mortorch.models.neural.parts.batch import Batch, Layout, cut_batch
 from mortorch.models.neural.parts.windows import last_ends, share_out_of_range, target_cells, window_ends
 from mortorch.models.neural.wrappers.heads import Head, QuantileHead, head_of, median_of
@@ -74,14 +74,22 @@ class Neural(ModuleWrapper):
         return arguments | ({"covariates": self.covariates} if "covariates" in arguments else {})
 
     def with_covariates(self, table: Covariates | CovariateTable) -> Self:
-        """The same members, with the entries of `table` added to the covariates or in their place."""
+        """The same members, with the entries of `table` added to the covariates or in their place.
+
+        Args:
+            table: A table as `Covariates` takes it.
+        """
         assert self.covariates is not None
         twin = copy.copy(self)
         twin.covariates = self.covariates.updated(table)
         return twin
 
     def check_scenario(self, populations: Sequence[str]) -> None:
-        """Warns of added rows that can have no effect, as after a slip in a name."""
+        """Warns of added rows that can have no effect, as after a slip in a name.
+
+        Args:
+            populations: The names of the populations to forecast.
+        """
         if self.covariates and self.covariates.base and (strangers := self.covariates.strangers(populations)):
             warn(f"{self.covariates.name} has rows for {listing(strangers)}, which match no population of the data")
 
@@ -128,14 +136,16 @@ class Neural(ModuleWrapper):
         return Examples(tuple(batch), target_cells(data, ends, self.horizon).flatten(1))
 
     def forward(self, *batch: Tensor) -> Tensor:
-        """Median log rates [member, example, age * horizon] for a `Batch`'s fields [member, example, ...]."""
+        """Median log rates [member, example, age * horizon].
+
+        Args:
+            *batch: The fields of a `Batch`, each [member, example, ...].
+        """
         return self._of_heads(median_of, batch).flatten(2)
 
-    def cell_losses(
-        self, given: list[Tensor], observed: Observations, loss: Callable[[Any, Observations], Tensor]
-    ) -> Tensor:
-        takes_heads, name = getattr(loss, "takes_heads", False), type(loss).__name__
-        if self.has_head and not takes_heads:
+    def cell_losses(self, given: list[Tensor], observed: Observations, loss: CellLoss) -> Tensor:
+        if self.has_head and not loss.takes_heads:
+            name = type(loss).__name__
             raise MortorchError(
                 f"{self.kind.__name__} returns quantiles or a distribution, which the loss {name} cannot train; "
                 "leave the loss unset, or return plain log rates"
@@ -159,7 +169,11 @@ class Neural(ModuleWrapper):
         return self._roll_out(medians, data, steps, own_forecasts)[0]
 
     def knots(self, level: float) -> list[float]:
-        """The normal scores that describe the head: those of its own levels, or of many and of the interval."""
+        """The normal scores that describe the head: those of its own levels, or of many and of the interval.
+
+        Args:
+            level: The level of the interval.
+        """
         lower = ((1 - level) / 2, *_LOWER_LEVELS)
         knots = [0.0]
         for score in normal_scores(self.facts["levels"] or [*lower, *(1 - probability for probability in lower)]):
@@ -168,7 +182,14 @@ class Neural(ModuleWrapper):
         return sorted(knots)
 
     def project_spread(self, data: MortalityData, steps: int, scores: list[float], year_correlation: float) -> Tensor:
-        """The parts of a `Spread`, joined along their first axis, for the mean of the members' quantiles."""
+        """The parts of a `Spread`, joined along their first axis, for the mean of the members' quantiles.
+
+        Args:
+            data: The data whose last years the forecast starts from.
+            steps: The number of years to forecast.
+            scores: The normal scores of the quantiles, from `knots`.
+            year_correlation: The correlation of the errors of successive years.
+        """
         projected = self._roll_out(lambda batch: self._quantiles(batch, [0.0, *scores]), data, steps, False)
         quantiles = projected.double().mean(1)
         median, curve = quantiles[0], QuantileCurve(quantiles.new_tensor(scores), quantiles[1:] - quantiles[0])
@@ -196,7 +217,9 @@ class Neural(ModuleWrapper):
 
         def task(member: Callable[[Batch], object], *inputs: Tensor) -> Tensor:
             member_batch = Batch(*inputs[: len(batch)])
-            head: Tensor | Head = head_of(member(member_batch), len(self.layout.ages), self.horizon, len(member_batch.mask))
+            head: Tensor | Head = head_of(
+                member(member_batch), len(self.layout.ages), self.horizon, len(member_batch.mask)
+            )
             if isinstance(head, Tensor) == self.has_head:
                 raise MortorchError(f"{self.kind.__name__} must return the same kind of output in training and after")
             return function(head, *inputs[len(batch) :])

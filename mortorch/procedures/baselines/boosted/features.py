@@ -4,7 +4,7 @@ from torch import Tensor
 
 from mortorch.data.grid import SEXES, population_name
 from mortorch.data.history import History
-from mortorch.procedures.baselines.levels_and_slopes import among_peers, own_slopes
+from mortorch.procedures.baselines.levels_and_slopes import among_peers, population_slopes
 from mortorch.procedures.baselines.trend import TrendLines
 
 _SLOPE_YEARS = (5, 10, 20, 35)
@@ -20,7 +20,7 @@ def features_of(history: History, origins: Tensor, lines: TrendLines, other_popu
     Where the other sex or a younger age is not in the data, the cell's own or the youngest age stands in.
     """
     (level, deaths, exposure), ages = lines.levels, history.ages
-    slopes = {years: own_slopes(history, origins, years).slope for years in _SLOPE_YEARS}
+    slopes = {years: population_slopes(history, origins, years).slope for years in _SLOPE_YEARS}
     sexes = [SEXES.index(sex or "total") for sex in history.grid.sexes]
     partners = other_sex(history)
     features = {

@@ -143,7 +143,9 @@ class FittedComponents(Fitted):
                     log_rates if error is None else log_rates + error.sqrt() * normal(log_rates.shape, generator, error)
                 )
 
-        variances = [variance for part in self.parts if (variance := part.variance(start, horizon, intervals)) is not None]
+        variances = [
+            variance for part in self.parts if (variance := part.variance(start, horizon, intervals)) is not None
+        ]
         log_std = None
         if len(variances) == len(self.parts):
             log_std = (torch.stack(variances).sum(0) + (0 if error is None else error[..., None])).sqrt()

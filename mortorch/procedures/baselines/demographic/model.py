@@ -45,7 +45,9 @@ class ComponentModel(Procedure):
             data.mask.new_tensor([year < (self.first_year or 0) or year in ignored for year in data.years])
         )
         counts = data.mask.any(1).sum(1).tolist()
-        if short := [population for population, count in zip(data.populations, counts, strict=True) if count < FEWEST_PERIODS]:
+        if short := [
+            population for population, count in zip(data.populations, counts, strict=True) if count < FEWEST_PERIODS
+        ]:
             since = "" if self.first_year is None else f" from {self.first_year} on (model.first_year)"
             raise MortorchError(
                 f"{name} needs at least {FEWEST_PERIODS} periods{since}, but {listed(short, 'has', 'have')} fewer; "

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError
 from mortorch.models.neural.network import Network
-from mortorch.models.neural.parts.placement import full_precision
+from mortorch.models.neural.parts.device_and_precision import full_precision
 from mortorch.training.lightning import engine
 from mortorch.training.losses import AbsoluteError, Loss, SquaredError
 from mortorch.training.neural.bagging import sharding

@@ -37,7 +37,9 @@ def test_examples_that_are_cut_into_strips_give_torchs_values_and_gradients(exam
     )
     assert torch.equal(found, expected)
     upstream = randn(*expected.shape).round().float()
-    for ours, theirs in zip(*(torch.autograd.grad(output, inputs, upstream) for output in (found, expected)), strict=True):
+    for ours, theirs in zip(
+        *(torch.autograd.grad(output, inputs, upstream) for output in (found, expected)), strict=True
+    ):
         assert torch.equal(ours, theirs)
 
 

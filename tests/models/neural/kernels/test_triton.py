@@ -67,7 +67,9 @@ def assert_equals_torch(images, weight, bias, pooling, to_images=True):
     found = convolve_blocks(images.to(DEVICE), [(weight.to(DEVICE), bias.to(DEVICE))], pooling == "max").cpu()
     assert torch.equal(found, expected)
     upstream, inputs = (2 * randn(*expected.shape)).round().float(), inputs[0 if to_images else 1 :]
-    for ours, theirs in zip(*(torch.autograd.grad(output, inputs, upstream) for output in (found, expected)), strict=True):
+    for ours, theirs in zip(
+        *(torch.autograd.grad(output, inputs, upstream) for output in (found, expected)), strict=True
+    ):
         assert torch.equal(ours, theirs)
 
 

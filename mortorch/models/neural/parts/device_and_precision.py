@@ -27,8 +27,12 @@ def with_tensors(module: Module, change: Callable[[Tensor], Tensor]) -> Module:
     """A twin whose parameters and buffers have gone through `change`. Gradients reach the original's."""
     twin = copy.copy(module)
     for kind in ("_parameters", "_buffers"):
-        vars(twin)[kind] = {name: tensor if tensor is None else change(tensor) for name, tensor in vars(module)[kind].items()}
-    twin._modules = {name: child if child is None else with_tensors(child, change) for name, child in module._modules.items()}
+        vars(twin)[kind] = {
+            name: tensor if tensor is None else change(tensor) for name, tensor in vars(module)[kind].items()
+        }
+    twin._modules = {
+        name: child if child is None else with_tensors(child, change) for name, child in module._modules.items()
+    }
     return twin
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from mortorch._utils.storable import Storable
 from mortorch.data import Grid
 from mortorch.data.history import History
-from mortorch.procedures.baselines.levels_and_slopes import TREND_YEARS, own_slopes
+from mortorch.procedures.baselines.levels_and_slopes import TREND_YEARS, population_slopes
 from mortorch.procedures.baselines.trend import TrendLines
 
 SLOPE_YEARS = (5, 10, TREND_YEARS, 25)
@@ -39,12 +39,14 @@ class Peers(Storable):
     @classmethod
     def of(cls, history: History, origins: Tensor) -> Self:
         level = TrendLines.of(history, origins).levels.level
-        statistics = [level, *(own_slopes(history, origins, years).slope for years in SLOPE_YEARS)]
+        statistics = [level, *(population_slopes(history, origins, years).slope for years in SLOPE_YEARS)]
         present, by_sex = history.has_data(origins), []
         for sex in _SEXES:
             rows = present.new_tensor([label == sex for label in history.grid.sexes])[:, None, None] & present
             rows = torch.where(rows.any(0), rows, present | ~present.any(0))  # without that sex, all stand in
-            by_sex.append(torch.stack([statistic.where(rows, torch.nan).nanquantile(0.5, 0) for statistic in statistics]))
+            by_sex.append(
+                torch.stack([statistic.where(rows, torch.nan).nanquantile(0.5, 0) for statistic in statistics])
+            )
         closed = slice(None, -1 if history.grid.last_age is None and len(history.ages) > 1 else None)
         return cls(history.ages[closed], _years_of(history.grid, origins), torch.stack(by_sex)[:, :, closed].float())
 

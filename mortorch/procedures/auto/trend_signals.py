@@ -13,13 +13,13 @@ from torch.nn.functional import pad
 
 from mortorch.data.history import History
 from mortorch.models.neural.anchored.level import kernel_of
-from mortorch.procedures.auto.peers import SLOPE_YEARS, Peers, along_age
+from mortorch.procedures.auto.peer_populations import SLOPE_YEARS, Peers, along_age
 from mortorch.procedures.baselines.boosted.features import other_sex
 from mortorch.procedures.baselines.levels_and_slopes import (
     TREND_YEARS,
     Slopes,
     age_kernel,
-    own_slopes,
+    population_slopes,
     shrunk_to,
     smoothed_levels,
 )
@@ -70,7 +70,7 @@ class Signals(NamedTuple):
 def signals_of(history: History, peers: Peers, origins: Tensor, years: Tensor) -> Signals:
     """For forecasts of so many `years` [lead] ahead."""
     ages, view, partner = history.ages, peers.view(history, origins), other_sex(history)
-    slopes = {span: own_slopes(history, origins, span) for span in SLOPE_YEARS}
+    slopes = {span: population_slopes(history, origins, span) for span in SLOPE_YEARS}
     slope = shrunk_to(view.slopes[TREND_YEARS], slopes[TREND_YEARS])
     level, deaths, exposure = smoothed_levels(history, origins, slope)
     paired = ages.new_tensor([row != other for row, other in enumerate(partner)])[:, None, None]
@@ -152,7 +152,9 @@ def _cohort_effects(history: History, origins: Tensor, level: Tensor, slope: Ten
     adult[-1] &= history.grid.last_age is not None
     totals = []
     for counts in (deaths, expected):
-        aged = [pad(counts[..., -1 - back] * adult, (0, 0, back, 0))[:, : len(adult)] for back in range(counts.shape[-1])]
+        aged = [
+            pad(counts[..., -1 - back] * adult, (0, 0, back, 0))[:, : len(adult)] for back in range(counts.shape[-1])
+        ]
         totals.append(sum(part * _COHORT_MEMORY**back for back, part in enumerate(aged)) + _COHORT_PRIOR_DEATHS)
     return torch.log(torch.as_tensor(totals[0] / totals[1], device=level.device))
 
