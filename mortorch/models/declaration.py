@@ -68,6 +68,7 @@ class Declaration:
         solver: How it is fitted by default, in a few words.
         intervals: Where its intervals come from, in a few words.
         family: Which routine fits it. A "procedure" has a method `fit` of its own.
+        gives_module: Whether a procedure gives what it has chosen as one module, by its method `trainable`.
     """
 
     settings: Settings | None = None
@@ -78,6 +79,12 @@ class Declaration:
     solver: str = ""
     intervals: str = ""
     family: Literal["factor", "hybrid", "network", "procedure"] = "procedure"
+    gives_module: bool = False
+
+    @property
+    def is_module(self) -> bool:
+        """Whether `mortorch.to_module` takes the model. A module trains on any loss."""
+        return self.family != "procedure" or self.gives_module
 
     def using(self, settings: Settings) -> "Declaration":
         """The declaration with more settings, or with other conditions for some.

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, MortorchWarning, check_choice, check_count, counted, during
@@ -14,8 +14,12 @@ from mortorch.models import FactorModel
 from mortorch.models.declaration import Declaration
 from mortorch.training.fit import fit_with, restricted
 from mortorch.training.fitted import Findings, Fitted, Procedure
+from mortorch.training.module_settings import for_the_solver
 from mortorch.training.options import Options
 from mortorch.training.storage.checkpoint import fingerprint
+
+if TYPE_CHECKING:
+    from mortorch.training.lightning.trainable_module import TrainableModule
 
 Setting = tuple[tuple[str, Any], ...]
 Candidates = Mapping[Setting, FactorModel]
@@ -51,7 +55,41 @@ def cluster_findings(clusters: Sequence[Sequence[str]], populations: Sequence[st
     return {"clusters": [{"population": name, "cluster": numbers[name]} for name in populations]}
 
 
-class Search(Procedure):
+class Choice(NamedTuple):
+    """The chosen model, the `setting` that it stands for, and tables of what was found on the way."""
+
+    model: FactorModel
+    setting: dict[str, Any]
+    findings: Findings
+
+
+class Chooser(Procedure):
+    """A procedure that ends in one factor model, which it fits or gives as a module."""
+
+    def choose(self, data: MortalityData, options: Options) -> Choice:
+        """The model for this data, unfitted.
+
+        Args:
+            data: The training data.
+            options: The keywords of `mortorch.fit`.
+        """
+        raise NotImplementedError
+
+    def fit(self, data: MortalityData, options: Options) -> Fitted:
+        model, setting, findings = self.choose(data, options)
+        fitted = fit_with(model, data, options)
+        return replace(fitted, summary=fitted.summary | setting, findings=fitted.findings | findings)
+
+    def trainable(self, data: MortalityData, options: Options) -> "TrainableModule":
+        from mortorch.training.factor.gradient.module import factor_module  # imports Lightning
+
+        model, setting, findings = self.choose(data, for_the_solver(options))
+        module = factor_module(model, data, options)
+        module.setting, module.findings = setting, findings
+        return module
+
+
+class Search(Chooser):
     """Fits the best of `candidates`.
 
     With `criterion="validation"` the candidates are made and fitted without the last
@@ -67,8 +105,8 @@ class Search(Procedure):
     def declaration(self) -> Declaration:
         examples = self.examples()
         if not examples:
-            return Declaration()
-        return replace(examples[-1].declaration(), settings={}, parts=examples, family="procedure")
+            return Declaration(gives_module=True)
+        return replace(examples[-1].declaration(), settings={}, parts=examples, family="procedure", gives_module=True)
 
     def examples(self) -> tuple[FactorModel, ...]:
         """A model of each kind that it fits, the final one last. It uses their settings, or declares none."""
@@ -81,20 +119,19 @@ class Search(Procedure):
     def final(self, model: FactorModel) -> FactorModel:
         return model
 
-    def fit(self, data: MortalityData, options: Options) -> Fitted:
+    def choose(self, data: MortalityData, options: Options) -> Choice:
         candidates, findings = self.candidates(data, options)
         years = counted(self.validation_years, "year")
         held = f", which holds out the last {years}" if self.criterion == "validation" else ""
         with during(f"the search{held}"):
             scores = self._scores(candidates, data, options)
         best = min(scores, key=lambda setting: (not scores[setting]["converged"], scores[setting][self.criterion]))
-        fitted = fit_with(self.final(candidates[best]), data, options)
         search = [dict(setting) | score | {"chosen": setting == best} for setting, score in scores.items()]
         findings = findings | {"search": search}
         arguments = candidates[best].arguments()
         if clusters := arguments.get("clusters", arguments.get("groups")):
             findings |= cluster_findings(clusters, data.populations)
-        return replace(fitted, summary=fitted.summary | dict(best), findings=fitted.findings | findings)
+        return Choice(self.final(candidates[best]), dict(best), findings)
 
     def _scores(self, candidates: Candidates, data: MortalityData, options: Options) -> dict[Setting, dict[str, Any]]:
         known = data

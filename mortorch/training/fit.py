@@ -11,16 +11,12 @@ from torch import nn
 from mortorch._utils.arguments import Wanted
 from mortorch._utils.catalog import choices_implied_by, named, names_in
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, by_number, check_choice, check_type, listed, warn
+from mortorch.errors import MortorchError, by_number, check_choice, check_type, listed
 from mortorch.models.declaration import Model
-from mortorch.models.factor.model import FactorModel
-from mortorch.models.hybrid import Hybrid
-from mortorch.models.neural.network import Network
-from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.factor.fitting import fit_factor_model
-from mortorch.training.fitted import Fitted
+from mortorch.training.fitted import Fitted, no_module
 from mortorch.training.idle_settings import idle_settings, reported_once, without_idle
-from mortorch.training.neural.fitted import FittedEnsemble
+from mortorch.training.module_settings import AsModule
 from mortorch.training.neural.fitting import fine_tune, fit_ensemble
 from mortorch.training.options import Options
 from mortorch.training.storage.shipped_weights import SHIPPED_NAMES, is_shipped, read_pretrained
@@ -30,8 +26,6 @@ if TYPE_CHECKING:
 
 ModelOrName = Annotated[Model | Fitted | str, Wanted('a model, a fitted model or a name such as "lc"')]
 """What `resolved` takes, for the models that wrap others."""
-
-_OF_THE_LOOP = ("max_epochs", "early_stopping", "logger", "callbacks", "log_dir", "resume_dir")
 
 
 def resolved(model: Any, data: Any, options: Options) -> tuple[Model | Fitted, Options]:
@@ -90,15 +84,20 @@ def restricted(data: MortalityData, options: Options, **selection: Any) -> tuple
 
 
 @contextmanager
-def settled(model: Model | Fitted | str, data: MortalityData, options: Options) -> Iterator[tuple[Any, Options]]:
+def settled(
+    model: Model | Fitted | str, data: MortalityData, options: Options, as_module: bool = False
+) -> Iterator[tuple[Any, Options]]:
     """The resolved model and the options that it can use. One warning names the others, for all fits inside."""
     model, options = resolved(model, data, options)
     _check_needs(model, data)
     if options.intervals.poisson:
         data.require_exposure("intervals.poisson")
-    idle = idle_settings(model, data, options)
+    if as_module and not model.declaration().is_module:
+        raise no_module(model)
+    module = AsModule(model, options)
+    idle = idle_settings(module if as_module else model, data, options)
     with reported_once(model, idle):
-        yield model, without_idle(options, idle)
+        yield model, module.usable_options() if as_module else without_idle(options, idle)
 
 
 def _check_needs(model: Model | Fitted, data: MortalityData) -> None:
@@ -134,22 +133,19 @@ def fit_with(model: Model | Fitted | str, data: MortalityData, options: Options)
 
 
 def module_with(model: Model | Fitted | str, data: MortalityData, options: Options) -> "TrainableModule":
+    """What `mortorch.to_module` gives. One warning names the settings that a module cannot follow."""
     # These import Lightning, for which a plain fit does not wait.
     from mortorch.training.factor.gradient.module import factor_module
     from mortorch.training.neural.plain.module import network_module
 
-    model, options = resolved(model, data, options)
-    _check_needs(model, data)
-    if unused := [f"trainer.{name}" for name in _OF_THE_LOOP if getattr(options.trainer, name)]:
-        warn(
-            f"a module does not run its own loop, so {listed(unused, 'has', 'have')} no effect; "
-            f"set {by_number(len(unused), 'it', 'them')} in your own"
-        )
-    counted, options = prepared(data, options)
-    if isinstance(model, Network | FittedEnsemble):
-        module = network_module(model, counted, options)
-        module.unweighted = data.select(years=(counted.years[0], counted.years[-1]))
+    with settled(model, data, options, as_module=True) as (chosen, options):
+        counted, options = prepared(data, options)
+        match chosen.declaration().family:
+            case "factor" | "hybrid":
+                return factor_module(chosen, counted, options)
+            case "network":
+                network = network_module(chosen, counted, options)
+                network.unweighted = data.select(years=(counted.years[0], counted.years[-1]))
+                return network
+        module: TrainableModule = chosen.trainable(counted, options)
         return module
-    if isinstance(model, FactorModel | Hybrid | FittedFactorModel):
-        return factor_module(model, counted, options)
-    raise MortorchError(f"a {type(model).__name__} rests on many fits and is not one module; pass one of its models")

@@ -21,6 +21,9 @@ from mortorch.training.idle_settings import idle_settings, reported_once
 from mortorch.training.options import Intervals, Options
 from mortorch.training.storage import checkpoint
 
+if TYPE_CHECKING:
+    from mortorch.training.lightning.trainable_module import TrainableModule
+
 Findings = dict[str, list[dict[str, Any]]]
 """The rows of tables, by name."""
 
@@ -227,6 +230,15 @@ class Fitted(Storable):
         """The predictor after further training on this data, if it has its own way to do that."""
         return None
 
+    def trainable(self, data: MortalityData, options: Options) -> "TrainableModule":
+        """A module with a copy of its parameters, if it declares `gives_module`.
+
+        Args:
+            data: The training data.
+            options: The keywords of `mortorch.to_module`.
+        """
+        raise no_module(self)
+
     @property
     def module(self) -> nn.Module:
         """The nn.Module whose parameters get the gradients of a differentiable forecast."""
@@ -298,6 +310,22 @@ class Procedure(Model):
     def fit(self, data: MortalityData, options: Options) -> Fitted:
         """The predictor for this training data. `options` holds the keywords of `mortorch.fit`."""
         raise NotImplementedError
+
+    def trainable(self, data: MortalityData, options: Options) -> "TrainableModule":
+        """What it chooses on this data, as an initialised module, if it declares `gives_module`.
+
+        Args:
+            data: The training data.
+            options: The keywords of `mortorch.to_module`.
+        """
+        raise no_module(self)
+
+
+def no_module(model: Model | Fitted) -> MortorchError:
+    """The error for what `mortorch.to_module` cannot take."""
+    return MortorchError(
+        f"a {type(model).__name__} is not one module; use mortorch.fit, or pass one of the models that it rests on"
+    )
 
 
 def read_fitted(path: str | Path) -> Fitted:

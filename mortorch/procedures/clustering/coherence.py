@@ -12,10 +12,10 @@ from mortorch.models import LeeCarter, LocallyCoherent
 from mortorch.models.declaration import Declaration
 from mortorch.models.factor.sharing import Sharing
 from mortorch.procedures.clustering.likelihood_ratio import merges
-from mortorch.procedures.search import cluster_findings, clusters_of, for_trials, silently
+from mortorch.procedures.search import Choice, Chooser, cluster_findings, clusters_of, for_trials, silently
 from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.fit import Model, fit_with
-from mortorch.training.fitted import Findings, Fitted, Procedure
+from mortorch.training.fitted import Findings, Fitted
 from mortorch.training.options import Options
 
 
@@ -42,7 +42,7 @@ def hard_clusters(fitted: Fitted) -> list[int] | None:
     return None if table is None else list(table.set_index("population")["cluster"][list(fitted.grid.populations)])
 
 
-class ClusteredCoherence(Procedure):
+class ClusteredCoherence(Chooser):
     """The locally coherent model on `k` Ward clusters, or on the clusters of any clustering model."""
 
     def __init__(self, clustering: Model | None = None, k: int = 8, switches: Sequence[Mapping[str, Any]] = ()) -> None:
@@ -52,9 +52,9 @@ class ClusteredCoherence(Procedure):
     def declaration(self) -> Declaration:
         final = LocallyCoherent()
         parts = (final,) if self.clustering is None else (final, self.clustering)
-        return replace(final.declaration(), settings={}, parts=parts, family="procedure")
+        return replace(final.declaration(), settings={}, parts=parts, family="procedure", gives_module=True)
 
-    def fit(self, data: MortalityData, options: Options) -> Fitted:
+    def choose(self, data: MortalityData, options: Options) -> Choice:
         labels: list[int] | None
         if self.clustering is None:
             labels, findings = ward_groups(data, self.k, options)
@@ -65,8 +65,7 @@ class ClusteredCoherence(Procedure):
             if labels is None:
                 raise MortorchError(f"{type(self.clustering).__name__} finds no clusters")
         groups = clusters_of(labels, data.populations)
-        fitted = fit_with(LocallyCoherent(groups, self.switches), data, options)
-        return replace(fitted, findings=findings | cluster_findings(groups, data.populations))
+        return Choice(LocallyCoherent(groups, self.switches), {}, findings | cluster_findings(groups, data.populations))
 
 
 def locally_coherent(

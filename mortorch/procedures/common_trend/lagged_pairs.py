@@ -27,6 +27,7 @@ from mortorch.training.losses import Binomial
 from mortorch.training.options import Options
 
 LINKS = {"acf": "log", "cbd": "logit"}
+PARAMETERS = ("level", "trend_effect", "trend", "effect", "index")
 _CELLS_AT_ONCE = 1_000_000
 
 
@@ -119,7 +120,7 @@ def fit_pairs(
         calendar, seen = offset[..., None] + torch.arange(years, device=device), (staged.weight > 0).any(2)
         in_calendar = torch.zeros_like(seen).scatter(-1, calendar, True)
         parts = _fit_acf(staged, stages, in_calendar) if base == "acf" else _fit_cbd(staged, stages, options)
-        parts["trend"] = _bridged(parts["trend"], seen.any(1))
+        parts["trend"] = bridged(parts["trend"], seen.any(1))
         common = (parts["trend_effect"][..., None] * parts["trend"][:, None])[:, None]
         fit = parts["level"][..., None] + common + parts["effect"][..., None] * parts["index"][:, :, None]
         squares = (predictor_of(staged.log_rate, LINKS[base]) - fit) ** 2 * staged.weight
@@ -137,7 +138,7 @@ def _first_factor(values: Tensor, mask: Tensor, stages: Grid) -> tuple[Tensor, T
     return level, effect[..., 0], regress(centred, mask, effect, each)[..., 0]
 
 
-def _bridged(trend: Tensor, seen: Tensor) -> Tensor:
+def bridged(trend: Tensor, seen: Tensor) -> Tensor:
     """Interpolates stages without data, because the member that lags may still have to pass them."""
     trend, stages = trend.clone(), np.arange(trend.shape[1])
     for row in ((seen.cumsum(1) > 0) & ~seen & (seen.flip(1).cumsum(1) > 0).flip(1)).any(1).nonzero().flatten():

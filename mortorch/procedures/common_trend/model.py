@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pandas as pd
 import torch
@@ -17,11 +17,11 @@ from mortorch.dynamics import AR1, ARIMA, Process, RandomWalk
 from mortorch.errors import MortorchError, by_number, check_choice, check_count, counted, during, listed, warn
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import Basis
-from mortorch.models.declaration import FORECASTING, PROJECTED_INDICES, DataNeeds, Declaration, uses
+from mortorch.models.declaration import FORECASTING, PROJECTED_INDICES, Condition, DataNeeds, Declaration, uses
 from mortorch.models.factor.sharing import Groups, Sharing
 from mortorch.models.factor.structure import log_rate_of, predictor_of
 from mortorch.procedures.clustering.similarity import level_clusters
-from mortorch.procedures.common_trend.lagged_pairs import LINKS, PairFits, fit_pairs, joined
+from mortorch.procedures.common_trend.lagged_pairs import LINKS, PARAMETERS, PairFits, fit_pairs, joined
 from mortorch.procedures.search import silently
 from mortorch.training.fit import restricted
 from mortorch.training.fitted import (
@@ -34,16 +34,23 @@ from mortorch.training.fitted import (
     with_exposure_of,
 )
 from mortorch.training.fitted_tensors import FittedTensors
+from mortorch.training.module_settings import for_the_solver
 from mortorch.training.options import Intervals, Options
+
+if TYPE_CHECKING:
+    from mortorch.training.lightning.trainable_module import TrainableModule
 
 STRATEGIES = ("rank", "sim", "geo", "kmeans")
 _REMEDY_FOR_INDEPENDENCE = "each has pair models of its own; use model=li_lee or model=anchored"
 _SERIES_PATHS_AT_ONCE = 200_000
-_PARAMETERS = ("level", "trend_effect", "trend", "effect", "index")
+_ONLY_AS_MODULE = Condition(
+    lambda _: False, "its pair models have a method of their own; mortorch.to_module trains them on any loss"
+)
 
 
 def _declaration(base: str) -> Declaration:
     settings = FORECASTING | PROJECTED_INDICES | uses("dynamics deviation_dynamics")
+    settings |= uses("loss", _ONLY_AS_MODULE)
     if base == "cbd":
         settings |= uses("weights trainer.max_iterations trainer.tolerance")
     return Declaration(
@@ -52,6 +59,7 @@ def _declaration(base: str) -> Declaration:
         losses=("binomial",) if base == "cbd" else ("mse",),
         solver="Newton's method" if base == "cbd" else "closed form (svd)",
         intervals="dynamics, mixture of pairs",
+        gives_module=True,
     )
 
 
@@ -124,6 +132,9 @@ class CommonTrend(Procedure):
             data.grid, options.detached(), summary, data, fits, self.base, self.strategy, weights, validation
         )
 
+    def trainable(self, data: MortalityData, options: Options) -> "TrainableModule":
+        return self.fit(data, replace(for_the_solver(options), loss=None)).trainable(data, options)
+
     def _search(
         self, data: MortalityData, members: Tensor, reach: int, held: int, options: Options
     ) -> tuple[Tensor, Tensor]:
@@ -181,11 +192,19 @@ class FittedCommonTrend(FittedTensors):
     def basis(self, given: MortalityData | None) -> Basis:
         return Basis(self.data, one_trend=True, smooth_in_age=self.base == "cbd")
 
+    def trainable(self, data: MortalityData, options: Options) -> "TrainableModule":
+        # These import Lightning, for which a plain fit does not wait.
+        from mortorch.procedures.common_trend.module import CommonTrendModule
+        from mortorch.training.factor.gradient.module import continuing
+
+        # A copy, so that a later change to this predictor's `module` does not reach it.
+        return CommonTrendModule(replace(self), data, continuing(self, data, options))
+
     def _new_module(self) -> nn.Module:
-        return nn.ParameterDict({name: nn.Parameter(getattr(self.fits, name).clone()) for name in _PARAMETERS})
+        return nn.ParameterDict({name: nn.Parameter(getattr(self.fits, name).clone()) for name in PARAMETERS})
 
     def _fields_from_module(self) -> dict[str, Any]:
-        return {"fits": replace(self.fits, **{name: self.module[name].clone() for name in _PARAMETERS})}
+        return {"fits": replace(self.fits, **{name: self.module[name].clone() for name in PARAMETERS})}
 
     def _summary_after_change(self, summary: dict[str, Any]) -> dict[str, Any]:
         return summary | {"converged": False}

@@ -13,9 +13,8 @@ from mortorch.training.factor.fitted_hybrid import FittedHybrid
 from mortorch.training.factor.fitting import by_newton, set_up
 from mortorch.training.factor.gradient.learner import Learner
 from mortorch.training.factor.summary import summarise
-from mortorch.training.options import Options, Trainer
-
-_OF_THE_SOLVER = ("max_iterations", "tolerance", "accelerator", "devices", "num_nodes")
+from mortorch.training.module_settings import for_the_solver
+from mortorch.training.options import Options
 
 
 class HybridLearner(Learner):
@@ -69,10 +68,9 @@ class HybridLearner(Learner):
 
 def _plain_fit(hybrid: Hybrid, data: MortalityData, options: Options) -> FittedFactorModel:
     """The factor model by its own method. Only the settings of the solver apply to it."""
-    given, model = options.trainer, hybrid.factor_model
-    trainer = Trainer(progress=False, **{name: getattr(given, name) for name in _OF_THE_SOLVER})
+    model = hybrid.factor_model
     loss = options.loss if model.method == "likelihood" else None
-    model, options = set_up(model, data, replace(options, loss=loss, trainer=trainer, validation=None))
+    model, options = set_up(model, data, replace(for_the_solver(options), loss=loss))
     return by_newton(model, data, options)[0]
 
 

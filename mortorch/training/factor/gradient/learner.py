@@ -13,6 +13,7 @@ from mortorch.training.factor.estimation import as_batch, promised_gain, single_
 from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.factor.newton.problem import Problem
 from mortorch.training.factor.summary import predictor_with
+from mortorch.training.losses import Loss
 from mortorch.training.options import Options
 
 # At the customary learning rate of 0.01, Adam covers a unit in 100 steps and jitters by a small part of one.
@@ -22,14 +23,16 @@ _TOLERANCE = 1e-2
 _LEAST_SPREAD = 1e-3
 
 
-def _errors_per_unit(problem: Problem, start: Values) -> float:
-    """A few times the typical distance of a value from its optimum, in standard errors."""
-    count = sum(own.numel() for own in start.values())
-    distance = float((2 * promised_gain(problem, start).nan_to_num().clamp(min=0) / count).sqrt())
-    spread = 1.0
-    if not problem.loss.needs_exposure:  # unlike a likelihood, a distance does not know the size of its errors
-        spread = float((2 * problem.at(start).objective / problem.observed.weight.sum()).sqrt().clamp(_LEAST_SPREAD, 1))
-    return max(_DISTANCES_PER_UNIT * distance, _LEAST_ERRORS_PER_UNIT * spread)
+def errors_per_unit(distance: Tensor, loss: Loss, mean_loss: Tensor) -> float:
+    """A few times the typical `distance` of a value from its optimum, in standard errors."""
+    # Unlike a likelihood, a distance between rates does not know the size of its errors.
+    spread = 1.0 if loss.needs_exposure else float((2 * mean_loss).sqrt().clamp(_LEAST_SPREAD, 1))
+    return max(_DISTANCES_PER_UNIT * float(distance), _LEAST_ERRORS_PER_UNIT * spread)
+
+
+def _typical_distance(problem: Problem, start: Values) -> Tensor:
+    count = sum(effect.numel() for effect in start.values())
+    return (2 * promised_gain(problem, start).nan_to_num().clamp(min=0) / count).sqrt()
 
 
 class Learner(nn.Module):
@@ -65,14 +68,17 @@ class Learner(nn.Module):
             if problem.penalties or options.constraints != Constraints():
                 origin = model.constrain(structure, origin, Constraints())
         point, self.moves = problem.at(origin), nn.ParameterDict()
-        errors_per_unit = _errors_per_unit(problem, origin) if for_small_rates else 1.0
+        size = 1.0
+        if for_small_rates:
+            mean_loss = point.objective / problem.observed.weight.sum()
+            size = errors_per_unit(_typical_distance(problem, origin), problem.loss, mean_loss)
         for name in structure.free:
             effect = structure.effects[name]
             cells = point.curvature * structure.derivative(origin, name) ** 2
             information = effect.groups.total(structure.total(cells, effect.axis), -2)
             error = torch.where(information > 0, information, information.mean() + 1).rsqrt()
             self.register_buffer(f"origin_{name}", origin[name][0].clone())
-            self.register_buffer(f"unit_{name}", error[0] * errors_per_unit)
+            self.register_buffer(f"unit_{name}", error[0] * size)
             self.moves[name] = nn.Parameter(torch.zeros_like(origin[name][0]))
 
     @property

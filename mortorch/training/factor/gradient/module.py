@@ -10,7 +10,9 @@ from torch.utils.data import DataLoader
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError
 from mortorch.models.factor.model import FactorModel
+from mortorch.models.factor.structure import Values
 from mortorch.models.hybrid import Hybrid
+from mortorch.training.factor.estimation import estimate, single_problem
 from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.factor.fitted_hybrid import FittedHybrid
 from mortorch.training.factor.fitting import set_up
@@ -19,35 +21,51 @@ from mortorch.training.factor.gradient.hybrid import HybridLearner
 from mortorch.training.factor.gradient.learner import Learner
 from mortorch.training.factor.summary import summarise
 from mortorch.training.factor.validation import Validation
+from mortorch.training.fitted import Findings, Fitted
 from mortorch.training.lightning.trainable_module import TrainableModule
+from mortorch.training.module_settings import for_the_solver
 from mortorch.training.options import Options
 
 _OF_A_RUN = ("trainer", "validation", "weights")
 
 
-class FactorModule(TrainableModule):
-    """It holds its data, so a call gives all log rates [population, age, year] and `loss` needs no batch."""
+class WholeDataModule(TrainableModule):
+    """A module that holds its data. Every step sees all cells, so `loss` needs no batch."""
 
-    model: Learner
     default_learning_rate = 0.01
 
-    def __init__(self, learner: Learner) -> None:
-        super().__init__(learner.options)
-        self.model, self.validation = learner, Validation.of(learner.data, learner.options)
-        if self.validation is None:  # Lightning warns of validation hooks that have no data
+    def __init__(self, options: Options, validates: bool) -> None:
+        super().__init__(options)
+        if not validates:  # Lightning warns of validation hooks that have no data
             vars(self).update(validation_step=None, val_dataloader=None)
-
-    def forward(self) -> Tensor:
-        return self.model.forward()
-
-    def loss(self, batch: Any = None) -> Tensor:
-        return self.model.loss()
 
     def train_dataloader(self) -> DataLoader[Any]:
         return _steps(STEPS_PER_EPOCH)
 
     def val_dataloader(self) -> DataLoader[Any]:
         return _steps(1)
+
+
+class FactorModule(WholeDataModule):
+    """A call gives all log rates [population, age, year].
+
+    If a search chose the model, its predictor gets that `setting` in the summary, and the `findings` as tables.
+    """
+
+    model: Learner
+
+    def __init__(self, learner: Learner) -> None:
+        validation = Validation.of(learner.data, learner.options)
+        super().__init__(learner.options, validates=validation is not None)
+        self.model, self.validation = learner, validation
+        self.setting: dict[str, Any] = {}
+        self.findings: Findings = {}
+
+    def forward(self) -> Tensor:
+        return self.model.forward()
+
+    def loss(self, batch: Any = None) -> Tensor:
+        return self.model.loss()
 
     def validation_step(self, batch: Any, _: int) -> Tensor:
         assert self.validation is not None
@@ -59,7 +77,7 @@ class FactorModule(TrainableModule):
 
     def predictor(self) -> FittedFactorModel:
         self.model.refine_loss()
-        fitted = self.model.snapshot()
+        fitted = replace(self.model.snapshot(), summary=dict(self.setting), findings=dict(self.findings))
         validated = {"val_loss": self.validation.loss(fitted)} if self.validation else {}
         summarise(fitted, fitted.verdict() | validated)
         return fitted
@@ -73,31 +91,49 @@ def factor_module(
     model: FactorModel | Hybrid | FittedFactorModel, data: MortalityData, options: Options
 ) -> FactorModule:
     """The module at the model's starting values, or at the parameters of a fit."""
-    if isinstance(options.validation, int):
-        raise MortorchError(
-            f"a factor model's module fits an index to every year of its data, so validation={options.validation} "
-            "cannot hold any out; give it the earlier years as data, and the later ones as validation"
-        )
     if isinstance(model, Hybrid):
         return FactorModule(HybridLearner(model, data, options))
     if isinstance(model, FactorModel):
-        model, options = set_up(model, data, options)
-        return FactorModule(Learner(model, data, options, for_small_rates=True))
-    if data.grid != model.grid:
-        raise MortorchError(
-            f"the parameters were fitted to {model.data} and do not suit {data}; "
-            "give the same populations, ages and years, or start from the unfitted model"
-        )
-    options = _continuing(model.options, options)
+        return FactorModule(_learner(model, data, options))
+    options = continuing(model, data, options)
     if isinstance(model, FittedHybrid):
         return FactorModule(HybridLearner(model.hybrid, data, options, model))
-    options = set_up(model.model, data, options)[1]
-    return FactorModule(Learner(model.model, data, options, model.values, for_small_rates=True))
+    module = FactorModule(_learner(model.model, data, options, model.values))
+    searched = {name for row in model.findings.get("search", ()) for name in row}
+    module.setting = {name: value for name, value in model.summary.items() if name in searched}
+    module.findings = model.findings
+    return module
 
 
-def _continuing(earlier: Options, given: Options) -> Options:
+def _learner(model: FactorModel, data: MortalityData, options: Options, start: Values | None = None) -> Learner:
+    """For a loss other than least squares, a closed form is only the start of the model that minimises that loss."""
+    if model.method != "likelihood" and options.loss is not None and not options.loss.is_least_squares:
+        start, model = start or _closed_form(model, data, options), _by_likelihood(model)
+    model, options = set_up(model, data, options)
+    return Learner(model, data, options, start, for_small_rates=True)
+
+
+def _closed_form(model: FactorModel, data: MortalityData, options: Options) -> Values:
+    model, options = set_up(model, data, replace(for_the_solver(options), loss=None))
+    solution = estimate(model, single_problem(model, data, options), options)
+    return {name: effect[0] for name, effect in solution.values.items()}
+
+
+def _by_likelihood(model: FactorModel) -> FactorModel:
+    arguments = model.arguments()
+    if "method" not in arguments:  # a user's class that fixes its method
+        return FactorModel(model.terms, model.link)
+    return model.with_arguments(method="likelihood", **({"match_deaths": False} if "match_deaths" in arguments else {}))
+
+
+def continuing(fitted: Fitted, data: MortalityData, given: Options) -> Options:
     """The given options, with those of the earlier fit wherever they are at their defaults."""
-    default = Options()
-    names = [own.name for own in fields(Options) if own.name not in _OF_A_RUN]
+    if data.grid != fitted.grid:
+        raise MortorchError(
+            f"the parameters were fitted to {fitted.holdings().history} and do not suit {data}; "
+            "give the same populations, ages and years, or start from the unfitted model"
+        )
+    earlier, default = fitted.options, Options()
+    names = [field.name for field in fields(Options) if field.name not in _OF_A_RUN]
     kept = {name: getattr(earlier, name) for name in names if getattr(given, name) == getattr(default, name)}
     return replace(given, weights=earlier.weights if given.weights is None else given.weights, **kept)

@@ -178,11 +178,6 @@ def network_module(model: Network | FittedEnsemble, data: MortalityData, options
 
     A new member starts from the same weights as that member of `mortorch.fit` with the same seed.
     """
-    if options.ensemble.size not in (None, 1) or options.ensemble.bootstrap or options.intervals.out_of_bag:
-        raise MortorchError(
-            "a module is one member and sees all windows, so ensemble.size, ensemble.bootstrap and "
-            "intervals.out_of_bag cannot take effect; mortorch.fit trains an ensemble"
-        )
     start = model.network if isinstance(model, FittedEnsemble) else model
     network, examples, _, settled = set_up(start, *training_part(data, options))
     options = replace(options, loss=settled.loss)

@@ -220,7 +220,6 @@ def test_wrong_batches_and_settings_are_named(small):
         (lambda: module(pair), "must be a mortorch.Batch"),
         (lambda: module.loss(pair[0]), "with its targets"),
         (module.loss, "with its targets"),
-        (lambda: mortorch.to_module(models.LSTM(), small, ensemble=Ensemble(3)), "one member"),
     ):
         with pytest.raises(MortorchError, match=message):
             call()
