@@ -16,6 +16,9 @@ from mortorch.models.factor.structure import predictor_of
 
 Scale = Literal["log", "rate", "logit"]
 
+_LOG_DISPERSION_RANGE = (-3.0, 16.0)
+_LEAST_GAIN_OF_DISPERSION = 1e-4  # in the log-likelihood; it ends the turns with the solver
+
 
 @dataclass(frozen=True)
 class Loss(Storable):
@@ -148,22 +151,32 @@ class NegativeBinomial(Loss):
         return saturated - self(log_rate, observed)
 
     def refined(self, log_rate: Tensor, observed: Observations) -> Self:
-        def misfit(log_size: float) -> float:
-            cells = replace(self, dispersion=math.exp(log_size)).log_likelihood(log_rate, observed)
-            return -float((cells * observed.weight).sum())
-
         if not self.estimate:
             return self
-        from scipy.optimize import minimize_scalar  # slow to import
-
-        best = minimize_scalar(misfit, bounds=(-3, 16), method="bounded")
-        return (
-            self if misfit(math.log(self.dispersion)) - best.fun < 1e-4 else replace(self, dispersion=math.exp(best.x))
-        )
+        best = replace(self, dispersion=_likeliest_dispersion(log_rate, observed))
+        gain = (best.log_likelihood(log_rate, observed) - self.log_likelihood(log_rate, observed)) * observed.weight
+        return self if gain.sum() < _LEAST_GAIN_OF_DISPERSION else best
 
     @property
     def n_parameters(self) -> int:
         return int(self.estimate)
+
+
+def _likeliest_dispersion(log_rate: Tensor, observed: Observations) -> float:
+    """The root of the likelihood's slope. Its values are so flat at the top that rounding would pick the maximum."""
+    from scipy.optimize import brentq  # slow to import
+
+    deaths, mean = observed.deaths.double(), observed.exposure * log_rate.double().clamp(max=50).exp()
+
+    def slope(log_size: float) -> float:
+        size = deaths.new_tensor(math.exp(log_size))
+        cells = (deaths + size).digamma() - size.digamma() - (mean / size).log1p() + (mean - deaths) / (mean + size)
+        return float((cells * observed.weight).sum() * size)
+
+    low, high = _LOG_DISPERSION_RANGE
+    if not slope(high) < 0:  # no more variance than Poisson's, or rates that are not finite
+        return math.exp(high)
+    return math.exp(low if slope(low) <= 0 else brentq(slope, low, high))
 
 
 @dataclass(frozen=True)
