@@ -187,3 +187,8 @@ def test_the_transformer_needs_at_most_60_lines():
     assert (
         sum(bool(line.strip()) for cell in cells if cell.cell_type == "code" for line in cell.source.splitlines()) <= 60
     )
+
+
+def test_the_table_of_models_is_current():
+    fresh = runpy.run_path(str(ROOT / "docs/make_model_table.py"))["page"]()
+    assert fresh == (ROOT / "docs/models.md").read_text(encoding="utf-8"), "run python docs/make_model_table.py"
