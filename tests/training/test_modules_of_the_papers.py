@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import lightning
 import pytest
@@ -18,7 +19,8 @@ CLOSED_FORMS = {
     "lc_svd": lambda: named("model", "lc_svd"),
     "cae_svd": lambda: named("model", "cae_svd"),
     "cae_cpca": lambda: named("model", "cae_cpca"),
-    "li_lee_svd": lambda: models.LiLee("svd"),
+    "li_lee": models.LiLee,
+    "locally_coherent": models.LocallyCoherent,
 }
 SEARCHES = {
     "cae_kmeans": lambda: models.KMeansCAE(max_k=2),
@@ -33,7 +35,7 @@ COMMON_TRENDS = {
 }
 NETWORKS = {"ffnn": models.FFNN, "lstm": models.LSTM, "cnn": models.CNN}
 WITH_ONE_MAXIMUM = ("lc", "cae", "common_factor", "joint_kappa", "three_way_lc", "cbd", "m6", "m7", "apc", "plat")
-OTHERS = ("fuzzy_cae", "acf", "li_lee", "two_tier_acf", "locally_coherent", "rh", "apci")
+OTHERS = ("fuzzy_cae", "acf", "two_tier_acf", "rh", "apci")
 BUILDERS = CLOSED_FORMS | SEARCHES | COMMON_TRENDS | NETWORKS
 QUICK = {"dynamics": RandomWalk(), "intervals": Intervals(paths=50)}
 
@@ -117,13 +119,21 @@ def test_a_module_starts_from_the_fit_of_the_models_own_method(data, name):
         assert_close(start.forecast(2).upper, fitted.forecast(2).upper)
 
 
+def test_a_closed_form_keeps_its_dynamics_and_its_bootstrap_under_another_loss(data):
+    intervals = Intervals(bootstrap="semiparametric", replicates=4, paths=20)
+    fitted = mortorch.fit(models.LocallyCoherent(), data)
+    again = mortorch.to_predictor(mortorch.to_module(fitted, data, loss="poisson", intervals=intervals))
+    assert again.dynamics == fitted.dynamics
+    assert again.summary["bootstrap_failed"] == 0
+
+
 @pytest.mark.parametrize("name", SEARCHES)
 def test_a_module_keeps_what_the_search_found(data, name):
     fitted = mortorch.fit(built(name), data)
     for model in (built(name), fitted):
-        again = mortorch.to_predictor(mortorch.to_module(model, data))
+        again = mortorch.to_predictor(mortorch.to_module(model, data, loss="poisson"))
         assert again.findings == fitted.findings != {}
-        assert again.model.arguments() == fitted.model.arguments()
+        assert again.model.terms == fitted.model.terms
         assert all(again.summary.get(key) == fitted.summary.get(key) for key in ("k", "level", "threshold"))
 
 
@@ -164,8 +174,9 @@ def test_one_warning_names_what_a_module_cannot_follow(data, name):
 
 
 def test_an_ignored_loss_is_answered_with_a_way_that_works(data):
-    (message,) = warnings_of(lambda: mortorch.fit(built("cmt_acf"), data, loss="poisson"))
-    assert "to_module" in message
+    for name in ("cmt_acf", "locally_coherent"):
+        (message,) = warnings_of(partial(mortorch.fit, built(name), data, loss="poisson", **QUICK))
+        assert "to_module" in message
     (message,) = warnings_of(lambda: mortorch.fit("lc_svd", data, loss="mae"))
     assert "model.method=likelihood" in message
     advised = mortorch.fit(built("lc_svd").with_arguments(method="likelihood"), data, loss="mae")

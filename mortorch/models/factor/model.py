@@ -108,7 +108,9 @@ class FactorModel(Model, nn.Module):
 
     def _settings_of_closed_form(self) -> Settings:
         def condition(holds: Callable[[Mapping[str, Any]], object], remedy: str = "") -> Condition:
-            return Condition(holds, f"it is fitted by {self.method}; set model.method=likelihood{remedy}")
+            has_choice = "method" in self.arguments()
+            advice = f"set model.method=likelihood{remedy}" if has_choice else "train it through mortorch.to_module"
+            return Condition(holds, f"it is fitted by {self.method}; {advice}")
 
         def is_plain_table(given: Mapping[str, Any]) -> bool:
             return given["weights"] is None and given["loss"] is None and bool(given["data"].mask.all())

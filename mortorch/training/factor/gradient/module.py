@@ -23,7 +23,6 @@ from mortorch.training.factor.summary import summarise
 from mortorch.training.factor.validation import Validation
 from mortorch.training.fitted import Findings, Fitted
 from mortorch.training.lightning.trainable_module import TrainableModule
-from mortorch.training.module_settings import for_the_solver
 from mortorch.training.options import Options
 
 _OF_A_RUN = ("trainer", "validation", "weights")
@@ -106,24 +105,23 @@ def factor_module(
 
 
 def _learner(model: FactorModel, data: MortalityData, options: Options, start: Values | None = None) -> Learner:
-    """For a loss other than least squares, a closed form is only the start of the model that minimises that loss."""
-    if model.method != "likelihood" and options.loss is not None and not options.loss.is_least_squares:
-        start, model = start or _closed_form(model, data, options), _by_likelihood(model)
-    model, options = set_up(model, data, options)
-    return Learner(model, data, options, start, for_small_rates=True)
-
-
-def _closed_form(model: FactorModel, data: MortalityData, options: Options) -> Values:
-    model, options = set_up(model, data, replace(for_the_solver(options), loss=None))
-    solution = estimate(model, single_problem(model, data, options), options)
-    return {name: effect[0] for name, effect in solution.values.items()}
+    """For a loss other than least squares, a closed form is only the start."""
+    loss = options.loss
+    if model.method == "likelihood" or loss is None or loss.is_least_squares:
+        model, options = set_up(model, data, options)
+        return Learner(model, data, options, start, for_small_rates=True)
+    model, options = set_up(model, data, replace(options, loss=None))
+    if start is None:
+        solution = estimate(model, single_problem(model, data, options), options)
+        start = {name: effect[0] for name, effect in solution.values.items()}
+    options = replace(options, loss=loss).with_loss("poisson", model.link, data)
+    return Learner(_by_likelihood(model), data, options, start, for_small_rates=True)
 
 
 def _by_likelihood(model: FactorModel) -> FactorModel:
-    arguments = model.arguments()
-    if "method" not in arguments:  # a user's class that fixes its method
-        return FactorModel(model.terms, model.link)
-    return model.with_arguments(method="likelihood", **({"match_deaths": False} if "match_deaths" in arguments else {}))
+    """The model whose bootstrap refits minimise the loss. One whose method is fixed goes on refitting by that."""
+    changes = {"method": "likelihood", "match_deaths": False}
+    return model.with_arguments(**{name: value for name, value in changes.items() if name in model.arguments()})
 
 
 def continuing(fitted: Fitted, data: MortalityData, given: Options) -> Options:
