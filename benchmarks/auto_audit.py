@@ -41,7 +41,7 @@ def summed_to_groups(forecast: mortorch.Forecast, test: MortalityData) -> mortor
     members = torch.tensor([[age in part for age in test.ages] for part in test.grid.age_parts(GROUPS)]).double()
     exposure = torch.where(test.mask.any(1, keepdim=True), test.exposure, forecast.exposure)
     rate, paths = (
-        members @ (own * exposure) / (members @ exposure) for own in (forecast.rate, forecast.sample(GROUP_PATHS))
+        members @ (rate * exposure) / (members @ exposure) for rate in (forecast.rate, forecast.sample(GROUP_PATHS))
     )
     empty = members @ exposure == 0
     rate, spread = rate.masked_fill(empty, 1), paths.log().std(0).masked_fill(empty, 1)
@@ -49,17 +49,17 @@ def summed_to_groups(forecast: mortorch.Forecast, test: MortalityData) -> mortor
     return mortorch.Forecast(groups.grid, rate, forecast.jump_off, log_std=spread, exposure=at_end, observed=True)
 
 
-def cases_of(fitted: Fitted, own: Round) -> dict[str, pd.DataFrame]:
+def cases_of(fitted: Fitted, suite_round: Round) -> dict[str, pd.DataFrame]:
     def scored(train: MortalityData, test: MortalityData) -> pd.DataFrame:
-        return cell_errors(fitted.forecast(own.horizon, train), test)
+        return cell_errors(fitted.forecast(suite_round.horizon, train), test)
 
-    train, test, whole = own.train, own.test, fitted.forecast(own.horizon)
+    train, test, whole = suite_round.train, suite_round.test, fitted.forecast(suite_round.horizon)
     groups = test.group_ages(GROUPS)
     rates = replace(train, deaths=train.rates, exposure=train.mask.double(), has_exposure=False)
     return {
         "as it is": cell_errors(whole, test),
         "thinned to a fiftieth": scored(thinned(train, "train"), thinned(test, "test")),
-        "five years": scored(train.select(years=(own.origin - SHORT_YEARS + 1, own.origin)), test),
+        "five years": scored(train.select(years=(suite_round.origin - SHORT_YEARS + 1, suite_round.origin)), test),
         "each sex alone": pd.concat(scored(train.select(sexes=[sex]), test) for sex in ("female", "male")),
         "rates alone": scored(rates, test),
         "groups, from groups": scored(train.group_ages(GROUPS), groups),
@@ -80,7 +80,7 @@ def time_shipped_weights(data: MortalityData) -> None:
         fitted = mortorch.fit(name, data) if name == "trend" else mortorch.load(name)
         fitted.forecast(TIMED_YEARS, data).to_frame()
         seconds[name] = time.perf_counter() - started
-    print(f"{data}, {TIMED_YEARS} years with bounds:", {name: f"{own:.1f} s" for name, own in seconds.items()})
+    print(f"{data}, {TIMED_YEARS} years with bounds:", {name: f"{taken:.1f} s" for name, taken in seconds.items()})
 
 
 def main() -> None:
@@ -93,14 +93,14 @@ def main() -> None:
     warnings.simplefilter("ignore", mortorch.MortorchWarning)
     data = suite.read(given.hmd)
     time_shipped_weights(data.select(years=(1950, 2019)))
-    for own in suite.rounds(data):
-        if own.origin in (given.origins or suite.origins):
-            fitted = mortorch.fit("auto", own.train, trainer={"resume_dir": given.states, "progress": False})
-            cases = cases_of(fitted, own)
-            found = audit_scores(fitted.forecast(own.horizon).select(own.test.populations), own.test, VALUE_PATHS, 0)
+    for suite_round in suite.rounds(data):
+        if suite_round.origin in (given.origins or suite.origins):
+            fitted = mortorch.fit("auto", suite_round.train, trainer={"resume_dir": given.states, "progress": False})
+            cases = cases_of(fitted, suite_round)
+            found = audit_scores(fitted.forecast(suite_round.horizon).select(suite_round.test.populations), suite_round.test, VALUE_PATHS, 0)
             values, correlations = values + found["values"], correlations + found["correlations"]
             print(
-                own.origin,
+                suite_round.origin,
                 f"trained in {fitted.summary['seconds']:.0f} s; Evaluation 54:",
                 on_evaluation_54(cases["as it is"]).round(4).to_dict(),
             )

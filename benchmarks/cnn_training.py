@@ -43,7 +43,7 @@ def vmap_step(windows: Tensor, targets: Tensor) -> Callable[[], None]:
     parameters, _ = torch.func.stack_module_state(networks)
     skeleton = copy.deepcopy(networks[0]).to("meta")
     optimizer = torch.optim.Adam(parameters.values(), fused=True)
-    predict = torch.vmap(lambda own, batch: torch.func.functional_call(skeleton, own, (batch,)))
+    predict = torch.vmap(lambda parameters, batch: torch.func.functional_call(skeleton, parameters, (batch,)))
 
     def step() -> None:
         rows = torch.randint(len(windows), (MEMBERS, BATCH))

@@ -47,7 +47,7 @@ def main() -> None:
             times[baseline].append(seconds_of("-c", baseline))
         for name, (arguments, _, fails) in COMMANDS.items():
             times[name].append(seconds_of("-m", "mortorch", *arguments.split(), data, fails=fails))
-    medians = {name: statistics.median(own) for name, own in times.items()}
+    medians = {name: statistics.median(runs) for name, runs in times.items()}
     for name, seconds in medians.items():
         baseline = COMMANDS[name][1] if name in COMMANDS else None
         ratio = f"{seconds / medians[baseline]:5.2f} times `{baseline}`" if baseline else ""

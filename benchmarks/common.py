@@ -31,7 +31,7 @@ def arguments(description: str | None) -> argparse.Namespace:
 def best_rates(measures: Mapping[str, Callable[[], float]], rounds: int = 3) -> dict[str, float]:
     """The highest rate of each. They take turns, so that a busy spell of the machine does not fall on one alone."""
     found = [{name: measure() for name, measure in measures.items()} for _ in range(rounds)]
-    return {name: max(own[name] for own in found) for name in measures}
+    return {name: max(result[name] for result in found) for name in measures}
 
 
 def best_time(work: Callable[[], object], repeats: int = 5) -> float:

@@ -55,9 +55,9 @@ class SecondDevice(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs = kwargs or {}
         given = list(_leaves((*args, *kwargs.values())))
-        tensors = [own for own in given if isinstance(own, Tensor)]
-        reads_device = any(own.is_meta for own in tensors)
-        if not reads_device and not any(isinstance(own, torch.device) and own == DEVICE for own in given):
+        tensors = [argument for argument in given if isinstance(argument, Tensor)]
+        reads_device = any(tensor.is_meta for tensor in tensors)
+        if not reads_device and not any(isinstance(argument, torch.device) and argument == DEVICE for argument in given):
             return func(*args, **kwargs)
         is_composite, is_view, waits = _nature(func)
         if is_composite:  # inference mode hands these over whole
@@ -77,11 +77,11 @@ class SecondDevice(TorchDispatchMode):
             waits = source.is_meta and not stays
         elif func in _INDEXING:
             waits = self._check_indexing(func, *args[:3])
-        elif any(not own.is_meta and own.dim() for own in tensors) or (
+        elif any(not tensor.is_meta and tensor.dim() for tensor in tensors) or (
             func._schema.is_mutable and isinstance(args[0], Tensor) and not args[0].is_meta
         ):
             raise RuntimeError(f"{_place(func)} mixes tensors on the CPU and on the device")
-        if any(isinstance(own, torch.Generator) for own in given):
+        if any(isinstance(argument, torch.Generator) for argument in given):
             raise RuntimeError(f"{_place(func)} draws on the device from a generator of the CPU")
         if waits:
             self.synchronisations.append(_place(func))
@@ -89,11 +89,11 @@ class SecondDevice(TorchDispatchMode):
 
     def _check_indexing(self, func, values, indices, new=None):
         """As on a GPU, indices may come from the host. Returns whether a mask makes the host wait."""
-        indices = [own for own in indices if own is not None]
+        indices = [index for index in indices if index is not None]
         if not values.is_meta or (new is not None and new.dim() and not new.is_meta):
             raise RuntimeError(f"{_place(func)} mixes tensors on the CPU and on the device")
-        self.copies += [_place(func) for own in indices if not own.is_meta]
-        return any(own.is_meta and own.dtype == torch.bool for own in indices)
+        self.copies += [_place(func) for index in indices if not index.is_meta]
+        return any(index.is_meta and index.dtype == torch.bool for index in indices)
 
 
 class Step(NamedTuple):
@@ -147,7 +147,7 @@ def _computed(func, args, kwargs, stays):
             return original if original.shape == value.shape else _point_at(original, value)
         return _point_at(torch.empty(0, dtype=value.dtype, device=DEVICE), value) if stays else value
 
-    result = func(*_mapped(to_host, args), **{name: _mapped(to_host, own) for name, own in kwargs.items()})
+    result = func(*_mapped(to_host, args), **{name: _mapped(to_host, argument) for name, argument in kwargs.items()})
     return _mapped(to_device, result)
 
 
@@ -179,7 +179,7 @@ def _leaves(values):
 
 def _mapped(function, value):
     if isinstance(value, list | tuple):
-        return (list if isinstance(value, list) else tuple)(_mapped(function, own) for own in value)
+        return (list if isinstance(value, list) else tuple)(_mapped(function, entry) for entry in value)
     return function(value)
 
 
@@ -203,7 +203,7 @@ class _PythonValues(TorchFunctionMode):
         elif func in (Tensor.__getitem__, Tensor.__setitem__) and args[0].is_meta:
             values, index, *new = args
             index = tuple(map(_as_index, index)) if isinstance(index, tuple) else _as_index(index)
-            args = values, index, *(own if isinstance(own, Tensor) else values.new_full((), own) for own in new)
+            args = values, index, *(entry if isinstance(entry, Tensor) else values.new_full((), entry) for entry in new)
         return func(*args, **kwargs)
 
 

@@ -25,7 +25,7 @@ NOT_QUICK = ("HMD", "STMF", "gpu", "slurm", "launcher=", "search=", "mine.", "mi
 
 
 def blocks(page, language):
-    return [text for own, _, text in BLOCK.findall(page.read_text(encoding="utf-8")) if own == language]
+    return [text for marked, _, text in BLOCK.findall(page.read_text(encoding="utf-8")) if marked == language]
 
 
 def commands_in(script):
@@ -165,7 +165,7 @@ def test_the_api_reference_names_every_method_that_an_extension_must_write():
     conditional = {"restore", "with_variance", "project_variance"}
     for point in runpy.run_path(str(ROOT / "docs/make_api.py"))["EXTENSION_POINTS"]:
         methods = inspect.getmembers(resolve_name(f"mortorch.{point.path}"), inspect.isfunction)
-        unwritten = {name for name, own in methods if "NotImplementedError" in own.__code__.co_names}
+        unwritten = {name for name, method in methods if "NotImplementedError" in method.__code__.co_names}
         assert unwritten - conditional <= set(point.required.split()), point.path
 
 

@@ -85,7 +85,7 @@ def cross_validate(model: Model | Fitted | str, data: MortalityData, folds: int 
         columns = {"observed": data.rates} | (
             {"deaths": data.deaths, "exposure": data.exposure} if data.has_exposure else {}
         )
-        table = pd.DataFrame({name: own.flatten()[cells].tolist() for name, own in columns.items()})
+        table = pd.DataFrame({name: column.flatten()[cells].tolist() for name, column in columns.items()})
         rows.append({"fold": fold, **summarise(errors_of(table.assign(rate=log_rate.clamp(max=10).exp().tolist())))})
     return pd.DataFrame(rows)
 
@@ -117,8 +117,8 @@ def _network_folds(
     assignment = _assignment(count, folds, options.seed).repeat(len(examples.cells) // count)
     for fold in range(folds):
         train, test = assignment != fold, (assignment[:count] == fold).nonzero().flatten()
-        inputs, own = tuple(values[train] for values in examples.inputs), options.within(f"fold{fold}")
-        trained = train_members(network, inputs, targets.map(itemgetter(train)), own, f"fold {fold + 1}").network
+        inputs, fold_options = tuple(values[train] for values in examples.inputs), options.within(f"fold{fold}")
+        trained = train_members(network, inputs, targets.map(itemgetter(train)), fold_options, f"fold {fold + 1}").network
         held_out = tuple(values[test] for values in examples.inputs)
         mean = ensemble_fit(trained, held_out, examples.cells.shape[1], trainer=options.trainer).mean
         used = targets.weight[test] > 0

@@ -88,16 +88,16 @@ def compare(
     by_label = labelled(models)
     check_choice("baseline", baseline, (None, *by_label))
     given = {"test_years": test_years, "train_years": train_years, "origins": origins, "horizon": horizon}
-    task, options = _parted(options | {name: own for name, own in given.items() if own is not None}, TASK_SETTINGS)
+    task, options = _parted(options | {name: value for name, value in given.items() if value is not None}, TASK_SETTINGS)
     if isinstance(data, Split) and task:
         raise MortorchError(f"the split already settles {listing(task)}; give them to mortorch.split")
     split = data if isinstance(data, Split) else Task(**task).split(data)
     if split.test is None and not split.task.origins:
         raise MortorchError("a comparison needs years to score: give test_years or origins")
-    entries = {label: _entry(label, own, split, options) for label, own in by_label.items()}
+    entries = {label: _entry(label, entry, split, options) for label, entry in by_label.items()}
     outcomes, failures = run_each(entries, _outcome)
     errors = {label: outcome.errors for label, outcome in outcomes.items()}
-    forecasts = {label: own.forecast for label, own in outcomes.items() if own.forecast is not None}
+    forecasts = {label: outcome.forecast for label, outcome in outcomes.items() if outcome.forecast is not None}
     required = required_cells(errors, [label for label in errors if label not in forecasts])
     values = {label: values_of(cells, split.whole.grid) for label, cells in errors.items()}
     summaries = {label: outcome.summary for label, outcome in outcomes.items()}
@@ -113,14 +113,14 @@ def compare(
         groups=groups,
     )
     # A backtest fits its models again at each origin, so their last fit says nothing of what they saw.
-    scored = {label: own for label, own in forecasts.items() if split.test or entries[label].pretrained}
-    seen = {label: saw_scored_years(own.trained_until, errors[label]) for label, own in scored.items()}
+    scored = {label: forecast for label, forecast in forecasts.items() if split.test or entries[label].pretrained}
+    seen = {label: saw_scored_years(forecast.trained_until, errors[label]) for label, forecast in scored.items()}
     mark_seen(table, dict.fromkeys(forecasts, False) | seen)
     table.failures = failures
-    table.fits = {label: own.fitted for label, own in outcomes.items() if own.fitted is not None}
+    table.fits = {label: outcome.fitted for label, outcome in outcomes.items() if outcome.fitted is not None}
     table.forecasts = forecasts
-    table.backtests = {label: own.backtest for label, own in outcomes.items() if own.backtest is not None}
-    return with_checks(table, {label: own.checks for label, own in forecasts.items()})
+    table.backtests = {label: outcome.backtest for label, outcome in outcomes.items() if outcome.backtest is not None}
+    return with_checks(table, {label: forecast.checks for label, forecast in forecasts.items()})
 
 
 def folder_name(label: str) -> str:
@@ -144,8 +144,8 @@ def _parted(keywords: Mapping[str, Any], task_settings: Sequence[str]) -> tuple[
     """The keywords for the task, and those for the fit."""
     for name in keywords:
         check_choice("an option", name, (*task_settings, *_FIT_OPTIONS))
-    task = {name: own for name, own in keywords.items() if name in task_settings}
-    return task, {name: own for name, own in keywords.items() if name not in task}
+    task = {name: value for name, value in keywords.items() if name in task_settings}
+    return task, {name: value for name, value in keywords.items() if name not in task}
 
 
 def _entry(label: str, given: Any, split: Split, shared: Mapping[str, Any]) -> _Entry:
@@ -153,16 +153,16 @@ def _entry(label: str, given: Any, split: Split, shared: Mapping[str, Any]) -> _
     paired = isinstance(given, tuple)
     if paired and not (len(given) == 2 and isinstance(given[1], Mapping)):
         raise MortorchError(f"{label}: a pair holds a model and a dictionary of its options")
-    model, own = given if paired else (given, {})
+    model, entry_options = given if paired else (given, {})
     if is_outside(model):
         options = Options(**shared)
-        return _Entry(outside_entry(model, own, options.intervals.level), split, options)
-    task, own = _parted(own, OWN_TASK_SETTINGS)
-    options, pretrained = Options(**{**shared, **own}), is_shipped(model)
+        return _Entry(outside_entry(model, entry_options, options.intervals.level), split, options)
+    task, entry_options = _parted(entry_options, OWN_TASK_SETTINGS)
+    options, pretrained = Options(**{**shared, **entry_options}), is_shipped(model)
     if not isinstance(model, Forecast):
         model, options = resolved(model, split.train, options)
     if isinstance(model, Fitted | Forecast):
-        warn_of_idle(dict.fromkeys([*task, *own], "it is not fitted again"), label)
+        warn_of_idle(dict.fromkeys([*task, *entry_options], "it is not fitted again"), label)
         options = Options(**shared)
     elif task:
         split = replace(split.task, **task).split(split.whole)
@@ -211,8 +211,8 @@ def _warnings_about(label: str) -> Iterator[None]:
         with warnings.catch_warnings(record=True, action="always", category=MortorchWarning) as caught:
             yield
     finally:
-        for own in {str(own.message): own for own in caught}.values():
-            if issubclass(own.category, MortorchWarning):
-                warn(f"{label}: {own.message}")
+        for warning in {str(warning.message): warning for warning in caught}.values():
+            if issubclass(warning.category, MortorchWarning):
+                warn(f"{label}: {warning.message}")
             else:
-                warnings.showwarning(own.message, own.category, own.filename, own.lineno)
+                warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)

@@ -103,7 +103,7 @@ def rank_runs(
     valued = [label for label, run in runs.items() if (run.path / "value_errors.csv").is_file()]
     table = ranked(
         errors,
-        {label: own["fit"] for label, own in metrics.items()},
+        {label: stored["fit"] for label, stored in metrics.items()},
         metric,
         by,
         baseline=baseline,
@@ -111,4 +111,4 @@ def rank_runs(
         required=required_cells(errors, outside),
         groups=seed_groups({label: run.settings() for label, run in runs.items() if label not in outside}),
     )
-    return with_checks(table, {label: stored_failures(own) for label, own in metrics.items()})
+    return with_checks(table, {label: stored_failures(stored) for label, stored in metrics.items()})

@@ -80,7 +80,7 @@ class OutsideForecast:
             bounds = (counts.curve.at(tails).exp() - 0.5).clamp(min=0) / exposure
             pit = counts.pit(deaths, pit_stream(cells))
             found = {"crps": counts.crps(deaths), "log_score": -counts.log_prob(deaths), "pit": pit}
-            proper = {name: own.numpy() for name, own in found.items()}
+            proper = {name: scored.numpy() for name, scored in found.items()}
         else:
             ratios = (rates / rate).where(rates > 0, _ZERO_BOUND).sort(0).values
             curve = QuantileCurve(scores, ratios.log())
@@ -112,8 +112,8 @@ class OutsideForecast:
             )
         ends = {"age": grid.last_age or grid.ages[-1], "year": grid.last_year}
         for axis, labels in (("age", grid.ages), ("year", grid.years)):
-            own = self.cells[axis]
-            if len(inside := own[own.between(labels[0], ends[axis]) & ~own.isin(labels)]):
+            forecast_labels = self.cells[axis]
+            if len(inside := forecast_labels[forecast_labels.between(labels[0], ends[axis]) & ~forecast_labels.isin(labels)]):
                 raise MortorchError(
                     f"{self.name}: the {axis} {inside.iloc[0]} lies inside a group of the data; "
                     f"forecast the groups that begin at {listing(labels)}"

@@ -128,7 +128,7 @@ def _labels_of(table: Table) -> pd.DataFrame:
 
 def _quantiles_of(table: Table, values: pd.DataFrame, cell: pd.Series, level: float) -> pd.DataFrame:
     """[cell, probability], from quantile columns, a column of probabilities, and bounds."""
-    given = [(own, values[name]) for name in values if (own := _probability_of(name))]
+    given = [(probability, values[name]) for name in values if (probability := _probability_of(name))]
     if "quantile" in values:
         if "rate" not in values:
             raise MortorchError(f"{table.source}: beside the column quantile, the values belong in a column rate")
@@ -146,7 +146,7 @@ def _quantiles_of(table: Table, values: pd.DataFrame, cell: pd.Series, level: fl
         given += [((1 - levels) / 2, values["lower"]), ((1 + levels) / 2, values["upper"])]
     if not given:
         return pd.DataFrame()
-    long = pd.concat(pd.DataFrame({"cell": cell, "probability": own, "value": value}) for own, value in given)
+    long = pd.concat(pd.DataFrame({"cell": cell, "probability": probability, "value": value}) for probability, value in given)
     return long.round({"probability": _DIGITS}).groupby(["cell", "probability"])["value"].first().unstack()
 
 

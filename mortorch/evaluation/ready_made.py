@@ -32,7 +32,7 @@ def outside_errors(outside: OutsideForecast, split: Split, level: float) -> pd.D
     """The errors in the test years, from the latest origin within the training years, or else those of the backtest."""
     if split.test:
         last = split.origin.years[-1]
-        origin = max((own for own in outside.origins if own <= last), default=None)
+        origin = max((year for year in outside.origins if year <= last), default=None)
         if outside.origins and origin is None:
             raise MortorchError(f"{outside.name} has the origins {listing(outside.origins)}, but needs {last}")
         cells = outside.errors(split.test, origin, level).drop(columns="origin", errors="ignore")
@@ -56,7 +56,7 @@ def scored_cells_of(split: Split) -> pd.DataFrame:
     data = split.past.select(split.origin.populations, ages=split.task.test_ages)
     cells, reach = data.grid.to_frame(data.mask), _horizon_of(split) * data.grid.year_step
     origins = split.task.origins or ()
-    return pd.concat(cells[cells["year"].between(own + 1, own + reach)].assign(origin=own) for own in origins)
+    return pd.concat(cells[cells["year"].between(origin + 1, origin + reach)].assign(origin=origin) for origin in origins)
 
 
 def backtest_unchanged(fitted: Fitted, split: Split, options: Options) -> pd.DataFrame:
@@ -82,4 +82,4 @@ def saw_scored_years(trained_until: int | None, cells: pd.DataFrame) -> bool:
 def mark_seen(table: Comparison, seen: Mapping[str, bool]) -> None:
     """Adds the column `saw_test_years` to a leaderboard, if some entry has learned from years that it is scored on."""
     if any(seen.values()):
-        table["saw_test_years"] = pd.Series({table.groups.get(label, label): own for label, own in seen.items()})
+        table["saw_test_years"] = pd.Series({table.groups.get(label, label): saw for label, saw in seen.items()})

@@ -169,4 +169,4 @@ def _with_populated_ages(data: MortalityData, train: MortalityData, past: Mortal
         return [data, train, past]
     ages = data.ages[: len(populated) - populated[::-1].index(True)]
     warn(f"few people reach the oldest ages, so they are summed to {ages[-1]}+; data.ages sets another range")
-    return [own.group_ages(ages) for own in (data, train, past)]
+    return [part.group_ages(ages) for part in (data, train, past)]

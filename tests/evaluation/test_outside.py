@@ -30,14 +30,14 @@ def frame(forecast):
 @pytest.mark.parametrize("model", ["lc intervals.poisson=true", "ffnn ensemble.size=2 trainer.max_epochs=1"])
 def test_our_own_forecast_file_gets_the_same_scores(command, model):
     run = f"{DATA} data.train_years=[1990,2009] data.test_years=[2010,2014]"
-    command(f"model={model} {run} output_dir=own")
-    command(f"compare=[own/forecast.csv] {run} metric=crps output_dir=fed")
-    with open("own/metrics.json") as file:
+    command(f"model={model} {run} output_dir=fitted")
+    command(f"compare=[fitted/forecast.csv] {run} metric=crps output_dir=fed")
+    with open("fitted/metrics.json") as file:
         scores = json.load(file)["test"]
     assert pd.read_csv("fed/leaderboard.csv").loc[0, SAME].tolist() == pytest.approx([scores[name] for name in SAME])
-    assert pd.read_csv("own/pit.csv").cells.sum() == scores["cells"]
-    assert pd.read_csv("own/scores_by_lead.csv").lead.tolist() == [1, 2, 3, 4, 5]
-    assert pd.read_csv("own/scores_by_origin.csv").log_score.tolist() == pytest.approx([scores["log_score"]])
+    assert pd.read_csv("fitted/pit.csv").cells.sum() == scores["cells"]
+    assert pd.read_csv("fitted/scores_by_lead.csv").lead.tolist() == [1, 2, 3, 4, 5]
+    assert pd.read_csv("fitted/scores_by_origin.csv").log_score.tolist() == pytest.approx([scores["log_score"]])
 
 
 def test_underlying_bounds_give_our_own_proper_scores(forecast, frame, small):
@@ -71,10 +71,10 @@ def test_rounded_deaths_agree_with_their_draws(counts):
     draws = (rounded.curve.at(normal[:, None])[:, 0].exp() - 0.5).round().clamp(min=0).numpy()
     deaths = scores.new_tensor(counts).round()
     outcomes, logs = np.log(deaths.numpy() + 0.5), np.log(draws + 0.5)
-    crps = [float(scoringrules.crps_ensemble(own, logs, backend="numpy")) for own in outcomes]
+    crps = [float(scoringrules.crps_ensemble(outcome, logs, backend="numpy")) for outcome in outcomes]
     assert rounded.crps(deaths).tolist() == pytest.approx(crps, rel=0.01)
     assert rounded.log_prob(deaths).exp().tolist() == pytest.approx(
-        [np.mean(draws == own) for own in deaths.tolist()], abs=1e-4
+        [np.mean(draws == count) for count in deaths.tolist()], abs=1e-4
     )
 
 

@@ -27,8 +27,8 @@ def fitted_once(name, data):
 
 @pytest.fixture(params=MODELS)
 def fitted(request, small, tmp_path):
-    fitted_once(request.param, small).save(tmp_path / "own")
-    return mortorch.load(tmp_path / "own")
+    fitted_once(request.param, small).save(tmp_path / "saved")
+    return mortorch.load(tmp_path / "saved")
 
 
 @pytest.mark.parametrize(

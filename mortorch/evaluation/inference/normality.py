@@ -26,8 +26,8 @@ def normality_tests(fitted: Fitted) -> pd.DataFrame:
         raise MortorchError("the normality test needs a factor model with a period index")
     series = found["trend"][1]
     change, gaps = series.increments()
-    steps = [own[spans == 1].tolist() for own, spans in zip(change[0], gaps, strict=True)]
+    steps = [increments[spans == 1].tolist() for increments, spans in zip(change[0], gaps, strict=True)]
     if min(map(len, steps)) < 3:
         raise MortorchError("the normality test needs three increments between adjacent years")
-    p_values = [scipy.stats.shapiro(own).pvalue for own in steps]
+    p_values = [scipy.stats.shapiro(increments).pvalue for increments in steps]
     return pd.DataFrame({"series": series.names, "p_value": p_values, "holm_p_value": holm(p_values)})

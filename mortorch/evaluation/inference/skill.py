@@ -66,15 +66,15 @@ def _sums(rows: Rows, loss: str, design: Design) -> dict[str, Array]:
 
     def losses(cells: pd.DataFrame) -> Array:
         # The relative error is undefined where nobody died, which is so for all entries alike.
-        own = cells[column].fillna(0) if loss == "mape" else cells[column]
-        return np.asarray(np.abs(own.to_numpy(float)) ** power)
+        errors = cells[column].fillna(0) if loss == "mape" else cells[column]
+        return np.asarray(np.abs(errors.to_numpy(float)) ** power)
 
     sums = {
         name: np.mean([design.sums(losses(cells)) for cells in seeds], axis=0)
         for name, seeds in rows.items()
         if all(column in cells for cells in seeds)
     }
-    return {name: own for name, own in sums.items() if np.isfinite(own).all()}
+    return {name: total for name, total in sums.items() if np.isfinite(total).all()}
 
 
 def _skill(sums: Mapping[str, Array], baseline: str, design: Design) -> pd.DataFrame:

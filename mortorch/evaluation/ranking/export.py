@@ -42,7 +42,7 @@ def to_markdown(table: pd.DataFrame, headings: Mapping[str, str] | None = None) 
     get equal decimals.
     """
     header, rows, numeric = _texts(table, headings, _markdown_text, "**{}**".format)
-    rule = ["---:" if own else ":---" for own in numeric]
+    rule = ["---:" if is_number else ":---" for is_number in numeric]
     lines = [f"| {' | '.join(row)} |" for row in (header, rule, *rows)]
     return "\n".join([*lines, *(f"\n{_markdown_text(note)}" for note in table.attrs.get("notes", ()))]) + "\n"
 
@@ -55,7 +55,7 @@ def to_latex(table: pd.DataFrame, headings: Mapping[str, str] | None = None) -> 
     """
     header, rows, numeric = _texts(table, headings, _latex_text, r"\textbf{{{}}}".format, minus="$-$")
     head, *body = (" & ".join(row) + r" \\" for row in (header, *rows))
-    begin = r"\begin{tabular}{" + "".join("r" if own else "l" for own in numeric) + "}"
+    begin = r"\begin{tabular}{" + "".join("r" if is_number else "l" for is_number in numeric) + "}"
     notes = [f"% {_one_line(note)}" for note in table.attrs.get("notes", ())]
     return "\n".join([*notes, begin, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]) + "\n"
 

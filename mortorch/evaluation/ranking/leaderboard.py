@@ -61,7 +61,7 @@ def board_of(
         raise MortorchError(f"no entry has the score {rank_by!r}; rank by one of {listing(scores.columns, 20)}")
     scores = scores.reindex(columns=scores.columns.union([rank_by]))
     by_row = {row: scores.loc[names] for row, names in members.items() if row not in gaps}
-    means = {row: own.mean(skipna=False) for row, own in by_row.items()}
+    means = {row: runs.mean(skipna=False) for row, runs in by_row.items()}
     table = pd.DataFrame(means, index=scores.columns, dtype=float).T.sort_values(rank_by, key=abs, kind="stable")
     rows = {row: [complete[name] for name in members[row]] for row in table.index}
     compared, notes = head_to_head(rows, rank_by, baseline, tests)
@@ -69,7 +69,7 @@ def board_of(
     table["dm_p"] = table.get("dm_p", np.nan)
     if any(len(names) > 1 for names in members.values()):
         table["seeds"] = pd.Series({row: len(names) for row, names in members.items()})
-        table[f"{rank_by}_sd"] = pd.Series({row: own[rank_by].std(skipna=False) for row, own in by_row.items()})
+        table[f"{rank_by}_sd"] = pd.Series({row: runs[rank_by].std(skipna=False) for row, runs in by_row.items()})
     if gaps:
         table["missing"] = [gaps.get(row, 0) for row in table.index]
         notes.append(f"Not scored, because required cells are missing: {listing(gaps)}.")
@@ -94,6 +94,6 @@ def _baseline_among(members: Mapping[str, list[str]], baseline: str | None, grou
 def _scores(complete: Mapping[str, pd.DataFrame], values: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     scores = {name: summarise(cells) for name, cells in complete.items()}
     if complete:
-        for name, own in scored_values(values, list(complete), next(iter(complete.values()))).items():
-            scores[name] |= summarise_values(own)
+        for name, valued in scored_values(values, list(complete), next(iter(complete.values()))).items():
+            scores[name] |= summarise_values(valued)
     return pd.DataFrame.from_dict(scores, orient="index")

@@ -72,7 +72,7 @@ def scored_values(
     if not tables:
         return {}
     scored = cells[[key for key in _KEYS if key != "age" and key in cells]].drop_duplicates()
-    tables = {name: own.dropna(subset="error").merge(scored) for name, own in tables.items()}
-    counts = pd.DataFrame({name: own["quantity"].value_counts() for name, own in tables.items()})
+    tables = {name: table.dropna(subset="error").merge(scored) for name, table in tables.items()}
+    counts = pd.DataFrame({name: table["quantity"].value_counts() for name, table in tables.items()})
     whole = counts.eq(counts.max(axis=1), axis=0)
-    return {name: own[own["quantity"].isin(whole.index[whole[name]])] for name, own in tables.items()}
+    return {name: table[table["quantity"].isin(whole.index[whole[name]])] for name, table in tables.items()}

@@ -42,11 +42,11 @@ def _identity(value: Any) -> str:
     if isinstance(value, str | int | float | None):
         return repr(value)
     if isinstance(value, list | tuple):
-        return str([_identity(own) for own in value])
+        return str([_identity(entry) for entry in value])
     if isinstance(value, Mapping):
-        return str(sorted((str(name), _identity(own)) for name, own in value.items()))
+        return str(sorted((str(name), _identity(entry)) for name, entry in value.items()))
     if is_dataclass(value) and not isinstance(value, type):
-        return f"{id(type(value))} {[_identity(getattr(value, own.name, None)) for own in fields(value)]}"
+        return f"{id(type(value))} {[_identity(getattr(value, field.name, None)) for field in fields(value)]}"
     return f"object {id(value)}"
 
 

@@ -77,9 +77,9 @@ def ranked(
     members = members_of(list(summaries), groups)
     for column in _FIT_COLUMNS:
         figures = {
-            row: all(own) if column == "converged" else mean(own)
+            row: all(found) if column == "converged" else mean(found)
             for row, labels in members.items()
-            if (own := [summaries[label][column] for label in labels if column in summaries[label]])
+            if (found := [summaries[label][column] for label in labels if column in summaries[label]])
         }
         if figures and not (column == "converged" and all(figures.values())):
             table[column] = pd.Series(figures)
@@ -109,7 +109,7 @@ def _parts(errors: Mapping[str, pd.DataFrame], by: str) -> Iterator[tuple[Any, d
 def with_checks(table: Comparison, failures: Mapping[str, Sequence[FailedCheck] | None]) -> Comparison:
     """Adds the column `failed_checks`, unless every entry passed its checks. Of several seeds, the worst counts."""
     worst = {
-        row: max((failures[label] for label in labels), key=lambda own: len(own or ()))
+        row: max((failures[label] for label in labels), key=lambda failed: len(failed or ()))
         for row, labels in members_of(list(failures), table.groups).items()
     }
     if column := verdicts(worst):

@@ -59,7 +59,7 @@ def crps_of_deaths(distribution: DeathDistribution, deaths: Tensor) -> Tensor:
         part, knots = distribution.select(cells), torch.maximum(counts[:, cells], summed[cells])
         knots[0] = torch.where(summed[cells] > 0, summed[cells], knots[0])
         # The smooth cdf passes through the middle of each step.
-        scores = ndtri(torch.stack([part.cdf(own - 0.5) for own in knots])).clamp(-_FAR_SCORE, _FAR_SCORE)
+        scores = ndtri(torch.stack([part.cdf(knot - 0.5) for knot in knots])).clamp(-_FAR_SCORE, _FAR_SCORE)
         values = log_count(knots)
         below = (values[0] - outcome[cells]).clamp(min=0) * (summed[cells] == 0)
         result[cells] += _between_knots(values, scores, outcome[cells]) + below

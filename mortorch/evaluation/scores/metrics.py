@@ -24,8 +24,8 @@ def cell_errors(forecast: Forecast, data: MortalityData, intervals: bool = True)
     `intervals=False` leaves them and the bounds out, which is much faster.
     """
     widths = dict(zip(data.ages, data.grid.age_widths, strict=True))
-    own = zip(forecast.ages, forecast.grid.age_widths, strict=True)
-    if data.grid.year_step != forecast.grid.year_step or any(widths.get(age, width) != width for age, width in own):
+    groups = zip(forecast.ages, forecast.grid.age_widths, strict=True)
+    if data.grid.year_step != forecast.grid.year_step or any(widths.get(age, width) != width for age, width in groups):
         raise MortorchError(f"{forecast} and {data} group their ages or years differently")
     predicted = forecast.to_frame() if intervals else forecast.grid.to_frame(forecast.projected, rate=forecast.rate)
     # The position in the flattened grid finds each cell's quantiles after the join.

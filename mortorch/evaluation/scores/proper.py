@@ -33,7 +33,7 @@ def proper_scores(cells: pd.DataFrame, curve: QuantileCurve | None) -> dict[str,
         scores = _of_deaths(column("rate") * column("exposure"), curve, column("deaths"), pit_stream(cells))
     else:
         scores = _of_log_rates(curve, -column("log_error"))
-    return {name: own.cpu().numpy() for name, own in scores.items()}
+    return {name: column.cpu().numpy() for name, column in scores.items()}
 
 
 def pit_stream(cells: pd.DataFrame) -> Generator:

@@ -57,7 +57,7 @@ def values_of(cells: pd.DataFrame, grid: Grid) -> pd.DataFrame:
     if not values:
         return pd.DataFrame(columns=[*keys, *_COLUMNS])
     parts = [
-        labels.assign(quantity=name, value=own[0].numpy(), observed=own[1].numpy()) for name, own in values.items()
+        labels.assign(quantity=name, value=pair[0].numpy(), observed=pair[1].numpy()) for name, pair in values.items()
     ]
     table = pd.concat(parts, ignore_index=True)
     table["error"] = table["value"] - table["observed"]
@@ -84,4 +84,4 @@ def _rates_by_age(cells: pd.DataFrame, row: np.ndarray, grid: Grid) -> Tensor:
 def summarise_values(table: pd.DataFrame) -> dict[str, float]:
     """The mean absolute errors e0_mae, e65_mae and annuity_mae of `value_errors`, where they exist."""
     errors = {name: table.loc[table["quantity"] == name, "error"] for name in QUANTITIES}
-    return {f"{name}_mae": float(own.abs().mean()) for name, own in errors.items() if len(own)}
+    return {f"{name}_mae": float(error.abs().mean()) for name, error in errors.items() if len(error)}

@@ -32,7 +32,7 @@ def benchmark(
     """
     suite = Suite.named(suite) if isinstance(suite, str) else suite
     rounds = suite.rounds(data if isinstance(data, MortalityData) else suite.read(data))
-    entries = {label: _entry(own, options, suite, rounds[0].train) for label, own in labelled(models).items()}
+    entries = {label: _entry(given, options, suite, rounds[0].train) for label, given in labelled(models).items()}
     results, failures = run_entries(suite, rounds, entries, None if folder is None else Path(folder))
     board = board_of(results, metric)
     board.failures = failures
@@ -40,10 +40,10 @@ def benchmark(
 
 
 def _entry(given: Any, shared: Mapping[str, Any], suite: Suite, example: MortalityData) -> Entry:
-    model, own = given if isinstance(given, tuple) else (given, {})
+    model, entry_options = given if isinstance(given, tuple) else (given, {})
     if is_outside(model):
-        return Entry(outside_entry(model, own, Options().intervals.level))
-    settings = {**shared, **own}
+        return Entry(outside_entry(model, entry_options, Options().intervals.level))
+    settings = {**shared, **entry_options}
     task = {name: settings.pop(name) for name in OWN_TASK_SETTINGS if name in settings}
     for name in settings:
         check_choice("an option", name, (*OWN_TASK_SETTINGS, *Options().arguments()))

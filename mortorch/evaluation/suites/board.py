@@ -34,11 +34,11 @@ def board_of(results: Sequence[SuiteResult], metric: str | None = None, by: str 
     """An entry is scored only if it has every cell of every origin."""
     suite, fingerprints = _shared_suite(results)
     by_label: dict[str, list[SuiteResult]] = defaultdict(list)
-    for result in sorted(results, key=lambda own: own.origin):
+    for result in sorted(results, key=lambda result: result.origin):
         by_label[result.label].append(result)
-    errors = {label: _joined([own.cells for own in parts]) for label, parts in by_label.items()}
-    values = {label: pd.concat([own.values for own in parts], ignore_index=True) for label, parts in by_label.items()}
-    size = sum({own.origin: own.required for own in results}.values())
+    errors = {label: _joined([part.cells for part in parts]) for label, parts in by_label.items()}
+    values = {label: pd.concat([part.values for part in parts], ignore_index=True) for label, parts in by_label.items()}
+    size = sum({result.origin: result.required for result in results}.values())
     if not (complete := [cells for cells in errors.values() if len(cells) == size]):
         gaps = listing(f"{label} lacks {size - len(cells):,}" for label, cells in errors.items())
         raise MortorchError(f"no entry has all {size:,} cells of suite={suite.name}: {gaps}")
@@ -47,7 +47,7 @@ def board_of(results: Sequence[SuiteResult], metric: str | None = None, by: str 
     required = complete[0][_CELL_LABELS]
     table = ranked(errors, summaries, metric or suite.metric, by, values=values, required=required, groups=groups)
     rows = members_of(list(by_label), groups)
-    mark_seen(table, {row: any(summaries[own]["saw_test_years"] for own in labels) for row, labels in rows.items()})
+    mark_seen(table, {row: any(summaries[label]["saw_test_years"] for label in labels) for row, labels in rows.items()})
     board = SuiteBoard(table)
     for name in Comparison._metadata:
         setattr(board, name, getattr(table, name))
@@ -60,15 +60,15 @@ def board_of(results: Sequence[SuiteResult], metric: str | None = None, by: str 
 
 def _shared_suite(results: Sequence[SuiteResult]) -> tuple[Suite, dict[int, str]]:
     """The suite with the origins that were run, and the fingerprint of each."""
-    settings = [own.suite | {"origins": ()} for own in results]
-    if any(own != settings[0] for own in settings):
-        names = listing(dict.fromkeys(own["name"] for own in settings))
+    settings = [result.suite | {"origins": ()} for result in results]
+    if any(suite != settings[0] for suite in settings):
+        names = listing(dict.fromkeys(suite["name"] for suite in settings))
         raise MortorchError(f"these results come from different suites or settings of them ({names})")
     fingerprints: dict[int, str] = {}
-    for own in sorted(results, key=lambda own: own.origin):
-        if fingerprints.setdefault(own.origin, own.data) != own.data:
-            raise MortorchError(f"{own.label} was run on other data than the other entries, from {own.origin}")
-    if len({(own.label, own.origin) for own in results}) < len(results):
+    for result in sorted(results, key=lambda result: result.origin):
+        if fingerprints.setdefault(result.origin, result.data) != result.data:
+            raise MortorchError(f"{result.label} was run on other data than the other entries, from {result.origin}")
+    if len({(result.label, result.origin) for result in results}) < len(results):
         raise MortorchError("two results have the same label and origin; gather a folder that holds each once")
     suite = Suite.of(settings[0] | {"origins": list(fingerprints)})
     if changed := suite.changes():
@@ -81,17 +81,17 @@ def _shared_suite(results: Sequence[SuiteResult]) -> tuple[Suite, dict[int, str]
 
 def _joined(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """With the populations still as categories, which keeps them small."""
-    parts = [own for own in parts if len(own)] or parts
-    names = pd.CategoricalDtype(sorted({name for own in parts for name in own["population"].unique()}))
-    return pd.concat([own.astype({"population": names}) for own in parts], ignore_index=True)
+    parts = [part for part in parts if len(part)] or parts
+    names = pd.CategoricalDtype(sorted({name for part in parts for name in part["population"].unique()}))
+    return pd.concat([part.astype({"population": names}) for part in parts], ignore_index=True)
 
 
 def _summary(parts: Sequence[SuiteResult]) -> dict[str, Any]:
-    summary = {name: value for own in parts for name, value in own.summary.items()}
+    summary = {name: value for part in parts for name, value in part.summary.items()}
     for name, joined in (("seconds", sum), ("converged", all)):
         if name in summary:
-            summary[name] = joined(own.summary[name] for own in parts if name in own.summary)
-    return summary | {"saw_test_years": any(own.summary.get("saw_test_years") for own in parts)}
+            summary[name] = joined(part.summary[name] for part in parts if name in part.summary)
+    return summary | {"saw_test_years": any(part.summary.get("saw_test_years") for part in parts)}
 
 
 def _tables(
@@ -103,10 +103,10 @@ def _tables(
         return pd.concat(parts).groupby(["model", *keys], sort=False, observed=True).mean().reset_index()
 
     def broken_down(label: str, by: str) -> pd.DataFrame:
-        table, own = summarise_by(errors[label], by), values[label]
-        if by not in own or own.empty:
+        table, valued = summarise_by(errors[label], by), values[label]
+        if by not in valued or valued.empty:
             return table
-        return table.merge(pd.DataFrame([{by: key, **summarise_values(part)} for key, part in own.groupby(by)]), "left")
+        return table.merge(pd.DataFrame([{by: key, **summarise_values(part)} for key, part in valued.groupby(by)]), "left")
 
     tables = {"scores": by_model(lambda label: pd.DataFrame([summarise(errors[label])]), [])}
     for by in _BREAKDOWNS:
@@ -120,7 +120,7 @@ def _tables(
 
 
 def _figures(suite: Suite, cells: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame([{name: _figure(cells, values, **own) for name, own in suite.figures.items()}])
+    return pd.DataFrame([{name: _figure(cells, values, **definition) for name, definition in suite.figures.items()}])
 
 
 def _figure(

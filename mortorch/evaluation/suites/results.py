@@ -62,8 +62,8 @@ def columns_of(table: pd.DataFrame) -> Columns:
 def _table(columns: Columns) -> pd.DataFrame:
     return pd.DataFrame(
         {
-            name: pd.Categorical.from_codes(own[0].numpy(), own[1]) if isinstance(own, list) else own.numpy()
-            for name, own in columns.items()
+            name: pd.Categorical.from_codes(column[0].numpy(), column[1]) if isinstance(column, list) else column.numpy()
+            for name, column in columns.items()
         }
     )
 

@@ -75,17 +75,17 @@ def run_entries(
     for label, entry in {**entries, **baseline}.items():
         outside = isinstance(entry.model, OutsideForecast)
         identity = "" if outside else entry.identity
-        for own in rounds:
-            file = folder and result_file(folder, label, own.origin)
+        for suite_round in rounds:
+            file = folder and result_file(folder, label, suite_round.origin)
             if file and file.exists() and identity and not overwrite:
-                results.append(_reused(file, identity, own))
+                results.append(_reused(file, identity, suite_round))
                 continue
-            announce(f"{label} from {own.origin}")
+            announce(f"{label} from {suite_round.origin}")
             try:
-                result = _result(suite, own, label, entry, identity, folder)
+                result = _result(suite, suite_round, label, entry, identity, folder)
             except Exception as error:  # one failure must not cost the other results
-                failures[f"{label} from {own.origin}"] = cause_of(error)
-                warn(f"{label} from {own.origin} failed: {cause_of(error)}")
+                failures[f"{label} from {suite_round.origin}"] = cause_of(error)
+                warn(f"{label} from {suite_round.origin} failed: {cause_of(error)}")
                 continue
             if file:
                 checkpoint.write(file, result)
@@ -95,28 +95,28 @@ def run_entries(
     return results, failures
 
 
-def _reused(file: Path, identity: str, own: Round) -> SuiteResult:
+def _reused(file: Path, identity: str, suite_round: Round) -> SuiteResult:
     result = read_result(file)
-    if (result.identity, result.data) != (identity, own.fingerprint):
+    if (result.identity, result.data) != (identity, suite_round.fingerprint):
         what = "other data" if result.identity == identity else "other settings"
         raise MortorchError(f"{file} holds a result for {what}; choose another output_dir or add overwrite=true")
     return result
 
 
-def _result(suite: Suite, own: Round, label: str, entry: Entry, identity: str, folder: Path | None) -> SuiteResult:
+def _result(suite: Suite, suite_round: Round, label: str, entry: Entry, identity: str, folder: Path | None) -> SuiteResult:
     with warnings.catch_warnings(record=True, action="always", category=MortorchWarning) as caught, unchecked():
         summary: dict[str, Any] = {}
         if isinstance(entry.model, OutsideForecast):
             if len(suite.origins) > 1 and not entry.model.origins:
                 raise MortorchError(f"{entry.model.name} needs a column origin, with {listing(suite.origins)}")
-            cells = entry.model.errors(own.test, own.origin, entry.options.intervals.level)
+            cells = entry.model.errors(suite_round.test, suite_round.origin, entry.options.intervals.level)
         else:
-            cells, summary = _fitted_and_scored(own, entry, _options_for(entry, label, own.origin, folder))
-        values = values_of(cells, own.test.grid)
+            cells, summary = _fitted_and_scored(suite_round, entry, _options_for(entry, label, suite_round.origin, folder))
+        values = values_of(cells, suite_round.test.grid)
     notes = list(dict.fromkeys(str(note.message) for note in caught if issubclass(note.category, MortorchWarning)))
-    described = label, asdict(suite), own.origin, own.fingerprint, identity, list(entry.overrides), summary, notes
+    described = label, asdict(suite), suite_round.origin, suite_round.fingerprint, identity, list(entry.overrides), summary, notes
     return SuiteResult(
-        *described, int(own.test.mask.sum()), columns_of(cells), columns_of(values), own.train.grid.simulated
+        *described, int(suite_round.test.mask.sum()), columns_of(cells), columns_of(values), suite_round.train.grid.simulated
     )
 
 
@@ -129,17 +129,17 @@ def _options_for(entry: Entry, label: str, origin: int, folder: Path | None) -> 
     return replace(entry.options, trainer=trainer)
 
 
-def _fitted_and_scored(own: Round, entry: Entry, options: Options) -> tuple[pd.DataFrame, dict[str, Any]]:
+def _fitted_and_scored(suite_round: Round, entry: Entry, options: Options) -> tuple[pd.DataFrame, dict[str, Any]]:
     started, fitted = time.perf_counter(), entry.model
     summary: dict[str, Any] = {}
-    split = Task(**entry.task, keep_ages=True).split(own.train)
+    split = Task(**entry.task, keep_ages=True).split(suite_round.train)
     if entry.fine_tune or not isinstance(fitted, Fitted):
         if not isinstance(options.validation, int | None):
             raise MortorchError("a suite has several training sets; give validation as a number of years")
         fitted = fit_on(split, entry.model, options)
         summary = {"seconds": fitted.summary.get("seconds", time.perf_counter() - started)}
     summary |= {name: fitted.summary[name] for name in _SHOWN_OF_A_FIT if name in fitted.summary}
-    summary["saw_test_years"] = fitted.last_training_year > own.origin
-    steps = own.origin + own.horizon - split.origin.years[-1]
+    summary["saw_test_years"] = fitted.last_training_year > suite_round.origin
+    steps = suite_round.origin + suite_round.horizon - split.origin.years[-1]
     forecast = fitted.forecast(steps, split.origin, options.intervals, options.seed)
-    return cell_errors(forecast, own.test), summary
+    return cell_errors(forecast, suite_round.test), summary

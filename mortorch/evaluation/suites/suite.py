@@ -28,7 +28,7 @@ class Round(NamedTuple):
     @property
     def fingerprint(self) -> str:
         """Equal for equal data, to the two decimals of the HMD's files, whatever the processor or the path."""
-        parts = [[own.grid, (own.deaths * 100).round().long(), (own.exposure * 100).round().long()] for own in self[2:]]
+        parts = [[part.grid, (part.deaths * 100).round().long(), (part.exposure * 100).round().long()] for part in self[2:]]
         return fingerprint(parts)[:16]
 
 
@@ -71,7 +71,7 @@ class Suite:
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> Self:
         """From a config, whose other keys concern the command."""
-        return cls(**{own.name: settings[own.name] for own in fields(cls) if own.name in settings})
+        return cls(**{setting.name: settings[setting.name] for setting in fields(cls) if setting.name in settings})
 
     @classmethod
     def named(cls, name: str) -> Self:
@@ -82,11 +82,11 @@ class Suite:
         if self.name not in names_in("suite"):
             return []
         shipped = self.named(self.name)
-        return [f"suite.{own.name}" for own in fields(self) if getattr(self, own.name) != getattr(shipped, own.name)]
+        return [f"suite.{setting.name}" for setting in fields(self) if getattr(self, setting.name) != getattr(shipped, setting.name)]
 
     def as_published(self, name: str, model: Any, chosen: Sequence[str] = ()) -> Any:
         """The model with the arguments of this protocol, but for those that the user has `chosen`."""
-        arguments = {key: own for key, own in self.entries.get(name, {}).items() if key not in chosen}
+        arguments = {key: value for key, value in self.entries.get(name, {}).items() if key not in chosen}
         return (
             model.with_arguments(**arguments) if arguments and arguments.keys() <= model.arguments().keys() else model
         )
@@ -116,7 +116,7 @@ class Suite:
         lacking = (rates == 0) & data.mask.any(1, keepdim=True)
         if self.zeros == "mean":
             for sex in set(data.grid.sexes):
-                rows = rates.new_tensor([own == sex for own in data.grid.sexes]).bool()
+                rows = rates.new_tensor([label == sex for label in data.grid.sexes]).bool()
                 mean = rates[rows].sum(0) / (rates[rows] > 0).sum(0).clamp(min=1)
                 rates[rows] = torch.where(lacking[rows], mean, rates[rows])
             exposure = torch.where(lacking & ~data.mask, _STAND_IN_EXPOSURE, exposure)
@@ -147,10 +147,10 @@ class Suite:
 def training_sets(rounds: Sequence[Round]) -> dict[str, pd.DataFrame]:
     """`train_ORIGIN` for each origin, and `cells`, which lists what to forecast without any test value."""
     tables = {}
-    for own in rounds:
-        train = own.train
-        tables[f"train_{own.origin}"] = train.grid.to_frame(
+    for suite_round in rounds:
+        train = suite_round.train
+        tables[f"train_{suite_round.origin}"] = train.grid.to_frame(
             train.mask, deaths=train.deaths, exposure=train.exposure, rate=train.rates
         )
-    cells = [own.test.grid.to_frame(own.test.mask).assign(origin=own.origin) for own in rounds]
+    cells = [suite_round.test.grid.to_frame(suite_round.test.mask).assign(origin=suite_round.origin) for suite_round in rounds]
     return tables | {"cells": pd.concat(cells, ignore_index=True)}

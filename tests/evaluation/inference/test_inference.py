@@ -16,8 +16,8 @@ TESTS = ["skill_lower", "skill_upper", "in_set", "set_p", "dm_p"]
 
 def entries(rng, factors, origins, countries=12, step=10, by_origin=0.2, by_country=0.1):
     """Losses with the expectations `factors`. Each entry has luck of its own in each decade and each country."""
-    country, origin = (own.ravel() for own in np.indices((countries, origins)))
-    cells = {"population": [f"C{own}_male" for own in country], "age": 60, "origin": 1900 + step * origin}
+    country, origin = (axis.ravel() for axis in np.indices((countries, origins)))
+    cells = {"population": [f"C{number}_male" for number in country], "age": 60, "origin": 1900 + step * origin}
     cells["year"] = cells["origin"] + 10
     difficulty = rng.normal(0, 0.3, origins)[origin] + rng.normal(0, 0.5, countries)[country]
 
@@ -82,8 +82,8 @@ def test_too_few_separate_origins_give_no_test_but_a_reason(origins, step):
 def test_a_second_sex_that_repeats_the_first_adds_no_evidence():
     males = entries(np.random.default_rng(3), [1, 0.7], 4)
     both = {
-        name: pd.concat([own, own.assign(population=own.population.str.replace("male", "female"))])
-        for name, own in males.items()
+        name: pd.concat([cells, cells.assign(population=cells.population.str.replace("male", "female"))])
+        for name, cells in males.items()
     }
     pd.testing.assert_frame_equal(leaderboard(males), leaderboard(both))
 
@@ -101,7 +101,7 @@ def test_the_confidence_set_is_that_of_arch(seed):
     losses = np.random.default_rng(seed).normal([0, 0.1, 0.2, 0.4, 0.9], [1, 2, 1, 0.5, 1], (60, 5))
     theirs = bootstrap.MCS(losses, 0.05, reps=300, block_size=1, bootstrap="circular", seed=seed)
     theirs.compute()
-    draws = bootstrap.CircularBlockBootstrap(1, losses, seed=seed).apply(lambda own: own.mean(0), 300)
+    draws = bootstrap.CircularBlockBootstrap(1, losses, seed=seed).apply(lambda sample: sample.mean(0), 300)
     ours = confidence_set_p_values(losses.mean(0), draws)
     assert ours == pytest.approx(theirs.pvalues.sort_index()["Pvalue"].to_numpy())
     assert 0 < len(theirs.excluded) < 5

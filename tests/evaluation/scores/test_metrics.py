@@ -31,7 +31,7 @@ def test_metrics_by_hand(case):
         "cells_without_deaths": 1,
     }
     log_errors = [log(1.2), log(2), log(2)]
-    expected |= {"log_mae": sum(log_errors) / 3, "log_mse": sum(own**2 for own in log_errors) / 3}
+    expected |= {"log_mae": sum(log_errors) / 3, "log_mse": sum(error**2 for error in log_errors) / 3}
     scores = mortorch.score(*case)
     assert set(scores) - set(expected) == {"crps", "log_score", "coverage_50", "coverage_80", "coverage_95"}
     assert {name: scores[name] for name in expected} == pytest.approx(expected)

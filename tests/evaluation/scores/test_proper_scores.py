@@ -21,13 +21,13 @@ SHAPES = {"normal": ([-1, 1], [-1, 1]), "skewed": ([-1.96, -0.67, 0, 0.67, 1.96]
 
 
 def curve_of(shape, spread, cells):
-    scores, offsets = (torch.tensor(own, dtype=torch.float64) for own in SHAPES[shape])
+    scores, offsets = (torch.tensor(values, dtype=torch.float64) for values in SHAPES[shape])
     return QuantileCurve(scores, spread * offsets[:, None].expand(-1, cells))
 
 
 def ensemble_crps(outcomes, draws):
     draws = np.sort(draws)
-    return [float(scoringrules.crps_ensemble(own, draws, sorted_ensemble=True, backend="numpy")) for own in outcomes]
+    return [float(scoringrules.crps_ensemble(outcome, draws, sorted_ensemble=True, backend="numpy")) for outcome in outcomes]
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -113,7 +113,7 @@ def test_partial_values_under_a_constant_rate(truth):
 
 
 def test_values_are_those_of_a_valuation(truth):
-    forecast, data = (replace(own, grid=replace(own.grid, last_age=None)) for own in truth)
+    forecast, data = (replace(part, grid=replace(part.grid, last_age=None)) for part in truth)
     table = value_errors(forecast, data).query("year == 2003")
     annuity = Annuity(65, 30, 2003, 0.02, cohort=False)
     for name, quantity in {"e0": LifeExpectancy(0, 2003), "e65": LifeExpectancy(65, 2003), "annuity": annuity}.items():

@@ -20,17 +20,17 @@ def test_rounds_keep_test_years_apart_and_need_history(example):
     late = torch.zeros_like(example.mask)
     late[0, :, :33] = True  # it begins in 1983
     rounds = SMALL.rounds(example.masked(late))
-    assert [(own.train.years[-1], own.test.years[0], own.test.years[-1]) for own in rounds] == [
+    assert [(suite_round.train.years[-1], suite_round.test.years[0], suite_round.test.years[-1]) for suite_round in rounds] == [
         (origin, origin + 1, origin + 5) for origin in SMALL.origins
     ]
-    assert [len(own.test.populations) for own in rounds] == [7, 8, 8]
+    assert [len(suite_round.test.populations) for suite_round in rounds] == [7, 8, 8]
 
 
 def test_a_fingerprint_follows_the_data_of_its_own_round_only(example):
     deaths = example.deaths.clone()
     deaths[0, 65, 2003 - 1950] += 1
     first, second = (
-        [own.fingerprint for own in SMALL.rounds(data)] for data in (example, replace(example, deaths=deaths))
+        [suite_round.fingerprint for suite_round in SMALL.rounds(data)] for data in (example, replace(example, deaths=deaths))
     )
     assert [a == b for a, b in zip(first, second, strict=True)] == [True, True, False]
 
@@ -39,7 +39,7 @@ def test_stand_ins_for_zeros(example):
     deaths = example.deaths.clone()
     deaths[0, 60, 30] = 0
     data = replace(example, deaths=deaths)
-    mean, floor = (replace(SMALL, zeros=own).rounds(data)[0].train.rates[0, 0, 10] for own in ("mean", 9e-6))
+    mean, floor = (replace(SMALL, zeros=zeros).rounds(data)[0].train.rates[0, 0, 10] for zeros in ("mean", 9e-6))
     close(mean, example.rates[2::2, 60, 30].mean())
     close(floor, 9e-6)
 
@@ -52,7 +52,7 @@ def test_the_scores_are_those_of_a_backtest(example):
         expected = summarise(backtest(mortorch.models.LeeCarter(), data, SMALL.origins, 5, years))
         close(
             board.loc[label, ["crps", "mse", "mdape"]].tolist(),
-            [expected[own] for own in ("crps", "mse", "mdape")],
+            [expected[metric] for metric in ("crps", "mse", "mdape")],
             1e-6,
         )
     close(board.loc["lc", "skill"], 1 - board.loc["lc", "crps"] / board.loc["trend", "crps"], 1e-6)
@@ -85,7 +85,7 @@ def test_a_sweep_is_gathered_with_one_row_for_its_seeds(command):
 def test_exported_sets_serve_an_outside_forecast_whose_gaps_cost_its_scores(command):
     command(f"{SETTINGS} suite.export=true output_dir=sets")
     cells = pd.read_csv("sets/cells.csv")
-    last = pd.concat(pd.read_csv(f"sets/train_{own}.csv").query("year == year.max()") for own in SMALL.origins)
+    last = pd.concat(pd.read_csv(f"sets/train_{origin}.csv").query("year == year.max()") for origin in SMALL.origins)
     assert sorted(last["year"].unique()) == list(SMALL.origins)
     frozen = cells.merge(last[["population", "age", "year", "rate"]].rename(columns={"year": "origin"}))
     frozen.to_csv("frozen.csv", index=False)

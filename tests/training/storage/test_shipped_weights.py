@@ -48,7 +48,7 @@ def test_fifty_years_stay_plausible(pretrained, hmd):
     assert (japan[..., 10:] < japan[..., :-10]).all()
     assert (japan[..., 10:].diff(dim=-1) < 0).all()  # before that, a cohort that ages can raise a rate for a year
     rising = (forecast.rate[:, 40:, -1].diff(dim=1) > 0).all(1)
-    exceptions = {name for name, own in zip(forecast.populations, rising, strict=True) if not own}
+    exceptions = {name for name, rises in zip(forecast.populations, rising, strict=True) if not rises}
     assert exceptions <= {"ISL_female"}  # the model card names this limit
     assert (forecast.rate[:, 40:99, -1].diff(dim=1) > 0).all()
 
