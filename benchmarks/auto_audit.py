@@ -97,7 +97,12 @@ def main() -> None:
         if suite_round.origin in (given.origins or suite.origins):
             fitted = mortorch.fit("auto", suite_round.train, trainer={"resume_dir": given.states, "progress": False})
             cases = cases_of(fitted, suite_round)
-            found = audit_scores(fitted.forecast(suite_round.horizon).select(suite_round.test.populations), suite_round.test, VALUE_PATHS, 0)
+            found = audit_scores(
+                fitted.forecast(suite_round.horizon).select(suite_round.test.populations),
+                suite_round.test,
+                VALUE_PATHS,
+                0,
+            )
             values, correlations = values + found["values"], correlations + found["correlations"]
             print(
                 suite_round.origin,

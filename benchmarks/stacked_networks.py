@@ -22,7 +22,9 @@ class PlainFFNN(nn.Module):
         self.last = nn.Linear(64, 1)
 
     def forward(self, codes: Tensor, series: Tensor) -> Tensor:
-        features = torch.cat([*(embedding(codes[:, i]) for i, embedding in enumerate(self.embeddings)), series[:, 0, :1]], 1)
+        features = torch.cat(
+            [*(embedding(codes[:, i]) for i, embedding in enumerate(self.embeddings)), series[:, 0, :1]], 1
+        )
         return self.last(self.second(torch.cat([self.first(features), features], 1))).sigmoid()
 
 
@@ -46,7 +48,9 @@ class PlainLSTM(nn.Module):
                 memory = retain * memory + admit * candidate.relu()
                 state = emit * memory.relu()
         return self.last(
-            torch.cat([state, *(embedding(codes[:, i]) for i, embedding in enumerate(self.embeddings)), series[:, 0, :1]], 1)
+            torch.cat(
+                [state, *(embedding(codes[:, i]) for i, embedding in enumerate(self.embeddings)), series[:, 0, :1]], 1
+            )
         )
 
 

@@ -57,7 +57,9 @@ class SecondDevice(TorchDispatchMode):
         given = list(_leaves((*args, *kwargs.values())))
         tensors = [argument for argument in given if isinstance(argument, Tensor)]
         reads_device = any(tensor.is_meta for tensor in tensors)
-        if not reads_device and not any(isinstance(argument, torch.device) and argument == DEVICE for argument in given):
+        if not reads_device and not any(
+            isinstance(argument, torch.device) and argument == DEVICE for argument in given
+        ):
             return func(*args, **kwargs)
         is_composite, is_view, waits = _nature(func)
         if is_composite:  # inference mode hands these over whole

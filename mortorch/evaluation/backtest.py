@@ -1,26 +1,27 @@
 """Rolling-origin backtests and k-fold cross-validation."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from operator import itemgetter
-from typing import Any
+from typing import Annotated, Any
 
 import pandas as pd
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import AtLeast, Count, Wanted, checked
 from mortorch._utils.randomness import stream
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, check_count, counted, during, warn
+from mortorch.errors import MortorchError, counted, during, warn
 from mortorch.evaluation.scores.metrics import cell_errors, errors_of, summarise
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import unchecked
 from mortorch.models.neural.network import Network
-from mortorch.training.fit import Model, ModelOrName, fit_with, prepared, restricted, settled
+from mortorch.training.fit import GivenData, Model, ModelOrName, fit_with, prepared, restricted, settled
 from mortorch.training.fitted import Fitted
 from mortorch.training.neural.fitting import set_up
 from mortorch.training.neural.prediction import ensemble_fit
-from mortorch.training.options import Options
+from mortorch.training.options import Horizon, Options
 
 _LEAST_YEARS = 3
 
@@ -44,18 +45,27 @@ def forecast_from(
         return fit_with(model, known, options).forecast(horizon)
 
 
+@checked()
 def backtest(
-    model: Model | Fitted | str,
-    data: MortalityData,
-    origins: Sequence[int],
-    horizon: int,
-    last_years: int | None = None,
+    model: ModelOrName,
+    data: GivenData,
+    origins: Annotated[Iterable[int], Wanted("a list of years")],
+    horizon: Horizon,
+    last_years: Count | None = None,
     **options: Any,
 ) -> pd.DataFrame:
     """The `cell_errors` of a fresh fit up to each origin, with the columns origin and lead.
 
-    The window grows with the origin, or rolls if `last_years` is given. Pass the result to
-    `summarise` or `summarise_by`.
+    Args:
+        model: A model or its name, as for `mortorch.fit`.
+        data: The years to fit and the years to score.
+        origins: The last training year of each fit.
+        horizon: The periods to forecast from each origin.
+        last_years: The length of a rolling window. Without it, the window grows with the origin.
+        **options: The keywords of `mortorch.fit`.
+
+    Returns:
+        A table for `summarise`, `summarise_by` or `leaderboard`.
     """
     parts = []
     with settled(model, data, Options(**options)) as (chosen, settings):
@@ -64,15 +74,25 @@ def backtest(
             if forecast.trained_until is not None and forecast.trained_until > origin:
                 warn(f"the weights have learned from years up to {forecast.trained_until}, after the origin {origin}")
             parts.append(cell_errors(forecast, data).assign(origin=origin))
+    if not parts:
+        raise MortorchError("origins must list at least one year")
     return pd.concat(parts, ignore_index=True)
 
 
-def cross_validate(model: Model | Fitted | str, data: MortalityData, folds: int = 3, **options: Any) -> pd.DataFrame:
+@checked()
+def cross_validate(
+    model: ModelOrName, data: GivenData, folds: Annotated[int, AtLeast(2)] = 3, **options: Any
+) -> pd.DataFrame:
     """Point scores for each random fold of a network's examples, or of a factor model's cells.
 
     This measures interpolation, as in Schnürch (2022), section 4.1.2. To judge forecasts, use `backtest`.
+
+    Args:
+        model: A model or its name, as for `mortorch.fit`.
+        data: The data to divide.
+        folds: The number of folds.
+        **options: The keywords of `mortorch.fit`.
     """
-    check_count("folds", folds, 2)
     with settled(model, data, Options(**options)) as (chosen, settings):
         data, settings = prepared(data, settings)
         if settings.validation is not None:
@@ -118,7 +138,9 @@ def _network_folds(
     for fold in range(folds):
         train, test = assignment != fold, (assignment[:count] == fold).nonzero().flatten()
         inputs, fold_options = tuple(values[train] for values in examples.inputs), options.within(f"fold{fold}")
-        trained = train_members(network, inputs, targets.map(itemgetter(train)), fold_options, f"fold {fold + 1}").network
+        trained = train_members(
+            network, inputs, targets.map(itemgetter(train)), fold_options, f"fold {fold + 1}"
+        ).network
         held_out = tuple(values[test] for values in examples.inputs)
         mean = ensemble_fit(trained, held_out, examples.cells.shape[1], trainer=options.trainer).mean
         used = targets.weight[test] > 0

@@ -8,10 +8,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import pandas as pd
 
+from mortorch._utils.arguments import AtLeast, Wanted, checked
 from mortorch.data import MortalityData
 from mortorch.data.grid import Range
 from mortorch.errors import MortorchError, MortorchWarning, check_choice, listing, warn
@@ -28,18 +29,23 @@ from mortorch.evaluation.ready_made import (
 )
 from mortorch.evaluation.scores.metrics import cell_errors
 from mortorch.evaluation.scores.values import values_of
-from mortorch.evaluation.splitting import TASK_SETTINGS, Split, Task
+from mortorch.evaluation.splitting import TASK_SETTINGS, Origins, Split, Task
 from mortorch.evaluation.trial import backtest_on, check_unseen, fit_on, forecast_on
 from mortorch.forecast import Forecast
 from mortorch.training.fit import resolved
 from mortorch.training.fitted import Fitted
 from mortorch.training.idle_settings import warn_of_idle
-from mortorch.training.options import Options
+from mortorch.training.options import Horizon, Options
 from mortorch.training.storage.shipped_weights import is_shipped
 
 _FIT_OPTIONS = tuple(option.name for option in fields(Options))
 # The settings of a task in which entries may differ, since they leave the scored years alone.
 OWN_TASK_SETTINGS = ("last_years", "exclude_years", "clip_cohorts")
+
+Entries = Annotated[
+    Annotated[Sequence[Any], AtLeast(1)] | Annotated[Mapping[Any, Any], AtLeast(1)],
+    Wanted('a list of models, as in ["lc", "cbd"], or a mapping from labels to them'),
+]
 
 
 @dataclass(frozen=True)
@@ -59,36 +65,46 @@ class _Outcome:
     summary: dict[str, Any] = field(default_factory=dict)
 
 
+@checked()
 def compare(
-    models: Sequence[Any] | Mapping[str, Any],
-    data: MortalityData | Split,
+    models: Entries,
+    data: Annotated[MortalityData | Split, Wanted("MortalityData, as mortorch.read gives, or a Split")],
     *,
     test_years: Range | None = None,
     train_years: Range | None = None,
-    origins: Sequence[int] | None = None,
-    horizon: int | None = None,
+    origins: Origins | None = None,
+    horizon: Horizon | None = None,
     metric: str = "mdape",
     by: str | None = None,
     baseline: str | None = None,
     **options: Any,
 ) -> Comparison:
-    """Fits several models to the same years, and ranks them by `metric` on the cells that all of them forecast.
+    """Fits several models to the same years, and ranks them on the cells that all of them forecast.
 
-    `models` is a list, or a mapping from labels to entries. An entry is a model, its name such as
-    "lc", or a pair of one of these and its own options, such as `("lc", {"last_years": 20})`. A
-    fitted model or a `Forecast` is scored as it is, and so is "pretrained". An outside forecast is
-    the path of a CSV file or a DataFrame; see `OutsideForecast`. A model that fails gives a warning and no row.
+    An entry is a model, its name such as "lc", or a pair of one of these and its options, such as
+    `("lc", {"last_years": 20})`. A fitted model or a `Forecast` is scored as it is, and so is "pretrained".
+    An outside forecast is the path of a CSV file or a DataFrame; see `OutsideForecast`.
+    A model that fails gives a warning and no row. Entries that differ only in their seed share a row.
 
-    Further keywords are those of `Task` and of `fit`. `data` may be a ready `Split`. The test years
-    are scored or, without them, a backtest from `origins`. `by` adds a ranking within each
-    population, age, year, lead, age_band or origin. Skill is measured against the entry `baseline`,
-    by default "trend". Entries that differ only in their seed share a row.
+    Args:
+        models: A list of entries, or a mapping from labels to entries.
+        data: The data, or a ready `Split`.
+        test_years: The first and last year to score.
+        train_years: The years to learn from, by default all before `test_years`.
+        origins: The jump-off years of a backtest, which is scored if there are no test years.
+        horizon: The periods to forecast.
+        metric: The score that ranks, such as "mdape", "mse" or "crps".
+        by: Adds a ranking within each "population", "age", "year", "lead", "age_band" or "origin".
+        baseline: The entry against which skill is measured, by default "trend".
+        **options: The other arguments of `Task`, and the keywords of `fit`.
     """
     check_ranking(metric, by)
     by_label = labelled(models)
     check_choice("baseline", baseline, (None, *by_label))
     given = {"test_years": test_years, "train_years": train_years, "origins": origins, "horizon": horizon}
-    task, options = _parted(options | {name: value for name, value in given.items() if value is not None}, TASK_SETTINGS)
+    task, options = _parted(
+        options | {name: value for name, value in given.items() if value is not None}, TASK_SETTINGS
+    )
     if isinstance(data, Split) and task:
         raise MortorchError(f"the split already settles {listing(task)}; give them to mortorch.split")
     split = data if isinstance(data, Split) else Task(**task).split(data)
@@ -127,9 +143,7 @@ def folder_name(label: str) -> str:
     return re.sub(r"[^\w=+-]+", "_", label)
 
 
-def labelled(models: Any) -> dict[str, Any]:
-    if not isinstance(models, Mapping | list | tuple) or not models:
-        raise MortorchError(f'the first argument must list the models, as in ["lc", "cbd"], and not be {models!r:.60}')
+def labelled(models: Entries) -> dict[str, Any]:
     if isinstance(models, Mapping):
         return {str(label): entry for label, entry in models.items()}
     by_label: dict[str, Any] = {}

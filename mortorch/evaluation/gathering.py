@@ -11,6 +11,7 @@ import pandas as pd
 from omegaconf import OmegaConf
 
 from mortorch._moved import with_released_paths
+from mortorch._utils.arguments import checked
 from mortorch.errors import MortorchError, listing, warn
 from mortorch.evaluation.ranking.scored_cells import required_cells
 from mortorch.evaluation.ranking.seeds import seed_groups
@@ -60,14 +61,20 @@ class StoredRun:
             raise MortorchError(f"{file} is damaged: {error}") from error
 
 
+@checked()
 def gather(
     folder: str | Path, metric: str = "mdape", by: str | None = None, *, baseline: str | None = None
 ) -> Comparison:
     """The leaderboard of all scored runs below a folder, such as that of a sweep.
 
     A row is named after its run's folder and the settings in which the run differs from the others.
-    Runs that differ only in their seed share a row. `by` adds a ranking within each population, age,
-    year, lead, age_band or origin. `baseline` names the row against which skill is measured.
+    Runs that differ only in their seed share a row.
+
+    Args:
+        folder: The folder above the runs.
+        metric: The score that ranks, such as "mdape", "mse" or "crps".
+        by: Adds a ranking within each "population", "age", "year", "lead", "age_band" or "origin".
+        baseline: The row against which skill is measured.
     """
     check_ranking(metric, by)
     return rank_runs(scored_runs(Path(folder)), metric, by, baseline=baseline)

@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import Key, Share, checked
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, check_between, check_type, counted, listing, warn
+from mortorch.errors import MortorchError, counted, listing, warn
 from mortorch.evaluation.outside_table import forecasts_in, table_of, tails_of
 from mortorch.evaluation.scores.metrics import errors_of, with_observations
 from mortorch.evaluation.scores.proper import pit_stream, proper_scores
@@ -31,10 +32,14 @@ def is_outside(entry: Any) -> bool:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OutsideForecast:
-    """`cells` has population, age, year, rate and perhaps origin. `quantiles` has a column for each probability.
+    """Forecasts that another tool has made. `OutsideForecast.read` makes one from a file or a table.
 
-    The quantiles are those of the rates that will be observed or, if `underlying`, of the rates
-    without the chance in the number of deaths.
+    Args:
+        name: What messages call it.
+        cells: The columns population, age, year, rate and perhaps origin.
+        quantiles: A row for each cell and a column for each probability.
+        underlying: Whether the quantiles are of the rates without the chance in the number of deaths, and not of those
+            that will be observed.
     """
 
     name: str
@@ -43,14 +48,24 @@ class OutsideForecast:
     underlying: bool = False
 
     @classmethod
-    def read(cls, path: str | Path | pd.DataFrame, level: float = 0.95, underlying: bool = False) -> Self:
+    @checked()
+    def read(
+        cls,
+        path: str | Path | pd.DataFrame,
+        level: Annotated[Share, Key("the level of an outside forecast")] = 0.95,
+        underlying: bool = False,
+    ) -> Self:
         """From a CSV file or a table with the columns population, age, year, rate and optionally origin.
 
         Uncertainty comes as lower and upper, which span `level` unless a column level says otherwise,
         as columns such as q0.025 and q0.5, or as a column quantile with one row for each.
+
+        Args:
+            path: The file or the table.
+            level: The probability between the columns lower and upper.
+            underlying: Whether the quantiles are of the rates without the chance in the number of deaths, and not of
+                those that will be observed.
         """
-        check_between("the level of an outside forecast", level, 0, 1)
-        check_type("underlying", underlying, bool, "true or false")
         table = table_of(path)
         return cls(table.source, *forecasts_in(table, level), underlying)
 
@@ -62,10 +77,16 @@ class OutsideForecast:
         """The last years known to its forecasts; empty without a column origin."""
         return tuple(sorted(self.cells["origin"].unique().tolist())) if "origin" in self.cells else ()
 
-    def errors(self, data: MortalityData, origin: int | None = None, level: float = 0.95) -> pd.DataFrame:
+    @checked()
+    def errors(self, data: MortalityData, origin: int | None = None, level: Share = 0.95) -> pd.DataFrame:
         """The `cell_errors` of the forecasts from one origin or from all, with intervals of `level`.
 
         The table has a column origin if one is known. It is empty if no observed cell is forecast.
+
+        Args:
+            data: What was observed.
+            origin: The only origin to score; by default all.
+            level: The probability that the intervals cover.
         """
         cells = self._observed_cells(data, origin)
         quantiles = self.quantiles.iloc[cells.pop("position")]
@@ -89,8 +110,14 @@ class OutsideForecast:
             cells[name] = quantiles[probability].to_numpy() if probability in quantiles else derived.numpy()
         return errors_of(cells, level).assign(**proper)
 
+    @checked()
     def value_errors(self, data: MortalityData, origin: int | None = None) -> pd.DataFrame:
-        """The errors of life expectancies and annuities, as `value_errors` gives them."""
+        """The errors of life expectancies and annuities, as `value_errors` gives them.
+
+        Args:
+            data: What was observed.
+            origin: The only origin to score; by default all.
+        """
         return values_of(self._observed_cells(data, origin), data.grid)
 
     def _observed_cells(self, data: MortalityData, origin: int | None) -> pd.DataFrame:
@@ -113,7 +140,11 @@ class OutsideForecast:
         ends = {"age": grid.last_age or grid.ages[-1], "year": grid.last_year}
         for axis, labels in (("age", grid.ages), ("year", grid.years)):
             forecast_labels = self.cells[axis]
-            if len(inside := forecast_labels[forecast_labels.between(labels[0], ends[axis]) & ~forecast_labels.isin(labels)]):
+            if len(
+                inside := forecast_labels[
+                    forecast_labels.between(labels[0], ends[axis]) & ~forecast_labels.isin(labels)
+                ]
+            ):
                 raise MortorchError(
                     f"{self.name}: the {axis} {inside.iloc[0]} lies inside a group of the data; "
                     f"forecast the groups that begin at {listing(labels)}"

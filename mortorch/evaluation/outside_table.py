@@ -146,7 +146,9 @@ def _quantiles_of(table: Table, values: pd.DataFrame, cell: pd.Series, level: fl
         given += [((1 - levels) / 2, values["lower"]), ((1 + levels) / 2, values["upper"])]
     if not given:
         return pd.DataFrame()
-    long = pd.concat(pd.DataFrame({"cell": cell, "probability": probability, "value": value}) for probability, value in given)
+    long = pd.concat(
+        pd.DataFrame({"cell": cell, "probability": probability, "value": value}) for probability, value in given
+    )
     return long.round({"probability": _DIGITS}).groupby(["cell", "probability"])["value"].first().unstack()
 
 

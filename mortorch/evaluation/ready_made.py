@@ -56,7 +56,9 @@ def scored_cells_of(split: Split) -> pd.DataFrame:
     data = split.past.select(split.origin.populations, ages=split.task.test_ages)
     cells, reach = data.grid.to_frame(data.mask), _horizon_of(split) * data.grid.year_step
     origins = split.task.origins or ()
-    return pd.concat(cells[cells["year"].between(origin + 1, origin + reach)].assign(origin=origin) for origin in origins)
+    return pd.concat(
+        cells[cells["year"].between(origin + 1, origin + reach)].assign(origin=origin) for origin in origins
+    )
 
 
 def backtest_unchanged(fitted: Fitted, split: Split, options: Options) -> pd.DataFrame:

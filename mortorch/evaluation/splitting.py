@@ -2,40 +2,50 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Annotated, Any
 
 from mortorch._utils import limits
+from mortorch._utils.arguments import AtLeast, Count, Natural, Wanted, checked
 from mortorch.data import MortalityData, cell_weights
-from mortorch.data.grid import Range, check_range
-from mortorch.errors import MortorchError, as_list, check_choice, check_count, listing, warn
+from mortorch.data.grid import Labels, Range, check_range
+from mortorch.errors import MortorchError, check_choice, listing, warn
+from mortorch.training.options import Horizon
 
 DEFAULT_HORIZON = 30
 DEFAULT_BACKTEST_HORIZON = 10
 
+Origins = Annotated[Sequence[Count], AtLeast(1), Wanted("a list of one or more years")]
 
+
+@checked("data")
 @dataclass(frozen=True)
 class Task:
     """A forecasting task as plain values, apart from any data. Ranges include both ends.
 
-    The models learn from `train_years`, by default all years before `test_years`. `validation_years`
-    holds out the last training years and scores them in place of the test years. `origins` are the
-    jump-off years of a backtest over `horizon` periods inside the training years. A fit uses only
-    the `last_years` before its jump-off, and gives weight 0 to `exclude_years` and to the
-    `clip_cohorts` oldest and youngest cohorts. Only `test_countries` and `test_ages` are scored.
-
-    With a warning, populations without training years are left out unless `keep_populations` is
-    set, and ages that few people reach join the open age group unless `keep_ages` is set.
+    Args:
+        test_years: The first and last year to score.
+        train_years: The years to learn from, by default all before `test_years`.
+        validation_years: The last training years, which are then held out and scored in place of the test years.
+        origins: The jump-off years of a backtest inside the training years.
+        horizon: The periods to forecast. A forecast always reaches the scored years.
+        last_years: A fit uses only so many years before its jump-off.
+        exclude_years: The years that get weight 0.
+        clip_cohorts: How many of the oldest cohorts, and of the youngest, get weight 0.
+        test_countries: The only countries to score.
+        test_ages: The first and last age to score.
+        keep_populations: Whether populations without training years stay. Otherwise they are left out, with a warning.
+        keep_ages: Whether ages that few people reach stay. Otherwise they join the open age group, with a warning.
     """
 
     test_years: Range | None = None
     train_years: Range | None = None
     validation_years: Range | None = None
-    origins: Sequence[int] | None = None
-    horizon: int | None = None
-    last_years: int | None = None
-    exclude_years: Sequence[int] = ()
-    clip_cohorts: int = 0
-    test_countries: Sequence[str] | None = None
+    origins: Origins | None = None
+    horizon: Horizon | None = None
+    last_years: Count | None = None
+    exclude_years: Annotated[Sequence[int], Wanted("a list of years")] = ()
+    clip_cohorts: Natural = 0
+    test_countries: Labels | None = None
     test_ages: Range | None = None
     keep_populations: bool = False
     keep_ages: bool = False
@@ -45,24 +55,20 @@ class Task:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, check_range(f"data.{name}", getattr(self, name)))
         if self.origins is not None:
-            origins = as_list("data.origins", list(self.origins) if isinstance(self.origins, range) else self.origins)
-            for origin in origins:
-                check_count("each of data.origins", origin)
-            object.__setattr__(self, "origins", tuple(origins))
-        if self.last_years is not None:
-            check_count("data.last_years", self.last_years)
-        if self.horizon is not None:
-            limits.check_size("the horizon", self.horizon, limits.HORIZON)
+            object.__setattr__(self, "origins", tuple(self.origins))
         if self.test_years and self.train_years and self.test_years[0] <= self.train_years[1]:
             raise MortorchError(
                 f"the test years {self.test_years[0]}-{self.test_years[1]} must come after the training years "
                 f"{self.train_years[0]}-{self.train_years[1]}, without overlap"
             )
 
+    @checked()
     def split(self, data: MortalityData) -> "Split":
-        """The parts of `data` that this task names."""
-        if not isinstance(data, MortalityData):
-            raise MortorchError(f"data must be MortalityData, as mortorch.read gives, not {type(data).__name__}")
+        """The parts of `data` that this task names.
+
+        Args:
+            data: All years, those to score included.
+        """
         train_years, scored_years = self._periods(data)
         train = past = within(data, "years", train_years).trimmed()
         if self.last_years is not None:
@@ -104,9 +110,15 @@ class Task:
 class Split:
     """Data, cut as its `task` says.
 
-    Models learn from `train`. `origin` holds the training years of the populations to forecast, and
-    `test` the cells to score. `past` is `train` before `last_years` cuts it. `purpose` is "test" or
-    "validation". `whole` has all years, on the same ages.
+    Args:
+        train: What the models learn from.
+        origin: The training years of the populations to forecast.
+        test: The cells to score, if any.
+        horizon: The periods to forecast.
+        past: `train` before `last_years` cuts it.
+        purpose: Whether the scored years are for the "test" or for "validation".
+        whole: All years, on the same ages.
+        task: The settings that made the cut.
     """
 
     train: MortalityData
@@ -135,10 +147,18 @@ class Split:
 TASK_SETTINGS = tuple(field.name for field in fields(Task))
 
 
+@checked()
 def split(
     data: MortalityData, test_years: Range | None = None, train_years: Range | None = None, **settings: Any
 ) -> Split:
-    """Cuts data into training and test years, as the command does. See `Task` for the keywords."""
+    """Cuts data into training and test years, as the command does.
+
+    Args:
+        data: All years, those to score included.
+        test_years: The first and last year to score.
+        train_years: The years to learn from, by default all before `test_years`.
+        **settings: The other arguments of `Task`.
+    """
     for name in settings:
         check_choice("a keyword of split", name, TASK_SETTINGS)
     return Task(test_years, train_years, **settings).split(data)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from mortorch._utils.arguments import checked
 from mortorch.data import MortalityData
 from mortorch.training.fitted import Fitted
 
@@ -15,8 +16,14 @@ class Surrogate(NamedTuple):
     r_squared: float
 
 
+@checked()
 def surrogate(fitted: Fitted, data: MortalityData) -> Surrogate:
-    """Regresses the fitted log rates on age, sex and country, each against its first level, and on the year."""
+    """Regresses the fitted log rates on age, sex and country, each against its first level, and on the year.
+
+    Args:
+        fitted: A model with fitted rates.
+        data: The cells to explain, usually the training data.
+    """
     log_rate, known = fitted.in_sample(data)
     cells = data.grid.to_frame(known, log_rate=log_rate)
     for factor, labels in (("country", data.grid.countries), ("sex", data.grid.sexes)):

@@ -27,6 +27,10 @@ if TYPE_CHECKING:
 ModelOrName = Annotated[Model | Fitted | str, Wanted('a model, a fitted model or a name such as "lc"')]
 """What `resolved` takes, for the models that wrap others."""
 
+GivenData = MortalityData
+if not TYPE_CHECKING:  # `checked` leaves these to `resolved`, which can tell what was meant, as with swapped arguments
+    ModelOrName = GivenData = Any
+
 
 def resolved(model: Any, data: Any, options: Options) -> tuple[Model | Fitted, Options]:
     """The model and options that the arguments stand for, or an error that says what is wrong with them.

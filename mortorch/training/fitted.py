@@ -8,17 +8,17 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from mortorch._utils import limits
+from mortorch._utils.arguments import Natural, checked
 from mortorch._utils.storable import Storable
 from mortorch.data import Grid, MortalityData
 from mortorch.dynamics import Process
-from mortorch.errors import MortorchError, by_number, counted, listing, warn
+from mortorch.errors import MortorchError, by_number, counted, warn
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import Basis, failed_checks, summaries, unchecked
 from mortorch.forecast.checks.running import checks_wanted
 from mortorch.models.declaration import Declaration, Model
 from mortorch.training.idle_settings import idle_settings, reported_once
-from mortorch.training.options import Intervals, Options
+from mortorch.training.options import Horizon, Intervals, Options
 from mortorch.training.storage import checkpoint
 
 if TYPE_CHECKING:
@@ -75,9 +75,15 @@ class Holdings:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fitted(Storable):
-    """A predictor. `grid` labels its training data; `summary` holds the statistics of the fit.
+    """A predictor, as `fit` and `load` return it.
 
     The parameters of `module` may be changed. Summary, forecasts, tables and checkpoints follow them.
+
+    Args:
+        grid: The labels of its training data.
+        options: The settings of the fit.
+        summary: The statistics of the fit.
+        findings: The rows of the tables that the fit found besides its parameters, by name.
     """
 
     grid: Grid
@@ -101,26 +107,31 @@ class Fitted(Storable):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.summary})"
 
+    @checked()
     def forecast(
         self,
-        horizon: int = 30,
+        horizon: Horizon = 30,
         data: MortalityData | None = None,
         intervals: Intervals | None = None,
-        seed: int | None = None,
+        seed: Natural | None = None,
         *,
         differentiable: bool = False,
         covariates: Any = None,
     ) -> Forecast:
         """The `horizon` periods after the data's last one.
 
-        `data` names the populations to forecast, by default those of the fit. A network continues
-        from that data, which may be new; other models continue from their fit. With `differentiable`,
-        rates and paths carry gradients to the parameters of `module`. `covariates` is a table of
-        their future values, for a model that was fitted with covariates.
+        Args:
+            horizon: The number of periods.
+            data: Names the populations to forecast, by default those of the fit. A network continues from this data,
+                which may be new; other models continue from their fit.
+            intervals: The errors that the intervals cover, by default those chosen for the fit.
+            seed: The seed of the simulated paths, by default that of the fit.
+            differentiable: Whether rates and paths carry gradients to the parameters of `module`.
+            covariates: A table of their future values, for a model that was fitted with covariates.
 
-        The forecast's `checks` are the plausibility checks that it fails. Each kind gives one warning.
+        Returns:
+            The forecast. Its `checks` are the plausibility checks that it fails; each kind gives one warning.
         """
-        limits.check_size("the horizon", horizon, limits.HORIZON)
         seed = self.options.seed if seed is None else seed
         self._follow_module()
         source = self if covariates is None else self.with_covariates(covariates)
@@ -223,11 +234,20 @@ class Fitted(Storable):
             )
 
     def with_covariates(self, table: Any) -> Self | None:
-        """The predictor with these covariates and the same module; None if it takes none."""
+        """The predictor with these covariates and the same module; None if it takes none.
+
+        Args:
+            table: The covariates, with their future values.
+        """
         return None
 
     def tuned(self, data: MortalityData, options: Options) -> "Fitted | None":
-        """The predictor after further training on this data, if it has its own way to do that."""
+        """The predictor after further training on this data, if it has its own way to do that.
+
+        Args:
+            data: The data to train on.
+            options: The keywords of `mortorch.fit`.
+        """
         return None
 
     def trainable(self, data: MortalityData, options: Options) -> "TrainableModule":
@@ -286,7 +306,11 @@ class Fitted(Storable):
         return not needs_data and all(part.holds_data for part in holdings.parts)
 
     def in_sample(self, data: MortalityData) -> tuple[Tensor, Tensor]:
-        """Fitted log rates on the grid of `data`, and the observed cells that have one."""
+        """Fitted log rates on the grid of `data`, and the observed cells that have one.
+
+        Args:
+            data: The cells to fit, usually the training data.
+        """
         raise MortorchError(
             "this model only forecasts, and has no fitted rates to cross-validate or explain; "
             "judge it by a backtest (data.origins)"
@@ -296,7 +320,13 @@ class Fitted(Storable):
         """The fitted parameters, and what else the fit found, as tidy tables."""
         return {name: pd.DataFrame(rows) for name, rows in self.findings.items()}
 
+    @checked()
     def save(self, path: str | Path) -> None:
+        """Writes a checkpoint, which `mortorch.load` reads.
+
+        Args:
+            path: The file to write.
+        """
         checkpoint.write(path, self)
 
 
@@ -308,7 +338,12 @@ class Procedure(Model):
     """A model whose fit is a procedure over other models, such as a search for clusters."""
 
     def fit(self, data: MortalityData, options: Options) -> Fitted:
-        """The predictor for this training data. `options` holds the keywords of `mortorch.fit`."""
+        """The predictor for this training data.
+
+        Args:
+            data: The training data.
+            options: The keywords of `mortorch.fit`.
+        """
         raise NotImplementedError
 
     def trainable(self, data: MortalityData, options: Options) -> "TrainableModule":
@@ -335,28 +370,6 @@ def read_fitted(path: str | Path) -> Fitted:
     return fitted
 
 
-def forecast_frame(data: MortalityData, horizon: int) -> tuple[Grid, tuple[int, ...]]:
-    """The grid of a forecast from this data, and each population's jump-off year."""
-    ends = data.last_years
-    if early := [f"{name} ({end})" for name, end in zip(data.populations, ends, strict=True) if end < data.years[-1]]:
-        warn(f"projected from their own last year, before {data.years[-1]}: {listing(early)}")
-    return data.grid.extended(horizon, int(data.last_observed.min()) + 1), ends
-
-
-def with_exposure_of(data: MortalityData, forecast: Forecast) -> Forecast:
-    """The forecast of all populations of the data, with their last exposures."""
-    return replace(forecast, exposure=data.exposure_at_end if data.has_exposure else None)
-
-
-def only_populations_of(data: MortalityData | None, forecast: Forecast) -> Forecast:
-    """For models that can forecast just the populations that they were fitted to."""
-    if data is None:
-        return forecast
-    if unknown := [name for name in data.populations if name not in forecast.populations]:
-        raise MortorchError(f"the model was not fitted to {listing(unknown)}; fit it again with them")
-    return forecast.select(populations=data.populations)
-
-
 def report_empty_cells(data: MortalityData) -> dict[str, int]:
     """Warns of the cells whose log rate is a substitute, and counts them for the summary."""
     empty = int((data.mask & (data.deaths == 0)).sum())
@@ -365,11 +378,3 @@ def report_empty_cells(data: MortalityData) -> dict[str, int]:
     cells, they_count = counted(empty, "cell has", "cells have"), by_number(empty, "it counts", "they count")
     warn(f"{cells} no deaths; where a log rate is needed, {they_count} half a death")
     return {"substituted_cells": empty}
-
-
-def report_fitted_starts(data: MortalityData, usable: Tensor) -> None:
-    """Warns of the cells [population, age, 1] that cannot start a forecast from their observed rate."""
-    if names := [name for name, ages in zip(data.populations, usable, strict=True) if not ages.all()]:
-        count = int((~usable).sum())
-        cells, start = counted(count, "jump-off cell"), by_number(count, "starts", "start")
-        warn(f"{cells} without deaths or weight {start} from the fitted rate: {listing(names)}")

@@ -16,6 +16,7 @@ from mortorch._utils.arguments import (
     AtMost,
     Between,
     Count,
+    Key,
     Natural,
     NonNegative,
     Positive,
@@ -46,6 +47,7 @@ Factory = Annotated[
     str | Callable[..., Any] | Foreign | None,
     Wanted("a name, a torch class or a functools.partial of one, since it is built anew for each fit"),
 ]
+Horizon = Annotated[Count, AtMost(limits.HORIZON), Key("the horizon")]
 Members = Annotated[Count, AtMost(limits.MEMBERS)]
 
 

@@ -76,7 +76,10 @@ def test_the_better_forecast_wins_on_the_common_cells(small):
     with pytest.warns(mortorch.MortorchWarning, match="come from one origin"):
         assert (compare_forecasts(good, frozen, small).p_value < 0.01).all()
     table = leaderboard(
-        {name: mortorch.evaluation.cell_errors(forecast, small) for name, forecast in (("frozen", frozen), ("good", good))}
+        {
+            name: mortorch.evaluation.cell_errors(forecast, small)
+            for name, forecast in (("frozen", frozen), ("good", good))
+        }
     )
     assert table.index.tolist() == ["good", "frozen"]
     assert table.dm_p.isna().all()  # one origin supports no test

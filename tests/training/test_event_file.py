@@ -16,7 +16,9 @@ def test_tensorboard_reads_what_lightning_would_have_written(tmp_path):
 
     def read(name):
         events = EventAccumulator(str(tmp_path / name)).Reload()  # verifies each checksum
-        scalars = {tag: [(event.step, event.value) for event in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
+        scalars = {
+            tag: [(event.step, event.value) for event in events.Scalars(tag)] for tag in events.Tags()["scalars"]
+        }
         return scalars, {
             tag: HParamsPluginData.FromString(content) for tag, content in events.PluginTagToContent("hparams").items()
         }

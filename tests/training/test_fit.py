@@ -25,7 +25,11 @@ def test_fit_takes_names_and_has_a_keyword_for_every_option(small):
     theirs = fit_named("lc", small, "loss=mse", "dynamics=ar1", "constraints=first", "intervals=known_drift")
     assert same_forecast(ours.forecast(3), theirs.forecast(3))
     assert mortorch.fit("cmt_cbd", small).options.dynamics == build(config_of("model=cmt_cbd").dynamics)
-    assert set(inspect.signature(mortorch.fit).parameters) == {"model", "data", *(field.name for field in fields(Options))}
+    assert set(inspect.signature(mortorch.fit).parameters) == {
+        "model",
+        "data",
+        *(field.name for field in fields(Options)),
+    }
 
 
 @pytest.mark.parametrize(

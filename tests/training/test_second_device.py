@@ -10,7 +10,7 @@ from mortorch import Ensemble, Intervals, MortorchError, Trainer, actuarial, mod
 from mortorch.cli.studies import device as device_check
 from mortorch.cli.studies.study import Study
 from mortorch.evaluation import cross_validate
-from mortorch.models.neural.anchored import network as anchored
+from mortorch.models import Anchored
 from mortorch.training.options import Options
 from tests import second_device
 from tests.helpers import close, fit_named
@@ -134,12 +134,12 @@ def test_the_device_check_fails_on_wrong_gradients_that_no_forecast_shows(small,
 
 
 def test_the_device_check_fails_on_a_wrong_loss(small, monkeypatch):
-    sound = anchored.Anchored.cell_losses
+    sound = Anchored.cell_losses
 
     def shifted(*arguments):
         cells = sound(*arguments)
         return cells + 0.1 * cells.is_meta
 
-    monkeypatch.setattr(anchored.Anchored, "cell_losses", shifted)
+    monkeypatch.setattr(Anchored, "cell_losses", shifted)
     with pytest.raises(MortorchError, match=r"CPU: anchored by \S+ \(loss_difference, at most 0.002\)$"):
         checked(small, monkeypatch)

@@ -1,15 +1,16 @@
 """Whether one forecast is significantly better than another."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
-from numpy.typing import ArrayLike
 
+from mortorch._utils.arguments import Count, checked
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, check_count, counted, warn
+from mortorch.errors import MortorchError, counted, warn
 from mortorch.evaluation.scores.metrics import cell_errors, on_common_cells
 from mortorch.forecast import Forecast
 
@@ -19,7 +20,8 @@ class Verdict(NamedTuple):
     p_value: float
 
 
-def diebold_mariano(first: ArrayLike, second: ArrayLike, horizon: int = 1) -> Verdict:
+@checked()
+def diebold_mariano(first: Collection[Any], second: Collection[Any], horizon: Count = 1) -> Verdict:
     """The one-sided test that the `first` series of losses is the lower, with Harvey's correction.
 
     Differences up to `horizon` - 1 apart may be correlated. If their estimated variance is not
@@ -28,8 +30,15 @@ def diebold_mariano(first: ArrayLike, second: ArrayLike, horizon: int = 1) -> Ve
     Each loss must come from a forecast of its own, made `horizon` steps ahead, and the order of the two
     series must be chosen before the losses are seen. The years of one forecast are no such series: an
     error in its trend stays in all of them, and the p-value is then far too small.
+
+    Args:
+        first: One series of losses.
+        second: The other, of the same length.
+        horizon: How many steps ahead the forecasts were made.
+
+    Returns:
+        The statistic and its p-value.
     """
-    check_count("the test's horizon", horizon)
     difference = np.asarray(first, dtype=float) - np.asarray(second, dtype=float)
     size = len(difference)
     if size <= horizon or not np.isfinite(difference).all():
@@ -53,12 +62,19 @@ def yearly_losses(cells: pd.DataFrame) -> "pd.Series[float]":
     return (cells["log_error"] ** 2).groupby(cells["year"]).sum()
 
 
-def compare_forecasts(first: Forecast, second: Forecast, data: MortalityData, horizon: int = 1) -> pd.DataFrame:
+@checked()
+def compare_forecasts(first: Forecast, second: Forecast, data: MortalityData, horizon: Count = 1) -> pd.DataFrame:
     """For each population, the test that `first` has the lower yearly squared errors of log rates.
 
     The years of a forecast come from one origin, which the test does not allow for. So the p-values are
     too small, and serve only to reproduce papers that use them. For a valid test, give backtests from
     several origins to `leaderboard`.
+
+    Args:
+        first: The forecast that is expected to be better.
+        second: The other one.
+        data: What was observed.
+        horizon: As for `diebold_mariano`.
     """
     warn(
         "these years come from one origin, so their errors move together and the p-values are far too small; "

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from mortorch._utils.arguments import checked
 from mortorch.errors import check_choice
 
 _LOWER_IS_BETTER = (
@@ -35,11 +36,14 @@ def without_empty_columns(table: pd.DataFrame) -> pd.DataFrame:
     return table.dropna(axis="columns", how="all") if len(table) else table
 
 
-def to_markdown(table: pd.DataFrame, headings: Mapping[str, str] | None = None) -> str:
+@checked()
+def to_markdown(table: pd.DataFrame, headings: Mapping[Any, str] | None = None) -> str:
     """A pipe table with the best value of each score in bold, and the table's notes below it.
 
-    `headings` maps the columns to show, in their order, to the text above them. The numbers of such a column
-    get equal decimals.
+    Args:
+        table: A leaderboard or any other table.
+        headings: The columns to show, in their order, each with the text above it. The numbers of such a column get
+            equal decimals.
     """
     header, rows, numeric = _texts(table, headings, _markdown_text, "**{}**".format)
     rule = ["---:" if is_number else ":---" for is_number in numeric]
@@ -47,11 +51,14 @@ def to_markdown(table: pd.DataFrame, headings: Mapping[str, str] | None = None) 
     return "\n".join([*lines, *(f"\n{_markdown_text(note)}" for note in table.attrs.get("notes", ()))]) + "\n"
 
 
-def to_latex(table: pd.DataFrame, headings: Mapping[str, str] | None = None) -> str:
+@checked()
+def to_latex(table: pd.DataFrame, headings: Mapping[Any, str] | None = None) -> str:
     """A tabular for the package booktabs, with the best value of each score in bold, and the notes as comments.
 
-    `headings` maps the columns to show, in their order, to the text above them. The numbers of such a column
-    get equal decimals.
+    Args:
+        table: A leaderboard or any other table.
+        headings: The columns to show, in their order, each with the text above it. The numbers of such a column get
+            equal decimals.
     """
     header, rows, numeric = _texts(table, headings, _latex_text, r"\textbf{{{}}}".format, minus="$-$")
     head, *body = (" & ".join(row) + r" \\" for row in (header, *rows))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from mortorch._utils.arguments import checked
 from mortorch.errors import MortorchError, check_choice, listing
 from mortorch.evaluation.inference.skill import head_to_head
 from mortorch.evaluation.ranking.scored_cells import scored_cells, scored_values
@@ -18,6 +19,7 @@ _HEAD_TO_HEAD = ("skill", "skill_lower", "skill_upper", "win_rate", "in_set", "s
 _DEFAULT_BASELINE = "trend"
 
 
+@checked()
 def leaderboard(
     errors: Mapping[str, pd.DataFrame],
     rank_by: str = "mdape",
@@ -29,14 +31,18 @@ def leaderboard(
 ) -> pd.DataFrame:
     """One row per model, best first, from each model's `cell_errors` or `backtest`.
 
-    Skill and win rates are measured against `baseline`, by default the entry "trend". `values` holds
-    tables of `value_errors`. All entries are scored on their common cells or, if given, on the `required`
-    ones; an entry that lacks some of those comes last, with their number in `missing` and no scores.
-    `groups` maps an entry to the row that it shares with its other seeds.
-
     Intervals, the confidence set and `dm_p` need three origins whose forecasts do not overlap. `dm_p`
     is the p-value of the test that the first row's squared errors of log rates are lower than this
     row's. The lines in `attrs["notes"]` say what was compared, and why something is not shown.
+
+    Args:
+        errors: Each model's table, by its label.
+        rank_by: The score that ranks, such as "mdape", "mse" or "crps".
+        baseline: The entry against which skill is measured, by default "trend".
+        values: Each model's `value_errors`, by its label.
+        required: The cells to score, by default those that all entries have. An entry that lacks some comes last, with
+            their number in `missing` and no scores.
+        groups: The row that an entry shares with its other seeds, by its label.
     """
     complete, missing = scored_cells(errors, required)
     return board_of(complete, missing, rank_by, baseline=baseline, values=values, groups=groups)

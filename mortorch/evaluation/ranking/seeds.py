@@ -5,15 +5,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any
 
+from mortorch._utils.arguments import checked
+
 _SEED_SETTING = re.compile(r"\+*seed=(.*)")
 _SEED_IN_LABEL = re.compile(r"(?:^|[ _/,]+)\+*seed[ =_]?\d+")
 
 
+@checked()
 def seed_groups(overrides: Mapping[str, Sequence[str]], default_seed: int = 0) -> dict[str, str]:
     """The `groups` of a leaderboard, from each entry's settings, such as ["model=cnn", "seed=1"].
 
     A row is named by the words that the labels of its entries share. A repeat of a seed stays a row of
     its own, since it would understate the spread.
+
+    Args:
+        overrides: The settings of each entry, by its label.
+        default_seed: The seed of an entry that names none.
     """
     alike: dict[frozenset[str], dict[str, str]] = {}
     for label, words in overrides.items():

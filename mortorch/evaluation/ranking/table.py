@@ -43,11 +43,21 @@ class Comparison(pd.DataFrame):
         return "\n".join([repr(without_empty_columns(pd.DataFrame(self))), *self.notes])
 
     def to_markdown(self, *args: Any, **kwargs: Any) -> Any:
-        """The table with its best values in bold. With arguments, this is the method of pandas."""
+        """The table with its best values in bold. With arguments, this is the method of pandas.
+
+        Args:
+            *args: For the method of pandas.
+            **kwargs: For the method of pandas.
+        """
         return super().to_markdown(*args, **kwargs) if args or kwargs else to_markdown(self)
 
     def to_latex(self, *args: Any, **kwargs: Any) -> Any:
-        """The table for booktabs, with its best values in bold. With arguments, this is the method of pandas."""
+        """The table for booktabs, with its best values in bold. With arguments, this is the method of pandas.
+
+        Args:
+            *args: For the method of pandas.
+            **kwargs: For the method of pandas.
+        """
         return super().to_latex(*args, **kwargs) if args or kwargs else to_latex(self)
 
 

@@ -6,6 +6,7 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
+from mortorch._utils.arguments import checked
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, check_choice, warn
 from mortorch.evaluation.scores.proper import coverages, proper_scores
@@ -17,11 +18,16 @@ GROUPINGS = (*BREAKDOWNS, "lead", "age_band", "origin")
 AGE_BANDS = {"0": 0, "1-14": 1, "15-39": 15, "40-64": 40, "65-84": 65, "85+": 85}
 
 
+@checked()
 def cell_errors(forecast: Forecast, data: MortalityData, intervals: bool = True) -> pd.DataFrame:
     """One row per cell that is both projected and observed. In `log_error`, no deaths count as half a death.
 
     `crps`, `log_score` and `pit` judge the distribution of the deaths at the cell's real exposure.
-    `intervals=False` leaves them and the bounds out, which is much faster.
+
+    Args:
+        forecast: What is scored.
+        data: What was observed.
+        intervals: Whether to add the bounds and the scores of the distribution. It is much faster without.
     """
     widths = dict(zip(data.ages, data.grid.age_widths, strict=True))
     groups = zip(forecast.ages, forecast.grid.age_widths, strict=True)
@@ -90,8 +96,13 @@ def on_common_cells(tables: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
     return [common.merge(table) for table in tables]
 
 
+@checked()
 def summarise(cells: pd.DataFrame) -> dict[str, float]:
-    """The metrics of `cell_errors`. MAPE and MdAPE leave out the cells without deaths, and count them."""
+    """The metrics of `cell_errors`. MAPE and MdAPE leave out the cells without deaths, and count them.
+
+    Args:
+        cells: A table from `cell_errors` or `backtest`.
+    """
     error, relative = cells["error"], cells["relative_error"].dropna()
     mse = (error**2).mean()
     scores = {"bias": error.mean(), "mae": error.abs().mean(), "mse": mse, "rmse": mse**0.5}
@@ -110,8 +121,14 @@ def summarise(cells: pd.DataFrame) -> dict[str, float]:
     return {name: float(value) for name, value in scores.items()} | counts
 
 
+@checked()
 def summarise_by(cells: pd.DataFrame, by: str) -> pd.DataFrame:
-    """The metrics for each value of a column, such as "lead" or a backtest's "origin", or for each "age_band"."""
+    """The metrics of `summarise` for each group of cells.
+
+    Args:
+        cells: A table from `cell_errors` or `backtest`.
+        by: A column, such as "lead" or a backtest's "origin", or "age_band".
+    """
     groups = cells.groupby(group_labels(cells, by), sort=by != "population", observed=True)
     return pd.DataFrame([{by: label, **summarise(part)} for label, part in groups])
 
@@ -124,13 +141,26 @@ def group_labels(cells: pd.DataFrame, by: str) -> pd.Series:
     return cells[by]
 
 
+@checked()
 def score(forecast: Forecast, data: MortalityData) -> dict[str, float]:
-    """The scores of points, such as mdape, of intervals, such as picp, and of distributions, such as crps."""
+    """The scores of points, such as mdape, of intervals, such as picp, and of distributions, such as crps.
+
+    Args:
+        forecast: What is scored.
+        data: What was observed.
+    """
     return summarise(cell_errors(forecast, data))
 
 
+@checked()
 def score_by(forecast: Forecast, data: MortalityData, by: str) -> pd.DataFrame:
-    """The scores for each population, age, year, lead, age_band or origin."""
+    """The scores of `score` for each group of cells.
+
+    Args:
+        forecast: What is scored.
+        data: What was observed.
+        by: "population", "age", "year", "lead", "age_band" or "origin".
+    """
     check_choice("by", by, GROUPINGS)
     cells = cell_errors(forecast, data)
     return summarise_by(cells.assign(origin=jump_offs(cells, forecast)), by)

@@ -6,8 +6,9 @@ import torch
 from torch import Generator, Tensor
 from torch.special import ndtr
 
+from mortorch._utils.arguments import Count, checked
 from mortorch._utils.randomness import stream
-from mortorch.errors import MortorchError, check_count
+from mortorch.errors import MortorchError
 from mortorch.evaluation.scores.crps import crps_of_curve, crps_of_deaths, log_count
 from mortorch.forecast.counted_deaths import DeathDistribution
 from mortorch.forecast.quantile_curve import QuantileCurve
@@ -64,9 +65,14 @@ def coverages(pit: pd.Series) -> dict[str, float]:
     return {f"coverage_{level}": float((distance <= level / 200).mean()) for level in COVERAGE_LEVELS}
 
 
-def pit_histogram(cells: pd.DataFrame, bins: int = 20) -> pd.DataFrame:
-    """The `cells` and their `share` whose PIT lies between `lower` and `upper`. Right forecasts give equal shares."""
-    check_count("bins", bins)
+@checked()
+def pit_histogram(cells: pd.DataFrame, bins: Count = 20) -> pd.DataFrame:
+    """The `cells` and their `share` whose PIT lies between `lower` and `upper`. Right forecasts give equal shares.
+
+    Args:
+        cells: A table from `cell_errors` or `backtest`.
+        bins: The number of bins, which are equally wide.
+    """
     if "pit" not in cells or cells["pit"].isna().any():
         raise MortorchError("a PIT histogram needs the errors of a forecast with intervals")
     counts, edges = np.histogram(cells["pit"], np.arange(bins + 1) / bins)

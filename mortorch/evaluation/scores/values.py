@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import checked
 from mortorch.actuarial.contracts import Annuity
 from mortorch.actuarial.quantity import age_position
 from mortorch.actuarial.tables.life_table import LifeExpectancy
@@ -22,12 +23,17 @@ _ALL_DIE = 1e12  # a rate that ends a life table
 _COLUMNS = ("quantity", "value", "observed", "error")
 
 
+@checked()
 def value_errors(forecast: Forecast, data: MortalityData) -> pd.DataFrame:
     """One row per population, year and `quantity`, with the forecast's `value`, the `observed` one and the `error`.
 
     "e0" and "e65" are period life expectancies, which count only the years lived within the scored
     ages. "annuity" pays 1 at the end of each of at most 30 years from age 65, at 2% interest.
     A quantity whose first age is not scored has no rows.
+
+    Args:
+        forecast: What is scored.
+        data: What was observed.
     """
     return values_of(cell_errors(forecast, data, intervals=False), data.grid)
 
@@ -81,7 +87,12 @@ def _rates_by_age(cells: pd.DataFrame, row: np.ndarray, grid: Grid) -> Tensor:
     return torch.from_numpy(rates)
 
 
+@checked()
 def summarise_values(table: pd.DataFrame) -> dict[str, float]:
-    """The mean absolute errors e0_mae, e65_mae and annuity_mae of `value_errors`, where they exist."""
+    """The mean absolute errors e0_mae, e65_mae and annuity_mae of `value_errors`, where they exist.
+
+    Args:
+        table: A table from `value_errors`.
+    """
     errors = {name: table.loc[table["quantity"] == name, "error"] for name in QUANTITIES}
     return {f"{name}_mae": float(error.abs().mean()) for name, error in errors.items() if len(error)}

@@ -1,12 +1,13 @@
 """A suite in one call."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from mortorch._utils.arguments import checked
 from mortorch.data import MortalityData
 from mortorch.errors import check_choice
-from mortorch.evaluation.comparison import OWN_TASK_SETTINGS, labelled
+from mortorch.evaluation.comparison import OWN_TASK_SETTINGS, Entries, labelled
 from mortorch.evaluation.outside import is_outside
 from mortorch.evaluation.ready_made import outside_entry
 from mortorch.evaluation.suites.board import SuiteBoard, board_of
@@ -16,9 +17,10 @@ from mortorch.training.fit import resolved
 from mortorch.training.options import Options
 
 
+@checked()
 def benchmark(
     suite: Suite | str,
-    models: Sequence[Any] | Mapping[str, Any],
+    models: Entries,
     data: MortalityData | str | Path,
     *,
     folder: str | Path | None = None,
@@ -27,8 +29,13 @@ def benchmark(
 ) -> SuiteBoard:
     """The leaderboard of a suite, such as "hmd", for these models and the baseline `trend`.
 
-    `models` is as for `compare`, and `data` an HMD folder or what was read from one. Further keywords go to
-    every fit. With a `folder`, results are kept there, and a second call does only what is left.
+    Args:
+        suite: A `Suite`, or the name of one.
+        models: The entries, as for `compare`.
+        data: An HMD folder, or what was read from one.
+        folder: Where results are kept, so that a second call does only what is left.
+        metric: The score that ranks, by default the suite's.
+        **options: The keywords of every fit.
     """
     suite = Suite.named(suite) if isinstance(suite, str) else suite
     rounds = suite.rounds(data if isinstance(data, MortalityData) else suite.read(data))

@@ -106,7 +106,9 @@ def _tables(
         table, valued = summarise_by(errors[label], by), values[label]
         if by not in valued or valued.empty:
             return table
-        return table.merge(pd.DataFrame([{by: key, **summarise_values(part)} for key, part in valued.groupby(by)]), "left")
+        return table.merge(
+            pd.DataFrame([{by: key, **summarise_values(part)} for key, part in valued.groupby(by)]), "left"
+        )
 
     tables = {"scores": by_model(lambda label: pd.DataFrame([summarise(errors[label])]), [])}
     for by in _BREAKDOWNS:

@@ -62,7 +62,9 @@ def columns_of(table: pd.DataFrame) -> Columns:
 def _table(columns: Columns) -> pd.DataFrame:
     return pd.DataFrame(
         {
-            name: pd.Categorical.from_codes(column[0].numpy(), column[1]) if isinstance(column, list) else column.numpy()
+            name: pd.Categorical.from_codes(column[0].numpy(), column[1])
+            if isinstance(column, list)
+            else column.numpy()
             for name, column in columns.items()
         }
     )

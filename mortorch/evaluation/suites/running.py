@@ -103,7 +103,9 @@ def _reused(file: Path, identity: str, suite_round: Round) -> SuiteResult:
     return result
 
 
-def _result(suite: Suite, suite_round: Round, label: str, entry: Entry, identity: str, folder: Path | None) -> SuiteResult:
+def _result(
+    suite: Suite, suite_round: Round, label: str, entry: Entry, identity: str, folder: Path | None
+) -> SuiteResult:
     with warnings.catch_warnings(record=True, action="always", category=MortorchWarning) as caught, unchecked():
         summary: dict[str, Any] = {}
         if isinstance(entry.model, OutsideForecast):
@@ -111,12 +113,27 @@ def _result(suite: Suite, suite_round: Round, label: str, entry: Entry, identity
                 raise MortorchError(f"{entry.model.name} needs a column origin, with {listing(suite.origins)}")
             cells = entry.model.errors(suite_round.test, suite_round.origin, entry.options.intervals.level)
         else:
-            cells, summary = _fitted_and_scored(suite_round, entry, _options_for(entry, label, suite_round.origin, folder))
+            cells, summary = _fitted_and_scored(
+                suite_round, entry, _options_for(entry, label, suite_round.origin, folder)
+            )
         values = values_of(cells, suite_round.test.grid)
     notes = list(dict.fromkeys(str(note.message) for note in caught if issubclass(note.category, MortorchWarning)))
-    described = label, asdict(suite), suite_round.origin, suite_round.fingerprint, identity, list(entry.overrides), summary, notes
+    described = (
+        label,
+        asdict(suite),
+        suite_round.origin,
+        suite_round.fingerprint,
+        identity,
+        list(entry.overrides),
+        summary,
+        notes,
+    )
     return SuiteResult(
-        *described, int(suite_round.test.mask.sum()), columns_of(cells), columns_of(values), suite_round.train.grid.simulated
+        *described,
+        int(suite_round.test.mask.sum()),
+        columns_of(cells),
+        columns_of(values),
+        suite_round.train.grid.simulated,
     )
 
 

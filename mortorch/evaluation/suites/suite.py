@@ -3,15 +3,17 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import pandas as pd
 import torch
 
+from mortorch._utils.arguments import Count, NonNegative, checked
 from mortorch._utils.catalog import names_in, settings_of
 from mortorch.data import MortalityData, read
-from mortorch.data.grid import Range
-from mortorch.errors import MortorchError, as_list, check_choice, check_count, counted, listing
+from mortorch.data.grid import Labels, Range
+from mortorch.errors import MortorchError, counted, listing
+from mortorch.evaluation.splitting import Origins
 from mortorch.training.storage.checkpoint import fingerprint
 
 _STAND_IN_EXPOSURE = 1.0  # of a cell whose rate a protocol invents, so that it weighs next to nothing
@@ -28,53 +30,66 @@ class Round(NamedTuple):
     @property
     def fingerprint(self) -> str:
         """Equal for equal data, to the two decimals of the HMD's files, whatever the processor or the path."""
-        parts = [[part.grid, (part.deaths * 100).round().long(), (part.exposure * 100).round().long()] for part in self[2:]]
+        parts = [
+            [part.grid, (part.deaths * 100).round().long(), (part.exposure * 100).round().long()] for part in self[2:]
+        ]
         return fingerprint(parts)[:16]
 
 
+@checked("suite")
 @dataclass(frozen=True)
 class Suite:
-    """Each of `origins` ends a training set that begins in `first_year`, and the next `horizon` years are scored.
+    """A benchmark: who is trained on which cells, and scored on which.
 
-    `countries` is None for all that do not overlap. A population takes part at an origin if it has the
-    `history` years up to it. With `open_age`, the last of `ages` takes all higher ones. `zeros` says
-    what stands in for a rate of 0, in training and test years alike: nothing, the "mean" over the
-    countries, or a number. `most` caps the rates.
-
-    `figures` defines a protocol's own scores, `published` holds its results, and `entries` gives the
-    arguments with which a model of that name was run there.
+    Args:
+        name: What leaderboards and messages call it.
+        ages: The first and last age.
+        first_year: The year in which every training set begins.
+        origins: The last year of each training set.
+        horizon: The years that are scored after each origin.
+        history: A population takes part at an origin if it has so many years up to it.
+        countries: The countries; None for all that do not overlap.
+        open_age: Whether the last age takes all higher ones.
+        zeros: What stands in for a rate of 0, in training and test years alike: nothing, the "mean" over the countries,
+            or a number.
+        most: A cap on the rates.
+        metric: The score that ranks.
+        figures: The definitions of a published protocol's scores, by name.
+        published: That protocol's results, by model and figure.
+        entries: The arguments with which a model of that name was run there.
     """
 
     name: str
     ages: Range
     first_year: int
-    origins: Sequence[int]
-    horizon: int
-    history: int
-    countries: Sequence[str] | None = None
+    origins: Origins
+    horizon: Count
+    history: Count
+    countries: Labels | None = None
     open_age: bool = False
-    zeros: str | float | None = None
-    most: float | None = None
+    zeros: Literal["mean"] | NonNegative | None = None
+    most: NonNegative | None = None
     metric: str = "crps"
     figures: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     published: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     entries: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
-        for origin in as_list("suite.origins", self.origins):
-            check_count("each of suite.origins", origin)
-        for name in ("horizon", "history"):
-            check_count(f"suite.{name}", getattr(self, name))
-        if not isinstance(self.zeros, float):
-            check_choice("suite.zeros, unless it is a rate,", self.zeros, (None, "mean"))
-
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> Self:
-        """From a config, whose other keys concern the command."""
+        """From a config, whose other keys concern the command.
+
+        Args:
+            settings: The config.
+        """
         return cls(**{setting.name: settings[setting.name] for setting in fields(cls) if setting.name in settings})
 
     @classmethod
     def named(cls, name: str) -> Self:
+        """A suite that ships with the package.
+
+        Args:
+            name: Its name, such as "hmd".
+        """
         return cls.of(settings_of("suite", name))
 
     def changes(self) -> list[str]:
@@ -82,20 +97,39 @@ class Suite:
         if self.name not in names_in("suite"):
             return []
         shipped = self.named(self.name)
-        return [f"suite.{setting.name}" for setting in fields(self) if getattr(self, setting.name) != getattr(shipped, setting.name)]
+        return [
+            f"suite.{setting.name}"
+            for setting in fields(self)
+            if getattr(self, setting.name) != getattr(shipped, setting.name)
+        ]
 
     def as_published(self, name: str, model: Any, chosen: Sequence[str] = ()) -> Any:
-        """The model with the arguments of this protocol, but for those that the user has `chosen`."""
+        """The model with the arguments of this protocol.
+
+        Args:
+            name: The model's name in `entries`.
+            model: The model.
+            chosen: The arguments that the user has set, and that stay.
+        """
         arguments = {key: value for key, value in self.entries.get(name, {}).items() if key not in chosen}
         return (
             model.with_arguments(**arguments) if arguments and arguments.keys() <= model.arguments().keys() else model
         )
 
     def read(self, path: str | Path) -> MortalityData:
-        """The suite's populations and ages from an HMD download."""
+        """The suite's populations and ages from an HMD download.
+
+        Args:
+            path: The folder or archive.
+        """
         return read(path, self.countries, ages=None if self.open_age else self.ages)
 
     def rounds(self, data: MortalityData) -> list[Round]:
+        """The training and test data of each origin.
+
+        Args:
+            data: The populations, with all their years.
+        """
         data = self._on_its_grid(data)
         # The mean over countries is taken year by year, so no test year reaches a training year.
         data = self._with_stand_ins(data) if self.zeros or self.most else data
@@ -144,13 +178,21 @@ class Suite:
         )
 
 
+@checked()
 def training_sets(rounds: Sequence[Round]) -> dict[str, pd.DataFrame]:
-    """`train_ORIGIN` for each origin, and `cells`, which lists what to forecast without any test value."""
+    """`train_ORIGIN` for each origin, and `cells`, which lists what to forecast without any test value.
+
+    Args:
+        rounds: What `Suite.rounds` gives.
+    """
     tables = {}
     for suite_round in rounds:
         train = suite_round.train
         tables[f"train_{suite_round.origin}"] = train.grid.to_frame(
             train.mask, deaths=train.deaths, exposure=train.exposure, rate=train.rates
         )
-    cells = [suite_round.test.grid.to_frame(suite_round.test.mask).assign(origin=suite_round.origin) for suite_round in rounds]
+    cells = [
+        suite_round.test.grid.to_frame(suite_round.test.mask).assign(origin=suite_round.origin)
+        for suite_round in rounds
+    ]
     return tables | {"cells": pd.concat(cells, ignore_index=True)}

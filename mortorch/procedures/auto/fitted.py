@@ -22,7 +22,8 @@ from mortorch.procedures.auto.members import Members
 from mortorch.procedures.auto.pandemic import Cleaned, as_it_is, without_pandemic
 from mortorch.procedures.auto.training import train_members
 from mortorch.procedures.baselines.extrapolation import on_calendar, warn_of_ages_without_data
-from mortorch.training.fitted import Fitted, Holdings, forecast_frame, with_exposure_of
+from mortorch.training.fitted import Fitted, Holdings
+from mortorch.training.jump_off import forecast_frame, with_exposure_of
 from mortorch.training.options import Intervals, Options
 
 # At these normal scores, an error is so many standard deviations: errors have heavier tails than the normal.

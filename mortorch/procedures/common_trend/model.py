@@ -24,16 +24,9 @@ from mortorch.procedures.clustering.similarity import level_clusters
 from mortorch.procedures.common_trend.lagged_pairs import LINKS, PARAMETERS, PairFits, fit_pairs, joined
 from mortorch.procedures.search import silently
 from mortorch.training.fit import restricted
-from mortorch.training.fitted import (
-    Fitted,
-    Holdings,
-    Procedure,
-    forecast_frame,
-    only_populations_of,
-    report_empty_cells,
-    with_exposure_of,
-)
+from mortorch.training.fitted import Fitted, Holdings, Procedure, report_empty_cells
 from mortorch.training.fitted_tensors import FittedTensors
+from mortorch.training.jump_off import forecast_frame, only_populations_of, with_exposure_of
 from mortorch.training.module_settings import for_the_solver
 from mortorch.training.options import Intervals, Options
 

@@ -31,14 +31,9 @@ from mortorch.training.factor.statistics import (
     explanation_ratios,
     goodness_of_fit,
 )
-from mortorch.training.fitted import (
-    Holdings,
-    forecast_frame,
-    only_populations_of,
-    report_fitted_starts,
-    with_exposure_of,
-)
+from mortorch.training.fitted import Holdings
 from mortorch.training.fitted_tensors import FittedTensors
+from mortorch.training.jump_off import forecast_frame, only_populations_of, report_fitted_starts, with_exposure_of
 from mortorch.training.options import Intervals
 
 _OF_THE_TRAINING_RUN = ("not_converged", "val_loss", "best_epoch", "bootstrap_failed")

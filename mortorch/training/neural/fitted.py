@@ -21,7 +21,8 @@ from mortorch.models.neural.network import Network
 from mortorch.models.neural.noise_network import noise_features
 from mortorch.models.neural.parts.windows import filled_log_rates, lacking_history
 from mortorch.models.neural.wrappers.neural import Neural
-from mortorch.training.fitted import Fitted, Holdings, forecast_frame, with_exposure_of
+from mortorch.training.fitted import Fitted, Holdings
+from mortorch.training.jump_off import forecast_frame, with_exposure_of
 from mortorch.training.neural.noise import Noise
 from mortorch.training.neural.paths import ensemble_sampler, head_sampler
 from mortorch.training.neural.prediction import ensemble_fit, prediction_device, progress_bar

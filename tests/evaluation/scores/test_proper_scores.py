@@ -27,7 +27,9 @@ def curve_of(shape, spread, cells):
 
 def ensemble_crps(outcomes, draws):
     draws = np.sort(draws)
-    return [float(scoringrules.crps_ensemble(outcome, draws, sorted_ensemble=True, backend="numpy")) for outcome in outcomes]
+    return [
+        float(scoringrules.crps_ensemble(outcome, draws, sorted_ensemble=True, backend="numpy")) for outcome in outcomes
+    ]
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -20,9 +20,9 @@ def test_rounds_keep_test_years_apart_and_need_history(example):
     late = torch.zeros_like(example.mask)
     late[0, :, :33] = True  # it begins in 1983
     rounds = SMALL.rounds(example.masked(late))
-    assert [(suite_round.train.years[-1], suite_round.test.years[0], suite_round.test.years[-1]) for suite_round in rounds] == [
-        (origin, origin + 1, origin + 5) for origin in SMALL.origins
-    ]
+    assert [
+        (suite_round.train.years[-1], suite_round.test.years[0], suite_round.test.years[-1]) for suite_round in rounds
+    ] == [(origin, origin + 1, origin + 5) for origin in SMALL.origins]
     assert [len(suite_round.test.populations) for suite_round in rounds] == [7, 8, 8]
 
 
@@ -30,7 +30,8 @@ def test_a_fingerprint_follows_the_data_of_its_own_round_only(example):
     deaths = example.deaths.clone()
     deaths[0, 65, 2003 - 1950] += 1
     first, second = (
-        [suite_round.fingerprint for suite_round in SMALL.rounds(data)] for data in (example, replace(example, deaths=deaths))
+        [suite_round.fingerprint for suite_round in SMALL.rounds(data)]
+        for data in (example, replace(example, deaths=deaths))
     )
     assert [a == b for a, b in zip(first, second, strict=True)] == [True, True, False]
 

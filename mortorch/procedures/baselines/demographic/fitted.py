@@ -17,14 +17,8 @@ from mortorch.errors import MortorchError
 from mortorch.forecast import Forecast
 from mortorch.models.declaration import FORECASTING, PROJECTED_INDICES, Declaration
 from mortorch.procedures.baselines.demographic.components import Components
-from mortorch.training.fitted import (
-    Fitted,
-    Holdings,
-    forecast_frame,
-    only_populations_of,
-    report_fitted_starts,
-    with_exposure_of,
-)
+from mortorch.training.fitted import Fitted, Holdings
+from mortorch.training.jump_off import forecast_frame, only_populations_of, report_fitted_starts, with_exposure_of
 from mortorch.training.options import Intervals
 
 _REMEDY_FOR_INDEPENDENCE = "use a model with one trend for all, such as model=product_ratio model.groups=all"
