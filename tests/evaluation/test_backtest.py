@@ -116,5 +116,5 @@ def test_only_a_number_of_validation_years_that_the_user_gave_is_called_idle(sma
     with warnings.catch_warnings():
         warnings.simplefilter("error", MortorchWarning)
         cells = backtest(models.LeeCarter(), data, [1999], 3, validation=later)
-    with pytest.warns(MortorchWarning, match="validation=5 cannot take effect"):
+    with pytest.warns(MortorchWarning, match="validation has no effect on LeeCarter"):
         assert cells.equals(backtest(models.LeeCarter(), data, [1999], 3, validation=5))

@@ -26,7 +26,11 @@ _LATEX_ESCAPES = str.maketrans(
 
 
 def number(value: Any) -> str:
-    """Four significant digits; whole numbers of a thousand and more keep theirs."""
+    """Four significant digits; whole numbers of a thousand and more keep theirs.
+
+    Args:
+        value: A cell of a table. None and NaN give an empty text.
+    """
     if not isinstance(value, float):
         return "" if value is None else str(value)
     return "" if value != value else f"{value:.2f}".removesuffix(".00") if abs(value) >= 1000 else f"{value:.4g}"
