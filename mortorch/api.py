@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from mortorch._utils.arguments import Natural, checked
 from mortorch.errors import check_type
-from mortorch.training.fit import GivenData, ModelOrName, fit_with, module_with
+from mortorch.training.fit import GivenData, GivenModel, fit_with, module_with
 from mortorch.training.fitted import Fitted, read_fitted
 from mortorch.training.options import (
     CellWeights,
@@ -30,7 +30,7 @@ CHECKPOINT = "checkpoint.safetensors"
 
 @checked()
 def fit(
-    model: ModelOrName,
+    model: GivenModel,
     data: GivenData,
     *,
     validation: Validation = None,
@@ -76,7 +76,7 @@ def fit(
     return fit_with(model, data, Options(**keywords))
 
 
-def to_module(model: ModelOrName, data: GivenData, **options: Any) -> "TrainableModule":
+def to_module(model: GivenModel, data: GivenData, **options: Any) -> "TrainableModule":
     """The model as an initialised module, for a training loop of your own or a `lightning.Trainer`.
 
     A network has one member. A fitted model gives a copy of its parameters.

@@ -17,7 +17,7 @@ from mortorch.evaluation.scores.metrics import cell_errors, errors_of, summarise
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import unchecked
 from mortorch.models.neural.network import Network
-from mortorch.training.fit import GivenData, Model, ModelOrName, fit_with, prepared, restricted, settled
+from mortorch.training.fit import GivenData, GivenModel, Model, fit_with, prepared, restricted, settled
 from mortorch.training.fitted import Fitted
 from mortorch.training.neural.fitting import set_up
 from mortorch.training.neural.prediction import ensemble_fit
@@ -27,7 +27,7 @@ _LEAST_YEARS = 3
 
 
 def forecast_from(
-    model: ModelOrName, data: MortalityData, origin: int, horizon: int, options: Options, last_years: int | None = None
+    model: GivenModel, data: MortalityData, origin: int, horizon: int, options: Options, last_years: int | None = None
 ) -> Forecast:
     """A forecast from a fit to the years up to `origin`, for the populations that have three of those."""
     first = data.years[0] if last_years is None else max(data.years[0], origin - last_years + 1)
@@ -47,7 +47,7 @@ def forecast_from(
 
 @checked()
 def backtest(
-    model: ModelOrName,
+    model: GivenModel,
     data: GivenData,
     origins: Annotated[Iterable[int], Wanted("a list of years")],
     horizon: Horizon,
@@ -81,7 +81,7 @@ def backtest(
 
 @checked()
 def cross_validate(
-    model: ModelOrName, data: GivenData, folds: Annotated[int, AtLeast(2)] = 3, **options: Any
+    model: GivenModel, data: GivenData, folds: Annotated[int, AtLeast(2)] = 3, **options: Any
 ) -> pd.DataFrame:
     """Point scores for each random fold of a network's examples, or of a factor model's cells.
 

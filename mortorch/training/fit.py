@@ -27,9 +27,10 @@ if TYPE_CHECKING:
 ModelOrName = Annotated[Model | Fitted | str, Wanted('a model, a fitted model or a name such as "lc"')]
 """What `resolved` takes, for the models that wrap others."""
 
+GivenModel = ModelOrName
 GivenData = MortalityData
-if not TYPE_CHECKING:  # `checked` leaves these to `resolved`, which can tell what was meant, as with swapped arguments
-    ModelOrName = GivenData = Any
+if not TYPE_CHECKING:  # entry points leave these to `resolved`, which can tell what was meant, as with a swapped pair
+    GivenModel = GivenData = Any
 
 
 def resolved(model: Any, data: Any, options: Options) -> tuple[Model | Fitted, Options]:

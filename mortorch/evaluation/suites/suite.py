@@ -11,7 +11,7 @@ import torch
 from mortorch._utils.arguments import Count, NonNegative, checked
 from mortorch._utils.catalog import names_in, settings_of
 from mortorch.data import MortalityData, read
-from mortorch.data.grid import Labels, Range
+from mortorch.data.grid import Range
 from mortorch.errors import MortorchError, counted, listing
 from mortorch.evaluation.splitting import Origins
 from mortorch.training.storage.checkpoint import fingerprint
@@ -65,7 +65,7 @@ class Suite:
     origins: Origins
     horizon: Count
     history: Count
-    countries: Labels | None = None
+    countries: str | Sequence[str] | None = None
     open_age: bool = False
     zeros: Literal["mean"] | NonNegative | None = None
     most: NonNegative | None = None

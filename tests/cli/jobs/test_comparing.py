@@ -88,7 +88,7 @@ def test_mistakes_are_refused_before_anything_trains(small):
         (["lc"], {}, "needs years to score"),
         (["lee"], TESTED, "must be one of"),
         (["lc"], TESTED | {"sed": 1}, "not 'sed'"),
-        (small, TESTED, "first argument must list the models"),
+        (small, TESTED, "models must be a list of models"),
     ]:
         with pytest.raises(MortorchError, match=message):
             mortorch.compare(entries, small, **keywords)
