@@ -98,13 +98,13 @@ def _run_hydra() -> None:
     from omegaconf import OmegaConf
 
     from mortorch.cli.config.quoting import quoted_override
-    from mortorch.cli.config.user_config import PACKAGED_CONFIG, with_own_config
+    from mortorch.cli.config.user_config import PACKAGED_CONFIG, with_user_config
     from mortorch.cli.jobs.search import register_search
 
     register_search()
     OmegaConf.register_new_resolver("expanduser", _expanded, replace=True)
     words = ["describe=true", *sys.argv[2:]] if sys.argv[1:2] == ["describe"] else sys.argv[1:]
-    sys.argv[1:] = _replacing_entries([quoted_override(word) for word in with_braces(with_own_config(words))])
+    sys.argv[1:] = _replacing_entries([quoted_override(word) for word in with_braces(with_user_config(words))])
     hydra.main(config_path="pkg://mortorch.conf", config_name=PACKAGED_CONFIG, version_base="1.3")(job)()
 
 
@@ -114,4 +114,4 @@ def _expanded(path: object) -> str:
 
 def _replacing_entries(words: list[str]) -> list[str]:
     """Lets compare=[...] replace the entries of a config or an experiment. Hydra cannot merge a list into a mapping."""
-    return [own for word in words for own in ["++compare=null"] * word.startswith("compare=[") + [word]]
+    return [override for word in words for override in ["++compare=null"] * word.startswith("compare=[") + [word]]

@@ -48,8 +48,8 @@ def _hint_for(key: str) -> str:
     groups = [] if names else _names_under("")
     if group not in groups and (close := difflib.get_close_matches(group, groups, 1, _LEAST_LIKENESS)):
         return f"did you mean {close[0]}.{rest}?"
-    of_own_module = f", or write +{key}=... for an argument of your own module" * (parent == "model")
-    return f"add --cfg job to see all keys{of_own_module}"
+    for_user_module = f", or write +{key}=... for an argument of your own module" * (parent == "model")
+    return f"add --cfg job to see all keys{for_user_module}"
 
 
 def _names_under(parent: str) -> list[str]:
@@ -57,11 +57,11 @@ def _names_under(parent: str) -> list[str]:
     root, (group, *within) = files("mortorch.conf"), parent.split(".")
     nodes = _configs_in(root.joinpath(group)) if root.joinpath(group).is_dir() else []
     if group:
-        nodes += [own.get(group) for own in _configs_in(root)]
+        nodes += [config.get(group) for config in _configs_in(root)]
     for name in within:
-        nodes = [own.get(name) for own in nodes if isinstance(own, dict)]
-    groups = [] if parent else [own.name for own in root.iterdir() if own.is_dir()]
-    return sorted({*groups, *(str(name) for own in nodes if isinstance(own, dict) for name in own)} - {"defaults"})
+        nodes = [node.get(name) for node in nodes if isinstance(node, dict)]
+    groups = [] if parent else [entry.name for entry in root.iterdir() if entry.is_dir()]
+    return sorted({*groups, *(str(name) for node in nodes if isinstance(node, dict) for name in node)} - {"defaults"})
 
 
 def _configs_in(folder: Traversable) -> list[Any]:

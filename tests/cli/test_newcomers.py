@@ -7,7 +7,7 @@ from importlib import invalidate_caches
 import pytest
 
 import mortorch
-from mortorch.cli.config.user_code import digest_of, own_code
+from mortorch.cli.config.user_code import digest_of, user_code_digests
 from mortorch.report.labels import described
 from tests.helpers import config_of
 
@@ -45,7 +45,7 @@ def test_a_sweep_warns_when_it_keeps_results_of_code_that_was_edited(command, ed
 
     record = tmp_path / "sweep/0/metrics.json"  # as an earlier release wrote it
     record.write_text(
-        json.dumps({key: own for key, own in json.loads(record.read_text()).items() if key != "own_code"})
+        json.dumps({key: value for key, value in json.loads(record.read_text()).items() if key != "own_code"})
     )
     edit(code.format(3))
     assert "already finished" in command(sweep).out
@@ -54,10 +54,10 @@ def test_a_sweep_warns_when_it_keeps_results_of_code_that_was_edited(command, ed
 def test_own_code_covers_a_whole_package_and_no_library(edit):
     config = config_of("model=neural", "model.module.path=edited_model.net.Net", "imports=[torch,json,absent]")
     edit("", "edited_model/__init__.py")
-    before = own_code(config)
+    before = user_code_digests(config)
     edit("WIDTH = 3", "edited_model/helper.py")
-    assert list(before) == list(own_code(config)) == ["edited_model"]
-    assert before != own_code(config)
+    assert list(before) == list(user_code_digests(config)) == ["edited_model"]
+    assert before != user_code_digests(config)
 
 
 @pytest.mark.parametrize(

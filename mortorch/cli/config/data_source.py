@@ -3,15 +3,27 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 from mortorch._utils import limits
 from mortorch.data import MortalityData, Reading, WeeklyDeaths, extend, read, read_weekly, simulate
-from mortorch.data.grid import Range, check_range
+from mortorch.data.grid import Range, Sex, check_range
+from mortorch.data.readers.settings import ColumnsByRole, Names, SexCodes, Unit
+from mortorch.data.readers.tables.vocabulary import Quantity
 from mortorch.errors import MortorchError, MortorchWarning, warn
 from mortorch.evaluation.splitting import within
 
-_READING_KEYS = ("columns", "quantity", "decimal", "encoding", "unit", "sex_codes", "sex")
+# The settings that say how a file is read, under `data` and under `adjust`.
+READING_TYPES: dict[str, Any] = {
+    "columns": ColumnsByRole | None,
+    "quantity": Quantity | None,
+    "decimal": Literal[".", ","] | None,
+    "encoding": str | None,
+    "unit": Unit | None,
+    "sex_codes": SexCodes | None,
+    "sex": Sex | None,
+}
+SELECTION_TYPES: dict[str, Any] = {"countries": Names | None, "sexes": Names | None, "ages": Range | None}
 
 
 def configured_data(given: Mapping[str, Any], needs_all_years: bool = False) -> MortalityData:
@@ -46,7 +58,7 @@ def _simulated(countries: Any, sexes: Any) -> MortalityData:
 def _weekly_deaths(path: str, data: MortalityData) -> WeeklyDeaths:
     """Those of the data's populations. Years that are not appended are left out if they would coarsen the ages."""
     countries, sexes = (
-        [own for own in dict.fromkeys(labels) if own] for labels in (data.grid.countries, data.grid.sexes)
+        [label for label in dict.fromkeys(labels) if label] for labels in (data.grid.countries, data.grid.sexes)
     )
 
     def attempt(years: Range | None) -> tuple[WeeklyDeaths, list[warnings.WarningMessage], set[tuple[str, int]]]:
@@ -73,7 +85,7 @@ def _weekly_deaths(path: str, data: MortalityData) -> WeeklyDeaths:
 
 
 def _read(given: Mapping[str, Any], ages: Range | None, years: Range | None = None) -> MortalityData:
-    settings = {key: given[key] for key in _READING_KEYS if given.get(key) is not None}
+    settings = {key: given[key] for key in READING_TYPES if given.get(key) is not None}
     return read(str(given["path"]), given["countries"], given["sexes"], ages, years, **settings)
 
 
@@ -94,7 +106,7 @@ def _years_of_run(given: Mapping[str, Any]) -> Range | None:
     train, test = (given.get(key) and check_range(f"data.{key}", given[key]) for key in ("train_years", "test_years"))
     if not train and not test:
         return None
-    return train[0] if train else 0, max(own[1] for own in (train, test) if own)
+    return train[0] if train else 0, max(years[1] for years in (train, test) if years)
 
 
 def _warn_of_absent_ages(given: Mapping[str, Any], data: MortalityData) -> None:

@@ -36,22 +36,22 @@ def entry_configs(config: DictConfig, overrides: Sequence[str]) -> dict[str, Dic
     Outside forecasts have no config; `outside_entries` gives them.
     """
     hydra = HydraConfig.get()
-    own_model = hydra.runtime.choices.get("model")
-    of_own_model = [word for word in overrides if key_of(word).startswith("model.")]
+    run_model = hydra.runtime.choices.get("model")
+    model_settings = [word for word in overrides if key_of(word).startswith("model.")]
     configs, models = {}, set()
     for label, entry in _labelled(config.compare).items():
         if _outside_source(entry):
             continue
         words, settings = _parsed(label, entry)
         chosen = dict(word.split("=", 1) for word in words if "=" in word and _is_group(key_of(word)))
-        model = chosen.get("model", own_model)
+        model = chosen.get("model", run_model)
         models.add(model)
-        if "model" not in chosen and own_model:
-            words = [f"model={own_model}", *words]
-        last = _final_say(overrides, model == own_model)
+        if "model" not in chosen and run_model:
+            words = [f"model={run_model}", *words]
+        last = _final_say(overrides, model == run_model)
         composed = compose(hydra.job.config_name, [*words, *last, "compare=null", "published=null"])
         if hydra.job.config_name != PACKAGED_CONFIG:
-            replaced = [group for group in chosen if group != "model" or model != own_model]
+            replaced = [group for group in chosen if group != "model" or model != run_model]
             _take_from_groups(composed, replaced, [*words, *last])
         for key, value in _leaves(label, composed, settings):
             if not _is_overruled(key, last):
@@ -61,9 +61,9 @@ def entry_configs(config: DictConfig, overrides: Sequence[str]) -> dict[str, Dic
             check_settings(composed)
         refuse_shared_launch(composed)
         configs[label] = composed
-    if own_model not in models:
-        reason = f"model={own_model} is not compared; write it into an entry, as in compare=[lc,'cnn model.filters=5']"
-        warn_of_idle({key_of(word): reason for word in of_own_model}, "this comparison")
+    if run_model not in models:
+        reason = f"model={run_model} is not compared; write it into an entry, as in compare=[lc,'cnn model.filters=5']"
+        warn_of_idle({key_of(word): reason for word in model_settings}, "this comparison")
     return configs
 
 
@@ -72,14 +72,14 @@ def replayable(config: DictConfig) -> DictConfig:
     if not config.compare or config.gather:
         return config
     hydra = HydraConfig.get()
-    own_model, entries = hydra.runtime.choices.get("model"), _labelled(config.compare)
+    run_model, entries = hydra.runtime.choices.get("model"), _labelled(config.compare)
     remaining = dict(entries)
     for label, entry in entries.items():
         if _outside_source(entry):
             continue
         words, _ = _parsed(label, entry)
-        model = next((word.partition("=")[2] for word in words if key_of(word) == "model"), own_model)
-        last = _final_say(hydra.overrides.task, model == own_model)
+        model = next((word.partition("=")[2] for word in words if key_of(word) == "model"), run_model)
+        last = _final_say(hydra.overrides.task, model == run_model)
         if isinstance(entry, dict):
             remaining[label] = _without_overruled(entry, last)
         elif (kept := [word for word in words if not _is_overruled(key_of(word), last, groups=True)]) != words:
@@ -93,29 +93,30 @@ def replayable(config: DictConfig) -> DictConfig:
 
 def _without_overruled(settings: dict[str, Any], overrides: Sequence[str], prefix: str = "") -> dict[str, Any]:
     return {
-        name: _without_overruled(own, overrides, f"{prefix}{name}.") if isinstance(own, dict) else own
-        for name, own in settings.items()
-        if not _is_overruled(f"{prefix}{name}", overrides, groups=isinstance(own, str))
+        name: _without_overruled(value, overrides, f"{prefix}{name}.") if isinstance(value, dict) else value
+        for name, value in settings.items()
+        if not _is_overruled(f"{prefix}{name}", overrides, groups=isinstance(value, str))
     }
 
 
-def _final_say(overrides: Sequence[str], has_own_model: bool) -> list[str]:
+def _final_say(overrides: Sequence[str], has_run_model: bool) -> list[str]:
     """The words of the command line that reach an entry. Settings such as model.k=3 concern the run's model only."""
     shared = [word for word in overrides if key_of(word).split(".")[0] not in ("compare", "model", "output_dir")]
-    return shared + [word for word in overrides if has_own_model and key_of(word).startswith("model.")]
+    return shared + [word for word in overrides if has_run_model and key_of(word).startswith("model.")]
 
 
 def _is_overruled(key: str, overrides: Sequence[str], groups: bool = False) -> bool:
     """With `groups`, the choice of a group overrules another choice of it. It never overrules a single setting."""
     return any(
-        groups and key == own if _is_group(own) else f"{key}.".startswith(f"{own}.") for own in map(key_of, overrides)
+        groups and key == given if _is_group(given) else f"{key}.".startswith(f"{given}.")
+        for given in map(key_of, overrides)
     )
 
 
 def outside_entries(config: DictConfig) -> dict[str, OutsideForecast]:
     """By label, the entries that are files of forecasts, such as "r.csv" or "r.csv level=0.8 underlying=true"."""
     sources = {label: _outside_source(entry) for label, entry in _labelled(config.compare).items()}
-    return {label: outside_entry(*own, config.intervals.level) for label, own in sources.items() if own}
+    return {label: outside_entry(*source, config.intervals.level) for label, source in sources.items() if source}
 
 
 def _outside_source(entry: Any) -> tuple[str, Any] | None:
@@ -146,8 +147,11 @@ def _labelled(node: Any) -> dict[str, Any]:
 def _parsed(label: str, entry: Any) -> tuple[list[str], dict[str, Any]]:
     """An entry's overrides, and its nested settings."""
     if isinstance(entry, dict):
-        chosen = {key: own for key, own in entry.items() if isinstance(own, str) and _is_group(key_of(str(key)))}
-        return [f"{key}={own}" for key, own in chosen.items()], {k: v for k, v in entry.items() if k not in chosen}
+        chosen = {
+            key: choice for key, choice in entry.items() if isinstance(choice, str) and _is_group(key_of(str(key)))
+        }
+        nested = {key: value for key, value in entry.items() if key not in chosen}
+        return [f"{key}={choice}" for key, choice in chosen.items()], nested
     if not isinstance(entry, str) or not entry.strip():
         raise MortorchError(f"compare: {label!r} must be a model's name, overrides or a mapping, not {entry!r}")
     first, *rest = split_overrides(entry)

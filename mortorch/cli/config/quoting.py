@@ -65,7 +65,7 @@ def _element(given: str, is_path: bool) -> str:
         return given
     if call := _CALL.fullmatch(text):
         arguments = (
-            own if re.match(r"\s*\w+\s*=", own) else _element(own, is_path) for own in _split_at_commas(call[2])
+            part if re.match(r"\s*\w+\s*=", part) else _element(part, is_path) for part in _split_at_commas(call[2])
         )
         return f"{call[1]}({','.join(arguments)})"
     if _PLAIN.fullmatch(text):

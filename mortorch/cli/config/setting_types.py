@@ -11,10 +11,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from mortorch._utils import limits
 from mortorch._utils.arguments import AtLeast, Count, Natural, NonNegative, Share, Wanted, check_argument
+from mortorch.cli.config.data_source import READING_TYPES, SELECTION_TYPES
 from mortorch.cli.config.settings import plain
-from mortorch.data.grid import FirstAges, Range, Sex, check_range
-from mortorch.data.readers.settings import ColumnsByRole, Names, SexCodes, Unit
-from mortorch.data.readers.tables.vocabulary import Quantity
+from mortorch.data.grid import FirstAges, Range, check_range
+from mortorch.data.readers.settings import Names
 from mortorch.errors import MortorchError, check_choice, listing
 from mortorch.evaluation.scores.metrics import GROUPINGS
 
@@ -25,18 +25,6 @@ _Path = Annotated[str | int, Wanted("a path")]  # YAML reads the folder 2024 as 
 _Years = Annotated[Sequence[Natural], Wanted("a list of years")]
 _ImportPath = Annotated[str, Wanted("an import path, such as my_module.name")]
 _Dynamics = Annotated[_Group, Wanted("chosen as in dynamics@cohort_dynamics=rw or dynamics@deviation_dynamics=rw")]
-
-# How a file is read, under `data` and under `adjust`.
-READING_TYPES: dict[str, Any] = {
-    "columns": ColumnsByRole | None,
-    "quantity": Quantity | None,
-    "decimal": Literal[".", ","] | None,
-    "encoding": str | None,
-    "unit": Unit | None,
-    "sex_codes": SexCodes | None,
-    "sex": Sex | None,
-}
-SELECTION_TYPES: dict[str, Any] = {"countries": Names | None, "sexes": Names | None, "ages": Range | None}
 
 # By group, and each group after the one that holds it.
 _TYPES: dict[str, dict[str, Any]] = {

@@ -63,7 +63,7 @@ def _objects_at(key: str, node: Any) -> list[Any]:
 
 def _settings(kind: Any, config: DictConfig, group: str, **more: Any) -> Any:
     try:
-        return kind(**{key: own for key, own in plain(config[group]).items() if key != "conformal"} | more)
+        return kind(**{key: value for key, value in plain(config[group]).items() if key != "conformal"} | more)
     except TypeError as error:
         raise MortorchError(f"{group}: {error}") from error
 

@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 _FOLDERS_OF_INSTALLED_PACKAGES = {"site-packages", "dist-packages"}
 
 
-def own_code(config: DictConfig) -> dict[str, str]:
+def user_code_digests(config: DictConfig) -> dict[str, str]:
     """A digest for each top-level module or package that the config names, but for mortorch and installed ones."""
     paths = [*_import_paths(OmegaConf.to_container(config)), *(config.get("imports") or ())]
     names = {str(path).partition(".")[0] for path in paths} - {"mortorch", *sys.stdlib_module_names}
@@ -21,7 +21,7 @@ def own_code(config: DictConfig) -> dict[str, str]:
 
 
 def edited_since(recorded: Mapping[str, str], config: DictConfig) -> list[str]:
-    return [name for name, digest in own_code(config).items() if recorded.get(name, digest) != digest]
+    return [name for name, digest in user_code_digests(config).items() if recorded.get(name, digest) != digest]
 
 
 @cache  # a process imports a module once, so an edit while it runs does not reach its results

@@ -16,15 +16,15 @@ from mortorch.errors import MortorchError
 
 PACKAGED_CONFIG = "config"
 
-_STORED_CONFIG = "_own_config"
-_STORED_BLANKS = "_own_blanks"
+_STORED_CONFIG = "_user_config"
+_STORED_BLANKS = "_user_blanks"
 # The groups in which one choice has other keys than the next, so that two must never be merged.
 _EXCLUSIVE_GROUPS = ("model", "loss", "dynamics", "deviation_dynamics", "cohort_dynamics", "valuation", "adjust")
 # A file with all of these was written by a run, in any release.
 _KEYS_OF_A_RECORD = {"data", "model", "trainer", "ensemble", "intervals", "constraints", "output_dir", "fine_tune"}
 
 
-def with_own_config(words: list[str]) -> list[str]:
+def with_user_config(words: list[str]) -> list[str]:
     """The command line with which Hydra puts the named config file on top of the packaged config.
 
     Left alone, Hydra would take the packaged config for any file called config.yaml, and would
@@ -72,17 +72,17 @@ def _replayed(record: dict[str, Any], file: Path, chosen_anew: Collection[str]) 
     """A config that gives the recorded run. It holds only what differs from the defaults, as a user's would."""
     record = _relinked(record)
     if file.with_name("metrics.json").exists():  # a replay never replaces the run that it is compared with
-        record = {key: own for key, own in record.items() if key not in ("output_dir", "overwrite")}
+        record = {key: setting for key, setting in record.items() if key not in ("output_dir", "overwrite")}
     model = _name_of(record["model"])
     with initialize_config_module("mortorch.conf", version_base="1.3"):
         defaults: Any = OmegaConf.to_container(compose(PACKAGED_CONFIG, [f"model={model}"] if model else []))
-    own = _differences({key: own for key, own in record.items() if key not in _EXCLUSIVE_GROUPS}, defaults)
+    changes = _differences({key: setting for key, setting in record.items() if key not in _EXCLUSIVE_GROUPS}, defaults)
     replaced = [key for key in _EXCLUSIVE_GROUPS if key not in chosen_anew and record.get(key) != defaults[key]]
-    own |= {key: record.get(key) for key in replaced}
+    changes |= {key: record.get(key) for key in replaced}
     if "model" in replaced and model:
-        own["model"] = defaults["model"] | own["model"]  # with the keys that later releases have added
+        changes["model"] = defaults["model"] | changes["model"]  # with the keys that later releases have added
     ConfigStore.instance().store(_STORED_BLANKS, dict.fromkeys(replaced))
-    return own | {"defaults": [PACKAGED_CONFIG, _STORED_BLANKS, {"override model": model}, "_self_"]}
+    return changes | {"defaults": [PACKAGED_CONFIG, _STORED_BLANKS, {"override model": model}, "_self_"]}
 
 
 def _relinked(record: dict[str, Any]) -> dict[str, Any]:
@@ -91,9 +91,9 @@ def _relinked(record: dict[str, Any]) -> dict[str, Any]:
 
     def relink(key: object, value: Any) -> Any:
         if isinstance(value, dict):
-            return {inner: relink(inner, own) for inner, own in value.items()}
+            return {inner: relink(inner, setting) for inner, setting in value.items()}
         if isinstance(value, list):
-            return [relink(key, own) for own in value]
+            return [relink(key, entry) for entry in value]
         is_inside = isinstance(value, str) and f"{value}/".startswith(f"{folder}/")
         return "${output_dir}" + value.removeprefix(folder) if is_inside and "dir" in str(key) else value
 
@@ -109,7 +109,7 @@ def _name_of(model: dict[str, Any] | None) -> str | None:
         return None
     model = dict(with_released_paths(model))
     agreement = {
-        name: sum(own == model.get(key) for key, own in settings.items())
+        name: sum(setting == model.get(key) for key, setting in settings.items())
         for name in names_in("model")
         if (settings := with_released_paths(settings_of("model", name))).get("_target_") == model.get("_target_")
     }
@@ -118,7 +118,9 @@ def _name_of(model: dict[str, Any] | None) -> str | None:
 
 def _differences(settings: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
     return {
-        key: _differences(own, defaults[key]) if isinstance(own, dict) and isinstance(defaults.get(key), dict) else own
-        for key, own in settings.items()
-        if key not in defaults or own != defaults[key]
+        key: _differences(setting, defaults[key])
+        if isinstance(setting, dict) and isinstance(defaults.get(key), dict)
+        else setting
+        for key, setting in settings.items()
+        if key not in defaults or setting != defaults[key]
     }

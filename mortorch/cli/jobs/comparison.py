@@ -15,8 +15,8 @@ from mortorch.cli.config.idle_settings import idle_in_job, shared_by_experiment,
 from mortorch.cli.config.settings import data_of, plain, split_of
 from mortorch.cli.jobs.interruption import repeating_command
 from mortorch.cli.jobs.predictor import trains
-from mortorch.cli.jobs.ready_made import is_pretrained_backtest, run_outside, run_pretrained_backtest
 from mortorch.cli.jobs.single_run import run_model
+from mortorch.cli.jobs.untrained_entries import is_pretrained_backtest, run_outside, run_pretrained_backtest
 from mortorch.cli.messages import noted_warnings, one_line
 from mortorch.cli.outputs.folder import RunFolder
 from mortorch.data import MortalityData, Reading
@@ -88,7 +88,7 @@ def _tabulate(
     with noted_warnings() as found:
         outside = [name for name, record in metrics.items() if record.get("outside")]
         table = rank_runs(runs, config.metric, config.compare_by, outside=outside)
-    mark_seen(table, {name: own["saw_test_years"] for name, own in metrics.items() if "saw_test_years" in own})
+    mark_seen(table, {name: record["saw_test_years"] for name, record in metrics.items() if "saw_test_years" in record})
     checks = {name: stored_failures(record) for name, record in metrics.items()}
     published = plain(config.published) or {}
     tables = {"leaderboard": beside_published(table, published)}
@@ -115,12 +115,14 @@ def _tabulate(
             "command": repeating_command(folder.path),
             **_of_the_runs(runs, metrics, folder),
         }
-        tabulated = {f"{name}: {note}" for name, own in checks.items() for note in summaries(own or ())}
+        tabulated = {f"{name}: {note}" for name, failures in checks.items() for note in summaries(failures or ())}
         other_notes = [note for note in notes if note not in tabulated]
         page = comparison_report(tables, table.errors, other_notes, simulated, reading, table.groups, **shown)
         folder.write_text("report.html", page)
     if finish:
-        failed = [{"model": name, **own} for name, record in metrics.items() for own in record.get("checks", ())]
+        failed = [
+            {"model": name, **failure} for name, record in metrics.items() for failure in record.get("checks", ())
+        ]
         record = {"models": list(runs), "simulated": simulated, "checks": failed, "warnings": notes}
         folder.finish(config, record | {"reading": reading and reading.to_dict()}, replayable(config))
 

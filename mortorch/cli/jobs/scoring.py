@@ -26,12 +26,12 @@ def scores_of(
         figures["cross_validation"] = tables["folds"].drop(columns="fold").mean().to_dict()
     if split.task.origins:
         cells = backtest_on(split, model, options)
-        figures["backtest"], own = results_of(cells, cells["origin"], split.whole.grid)
-        tables |= {"backtest_errors": cells} if split.test else own
+        figures["backtest"], of_backtest = results_of(cells, cells["origin"], split.whole.grid)
+        tables |= {"backtest_errors": cells} if split.test else of_backtest
     if split.test:
         cells = cell_errors(forecast, split.test)
-        figures[split.purpose], own = results_of(cells, jump_offs(cells, forecast), split.whole.grid)
-        tables |= own
+        figures[split.purpose], of_later_years = results_of(cells, jump_offs(cells, forecast), split.whole.grid)
+        tables |= of_later_years
     return figures, tables
 
 

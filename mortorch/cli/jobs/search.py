@@ -87,20 +87,22 @@ class OptunaSearch(Sweeper):
 
     def sweep(self, arguments: list[str]) -> None:
         study = self._study()
-        given = [*(f"{key!s}={own}" for key, own in (self.params or {}).items()), *arguments]
+        given = [*(f"{key!s}={value}" for key, value in (self.params or {}).items()), *arguments]
         # For each key the last override counts, so the command line can fix a setting of the search space.
-        overrides = {own.get_key_element(): own for own in OverridesParser.create().parse_overrides(given)}
-        space = {key: _distribution(own) for key, own in overrides.items() if own.is_sweep_override()}
-        fixed = [str(own.input_line) for key, own in overrides.items() if key not in space]
+        overrides = {
+            override.get_key_element(): override for override in OverridesParser.create().parse_overrides(given)
+        }
+        space = {key: _distribution(override) for key, override in overrides.items() if override.is_sweep_override()}
+        fixed = [str(override.input_line) for key, override in overrides.items() if key not in space]
         for first in range(0, self.n_trials, self.n_jobs):
             trials = [self._ask(study, space) for _ in range(min(self.n_jobs, self.n_trials - first))]
-            jobs = [[*(f"{key}={_word(own)}" for key, own in trial.params.items()), *fixed] for trial in trials]
+            jobs = [[*(f"{key}={_word(value)}" for key, value in trial.params.items()), *fixed] for trial in trials]
             self._tell(study, trials, self.job_launcher.launch(jobs, initial_job_idx=first))
         if not any(trial.value is not None for trial in study.trials):
             raise MortorchError("every trial of the search has failed")
         best = {"name": "optuna", "best_params": study.best_params, "best_value": study.best_value}
         OmegaConf.save(best, Path(self.sweep_config.hydra.sweep.dir) / "optimization_results.yaml")
-        settings = " ".join(f"{key}={_word(own)}" for key, own in study.best_params.items())
+        settings = " ".join(f"{key}={_word(value)}" for key, value in study.best_params.items())
         print(f"best score {study.best_value:.6g} with {settings}")
 
     def _study(self) -> "optuna.Study":
@@ -112,7 +114,7 @@ class OptunaSearch(Sweeper):
         optuna.logging.set_verbosity(optuna.logging.WARNING)
         return optuna.create_study(
             storage=self.storage,
-            sampler=instantiate({key: own for key, own in self.sampler.items() if own is not None}),
+            sampler=instantiate({key: value for key, value in self.sampler.items() if value is not None}),
             study_name=None if self.study_name is None else str(self.study_name),
             direction=self.direction,
             load_if_exists=True,
@@ -164,7 +166,7 @@ def _distribution(sweep: Override) -> "optuna.distributions.BaseDistribution":
     else:
         choices: list[Any] = list(sweep.sweep_iterator(Transformer.encode))
         return CategoricalDistribution(choices)
-    is_whole = all(isinstance(own, int) for own in (*bounds, *spacing.values()))
+    is_whole = all(isinstance(number, int) for number in (*bounds, *spacing.values()))
     return (IntDistribution if is_whole else FloatDistribution)(*bounds, **spacing)
 
 

@@ -17,10 +17,10 @@ from mortorch.cli.jobs.scoring import scores_of
 from mortorch.cli.messages import announced, noted_warnings
 from mortorch.cli.outputs.adjustment import adjusted, adjustment_input
 from mortorch.cli.outputs.folder import RunFolder
-from mortorch.cli.outputs.forecast_basis import Outlook, outlook_of
 from mortorch.cli.outputs.hparams import log_run
 from mortorch.cli.outputs.life_tables import check_life_expectancy, life_tables_of, write_run_workbook
-from mortorch.cli.outputs.opening_sentences import account_of
+from mortorch.cli.outputs.opening_sentences import opening_sentences
+from mortorch.cli.outputs.run_forecast import RunForecast, run_forecast_of
 from mortorch.cli.outputs.valuation import quantity_of, run_valuation
 from mortorch.data import MortalityData
 from mortorch.evaluation.ready_made import saw_scored_years
@@ -56,21 +56,21 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
         forecast, horizon = forecast_on(split, fitted, origin, intervals=options.intervals, seed=options.seed)
         with unchecked():
             scores, tables = _scores_of(config, model, forecast, split, options)
-            outlook = outlook_of(fitted, forecast, horizon, origin, split, options.intervals)
+            run_forecast = run_forecast_of(fitted, forecast, horizon, origin, split, options.intervals)
             if adjust_to is not None:
-                outlook, scores["adjustment"], factors = adjusted(config, adjust_to, outlook)
+                run_forecast, scores["adjustment"], factors = adjusted(config, adjust_to, run_forecast)
                 tables |= factors
             if config.valuation:
-                scores["valuation"], values = _valuation_of(config, outlook)
+                scores["valuation"], values = _valuation_of(config, run_forecast)
                 tables |= values
-            scores["life_expectancy"], life_tables = life_tables_of(config, outlook)
+            scores["life_expectancy"], life_tables = life_tables_of(config, run_forecast)
             tables |= life_tables
         tables |= fitted.projected_tables(horizon, options.intervals, options.seed)
         metrics = {
             "model": name,
             "overrides": list(overrides),
             "data": "the checkpoint's data" if origin is None else repr(split.train),
-            "account": account_of(config, name, None if origin is None else split, fitted, forecast, seconds),
+            "account": opening_sentences(config, name, None if origin is None else split, fitted, forecast, seconds),
             "level": forecast.level,
             "command": repeating_command(folder.path),
             "simulated": forecast.grid.simulated,
@@ -83,8 +83,8 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
             "warnings": notes,
         }
         if config.workbook:
-            write_run_workbook(config, folder, metrics, outlook, tables.get("valuation"))
-        _write_results(config, folder, metrics, tables, fitted, outlook.forecast, split.shown)
+            write_run_workbook(config, folder, metrics, run_forecast, tables.get("valuation"))
+        _write_results(config, folder, metrics, tables, fitted, run_forecast.forecast, split.shown)
     return folder.finish(config, metrics)
 
 
@@ -97,8 +97,8 @@ def with_covariates(config: DictConfig, fitted: Fitted) -> Fitted:
 
 def _origin_of(config: DictConfig, fitted: Fitted, split: Split) -> MortalityData | None:
     """The data to forecast from. Without data of the user's, a checkpoint forecasts the populations that it holds."""
-    own_data = not trains(config) and config.data.path is None and not fitted.grid.simulated and fitted.holds_data
-    return None if own_data else split.origin
+    uses_held_data = not trains(config) and config.data.path is None and not fitted.grid.simulated and fitted.holds_data
+    return None if uses_held_data else split.origin
 
 
 def _scores_of(
@@ -110,14 +110,14 @@ def _scores_of(
     return scores_of(model, forecast, replace(split, task=replace(split.task, origins=None)), options, folds=None)
 
 
-def _valuation_of(config: DictConfig, outlook: Outlook) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+def _valuation_of(config: DictConfig, run_forecast: RunForecast) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     return run_valuation(
         config.valuation,
-        outlook.fitted,
-        outlook.forecast,
-        outlook.origin,
-        outlook.horizon,
-        outlook.intervals,
+        run_forecast.fitted,
+        run_forecast.forecast,
+        run_forecast.origin,
+        run_forecast.horizon,
+        run_forecast.intervals,
         extend=config.horizon is None,
     )
 

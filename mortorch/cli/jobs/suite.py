@@ -60,8 +60,8 @@ def run_suite(config: DictConfig, folder: RunFolder, overrides: Sequence[str]) -
         record: dict[str, Any] = {"simulated": data.grid.simulated, "reading": data.reading and data.reading.to_dict()}
         if config.suite.export:
             folder.write_tables(training_sets(rounds))
-            prints = {own.origin: own.fingerprint for own in rounds}
-            folder.finish(config, record | {"suite": suite.name, "fingerprints": prints, "warnings": notes})
+            fingerprints = {suite_round.origin: suite_round.fingerprint for suite_round in rounds}
+            folder.finish(config, record | {"suite": suite.name, "fingerprints": fingerprints, "warnings": notes})
             print(f"Forecast the rows of cells.csv from train_ORIGIN.csv; then: suite={suite.name} compare=[FILE.csv]")
             return
         configs = entry_configs(config, overrides) if config.compare else {}
@@ -135,7 +135,7 @@ def _entries(
 def _entry(config: DictConfig, model: Any, words: Sequence[str], suite: Suite) -> Entry:
     options = options_of(config, Path())
     trainer = options.trainer.with_arguments(log_dir=None, resume_dir=config.trainer.resume_dir)
-    task = {key: own for key in OWN_TASK_SETTINGS if (own := plain(config.data[key]))}
+    task = {key: value for key in OWN_TASK_SETTINGS if (value := plain(config.data[key]))}
     chosen = [word.partition("=")[0].removeprefix("model.") for word in words]
     model = suite.as_published(words[0], model, chosen) if words else model
     words = [str(config.suite.model), *words] if config.suite.model else words
@@ -178,14 +178,18 @@ def _write(
         shown["protocol"] = tables["protocol"] = _beside_all_published(tables["protocol"], suite)
     print(
         ("Simulated data\n" if record["simulated"] else "")
-        + "\n\n".join(leaderboard_text(own, own.columns) for own in shown.values())
+        + "\n\n".join(leaderboard_text(table, table.columns) for table in shown.values())
     )
     folder.clear()
     folder.write_tables(tables)
     for name in shown:
         folder.write_text(f"{name}.md", to_markdown(tables[name]))
         folder.write_text(f"{name}.tex", to_latex(tables[name]))
-    notes = [*notes, *found, *(f"{own.label} from {own.origin}: {note}" for own in results for note in own.notes)]
+    notes = [
+        *notes,
+        *found,
+        *(f"{result.label} from {result.origin}: {note}" for result in results for note in result.notes),
+    ]
     if config.report:
         more, details = (
             {title: without_empty_columns(tables[name]) for name, title in titles.items() if name in tables}
@@ -214,8 +218,8 @@ def _beside_all_published(ours: pd.DataFrame, suite: Suite) -> pd.DataFrame:
     """Published rows stand below ours, and at the end where we have not run the model."""
     table = beside_published(ours.set_index("model"), suite.published)
     rest = [
-        {"model": name, "source": "published", **own}
-        for name, own in suite.published.items()
+        {"model": name, "source": "published", **figures}
+        for name, figures in suite.published.items()
         if name not in set(ours["model"])
     ]
     return pd.concat([table, pd.DataFrame(rest)], ignore_index=True) if rest else table

@@ -11,9 +11,9 @@ from omegaconf import DictConfig
 from mortorch.actuarial.adjust.base_table import read_base_table
 from mortorch.actuarial.adjust.credibility import credibility_table, scale_to_portfolio
 from mortorch.actuarial.adjust.rebasing import apply_improvements, continues_its_fit
-from mortorch.cli.config.setting_types import READING_TYPES, SELECTION_TYPES
+from mortorch.cli.config.data_source import READING_TYPES, SELECTION_TYPES
 from mortorch.cli.config.settings import plain
-from mortorch.cli.outputs.forecast_basis import Outlook
+from mortorch.cli.outputs.run_forecast import RunForecast
 from mortorch.data import MortalityData, read
 from mortorch.data.readers.config_group import settings_under
 from mortorch.errors import MortorchError, check_choice, during, listing, warn
@@ -29,7 +29,7 @@ _ABOUT_THE_SCORES = "Scores and checks are those of the forecast before this ste
 class _Adjusted(Fitted):
     """A predictor whose forecasts, of any horizon, are those of `outlook` after `adjust`."""
 
-    outlook: Outlook
+    outlook: RunForecast
     adjust: Callable[[Forecast], Forecast]
 
     def holdings(self) -> Holdings:
@@ -61,8 +61,8 @@ def _portfolio(given: dict[str, Any]) -> MortalityData:
 
 
 def adjusted(
-    config: DictConfig, given: pd.DataFrame | MortalityData, outlook: Outlook
-) -> tuple[Outlook, dict[str, Any], dict[str, pd.DataFrame]]:
+    config: DictConfig, given: pd.DataFrame | MortalityData, outlook: RunForecast
+) -> tuple[RunForecast, dict[str, Any], dict[str, pd.DataFrame]]:
     """The outlook after the adjustment to `adjustment_input`, the entry for metrics.json, and the tables."""
     past, path = outlook.past, config.adjust.path
     if past is not None and outlook.origin is not None:  # a checkpoint may jump off from within the test years
@@ -88,7 +88,7 @@ def adjusted(
     return replace(_after(improve, outlook), close=not is_whole), {"note": note}, {}
 
 
-def _after(adjust: Callable[[Forecast], Forecast], outlook: Outlook) -> Outlook:
+def _after(adjust: Callable[[Forecast], Forecast], outlook: RunForecast) -> RunForecast:
     """The observed years are those of other people, so they no longer belong to it."""
     fitted = _Adjusted(outlook.fitted.grid, outlook.fitted.options, {}, outlook, adjust)
     return replace(outlook, fitted=fitted, forecast=adjust(outlook.forecast), origin=None, past=None)

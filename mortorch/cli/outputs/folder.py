@@ -14,7 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from mortorch._utils.atomic import write_atomically
 from mortorch._utils.csv_files import write_csv
 from mortorch.cli.config.identity import identity_of
-from mortorch.cli.config.user_code import edited_since, own_code
+from mortorch.cli.config.user_code import edited_since, user_code_digests
 from mortorch.errors import MortorchError, listed, warn
 from mortorch.evaluation.gathering import FORMAT_VERSION, StoredRun
 from mortorch.evaluation.ranking.table import failure_of
@@ -36,7 +36,7 @@ class RunFolder(StoredRun):
 
     def finished(self, config: DictConfig, reuse: bool) -> dict[str, Any] | None:
         """The metrics of this very run, if it is done and may be reused. No other run is overwritten unasked."""
-        own_code(config)  # read before the run, during which it may be edited
+        user_code_digests(config)  # read before the run, during which it may be edited
         if config.overwrite or (metrics := self.metrics()) is None:
             return None
         if reuse and metrics.get("identity") == identity_of(config):
@@ -83,7 +83,7 @@ class RunFolder(StoredRun):
             **metrics,
             "format_version": FORMAT_VERSION,
             "identity": identity_of(config),
-            "own_code": own_code(config),
+            "own_code": user_code_digests(config),
             "files": list(self.written),
         }
         self.write_text("metrics.json", json.dumps(record, indent=2, allow_nan=False) + "\n")

@@ -27,11 +27,13 @@ _NO_SCORES = ("jump_off", "reading", "life_expectancy", "account", "adjustment")
 
 def log_run(config: DictConfig, metrics: Mapping[str, Any], folder: Path) -> None:
     settings = _flat({group: plain(config[group]) for group in _GROUPS})
-    scores = _flat({part: own for part, own in metrics.items() if isinstance(own, dict) and part not in _NO_SCORES})
+    scores = _flat(
+        {part: figures for part, figures in metrics.items() if isinstance(figures, dict) and part not in _NO_SCORES}
+    )
     write_hyperparameters(
         folder / "tensorboard",
-        {"model": metrics["model"]} | {key: own for key, own in settings.items() if own is not None},
-        {key.replace(".", "/"): own for key, own in scores.items() if isinstance(own, int | float)},
+        {"model": metrics["model"]} | {key: value for key, value in settings.items() if value is not None},
+        {key.replace(".", "/"): score for key, score in scores.items() if isinstance(score, int | float)},
     )
 
 
@@ -42,7 +44,7 @@ def _flat(nested: Mapping[Any, Any]) -> dict[str, Any]:
         if isinstance(value, list) and any(isinstance(item, dict) for item in value):
             value = dict(enumerate(value))
         if isinstance(value, dict):
-            flat |= {f"{key}.{inner}": own for inner, own in _flat(value).items()}
+            flat |= {f"{key}.{inner}": leaf for inner, leaf in _flat(value).items()}
         else:
             flat[key] = value
     return flat

@@ -11,7 +11,7 @@ from mortorch.actuarial.tables.expectancy_table import expectancy_ages, life_exp
 from mortorch.actuarial.tables.probabilities import improvement_table, qx_table
 from mortorch.cli.config.settings import plain
 from mortorch.cli.outputs.folder import RunFolder
-from mortorch.cli.outputs.forecast_basis import Outlook
+from mortorch.cli.outputs.run_forecast import RunForecast
 from mortorch.data import Grid
 from mortorch.errors import MortorchError, warn
 from mortorch.forecast import Forecast
@@ -26,7 +26,7 @@ def check_life_expectancy(config: DictConfig, grid: Grid) -> None:
     expectancy_ages(grid, plain(config.life_expectancy.ages))
 
 
-def life_tables_of(config: DictConfig, outlook: Outlook) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+def life_tables_of(config: DictConfig, outlook: RunForecast) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     """The entry `life_expectancy` of metrics.json, and the tables."""
     forecast, ages, paths = outlook.forecast, plain(config.life_expectancy.ages), config.life_expectancy.paths
     expectancies = life_expectancy_table(forecast, outlook.past, ages, paths, outlook.close)
@@ -48,7 +48,11 @@ def _now_and_at_horizon(expectancies: pd.DataFrame, forecast: Forecast) -> list[
 
 
 def write_run_workbook(
-    config: DictConfig, folder: RunFolder, metrics: Mapping[str, Any], outlook: Outlook, valuation: pd.DataFrame | None
+    config: DictConfig,
+    folder: RunFolder,
+    metrics: Mapping[str, Any],
+    outlook: RunForecast,
+    valuation: pd.DataFrame | None,
 ) -> None:
     forecast, about = _long_enough(outlook), headlines.account(metrics)
     if forecast is not outlook.forecast:
@@ -63,7 +67,7 @@ def write_run_workbook(
     )
 
 
-def _long_enough(outlook: Outlook) -> Forecast:
+def _long_enough(outlook: RunForecast) -> Forecast:
     """A forecast as long as the generational table needs, if the model can go that far."""
     forecast = outlook.forecast
     missing = generational_horizon(forecast.grid, outlook.close) - int(forecast.projected[:, 0].sum(1).min())

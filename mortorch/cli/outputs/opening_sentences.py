@@ -13,20 +13,20 @@ from mortorch.report.labels import described, duration, span, years_of
 from mortorch.training.fitted import Fitted
 
 
-def account_of(
+def opening_sentences(
     config: DictConfig, name: str, split: Split | None, fitted: Fitted, forecast: Forecast, seconds: float
 ) -> dict[str, str]:
     """`split` is None if a checkpoint forecasts from its own data. `seconds` is the time that this run took to fit."""
-    account = {}
+    sentences = {}
     if split is not None:
         source = f", from {config.data.path}" if config.data.path else ""
-        account["Data"] = described(split.whole.grid) + source
-    account["Model"] = _model(config, name, fitted, seconds)
+        sentences["Data"] = described(split.whole.grid) + source
+    sentences["Model"] = _model(config, name, fitted, seconds)
     ahead = [year for year in forecast.years if year > min(forecast.jump_off)]
-    account["Forecast"] = f"{span(ahead[0], forecast.grid.last_year)}, {_intervals(forecast)}"
+    sentences["Forecast"] = f"{span(ahead[0], forecast.grid.last_year)}, {_intervals(forecast)}"
     if split is not None and split.test:
-        account["Scored on"] = f"the {split.purpose} years {years_of(split.test.grid)}"
-    return account
+        sentences["Scored on"] = f"the {split.purpose} years {years_of(split.test.grid)}"
+    return sentences
 
 
 def _model(config: DictConfig, name: str, fitted: Fitted, seconds: float) -> str:

@@ -37,12 +37,12 @@ def _cell_rows(forecast: Forecast, later: MortalityData) -> list[dict[str, Any]]
         {
             "by": by,
             "group": group,
-            "count": len(own),
-            "coverage": own["covered"].mean(),
-            "width": (own["width"] / own["rate"]).median(),
+            "count": len(part),
+            "coverage": part["covered"].mean(),
+            "width": (part["width"] / part["rate"]).median(),
         }
         for by, labels in groups.items()
-        for group, own in cells.groupby(labels, sort=False)
+        for group, part in cells.groupby(labels, sort=False)
     ]
 
 
@@ -88,7 +88,7 @@ def _compared(quantity: str, lead: int, values: Tensor, level: float) -> list[di
     columns = (lower <= real) & (real <= upper), upper - lower, (real - drawn.mean(0)) / drawn.std(0)
     return [
         {"quantity": quantity, "lead": lead, "covered": covered, "width": width, "z": z}
-        for covered, width, z in zip(*(own.tolist() for own in columns), strict=True)
+        for covered, width, z in zip(*(column.tolist() for column in columns), strict=True)
     ]
 
 
@@ -101,7 +101,7 @@ def _correlations(changes: Tensor, countries: list[str]) -> list[dict[str, Any]]
     same = country[:, None] == country
     pairs = {"sexes": same & ~torch.eye(len(same), dtype=torch.bool, device=same.device), "countries": ~same}
     return [
-        {"between": name, "paths": float(matrices[1:, own].mean()), "real": float(matrices[0, own].mean())}
-        for name, own in pairs.items()
-        if own.any()
+        {"between": name, "paths": float(matrices[1:, chosen].mean()), "real": float(matrices[0, chosen].mean())}
+        for name, chosen in pairs.items()
+        if chosen.any()
     ]

@@ -4,20 +4,22 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import Annotated
 
 import pandas as pd
 
+from mortorch._utils.arguments import AtLeast, Count, Natural, checked
 from mortorch.cli.studies.audit_scores import PENSION_AGE, SIZES, audit_scores
 from mortorch.cli.studies.study import Study
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, as_list, check_count, listing, warn
+from mortorch.errors import MortorchError, listing, warn
 from mortorch.evaluation.backtest import forecast_from
 from mortorch.forecast import Forecast
 from mortorch.procedures import Calibrated
 from mortorch.procedures.search import silently
 from mortorch.report.pages.page import Sections
-from mortorch.training.fit import Model, resolved
-from mortorch.training.fitted import Findings
+from mortorch.training.fit import resolved
+from mortorch.training.fitted import Findings, Fitted
 from mortorch.training.options import Options
 from mortorch.training.storage import checkpoint
 from mortorch.uncertainty import age_bands
@@ -25,24 +27,29 @@ from mortorch.uncertainty import age_bands
 _VARIANT = ["model", "intervals"]
 
 
+@checked("study")
 def audit(
     study: Study,
-    models: list[str],
-    last_years: dict[str, int],
-    origins: list[int],
-    horizon: int,
-    first_year: int,
-    history: int,
-    paths: int,
+    models: Annotated[list[str], AtLeast(1)],
+    last_years: dict[str, Count | None],
+    origins: Annotated[list[Count], AtLeast(1)],
+    horizon: Annotated[int, AtLeast(4)],
+    first_year: Natural,
+    history: Count,
+    paths: Annotated[int, AtLeast(40)],
 ) -> Sections:
-    """`last_years` holds the number of last years that a model is fitted to, unless it takes all.
+    """The coverage and the width of plain and of calibrated intervals.
 
-    A population takes part if it has data in each of the `history` years up to every origin.
+    Args:
+        study: The data and the settings of the run.
+        models: The names of the models.
+        last_years: By name, the number of last years that a model is fitted to, unless it takes all.
+        origins: The jump-off years.
+        horizon: The years that are scored after each.
+        first_year: The first training year.
+        history: A population takes part if it has data in each of so many years up to every origin.
+        paths: The number of sampled paths.
     """
-    for name, value, least in (("horizon", horizon, 4), ("history", history, 1), ("paths", paths, 40)):
-        check_count(f"study.{name}", value, least)
-    as_list("study.models", models)
-    as_list("study.origins", origins)
     data = _audited(study.data, origins, horizon, first_year, history)
     folder = Path(study.config.trainer.resume_dir or Path(study.config.output_dir, "resume")).absolute()
     trainer = replace(study.options.trainer, resume_dir=str(folder))
@@ -56,9 +63,9 @@ def audit(
             if not file.exists():
                 checkpoint.write(file, scores_from(origin))
             for intervals, tables in checkpoint.read(file).items():
-                for table, own in tables.items():
+                for table, found in tables.items():
                     labels = {"model": name, "intervals": intervals, "origin": origin}
-                    rows.setdefault(table, []).extend(labels | row for row in own)
+                    rows.setdefault(table, []).extend(labels | row for row in found)
     setting = {
         "populations": len(data.populations),
         "origins": listing(origins),
@@ -67,7 +74,7 @@ def audit(
         "paths": paths,
         "members of a network": study.options.ensemble.size or "its default",
     }
-    return {"Setting": pd.DataFrame([setting])} | _sections(*(pd.DataFrame(own) for own in rows.values()))
+    return {"Setting": pd.DataFrame([setting])} | _sections(*(pd.DataFrame(table) for table in rows.values()))
 
 
 def _audited(data: MortalityData, origins: list[int], horizon: int, first_year: int, history: int) -> MortalityData:
@@ -97,7 +104,8 @@ def _auditor(
 ) -> Callable[[int], dict[str, Findings]]:
     """Scores a model from an origin, plain and calibrated. Origins and backtests of one year share a fit."""
     model, options = resolved(name, data, options)
-    assert isinstance(model, Model)
+    if isinstance(model, Fitted):
+        raise MortorchError(f"study.models: {name} is trained already, so it cannot be fitted up to each origin")
 
     @cache
     def forecast_of(origin: int) -> Forecast:
@@ -112,7 +120,7 @@ def _auditor(
         plain = forecast_of(origin)
         with silently():
             forecasts = {"plain": plain, "calibrated": calibration.applied_to(plain)}
-            return {kind: audit_scores(own, data, paths, options.seed) for kind, own in forecasts.items()}
+            return {kind: audit_scores(forecast, data, paths, options.seed) for kind, forecast in forecasts.items()}
 
     return scores_from
 
@@ -120,8 +128,8 @@ def _auditor(
 def _sections(cells: pd.DataFrame, values: pd.DataFrame, correlations: pd.DataFrame) -> dict[str, pd.DataFrame]:
     sections: dict[str, pd.DataFrame] = {}
     for by, title, labels in (("ages", "age band", age_bands.LABELS), ("size", "population size", tuple(SIZES))):
-        own = cells[cells["by"] == by]
-        weighted = own.assign(coverage=own["coverage"] * own["count"], width=own["width"] * own["count"])
+        part = cells[cells["by"] == by]
+        weighted = part.assign(coverage=part["coverage"] * part["count"], width=part["width"] * part["count"])
         sums = weighted.groupby([*_VARIANT, "group"], sort=False)[["coverage", "width", "count"]].sum()
         for column, meaning in (("coverage", "of observed rates"), ("width", "median, as a share of the rate")):
             table = (sums[column] / sums["count"]).unstack(sort=False)

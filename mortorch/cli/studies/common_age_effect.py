@@ -1,10 +1,12 @@
 """The tables of Kleinow (2015) and of Schnürch, Kleinow and Korn (2021)."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
+from mortorch._utils.arguments import Natural, checked
 from mortorch.cli.studies.study import Study
 from mortorch.evaluation.scores.metrics import cell_errors, summarise
 from mortorch.models import CAE, FuzzyCAE, LeeCarter, LiLee
@@ -17,7 +19,8 @@ from mortorch.training.fit import Model, fit_with
 from mortorch.training.fitted import Fitted
 
 
-def kleinow(study: Study, age_ranges: list[list[int]]) -> Sections:
+@checked("study")
+def kleinow(study: Study, age_ranges: Sequence[tuple[Natural, Natural]]) -> Sections:
     """Kleinow's BIC counts every entry of the age and period effects, and no level."""
     sections = {}
     for first, last in age_ranges:
@@ -41,7 +44,8 @@ def kleinow(study: Study, age_ranges: list[list[int]]) -> Sections:
     return sections
 
 
-def clustering(study: Study, age_ranges: list[list[int]]) -> Sections:
+@checked("study")
+def clustering(study: Study, age_ranges: Sequence[tuple[Natural, Natural]]) -> Sections:
     models: dict[str, Model] = {
         "ACF (SVD)": DivisiveACF("acf"),
         "CAE (cPCA)": CAE("cpca"),

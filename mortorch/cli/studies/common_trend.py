@@ -1,11 +1,12 @@
 """The tables of Diao, Meng and Weng (2021)."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, cast
 
 import pandas as pd
 import torch
 
+from mortorch._utils.arguments import Count, checked
 from mortorch.cli.studies.study import Study
 from mortorch.data import MortalityData
 from mortorch.dynamics import ARIMA
@@ -25,7 +26,8 @@ _STRATEGIES = {"SimAvg": "sim", "GeoAvg": "geo", "KmeansAvg": "kmeans", "RankAvg
 _LEVEL = 0.05
 
 
-def diao(study: Study, base: str, numbers: list[int]) -> Sections:
+@checked("study")
+def diao(study: Study, base: Literal["acf", "cbd"], numbers: tuple[Count, Count, Count]) -> Sections:
     """`numbers` are those of the paper's tables of errors, wins and lags."""
     options = replace(study.options, dynamics=ARIMA(), deviation_dynamics=ARIMA())
     errors: dict[str, Any] = {}
@@ -33,15 +35,14 @@ def diao(study: Study, base: str, numbers: list[int]) -> Sections:
     for sex in ("female", "male"):
         data = study.data.select(sexes=[sex])
         train, test = (data.select(years=list(study.config.data[key])) for key in ("train_years", "test_years"))
-        common = fit_with(CommonTrend(base), train, options)
-        assert isinstance(common, FittedCommonTrend)
+        common = cast(FittedCommonTrend, fit_with(CommonTrend(base), train, options))
         rivals = _benchmarks(base, train, options)
         fits = rivals | {name: common.with_strategy(strategy) for name, strategy in _STRATEGIES.items()}
         losses = {
             name: _yearly_losses(fitted, test, "log" if base == "acf" else "logit") for name, fitted in fits.items()
         }
-        for name, own in losses.items():
-            totals = pd.Series(own.sum(1).tolist())
+        for name, yearly in losses.items():
+            totals = pd.Series(yearly.sum(1).tolist())
             errors[f"{sex} {name}"] = {
                 "q1": totals.quantile(0.25),
                 "median": totals.median(),
@@ -76,7 +77,7 @@ def _benchmarks(base: str, train: MortalityData, options: Options) -> dict[str, 
         "ACF-GeoInfo": "region",
         "ACF-kmeans": level_clusters(train, 8, options.seed),
     }
-    models = {"Lee-Carter": LeeCarter("svd")} | {name: LiLee(groups=own) for name, own in groups.items()}
+    models = {"Lee-Carter": LeeCarter("svd")} | {name: LiLee(groups=members) for name, members in groups.items()}
     return {name: fit_with(model, train, options) for name, model in models.items()}
 
 

@@ -3,7 +3,7 @@
 import math
 import time
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import lightning
 import pandas as pd
@@ -47,7 +47,8 @@ def check(study: Study) -> Sections:
     on_cpu = replace(trainer, accelerator="cpu", devices=1, num_nodes=1, precision="32-true")
     reference = replace(options, trainer=on_cpu)
     for name, (model, allowed) in _MODELS.items():
-        step = _step_differences(model, study.data, options, reference) if isinstance(model, Network) else {}
+        is_network = model.declaration().family == "network"
+        step = _step_differences(cast(Network, model), study.data, options, reference) if is_network else {}
         with silently():
             difference, timing = _whole_fits(model, study.data, options, reference)
         found = {"difference": difference} | step
@@ -55,9 +56,9 @@ def check(study: Study) -> Sections:
             _IN_SINGLE_PRECISION if trainer.precision == "32-true" else _IN_MIXED_PRECISION
         )
         faults = [
-            f"{name} by {own:.2g} ({key}, at most {limits[key]})"
-            for key, own in found.items()
-            if not own <= limits[key]
+            f"{name} by {deviation:.2g} ({key}, at most {limits[key]})"
+            for key, deviation in found.items()
+            if not deviation <= limits[key]
         ]
         rows.append({"model": name, "difference": difference, "agrees": not faults, **timing, **step})
         wrong += faults
@@ -72,9 +73,9 @@ def _whole_fits(
     model: Model, data: MortalityData, options: Options, reference: Options
 ) -> tuple[float, dict[str, float]]:
     results = []
-    for own in (options, options, reference):  # the first run warms the device up
+    for settings in (options, options, reference):  # the first run warms the device up
         started = time.perf_counter()
-        fitted = fit_with(model, data, own)
+        fitted = fit_with(model, data, settings)
         results.append((time.perf_counter() - started, fitted.forecast(1).rate.log()))
     (seconds, ours), (cpu_seconds, theirs) = results[1:]
     timing = {"seconds": seconds, "cpu_seconds": cpu_seconds, "speed_up": cpu_seconds / seconds}
@@ -93,10 +94,10 @@ class _Step(lightning.Callback):
 
     def on_before_optimizer_step(self, trainer: lightning.Trainer, module: Any, optimizer: Any) -> None:
         by_parameter = zip(*(chunk.trained for chunk in module.all_chunks), strict=True)
-        self.gradients = [torch.cat([own.grad for own in parts]).cpu() for parts in by_parameter]
+        self.gradients = [torch.cat([part.grad for part in parts]).cpu() for parts in by_parameter]
 
     def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        self.loss, is_finite = float(outputs["loss"]), all(own.isfinite().all() for own in self.gradients)
+        self.loss, is_finite = float(outputs["loss"]), all(gradient.isfinite().all() for gradient in self.gradients)
         if (self.number >= self.wanted and is_finite) or self.number == _MOST_SKIPPED_STEPS:
             trainer.should_stop = True
         else:
@@ -111,7 +112,9 @@ def _step_differences(model: Network, data: MortalityData, options: Options, ref
     ours = _step(model, data, options, 0)
     theirs = _step(model, data, reference, ours.number)
     pairs = zip(ours.gradients, theirs.gradients, strict=True)
-    errors = torch.stack([(own - right).norm() / right.norm().clamp(min=_NEGLIGIBLE_RATE) for own, right in pairs])
+    errors = torch.stack(
+        [(gradient - right).norm() / right.norm().clamp(min=_NEGLIGIBLE_RATE) for gradient, right in pairs]
+    )
     return {"loss_difference": abs(ours.loss / theirs.loss - 1), "gradient_difference": float(errors.max())}
 
 

@@ -1,13 +1,15 @@
 """The results of Guibert, Loisel, Lopez and Piette (2020)."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
 from mortorch import actuarial
+from mortorch._utils.arguments import Natural, checked
 from mortorch.cli.studies.study import Study
 from mortorch.dynamics import AR1, RandomWalk
+from mortorch.forecast.forecast import PathCount
 from mortorch.models import LeeCarter, LiLee, LocallyCoherent
 from mortorch.procedures import ClusteredCoherence
 from mortorch.report.pages.page import Sections
@@ -20,7 +22,8 @@ from mortorch.training.fit import fit_with
 _HORIZON = 50
 
 
-def guibert(study: Study, paths: int, dispersion_ages: list[int]) -> Sections:
+@checked("study")
+def guibert(study: Study, paths: PathCount, dispersion_ages: list[Natural]) -> Sections:
     data = study.data.select(years=list(study.config.data.train_years))
     # The paper's paths hold the drift fixed.
     options = replace(study.options, dynamics=None, intervals=replace(study.options.intervals, drift=False))
@@ -31,11 +34,8 @@ def guibert(study: Study, paths: int, dispersion_ages: list[int]) -> Sections:
         "by country": fit_with(LocallyCoherent("country"), data, options),
         "8 Ward clusters": fit_with(ClusteredCoherence(k=8), data, options),
     }
-    clustered, pensions = (
-        fits["8 Ward clusters"],
-        actuarial.Portfolio([actuarial.Holding(actuarial.Annuity(60, 31, interest=0.01), 100)]),
-    )
-    assert isinstance(clustered, FittedFactorModel)
+    clustered = cast(FittedFactorModel, fits["8 Ward clusters"])
+    pensions = actuarial.Portfolio([actuarial.Holding(actuarial.Annuity(60, 31, interest=0.01), 100)])
     capital = {name: actuarial.capital(pensions, fitted.forecast(31), paths)._asdict() for name, fitted in fits.items()}
     tables = clustered.tables()
     sections: dict[str, Any] = {

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from mortorch import actuarial, dynamics
+from mortorch._utils.arguments import NonNegative, checked
 from mortorch.cli.studies.study import Study
 from mortorch.data import MortalityData, read_weekly
 from mortorch.evaluation import cell_errors, holm, normality_tests, summarise, summarise_by
@@ -47,24 +48,30 @@ def _treatments(study: Study, sexes: list[str], last: int, two_windows: bool = T
         "regime_switching": dynamics.RegimeSwitching(),
     }
     fits = {
-        name: fit_with(model, recent, replace(study.options, dynamics=own))
-        for name, own in plain.items()
+        name: fit_with(model, recent, replace(study.options, dynamics=treatment))
+        for name, treatment in plain.items()
         if two_windows
     }
     outer: Model = TwoWindow(model, _WINDOW) if two_windows else model
-    return fits | {name: fit_with(outer, history, replace(study.options, dynamics=own)) for name, own in shocks.items()}
+    return fits | {
+        name: fit_with(outer, history, replace(study.options, dynamics=treatment)) for name, treatment in shocks.items()
+    }
 
 
 def _scored(fits: dict[str, Fitted], test: MortalityData) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Scores overall and by year."""
-    cells = {name: cell_errors(own.forecast(test.years[-1] - own.grid.years[-1]), test) for name, own in fits.items()}
-    overall = pd.DataFrame([{"dynamics": name, **summarise(own)} for name, own in cells.items()])
+    cells = {
+        name: cell_errors(fitted.forecast(test.years[-1] - fitted.grid.years[-1]), test)
+        for name, fitted in fits.items()
+    }
+    overall = pd.DataFrame([{"dynamics": name, **summarise(errors)} for name, errors in cells.items()])
     by_year = pd.concat(
-        {name: summarise_by(own, "year") for name, own in cells.items()}, names=["dynamics"]
+        {name: summarise_by(errors, "year") for name, errors in cells.items()}, names=["dynamics"]
     ).reset_index(0)
     return overall[["dynamics", *_SCORES]], by_year[["dynamics", "year", *_SCORES]]
 
 
+@checked("study")
 def statistics(study: Study, weekly: str | None) -> Sections:
     data = study.data.select(years=(_FIRST_YEAR, _SHOCK))
     totals = data.select(sexes=["total"])
@@ -92,7 +99,7 @@ def normality(study: Study) -> Sections:
         for last in (_SHOCK - 1, _SHOCK)
     }
     table = pd.DataFrame(
-        {f"p_{last}": normality_tests(own).set_index("series")["p_value"] for last, own in fits.items()}
+        {f"p_{last}": normality_tests(fitted).set_index("series")["p_value"] for last, fitted in fits.items()}
     )
     table[[f"rejected_{last}" for last in fits]] = holm(table.to_numpy().ravel()).reshape(table.shape) < 0.05
     return {
@@ -119,7 +126,8 @@ def impact(study: Study) -> Sections:
             for kind, contract in _CONTRACTS.items():
                 if contract.age >= data.ages[0]:
                     real, other = (
-                        actuarial.value_table(contract, own, "bounds").set_index("population") for own in forecasts
+                        actuarial.value_table(contract, forecast, "bounds").set_index("population")
+                        for forecast in forecasts
                     )
                     change, widening = (
                         real["value"] / other["value"] - 1,
@@ -131,19 +139,19 @@ def impact(study: Study) -> Sections:
     table = pd.concat(rows).reset_index()
     extremes = {
         case: {
-            "change": own["change"][own["change"].abs().idxmax()],
-            "of": own["population"][own["change"].abs().idxmax()],
-            "widening": own["widening"].max(),
+            "change": part["change"][part["change"].abs().idxmax()],
+            "of": part["population"][part["change"].abs().idxmax()],
+            "widening": part["widening"].max(),
         }
-        for case, own in table.groupby("case", sort=False)
+        for case, part in table.groupby("case", sort=False)
     }
     summary = beside_published(pd.DataFrame.from_dict(extremes, orient="index"), study.published, "case")
     return {"Largest impact: real 2020 against its best estimate": summary, "Impact by population": table}
 
 
 def bic(study: Study) -> Sections:
-    tables = {name: own.tables() for name, own in _treatments(study, ["total"], _SHOCK).items()}
-    table = pd.DataFrame({name: own["dynamics"].set_index("series")["bic"] for name, own in tables.items()})
+    tables = {name: fitted.tables() for name, fitted in _treatments(study, ["total"], _SHOCK).items()}
+    table = pd.DataFrame({name: tidy["dynamics"].set_index("series")["bic"] for name, tidy in tables.items()})
     table["lowest"] = table.drop(columns="best_estimate").idxmin(axis=1)
     return {
         "BIC: of the increments 1992-2020; best_estimate has one fewer, and does not compete": table.reset_index(),
@@ -153,7 +161,9 @@ def bic(study: Study) -> Sections:
 
 def backtest(study: Study) -> Sections:
     fits = _treatments(study, ["female", "male"], 2010)
-    fits |= {f"{name}, one window": own for name, own in _treatments(study, ["female", "male"], 2010, False).items()}
+    fits |= {
+        f"{name}, one window": fitted for name, fitted in _treatments(study, ["female", "male"], 2010, False).items()
+    }
     return _score_sections(
         "Backtest: fit to 2010, test 2011-2020", *_scored(fits, study.data.select(years=(2011, _SHOCK)))
     )
@@ -172,10 +182,10 @@ def _score_sections(title: str, overall: pd.DataFrame, by_year: pd.DataFrame) ->
 
 
 def valuations(study: Study) -> Sections:
-    forecasts = {name: own.forecast(30) for name, own in _treatments(study, ["total"], _SHOCK).items()}
+    forecasts = {name: fitted.forecast(30) for name, fitted in _treatments(study, ["total"], _SHOCK).items()}
     sections: dict[str, Any] = {}
     for kind, contract in _CONTRACTS.items():
-        parts = {name: actuarial.value_table(contract, own) for name, own in forecasts.items()}
+        parts = {name: actuarial.value_table(contract, forecast) for name, forecast in forecasts.items()}
         table = pd.concat(parts, names=["model"]).reset_index(0)
         sections |= {
             f"Values of the {kind}": valuation_plot(table),
@@ -184,10 +194,11 @@ def valuations(study: Study) -> Sections:
     return sections
 
 
-def scenarios(study: Study, weights: dict[str, float] | None) -> Sections:
+@checked("study")
+def scenarios(study: Study, weights: dict[str, NonNegative] | None) -> Sections:
     futures = actuarial.thesis_scenarios(study.data.select(sexes=["total"], years=(_FIRST_YEAR, _SHOCK)))
     fits = _treatments(study, ["total"], _SHOCK)
-    parts = {name: actuarial.score_scenarios(own.forecast(30), futures, weights) for name, own in fits.items()}
+    parts = {name: actuarial.score_scenarios(fitted.forecast(30), futures, weights) for name, fitted in fits.items()}
     table = pd.concat(parts, names=["dynamics"]).reset_index(0)[["dynamics", "scenario", *_SCORES]]
     return {
         "Scenario scores": table[~table["scenario"].isin(futures)],

@@ -27,7 +27,7 @@ def test_a_name_arrives_as_it_was_typed(name):
     assert read(f"checkpoint=[a,{name},[{name}]]") == ["a", name, [name]]
     assert read(f"data.columns={{age:{name},population:[{name},b]}}") == {"age": name, "population": [name, "b"]}
     for sweep in (f"{name},b", f"choice({name}, b)"):
-        assert [read(f"data.path={own}") for own in read(f"data.path={sweep}")] == [name, "b"]
+        assert [read(f"data.path={path}") for path in read(f"data.path={sweep}")] == [name, "b"]
     words = ["neural", f"covariates={name}", "data.countries=['a b', c]", "~model.window"]
     assert split_overrides(" ".join(words)) == words
 

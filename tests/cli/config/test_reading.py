@@ -36,7 +36,7 @@ def test_settings_take_effect_and_are_recorded(command, small, tmp_path):
     assert "remark -> unused" in printed
     assert str(round(float(small.exposure[1].sum()))) in printed
     command(f"{settings} horizon=2 output_dir=out")
-    roles = {own["column"]: own["role"] for own in metrics(tmp_path / "out")["reading"]["columns"]}
+    roles = {column["column"]: column["role"] for column in metrics(tmp_path / "out")["reading"]["columns"]}
     assert (roles["exposure"], roles["remark"]) == ("exposure", "unused")
     assert "How the data was read" in (tmp_path / "out/report.html").read_text()
 
@@ -52,10 +52,10 @@ def test_a_bad_year_or_age_outside_the_run_does_not_stop_a_comparison(command, s
 
 
 def test_a_network_takes_the_ages_that_it_knows(command, example, tmp_path):
-    own = example.select(countries=["simulated_A"], years=(1985, 2019))
+    nation = example.select(countries=["simulated_A"], years=(1985, 2019))
     ages = [*range(101), 100, 100]
     older = MortalityData.from_arrays(
-        own.deaths[:, ages], own.exposure[:, ages], own.populations, range(103), own.years, True
+        nation.deaths[:, ages], nation.exposure[:, ages], nation.populations, range(103), nation.years, True
     )
     write_hmd(tmp_path, older)
     task = "data.test_years=[2015,2019] valuation=life_expectancy intervals.paths=20 report=false"

@@ -9,7 +9,7 @@ from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
 
 from mortorch.cli.config.identity import identity_of
-from mortorch.cli.config.user_config import with_own_config
+from mortorch.cli.config.user_config import with_user_config
 from tests.helpers import ROOT, write_hmd
 
 SMALL = "data.countries=[simulated_A] data.ages=[60,69] data.test_years=[2015,2019] intervals.paths=50 report=false"
@@ -88,7 +88,7 @@ def test_the_configs_that_the_release_wrote_give_the_same_runs(tmp_path):
         for name in names:
             (tmp_path / "config.yaml").write_bytes(archive.extractfile(f"runs/{name}/config.yaml").read())
             stored = json.load(archive.extractfile(f"runs/{name}/metrics.json"))
-            _, config_name = with_own_config(["--config-name", str(tmp_path / "config.yaml")])
+            _, config_name = with_user_config(["--config-name", str(tmp_path / "config.yaml")])
             with initialize_config_module("mortorch.conf", version_base="1.3"):
                 assert identity_of(compose(config_name)) == stored["identity"], name
                 assert compose(config_name, return_hydra_config=True).hydra.runtime.choices.model == stored["model"]

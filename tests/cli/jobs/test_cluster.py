@@ -110,6 +110,6 @@ def test_two_tasks_of_srun_train_one_ensemble(command, tmp_path):
         for task in tasks:
             task.kill()
     assert [task.returncode for task in tasks] == [0, 0]
-    assert [b"results" in own for own in printed] == [True, False]
+    assert [b"results" in output for output in printed] == [True, False]
     assert (tmp_path / "out/forecast.csv").read_text() == (tmp_path / "alone/forecast.csv").read_text()
     assert json.loads((tmp_path / "out/metrics.json").read_text())["fit"]["members"] == 2

@@ -24,10 +24,10 @@ def test_a_run_writes_tables_that_agree_with_its_forecast(command):
     np.testing.assert_allclose(tables["qx"].iloc[:, 2:].to_numpy().ravel(), -np.expm1(-tables["forecast"]["rate"]))
     first = metrics["life_expectancy"]["values"][0]
     assert (first["age"], first["year"], first["horizon_year"]) == (60, 2014, 2019)
-    own = tables["life_expectancy"].query("population == @first['population'] and kind == 'period' and age == 60")
-    own = own.set_index(["source", "year"])
-    assert own.loc[("observed", 2014), "value"] == pytest.approx(first["value"])
-    assert own.loc[("forecast", 2019), "upper"] == pytest.approx(first["horizon_upper"])
+    at_60 = tables["life_expectancy"].query("population == @first['population'] and kind == 'period' and age == 60")
+    at_60 = at_60.set_index(["source", "year"])
+    assert at_60.loc[("observed", 2014), "value"] == pytest.approx(first["value"])
+    assert at_60.loc[("forecast", 2019), "upper"] == pytest.approx(first["horizon_upper"])
 
     command(f"{ONE_COUNTRY} checkpoint=out life_expectancy.paths=300 output_dir=again report=false")
     assert results("again")[0]["life_expectancy"]["paths"] == 300
@@ -61,7 +61,7 @@ def test_every_shape_of_data_gives_tables_and_a_workbook(shape, example, command
     SHAPES[shape](data).to_frame().to_csv("data.csv", index=False)
     command("model=lc_svd data.path=data.csv horizon=3 intervals.paths=100 workbook=true output_dir=out report=false")
     metrics, tables = results()
-    assert all(None not in own.values() for own in metrics["life_expectancy"]["values"])
+    assert all(None not in row.values() for row in metrics["life_expectancy"]["values"])
     assert tables["life_expectancy"].query("source == 'forecast'").notna().all(axis=None)
     youngest = pd.read_excel("out/tables.xlsx", "Generational qx").iloc[0, 2:].astype(float)
     assert youngest.between(0, 1).all()
@@ -74,13 +74,13 @@ def test_a_portfolio_s_factor_reaches_the_forecast_the_values_and_the_workbook(e
     line = f"{ONE_COUNTRY} data.test_years=[2015,2019] valuation=annuity"
     command(f"{line} output_dir=nation report=false")
     printed = command(f"{line} adjust=experience adjust.path=fund.csv adjust.spread=inf workbook=true output_dir=out")
-    (nation_metrics, nation), (metrics, own) = results("nation"), results()
+    (nation_metrics, nation), (metrics, fund) = results("nation"), results()
     assert "0.700 times" in " ".join(printed.out.split())
     assert metrics["test"] == nation_metrics["test"]
     men = {name: nation[name].query("population == 'simulated_A_male'") for name in ("forecast", "valuation")}
-    np.testing.assert_allclose(own["forecast"]["rate"], 0.7 * men["forecast"]["rate"])
-    assert own["valuation"]["value"].item() > men["valuation"]["value"].item() + 1
-    np.testing.assert_allclose(pd.read_excel("out/tables.xlsx", "Period qx")[2015][:36], own["qx"]["2015"][:36])
+    np.testing.assert_allclose(fund["forecast"]["rate"], 0.7 * men["forecast"]["rate"])
+    assert fund["valuation"]["value"].item() > men["valuation"]["value"].item() + 1
+    np.testing.assert_allclose(pd.read_excel("out/tables.xlsx", "Period qx")[2015][:36], fund["qx"]["2015"][:36])
 
 
 def test_a_base_table_keeps_its_own_oldest_ages_and_its_run_can_be_repeated(command):

@@ -31,7 +31,7 @@ def test_a_pension_needs_no_horizon_and_states_its_terms(command, tmp_path, exam
     forecast = actuarial.close_old_ages(mortorch.fit(models.LeeCarter(), data).forecast(56))
     pension = actuarial.ByAge(actuarial.Annuity(interest=0.01, due=True, frequency=12), (55, 90))
     expected = actuarial.value_table(pension, forecast, paths=200)
-    close(*(own[["age", "value", "lower", "upper"]].to_numpy(copy=True) for own in (table, expected)))
+    close(*(values[["age", "value", "lower", "upper"]].to_numpy(copy=True) for values in (table, expected)))
     assert figures["terms"] == (
         "An annuity of 1 a year, paid in instalments at the start of each month for life, not indexed and not "
         "deferred, issued at the start of 2010 to a person aged 55 to 90, at 1% interest, on cohort rates; the rates "
@@ -102,7 +102,7 @@ def test_the_case_of_groups_to_85(command, tmp_path, cases):
 
 def test_the_case_of_a_cohort_before_the_jump_off(command, tmp_path, cases):
     file = cases / "cohort-before-jump-off/table.csv"
-    terms = [f"valuation.quantity.{own}" for own in ("age=80", "term=10", "year=2016")]
+    terms = [f"valuation.quantity.{term}" for term in ("age=80", "term=10", "year=2016")]
     command(["valuation=annuity", f"data.path={file}", *terms, *QUIET.split()])
     fitted = mortorch.fit(models.LeeCarter(), mortorch.read(file))
     direct = actuarial.value(actuarial.Annuity(80, 10, 2016, 0.01), actuarial.with_history(fitted.forecast(), fitted))

@@ -11,10 +11,17 @@ from mortorch.training.options import Intervals
 
 
 @dataclass(frozen=True)
-class Outlook:
-    """`fitted` gave `forecast` from `origin`, over `horizon` periods. `past` are the observed years that belong to it.
+class RunForecast:
+    """A run's forecast, with what it takes to make a longer one.
 
-    Unless `close`, the oldest ages are the user's own, and stay as they are.
+    Args:
+        fitted: The predictor that gave it.
+        forecast: The forecast.
+        horizon: Its number of periods.
+        origin: The data that it starts from; None if the predictor holds that.
+        intervals: What its bounds cover.
+        past: The observed years that belong to it.
+        close: Whether tables close the oldest ages. If not, those are the user's own, and stay as they are.
     """
 
     fitted: Fitted
@@ -29,8 +36,8 @@ class Outlook:
         return self.fitted.forecast(self.horizon + periods, self.origin, self.intervals, self.forecast.seed)
 
 
-def outlook_of(
+def run_forecast_of(
     fitted: Fitted, forecast: Forecast, horizon: int, origin: MortalityData | None, split: Split, intervals: Intervals
-) -> Outlook:
+) -> RunForecast:
     past = observed_past(fitted, forecast.grid, None if origin is None else split.whole)
-    return Outlook(fitted, forecast, horizon, origin, intervals, past)
+    return RunForecast(fitted, forecast, horizon, origin, intervals, past)
