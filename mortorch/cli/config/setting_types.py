@@ -42,7 +42,8 @@ _TYPES: dict[str, dict[str, Any]] = {
         "grow": Count | None,
         "imports": Sequence[_ImportPath],
         "output_dir": _Path,
-        "compare": Annotated[str | Sequence[Any] | _Group, Wanted("a list or a mapping of models")] | None,
+        "compare": Annotated[str | Sequence[str | _Group | None] | _Group, Wanted("a list or mapping of models")]
+        | None,
         "gather": _Path | None,
         "metric": Annotated[str, Wanted("the name of a score, such as mdape")],
         "compare_by": Literal[GROUPINGS] | None,
