@@ -120,7 +120,7 @@ def _holds(config: DictConfig, group: str) -> bool:
 def _check_value(key: str, node: Any, annotation: Any) -> None:
     # What a group or a comparison holds may be resolvable only later, in each entry.
     is_nested = key == "compare" or annotation in (_Group, _Group | None)
-    value = OmegaConf.to_container(node) if is_nested and OmegaConf.is_config(node) else plain(node)
+    value: Any = OmegaConf.to_container(node) if is_nested and OmegaConf.is_config(node) else plain(node)
     if key == "adjust.spread" and value == math.inf:
         return
     check_argument(key, value, annotation)
