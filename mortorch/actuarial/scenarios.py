@@ -11,7 +11,7 @@ from mortorch._utils.arguments import Count, Natural, checked
 from mortorch.actuarial.shock_statistics import improvements
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError
-from mortorch.training.fit import Model, fit_with
+from mortorch.training.fit import GivenModel, fit_with, settled
 from mortorch.training.fitted import Fitted
 from mortorch.training.options import Options
 
@@ -82,7 +82,7 @@ class Impact(NamedTuple):
 
 @checked()
 def shock_impact(
-    model: Model | Fitted | str,
+    model: GivenModel,
     data: MortalityData,
     year: Count,
     years_after: Natural = 0,
@@ -106,17 +106,20 @@ def shock_impact(
     data, settings = data.select(years=(year - window + 1, year)), Options(**options)
     if set(data.last_years) != {year}:
         raise MortorchError(f"every population needs data for the shock year {year}")
-    estimate = fit_with(model, data.select(years=(year - window + 1, year - 1)), settings).forecast(years_after + 1)
-    exposure = data.exposure[..., -1:].expand(-1, -1, years_after + 1)
-    fits = []
-    for first in (1, 0):  # the first best estimate that is used
-        kept = len(data.years) - 1 + first
-        deaths = torch.cat(
-            [data.deaths[..., :kept], (estimate.rate[..., -years_after - 1 :] * exposure)[..., first:]], -1
-        )
-        whole = torch.cat([data.exposure[..., :kept], exposure[..., first:]], -1)
-        world = replace(data, grid=data.grid.extended(years_after), deaths=deaths, exposure=whole, recorded=whole > 0)
-        fits.append(
-            fit_with(model, world.select(years=(year + years_after - window + 1, year + years_after)), settings)
-        )
+    with settled(model, data, settings) as (model, settings):
+        estimate = fit_with(model, data.select(years=(year - window + 1, year - 1)), settings).forecast(years_after + 1)
+        exposure = data.exposure[..., -1:].expand(-1, -1, years_after + 1)
+        fits = []
+        for first in (1, 0):  # the first best estimate that is used
+            kept = len(data.years) - 1 + first
+            deaths = torch.cat(
+                [data.deaths[..., :kept], (estimate.rate[..., -years_after - 1 :] * exposure)[..., first:]], -1
+            )
+            whole = torch.cat([data.exposure[..., :kept], exposure[..., first:]], -1)
+            world = replace(
+                data, grid=data.grid.extended(years_after), deaths=deaths, exposure=whole, recorded=whole > 0
+            )
+            fits.append(
+                fit_with(model, world.select(years=(year + years_after - window + 1, year + years_after)), settings)
+            )
     return Impact(*fits)

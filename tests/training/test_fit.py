@@ -52,3 +52,31 @@ def test_fit_takes_names_and_has_a_keyword_for_every_option(small):
 def test_wrong_arguments_are_explained(small, call, message):
     with pytest.raises(MortorchError, match=message):
         call(small)
+
+
+ENTRY_POINTS = {
+    "fit": mortorch.fit,
+    "to_module": mortorch.to_module,
+    "grow": lambda model, data: mortorch.grow(model, data, 1),
+    "backtest": lambda model, data: mortorch.evaluation.backtest(model, data, [2004], 2),
+    "cross_validate": lambda model, data: mortorch.evaluation.cross_validate(model, data),
+    "compare": lambda model, data: mortorch.compare([model], data, test_years=(2005, 2009)),
+    "shock_impact": lambda model, data: mortorch.actuarial.shock_impact(model, data, 2009),
+    "benchmark": lambda model, data: mortorch.benchmark(
+        mortorch.suites.Suite("tiny", (data.ages[0], data.ages[-1]), 1980, [2004], 2, 5), [model], data
+    ),
+}
+
+
+@pytest.mark.parametrize("entry_point", ENTRY_POINTS)
+def test_every_entry_point_reads_its_model_in_the_same_way(entry_point, small):
+    with pytest.raises(MortorchError, match=r"model must be one of .*\blc\b.*pretrained.*not 'lee'"):
+        ENTRY_POINTS[entry_point]("lee", small)
+    with pytest.raises(MortorchError, match=r"an instance, not a class: write LeeCarter\(\)"):
+        ENTRY_POINTS[entry_point](mortorch.models.LeeCarter, small)
+
+
+def test_the_three_fits_of_a_shock_warn_once_of_an_idle_setting(small):
+    with pytest.warns(mortorch.MortorchWarning) as caught:
+        mortorch.actuarial.shock_impact("lc", small, 2009, ensemble={"size": 3})
+    assert sum("ensemble.size" in str(warning.message) for warning in caught) == 1

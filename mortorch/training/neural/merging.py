@@ -10,12 +10,12 @@ import torch
 from mortorch._utils.arguments import Count, Key, checked
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError
-from mortorch.training.fit import prepared
+from mortorch.training.fit import GivenModel, prepared, resolved
 from mortorch.training.fitted import Findings, Fitted
 from mortorch.training.neural.fitted import FittedEnsemble
 from mortorch.training.neural.fitting import fit_ensemble, set_up, training_part, validation_summary
 from mortorch.training.neural.noise import fit_noise
-from mortorch.training.options import Trainer
+from mortorch.training.options import Options, Trainer
 from mortorch.training.storage.checkpoint import fingerprint
 
 # The settings of a trainer that decide what a member learns.
@@ -25,7 +25,7 @@ _RECIPE = (
 ).split()
 
 
-def _ensemble(fitted: Fitted) -> FittedEnsemble:
+def _ensemble(fitted: object) -> FittedEnsemble:
     if not isinstance(fitted, FittedEnsemble):
         raise MortorchError("only ensembles of networks can be merged or grown; to combine other models, average them")
     return fitted
@@ -77,7 +77,7 @@ def _joined_findings(parts: Sequence[FittedEnsemble]) -> Findings:
 
 @checked()
 def grow(
-    fitted: Fitted,
+    fitted: GivenModel,
     data: MortalityData,
     members: Annotated[Count, Key("the number of new members")],
     trainer: Trainer | None = None,
@@ -85,7 +85,7 @@ def grow(
     """Adds members to an ensemble, trained as the others were.
 
     Args:
-        fitted: The ensemble, which stays as it is.
+        fitted: The ensemble, which stays as it is, or the name of shipped weights.
         data: The data that it was trained on.
         members: How many to add.
         trainer: Gives the hardware and the folders; by default those of the ensemble's own training.
@@ -93,7 +93,7 @@ def grow(
     Returns:
         The larger ensemble. If it had a noise model, that is fitted anew.
     """
-    start = _ensemble(fitted)
+    start = _ensemble(resolved(fitted, data, Options())[0])
     data, options = prepared(data, start.options)
     train, settled = training_part(data, options)
     if fingerprint(start.network.study(train)) != fingerprint(start.network.facts):
