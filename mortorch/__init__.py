@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from mortorch.data.covariates import Covariates as Covariates
     from mortorch.errors import MortorchError as MortorchError
     from mortorch.errors import MortorchWarning as MortorchWarning
+    from mortorch.evaluation import check_model as check_model
     from mortorch.evaluation import compare as compare
     from mortorch.evaluation import gather as gather
     from mortorch.evaluation import score as score
@@ -69,7 +70,7 @@ _NAMES = {
     "data": ("MortalityData", "describe", "read", "read_weekly", "simulate"),
     "data.covariates": ("Covariates",),
     "errors": ("MortorchError", "MortorchWarning"),
-    "evaluation": ("compare", "gather", "score", "score_by", "split"),
+    "evaluation": ("check_model", "compare", "gather", "score", "score_by", "split"),
     "forecast": ("Forecast",),
     "models.neural.parts.batch": ("Batch", "Layout"),
     "models.neural.wrappers.heads": ("Quantiles",),

@@ -5,7 +5,6 @@ import sys
 from dataclasses import replace
 from functools import cache
 
-import pandas as pd
 import pytest
 import torch
 from torch.overrides import TorchFunctionMode
@@ -13,45 +12,33 @@ from torch.utils._device import _device_constructors
 
 import mortorch
 from mortorch import actuarial
+from mortorch.evaluation.conformance import CHECKS
 from mortorch.training import optimisation
 from mortorch.training.factor.fitted import FittedFactorModel
 from mortorch.training.neural.fitted import FittedEnsemble
-from tests.helpers import MODELS, QUICK, ROOT, close, fit_named, same_forecast, write_hmd
+from tests.helpers import MODELS, QUICK, ROOT, close, fit_named, write_hmd
 from tests.second_device import CPU, DEVICE, SecondDevice, watch_optimiser_steps
 
 pytestmark = pytest.mark.parametrize("name", MODELS)
 fitted_once = cache(fit_named)
+BASIC_CHECKS = ["forecast", "seed", "save_and_load", "missing_cells"]
+# The settings are tried in tests/training/test_idle_settings.py.
+OTHER_CHECKS = [check for check in CHECKS if check not in (*BASIC_CHECKS, "settings")]
 
 
-def test_forecast_is_finite_ordered_and_plausible(name, small):
+@pytest.mark.parametrize(
+    "checks", [BASIC_CHECKS, pytest.param(OTHER_CHECKS, marks=pytest.mark.slow)], ids=["basic", "other"]
+)
+def test_the_model_keeps_the_contract(name, checks):
+    table = mortorch.check_model(name, checks=checks)
+    assert table["passed"].all(), table.to_string()
+
+
+def test_the_forecast_is_plausible_and_has_intervals(name, small):
     forecast = fitted_once(name, small).forecast(5)
-    assert forecast.years == (2010, 2011, 2012, 2013, 2014)
-    assert forecast.rate.shape == (4, 15, 5)
-    assert forecast.upper.isfinite().all()
+    assert forecast.sample(7).shape == (7, 4, 15, 5)
     assert ((forecast.lower > 0) & (forecast.lower < forecast.rate) & (forecast.rate < forecast.upper)).all()
     assert (forecast.rate[..., 0].log() - small.log_rates[..., -1]).abs().median() < 1
-    paths = forecast.sample(7, seed=1)
-    assert paths.shape == (7, 4, 15, 5)
-    assert paths.isfinite().all()
-
-
-def test_same_seed_same_result(name, small):
-    first = fitted_once(name, small).forecast(3)
-    torch.manual_seed(123)  # the global generator has no say
-    second = fit_named(name, small).forecast(3)
-    assert same_forecast(first, second)
-    assert torch.equal(first.sample(4, seed=2), second.sample(4, seed=2))
-    assert not torch.equal(first.sample(4, seed=2), first.sample(4, seed=3))
-
-
-def test_save_and_load(name, small, tmp_path):
-    fitted = fitted_once(name, small)
-    fitted.save(tmp_path / "checkpoint")
-    loaded = mortorch.load(tmp_path / "checkpoint")
-    assert same_forecast(loaded.forecast(3), fitted.forecast(3))
-    assert loaded.summary == fitted.summary
-    for key, table in fitted.tables().items():
-        pd.testing.assert_frame_equal(loaded.tables()[key], table)
 
 
 def test_forecasts_do_not_depend_on_the_constraints(name, small):
@@ -60,14 +47,6 @@ def test_forecasts_do_not_depend_on_the_constraints(name, small):
     for part in ("rate", "lower", "upper"):
         close(getattr(other, part).log(), getattr(usual, part).log(), 1e-7)
     close(other.sample(4, seed=2).log(), usual.sample(4, seed=2).log(), 1e-7)
-
-
-def test_masked_cells_have_no_influence(name, small):
-    hide = torch.zeros_like(small.mask)
-    hide[0, 3, 5] = hide[1, 7, 27] = hide[2, :, 2] = True
-    missing = replace(small, deaths=small.deaths.masked_fill(hide, torch.nan), recorded=~hide)
-    stranded = replace(small, deaths=small.deaths.masked_fill(hide, 1e7), exposure=small.exposure * ~hide)
-    assert same_forecast(fit_named(name, missing).forecast(3), fit_named(name, stranded).forecast(3))
 
 
 def test_test_years_are_not_used(name, small, command, tmp_path):

@@ -39,6 +39,10 @@ class ARIMA(Dynamics):
     constant: bool = True
     max_order: Natural = 5
 
+    @property
+    def estimates_drift(self) -> bool:
+        return bool(self.order is None or self.constant)
+
     def fit(self, series: Series) -> GaussianProcess:
         from mortorch.dynamics.order_search import fit_order, search_order  # Numba is slow to import
 

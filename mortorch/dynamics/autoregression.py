@@ -30,6 +30,10 @@ class AR1(Dynamics):
     constant: bool = True
     correlation: Correlation = "independent"
 
+    @property
+    def estimates_drift(self) -> bool:
+        return bool(self.differenced and self.constant)
+
     def fit(self, series: Series) -> GaussianProcess:
         series.require(2 + self.differenced, "an AR(1) process")
         change, gaps = series.increments()

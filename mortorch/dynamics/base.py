@@ -227,6 +227,11 @@ class Dynamics(Storable):
         return False
 
     @property
+    def estimates_drift(self) -> bool:
+        """Whether a drift or mean is estimated whose error `intervals.drift` can add to the intervals."""
+        return True
+
+    @property
     def ignored_years(self) -> Sequence[int]:
         """Years that must not reach the fit of the mortality model either."""
         return ()

@@ -35,6 +35,10 @@ class RandomWalk(Dynamics):
         """
         return torch.zeros_like(series.observed[:, 1:])
 
+    @property
+    def estimates_drift(self) -> bool:
+        return bool(self.drift)
+
     def fit(self, series: Series) -> GaussianProcess:
         series.require(2 + self.drift, "a random walk")
         change, gaps = series.increments()

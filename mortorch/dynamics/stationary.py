@@ -21,6 +21,10 @@ class StationaryAR1(Dynamics):
     Unlike `AR1`, it never falls back on a random walk, so differences between populations stay bounded.
     """
 
+    @property
+    def estimates_drift(self) -> bool:
+        return False
+
     def fit(self, series: Series) -> GaussianProcess:
         series.require(2, "a stationary AR(1) process")
         seen, count = series.observed, series.observed.sum(-1)

@@ -2,6 +2,7 @@
 
 from mortorch.evaluation.backtest import backtest, cross_validate
 from mortorch.evaluation.comparison import compare
+from mortorch.evaluation.conformance import check_model
 from mortorch.evaluation.gathering import gather
 from mortorch.evaluation.inference.normality import holm, normality_tests
 from mortorch.evaluation.inference.significance import compare_forecasts, diebold_mariano
@@ -23,6 +24,7 @@ __all__ = [
     "Task",
     "backtest",
     "cell_errors",
+    "check_model",
     "compare",
     "compare_forecasts",
     "cross_validate",

@@ -5,17 +5,20 @@ the config, such as "trainer.max_epochs".
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Protocol
 
+from mortorch._utils.catalog import named, names_in
 from mortorch._utils.storable import Storable
+from mortorch.dynamics import Dynamics
 
 
 class Condition(NamedTuple):
     """What must hold for a setting to take effect.
 
     Args:
-        holds: Gets all settings by name, and the training data as "data".
+        holds: Gets all settings by name, the training data as "data", and as "optimizer_takes" a function
+            that tells whether the torch optimiser has an argument.
         otherwise: Why the setting has no effect if it does not hold, with the remedy.
     """
 
@@ -94,6 +97,18 @@ class Declaration:
         """
         return replace(self, settings=(self.settings or {}) | settings)
 
+    def resolved_parts(self) -> list["Declaring"]:
+        """The parts as objects. Shipped weights are not read for this, and count as a model that declares nothing."""
+        return [
+            (named("model", part) if part in names_in("model") else Model()) if isinstance(part, str) else part
+            for part in self.parts
+        ]
+
+    def all_needs(self) -> DataNeeds:
+        """The data that both the model and all of its parts take."""
+        needs = [self.data, *(part.declaration().all_needs() for part in self.resolved_parts())]
+        return DataNeeds(*map(max, zip(*map(astuple, needs), strict=True)))
+
 
 class Declaring(Protocol):
     """A model or a predictor."""
@@ -109,43 +124,80 @@ class Model(Storable):
         return Declaration()
 
 
+NO_DRIFT = "its dynamics estimate no drift"
 _WITH_BOOTSTRAP = Condition(lambda given: given["intervals.bootstrap"], "there is no bootstrap (intervals=bootstrap)")
 _WITH_REFITS = Condition(lambda given: given["intervals.parameters"], "intervals.parameters is off")
 _WITHOUT_NOISE = Condition(lambda given: not given["intervals.noise"], "its bounds are for observed rates already")
 _WITH_CLIPPING = Condition(lambda given: given["trainer.gradient_clip_val"], "trainer.gradient_clip_val is not set")
-_WITH_SCHEDULE = Condition(
-    lambda given: given["trainer.schedule"] != "constant", "the learning rate is constant (trainer.schedule)"
+_WITH_LOGGING_CALLBACKS = Condition(
+    lambda given: given["trainer.callbacks"] and (given["trainer.logger"] or given["trainer.log_dir"]),
+    "losses are logged by epoch; it spaces what trainer.callbacks write to a logger",
 )
+_CHOOSES_A_DEVICE = Condition(lambda given: isinstance(given["trainer.devices"], list), "it is fitted on one device")
 _WITH_RESUMING = Condition(lambda given: given["trainer.resume_dir"], "trainer.resume_dir is not set")
 _NOT_NEWTON = Condition(
     lambda given: given["trainer.optimizer"] != "newton",
     "only a torch optimiser such as adam can train it",
 )
 
+
+def _optimizer_takes(keyword: str) -> Condition:
+    return Condition(lambda given: given["optimizer_takes"](keyword), f"its optimiser takes no {keyword}")
+
+
+def schedule_interval(by_default: bool) -> Settings:
+    """The setting `trainer.schedule_interval`, which needs a schedule.
+
+    Args:
+        by_default: Whether it moves the model's own schedule, if the user gives none.
+    """
+    without = ("constant",) if by_default else ("constant", None)
+    has_schedule = Condition(
+        lambda given: given["trainer.schedule"] not in without, "trainer.schedule names no schedule"
+    )
+    return uses("trainer.schedule_interval", has_schedule)
+
+
+def projected_indices(*defaults: tuple[str, Dynamics]) -> Settings:
+    """The settings of a model whose indices are projected by dynamics.
+
+    Args:
+        *defaults: For each kind of index, the setting that names its dynamics, and the model's own choice.
+    """
+    has_drift = Condition(
+        lambda given: any((given[setting] or default).estimates_drift for setting, default in defaults),
+        NO_DRIFT,
+    )
+    dynamics = " ".join(setting for setting, _ in defaults)
+    return uses(f"{dynamics} intervals.process intervals.poisson") | uses("intervals.drift", has_drift)
+
+
 # What several kinds of model use. Every model uses the first.
 FORECASTING = uses("seed intervals.level intervals.paths trainer.progress")
-PROJECTED_INDICES = uses("intervals.process intervals.drift intervals.poisson")
 BOOTSTRAP = (
     uses("intervals.bootstrap", _WITH_REFITS)
     | uses("intervals.parameters", _WITH_BOOTSTRAP)
     | uses("intervals.replicates", _WITH_BOOTSTRAP, _WITH_REFITS)
 )
 COUNTING_NOISE = uses("intervals.noise") | uses("intervals.poisson", _WITHOUT_NOISE)
-ONE_DEVICE = uses("trainer.accelerator trainer.devices")
-LOGGING = uses("trainer.logger trainer.callbacks trainer.log_dir")
+ONE_DEVICE = uses("trainer.accelerator") | uses("trainer.devices", _CHOOSES_A_DEVICE)
+LOGGING = uses("trainer.logger trainer.callbacks trainer.log_dir") | uses(
+    "trainer.log_every_n_steps", _WITH_LOGGING_CALLBACKS
+)
 GRADIENT_METHOD = (
     uses("trainer.optimizer", _NOT_NEWTON)
-    | uses("trainer.max_epochs trainer.learning_rate trainer.schedule trainer.early_stopping trainer.weight_decay")
-    | uses("trainer.gradient_clip_val trainer.log_every_n_steps")
+    | uses("trainer.max_epochs trainer.schedule trainer.early_stopping trainer.gradient_clip_val")
+    | uses("trainer.learning_rate", _optimizer_takes("lr"))
+    | uses("trainer.weight_decay", _optimizer_takes("weight_decay"))
     | uses("trainer.gradient_clip_algorithm", _WITH_CLIPPING)
-    | uses("trainer.schedule_interval", _WITH_SCHEDULE)
+    | schedule_interval(by_default=True)
 )
 ENSEMBLE_TRAINING = (
     GRADIENT_METHOD
-    | ONE_DEVICE
     | LOGGING
     | uses("ensemble.size ensemble.bootstrap ensemble.chunk ensemble.first_member")
-    | uses("trainer.batch_size trainer.precision trainer.num_nodes trainer.resume_dir")
+    | uses("trainer.batch_size trainer.precision trainer.resume_dir")
+    | uses("trainer.accelerator trainer.devices trainer.num_nodes")
     | uses("trainer.save_every", _WITH_RESUMING)
 )
 

@@ -3,14 +3,14 @@
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
-from mortorch._utils.catalog import named, names_in
 from mortorch.data import MortalityData
 from mortorch.dynamics import RandomWalk
 from mortorch.errors import by_number, warn
-from mortorch.models.declaration import Declaration, Declaring, Model
+from mortorch.models.declaration import Declaration, Declaring
+from mortorch.training.optimisation import optimizer_takes
 from mortorch.training.options import DefaultFolder, Options
 
 # Values that ask for nothing, besides each setting's default. The random walk is the command's default.
@@ -23,7 +23,15 @@ _NEUTRAL_VALUES = {
     "trainer.weight_decay": 0,
 }
 # A model passes over most settings that it does not use, but would stumble over these.
-_RESET_IF_IDLE = ("loss", "trainer.optimizer", "trainer.validation_share", "ensemble.size")
+_RESET_IF_IDLE = (
+    "loss",
+    "ensemble.size",
+    "intervals.out_of_bag",
+    "trainer.learning_rate",
+    "trainer.optimizer",
+    "trainer.validation_share",
+    "trainer.weight_decay",
+)
 
 _is_reported = ContextVar("idle_settings_are_reported", default=False)
 _tolerated: ContextVar[Collection[str]] = ContextVar("settings_that_may_be_idle", default=())
@@ -57,14 +65,20 @@ def idle_settings(model: Declaring, data: MortalityData | None, options: Options
     names = [name for name in changed_settings(options) if data is not None or name.startswith("intervals.")]
     if not names:
         return {}
-    return _idle_among(names, model.declaration(), options.by_name() | {"data": data})
+    facts = {"data": data, "optimizer_takes": partial(optimizer_takes, options.trainer)}
+    return _idle_among(names, model.declaration(), options.by_name() | facts)
+
+
+def declares_all_settings(model: Declaring) -> bool:
+    """Whether the model and all of its parts say which settings they use."""
+    declaration = model.declaration()
+    return declaration.settings is not None and all(map(declares_all_settings, declaration.resolved_parts()))
 
 
 def _idle_among(names: list[str], declaration: Declaration, given: Mapping[str, Any]) -> dict[str, str]:
     if declaration.settings is None:
         return {}
-    parts = [_named_part(part) if isinstance(part, str) else part for part in declaration.parts]
-    idle_in_parts = [_idle_among(names, part.declaration(), given) for part in parts]
+    idle_in_parts = [_idle_among(names, part.declaration(), given) for part in declaration.resolved_parts()]
     idle = {}
     for name in names:
         reasons = [part.get(name) for part in idle_in_parts]
@@ -76,12 +90,6 @@ def _idle_among(names: list[str], declaration: Declaration, given: Mapping[str, 
         elif None not in reasons:
             idle[name] = next(filter(None, reasons), "")
     return idle
-
-
-def _named_part(name: str) -> Declaring:
-    """Shipped weights are not read for this, so they count as a model that declares nothing."""
-    part: Declaring = named("model", name) if name in names_in("model") else Model()
-    return part
 
 
 def warn_of_idle(idle: Mapping[str, str], subject: str) -> None:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer, lr_scheduler
 
-from mortorch.errors import MortorchError
+from mortorch.errors import MortorchError, warn
 from mortorch.training.options import OPTIMIZERS, Trainer
 from mortorch.training.storage.foreign import live, unwrapped
 
@@ -36,9 +36,10 @@ def make_optimizer(
             continue
         if keywords.get(key, value) != value:
             raise MortorchError(f"trainer.{setting} is {value}, but the optimiser has {key}={keywords[key]}; give one")
-        if key not in accepted and not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
-            raise MortorchError(f"{_name_of(kind)} takes no {key}, so trainer.{setting} cannot take effect")
-        keywords[key] = value
+        if optimizer_takes(trainer, key):
+            keywords[key] = value
+        elif value:  # a fit has named the setting and dropped it before; a module for a user's loop has not
+            warn(f"trainer.{setting} has no effect on {_name_of(kind)}, since it takes no {key}")
     defaults: dict[str, Any] = {"lr": learning_rate} if "lr" in accepted else {}
     if trainer.optimizer in (None, "adam"):
         # A fused step would undo the scaling of float16 gradients only after they are clipped.
@@ -47,6 +48,14 @@ def make_optimizer(
     elif trainer.optimizer == "rmsprop":
         defaults["alpha"] = _KERAS_RMSPROP_DECAY
     return _made("trainer.optimizer", Optimizer, kind, parameters, defaults | keywords)
+
+
+def optimizer_takes(trainer: Trainer, keyword: str) -> bool:
+    """Whether the torch optimiser has such an argument. Where Newton's method is asked for in vain, Adam trains."""
+    if trainer.optimizer == "newton":
+        return True
+    accepted = _parameters_of(_kind_of(trainer)[0])
+    return keyword in accepted or any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
 
 
 def is_elementwise(trainer: Trainer) -> bool:

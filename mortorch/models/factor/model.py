@@ -22,7 +22,6 @@ from mortorch.models.declaration import (
     GRADIENT_METHOD,
     LOGGING,
     ONE_DEVICE,
-    PROJECTED_INDICES,
     Condition,
     DataNeeds,
     Declaration,
@@ -30,11 +29,13 @@ from mortorch.models.declaration import (
     Settings,
     losses_with_default,
     only_if,
+    projected_indices,
+    schedule_interval,
     uses,
 )
 from mortorch.models.factor.constraints import Constraints, centre_period_indices, detrend_cohort_effects
 from mortorch.models.factor.structure import Structure, Values, predictor_of
-from mortorch.models.factor.terms import Start, Term
+from mortorch.models.factor.terms import DYNAMICS_OF_ROLE, Cohort, Start, Term
 
 Link = Literal["log", "logit"]
 Method = Literal["likelihood", "svd", "cpca"]
@@ -88,10 +89,11 @@ class FactorModel(Model, nn.Module):
         self.effects = nn.ParameterDict()
 
     def declaration(self) -> Declaration:
-        settings = FORECASTING | PROJECTED_INDICES | BOOTSTRAP | ONE_DEVICE | LOGGING | uses("jump_off weights")
-        settings |= uses(" ".join(name for term in self.terms for name in term.settings()))
+        settings = FORECASTING | BOOTSTRAP | ONE_DEVICE | LOGGING | uses("jump_off weights")
+        settings |= self._settings_of_terms()
         if self.method == "likelihood":
-            settings |= only_if(_BY_GRADIENTS, GRADIENT_METHOD) | uses("loss trainer.optimizer trainer.tolerance")
+            settings |= only_if(_BY_GRADIENTS, GRADIENT_METHOD | schedule_interval(by_default=False))
+            settings |= uses("loss trainer.optimizer trainer.tolerance")
             settings |= uses("trainer.max_iterations", _BY_NEWTON) | uses("validation", _VALIDATES_ON_DATA)
             settings |= uses("shrink", _COUNTS_DEATHS)
             losses, solver = losses_with_default("poisson"), "Newton's method"
@@ -105,6 +107,15 @@ class FactorModel(Model, nn.Module):
         return Declaration(
             settings, data=needs, losses=losses, solver=solver, intervals="dynamics, bootstrap", family="factor"
         )
+
+    def _settings_of_terms(self) -> Settings:
+        names = {name for term in self.terms for name in term.settings()}
+        roles = [role for role, setting in DYNAMICS_OF_ROLE.items() if setting in names]
+        cohorts = [term for term in self.terms if isinstance(term, Cohort)]
+        if cohorts and all(term.stationary for term in cohorts):
+            roles.remove("cohort")
+        defaults = self.default_dynamics()
+        return uses(" ".join(names)) | projected_indices(*((DYNAMICS_OF_ROLE[role], defaults[role]) for role in roles))
 
     def _settings_of_closed_form(self) -> Settings:
         def condition(holds: Callable[[Mapping[str, Any]], object], remedy: str = "") -> Condition:

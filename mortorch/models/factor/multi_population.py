@@ -1,6 +1,7 @@
 """Named models in which populations share effects (Schnürch 2022, sections 2.2 and 3.1)."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Self
 
 from mortorch._utils.arguments import (
@@ -9,6 +10,7 @@ from mortorch._utils.arguments import (
     checked,
 )
 from mortorch.errors import warn
+from mortorch.models.declaration import DataNeeds, Declaration
 from mortorch.models.factor.age_period import AgePeriod, Pooling
 from mortorch.models.factor.membership import farthest_apart
 from mortorch.models.factor.mixtures import FuzzyAgePeriod, Identification, ThreeWay
@@ -63,6 +65,10 @@ class FuzzyCAE(FactorModel):
         self, k: Count = 2, identification: Identification = "nnvm", prototypes: Sequence[str] | None = None
     ) -> None:
         super().__init__([Level(), FuzzyAgePeriod(k, identification, prototypes)])
+        self.k = k
+
+    def declaration(self) -> Declaration:
+        return replace(super().declaration(), data=DataNeeds(least_populations=self.k))
 
     def settled_on(self, populations: Sequence[str], individual_fits: Callable[[], Values]) -> Self:
         """Schnürch (2022) takes as prototypes the populations whose Lee-Carter age effects differ most."""

@@ -23,6 +23,7 @@ from mortorch.models.declaration import (
     Declaration,
     Model,
     losses_with_default,
+    schedule_interval,
     uses,
 )
 from mortorch.models.neural.parts.batch import Batch, Layout
@@ -38,6 +39,7 @@ from mortorch.models.neural.parts.windows import window_ends
 
 _MEMBER_COUNTRIES_PER_PASS = 1000
 _WITHOUT_VALIDATION_YEARS = Condition(lambda given: given["validation"] is None, "there are validation years")
+_IN_A_FIT = Condition(lambda given: given["data"] is not None, "the noise is learned in the fit")
 _WITH_NOISE = Condition(lambda given: given["intervals.noise"], "intervals.noise is off")
 
 
@@ -112,8 +114,13 @@ class Network(Model, nn.Module):
 
     def declaration(self) -> Declaration:
         settings = FORECASTING | ENSEMBLE_TRAINING | COUNTING_NOISE | uses("loss weights validation")
+        settings |= schedule_interval(by_default=self.recipe.schedule != "constant")
         settings |= uses("trainer.validation_share", _WITHOUT_VALIDATION_YEARS)
-        settings |= uses("intervals.out_of_bag", *[_WITH_NOISE] * (not self.knows_its_noise))
+        resamples = Condition(
+            lambda given: self.recipe.bootstrap if given["ensemble.bootstrap"] is None else given["ensemble.bootstrap"],
+            "every member sees all examples; set ensemble.bootstrap=true",
+        )
+        settings |= uses("intervals.out_of_bag", _IN_A_FIT, resamples, *[_WITH_NOISE] * (not self.knows_its_noise))
         return Declaration(
             settings,
             data=self.data_needs(),

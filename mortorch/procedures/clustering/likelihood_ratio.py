@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, as_list, check_between, check_choice, listing, warn
 from mortorch.models import CAE, FactorModel, LeeCarter
+from mortorch.models.declaration import DataNeeds, Declaration
 from mortorch.procedures.search import Candidates, Search, Setting, clusters_of
 from mortorch.training.factor.estimation import estimate, problem_of
 from mortorch.training.factor.newton.problem import Problem
@@ -92,6 +93,9 @@ class LikelihoodRatioCAE(Search):
         for level in as_list("model.levels", levels):
             check_between("each of model.levels", level, 0, 1)
         self.linkage, self.levels = linkage, levels
+
+    def declaration(self) -> Declaration:
+        return replace(super().declaration(), data=DataNeeds(exposure=True))
 
     def examples(self) -> tuple[FactorModel, ...]:
         return (CAE(),)

@@ -17,7 +17,7 @@ from mortorch.dynamics import AR1, ARIMA, Process, RandomWalk
 from mortorch.errors import MortorchError, by_number, check_choice, check_count, counted, during, listed, warn
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import Basis
-from mortorch.models.declaration import FORECASTING, PROJECTED_INDICES, Condition, DataNeeds, Declaration, uses
+from mortorch.models.declaration import FORECASTING, Condition, DataNeeds, Declaration, projected_indices, uses
 from mortorch.models.factor.sharing import Groups, Sharing
 from mortorch.models.factor.structure import log_rate_of, predictor_of
 from mortorch.procedures.clustering.similarity import level_clusters
@@ -42,7 +42,8 @@ _ONLY_AS_MODULE = Condition(
 
 
 def _declaration(base: str) -> Declaration:
-    settings = FORECASTING | PROJECTED_INDICES | uses("dynamics deviation_dynamics")
+    # The deviations follow `dynamics` unless they have their own, so their default adds no drift.
+    settings = FORECASTING | projected_indices(("dynamics", ARIMA()), ("deviation_dynamics", RandomWalk(drift=False)))
     settings |= uses("loss", _ONLY_AS_MODULE)
     if base == "cbd":
         settings |= uses("weights trainer.max_iterations trainer.tolerance")

@@ -15,7 +15,7 @@ from mortorch.data import MortalityData
 from mortorch.dynamics.base import Dynamics, Process
 from mortorch.errors import MortorchError
 from mortorch.forecast import Forecast
-from mortorch.models.declaration import FORECASTING, PROJECTED_INDICES, Declaration
+from mortorch.models.declaration import FORECASTING, NO_DRIFT, Condition, Declaration, uses
 from mortorch.procedures.baselines.demographic.components import Components
 from mortorch.training.fitted import Fitted, Holdings
 from mortorch.training.jump_off import forecast_frame, only_populations_of, report_fitted_starts, with_exposure_of
@@ -95,7 +95,10 @@ class FittedComponents(Fitted):
     model_error: Tensor | None = None
 
     def declaration(self) -> Declaration:
-        return Declaration(FORECASTING | PROJECTED_INDICES)
+        has_drift = Condition(lambda _: any(part.dynamics.estimates_drift for part in self.parts), NO_DRIFT)
+        return Declaration(
+            FORECASTING | uses("intervals.process intervals.poisson") | uses("intervals.drift", has_drift)
+        )
 
     def holdings(self) -> Holdings:
         return Holdings(self.data, continues="fit", has_fitted_rates=True)

@@ -13,7 +13,7 @@ from mortorch._utils.arguments import (
 from mortorch.data import MortalityData
 from mortorch.dynamics.exponential_smoothing import ExponentialSmoothing
 from mortorch.dynamics.stationary import StationaryAR1
-from mortorch.models.declaration import Declaration, uses
+from mortorch.models.declaration import Declaration, projected_indices
 from mortorch.procedures.baselines.demographic.components import Components, completed, masked_mean
 from mortorch.procedures.baselines.demographic.fitted import ComponentPart, FittedComponents
 from mortorch.procedures.baselines.demographic.model import ComponentModel, individual_part
@@ -119,7 +119,8 @@ class ProductRatio(HyndmanUllah):
         self.groups = groups
 
     def declaration(self) -> Declaration:
-        return super().declaration().using(uses("deviation_dynamics"))
+        indices = projected_indices(("dynamics", ExponentialSmoothing()), ("deviation_dynamics", StationaryAR1()))
+        return super().declaration().using(indices)
 
     def fit(self, data: MortalityData, options: Options) -> FittedComponents:
         data = self.usable(data, options)

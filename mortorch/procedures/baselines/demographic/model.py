@@ -12,8 +12,9 @@ from mortorch._utils.arguments import (
 )
 from mortorch.data import MortalityData
 from mortorch.dynamics.base import Dynamics
+from mortorch.dynamics.random_walk import RandomWalk
 from mortorch.errors import MortorchError, by_number, counted, listed, warn
-from mortorch.models.declaration import FORECASTING, PROJECTED_INDICES, Declaration, uses
+from mortorch.models.declaration import FORECASTING, Declaration, projected_indices, uses
 from mortorch.procedures.baselines.demographic.components import Components
 from mortorch.procedures.baselines.demographic.fitted import ComponentPart, FittedComponents
 from mortorch.training.fitted import Findings, Procedure, report_empty_cells
@@ -34,7 +35,7 @@ class ComponentModel(Procedure):
         self.first_year = first_year
 
     def declaration(self) -> Declaration:
-        settings = FORECASTING | PROJECTED_INDICES | uses("dynamics jump_off")
+        settings = FORECASTING | projected_indices(("dynamics", RandomWalk())) | uses("jump_off")
         return Declaration(settings, losses=("mse",), solver="closed form (svd)", intervals="dynamics")
 
     def usable(self, data: MortalityData, options: Options) -> MortalityData:

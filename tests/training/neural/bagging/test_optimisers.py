@@ -152,7 +152,6 @@ def test_torch_settings_survive_a_checkpoint_and_others_say_that_they_cannot(sma
     [
         ({"optimizer": "adamm"}, "must be one of"),
         ({"optimizer": optim.SGD([torch.zeros(1)])}, "pass the class"),
-        ({"optimizer": "lbfgs", "weight_decay": 0.1}, "takes no weight_decay"),
         ({"optimizer": partial(optim.SGD, lr=1), "learning_rate": 2}, "give one"),
         ({"schedule": lr_scheduler.StepLR}, "step_size"),
         ({"logger": "csv"}, "must be a logger"),
