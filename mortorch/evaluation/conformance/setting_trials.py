@@ -146,7 +146,7 @@ TRIALS: dict[str, list[Trial]] = {
     "ensemble.bootstrap": [Trial([False, True])],
     "ensemble.chunk": [Trial([1, 2])],
     "ensemble.first_member": [Trial([5])],
-    "trainer.optimizer": [Trial(["adamax"]), Trial(["newton"], unseen=_OWN_CHOICE)],
+    "trainer.optimizer": [Trial(["rmsprop"]), Trial(["newton"], unseen=_OWN_CHOICE)],
     "trainer.max_epochs": [Trial([2], enabled_by=_ADAM)],
     "trainer.max_iterations": [Trial([1], enabled_by=_GAP)],
     "trainer.batch_size": [Trial([48, 24])],

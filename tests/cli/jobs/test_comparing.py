@@ -49,7 +49,7 @@ def test_every_kind_of_entry_is_scored_like_a_fit_by_hand(small):
 
 
 def test_a_failure_costs_no_other_model(small):
-    with pytest.warns(MortorchWarning, match="too many failed: .*9 fuzzy clusters"):
+    with pytest.warns(MortorchWarning, match="too many failed: .*at least 9 populations"):
         board = mortorch.compare({"too many": models.FuzzyCAE(k=9), "lc": "lc"}, small, **TESTED)
     assert (list(board.index), list(board.failures)) == (["lc"], ["too many"])
 
