@@ -271,11 +271,11 @@ class Options(Storable):
         dynamics: GivenDynamics = None,
         deviation_dynamics: GivenDynamics = None,
         cohort_dynamics: GivenDynamics = None,
-        constraints: GivenConstraints = None,
+        constraints: GivenConstraints = Constraints(),  # noqa: B008 (all four are frozen)
         jump_off: JumpOff = "fitted",
-        intervals: GivenIntervals = None,
-        ensemble: GivenEnsemble = None,
-        trainer: GivenTrainer = None,
+        intervals: GivenIntervals = Intervals(),  # noqa: B008
+        ensemble: GivenEnsemble = Ensemble(),  # noqa: B008
+        trainer: GivenTrainer = Trainer(),  # noqa: B008
         weights: CellWeights = None,
         shrink: Sequence[str] = (),
         seed: Natural = 0,
