@@ -106,7 +106,7 @@ def test_settings_take_effect_or_say_why_not(small):
     close(late.rate, mortorch.fit(HyndmanUllah(), small.select(years=(1995, 2009))).forecast(2).rate, 1e-6)
     flat = mortorch.fit(HyndmanUllah(), small, dynamics="rw", jump_off="observed").forecast(2)
     close(flat.rate, small.rates[..., -1:])
-    with pytest.warns(MortorchWarning, match="no effect on BMS: loss"):
+    with pytest.warns(MortorchWarning, match="loss has no effect on BMS"):
         mortorch.fit(BMS(), small, loss="poisson")
     with pytest.raises(MortorchError, match="3 periods from 2008 on"):
         mortorch.fit(LeeMiller(2008), small)

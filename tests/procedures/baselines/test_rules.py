@@ -130,9 +130,9 @@ def test_the_errors_of_the_trees_are_out_of_sample(small):
 def test_settings_take_effect_or_say_that_they_do_not(small):
     assert not mortorch.fit("trend", small, intervals={"noise": False}).forecast(1).observed
     assert not torch.equal(*(mortorch.fit(Trend(years), small).forecast(1).rate for years in (5, 15)))
-    with pytest.warns(MortorchWarning, match="no effect.*dynamics"):
+    with pytest.warns(MortorchWarning, match="dynamics has no effect on Trend"):
         mortorch.fit("trend", small, dynamics="arima")
-    with pytest.warns(MortorchWarning, match="no effect.*intervals.bootstrap"):
+    with pytest.warns(MortorchWarning, match="intervals.bootstrap.* no effect on Naive"):
         mortorch.fit("naive", small, intervals="bootstrap")
     with pytest.raises(MortorchError, match=r"model\.years"):
         Trend(1)
