@@ -202,6 +202,8 @@ def _accepts_class(kind: Any, value: Any) -> bool:
             return isinstance(value, int) and value in (0, 1)
         is_number = isinstance(value, int if kind is int else Real) and not isinstance(value, bool)
         return is_number and abs(value) <= sys.float_info.max
+    if kind is Real:  # unlike a float, it may be infinite
+        return isinstance(value, Real) and not isinstance(value, bool)
     if kind is Path:
         return isinstance(value, os.PathLike)
     return kind is Any or isinstance(kind, TypeVar) or isinstance(value, NoneType if kind is None else kind)

@@ -93,12 +93,18 @@ def test_closing_recovers_kannistos_law():
         (Annuity(65, 5, 2019), "begin in 2020"),
         (LifeExpectancy(65), "open age"),
         (Annuity(65, 5, interest=[0.01]), "yield curve has 1 year,"),
-        (Annuity(65, 5, interest=2), "0.01 is 1%"),
     ],
 )
 def test_asking_for_too_much_says_what_to_extend(forecast, quantity, remedy):
     with pytest.raises(MortorchError, match=remedy):
         value(quantity, forecast)
+
+
+def test_interest_in_per_cent_is_refused(forecast):
+    with pytest.raises(MortorchError, match=r"0\.01 is 1%"):
+        Annuity(65, 5, interest=2)
+    with pytest.raises(MortorchError, match=r"0\.01 is 1%"):
+        value(Annuity(65, 5, interest=torch.tensor(2.0)), forecast)
 
 
 def test_intervals_from_paths_and_from_bounds(forecast):

@@ -18,7 +18,10 @@ from mortorch.actuarial.quantity import QUANTITY_KEY, AtAge, Cell, age_position,
 from mortorch.data import Grid
 from mortorch.errors import MortorchError, counted
 
-Interest = Annotated[float | Sequence[float] | Tensor, Wanted("a rate or a list of spot rates")]
+_Rate = Annotated[float, Between(-1, 1)]
+Interest = Annotated[
+    _Rate | Sequence[_Rate] | Tensor, Wanted("a rate or a list of spot rates between -1 and 1, where 0.01 is 1%")
+]
 Age = Annotated[int, AtLeast(0), AtMost(limits.AGE - 1)]
 _ALL_DIE = 1000.0  # a rate at which exp(-m) is 0
 _DAYS = 366

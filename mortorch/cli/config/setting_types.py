@@ -16,6 +16,7 @@ from mortorch.cli.config.settings import plain
 from mortorch.data.grid import FirstAges, Range, check_range
 from mortorch.data.readers.settings import Names
 from mortorch.errors import MortorchError, check_choice, listing
+from mortorch.evaluation.ranking.table import RANKINGS
 from mortorch.evaluation.scores.metrics import GROUPINGS
 
 _ABSENT = object()
@@ -83,7 +84,7 @@ _TYPES: dict[str, dict[str, Any]] = {
     "intervals": {"conformal": _Group | None},
     "intervals.conformal": {"horizon": Count, "origins": Count, "step": Count, "last_years": Count | None},
     "trainer": {"resume_dir": _Path | None},
-    "suite": {"model": _ImportPath | None, "export": bool},
+    "suite": {"model": _ImportPath | None, "export": bool, "metric": Literal[RANKINGS]},
     "study": {"function": _ImportPath},
 }
 _LIMITS = {"horizon": limits.HORIZON, "life_expectancy.paths": limits.PATHS, "grow": limits.MEMBERS}

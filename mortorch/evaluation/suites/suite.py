@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, Self
 import pandas as pd
 import torch
 
-from mortorch._utils.arguments import Count, NonNegative, checked
+from mortorch._utils.arguments import Count, Natural, NonNegative, checked
 from mortorch._utils.catalog import names_in, settings_of
 from mortorch.data import MortalityData, read
 from mortorch.data.grid import Range
@@ -61,7 +61,7 @@ class Suite:
 
     name: str
     ages: Range
-    first_year: int
+    first_year: Natural
     origins: Origins
     horizon: Count
     history: Count

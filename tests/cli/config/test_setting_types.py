@@ -31,6 +31,7 @@ WRONG_BY_TYPE = {
     list: [True, -7.5],
     type(None): [],
 }
+NOT_WRONG = [("model.hunt_villegas", "maybe")]  # which may be the name of a population
 MANDATORY = {
     "base_table": ["adjust.path=table.csv", "adjust.year=2020"],
     "experience": ["adjust.path=fund.csv"],
@@ -45,7 +46,7 @@ def settings_in(node, prefix=""):
         is_free = name in ("published", "compare", "figures", "entries", "last_years", "module", "factor_model")
         if isinstance(value, dict) and value and not is_free:
             yield from settings_in(value, f"{prefix}{name}.")
-        elif not name.startswith("_"):
+        elif not name.startswith("_") and value != "${covariates}":  # an error names the key that is linked
             yield f"{prefix}{name}", value
 
 
@@ -84,6 +85,7 @@ def faults_in(file, choose):
     group = file and {"experiment": "study"}.get(file.parent.name, file.parent.name)
     settings = settings_in(OmegaConf.to_container(config))
     cases = [(key, value) for key, default in settings for value in wrong_values(default)]
+    cases = [case for case in cases if case not in NOT_WRONG]
     for key, value in choose([case for case in cases if not group or case[0].startswith(f"{group}.")]):
         wrong = copy.deepcopy(config)
         OmegaConf.update(wrong, key, value, merge=False)
