@@ -53,7 +53,7 @@ def test_a_checkpoint_forecasts_without_training(command, tmp_path):
         ("model.order=0", "model.order must be a whole number"),
         ("+model.colour=red", "colour"),
         ("trainer.max_epochs=many", "trainer.max_epochs must be a whole number"),
-        ("horizon=20190", "at most 200"),
+        ("horizon=20190", "above the limit"),
         ("experiment=thesis_cnn", "needs data.path"),
         ("checkpoint=nothing", "does not exist"),
         ("data.ages=[1,", "data.ages|EOF|viable"),

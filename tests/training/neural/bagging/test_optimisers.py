@@ -151,7 +151,7 @@ def test_torch_settings_survive_a_checkpoint_and_others_say_that_they_cannot(sma
     ("settings", "message"),
     [
         ({"optimizer": "adamm"}, "must be one of"),
-        ({"optimizer": optim.SGD([torch.zeros(1)])}, "pass the class"),
+        ({"optimizer": optim.SGD([torch.zeros(1)])}, "a torch class or a functools.partial"),
         ({"optimizer": partial(optim.SGD, lr=1), "learning_rate": 2}, "give one"),
         ({"schedule": lr_scheduler.StepLR}, "step_size"),
         ({"logger": "csv"}, "must be a logger"),
