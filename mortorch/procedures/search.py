@@ -4,10 +4,11 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
+from mortorch._utils.arguments import Count, checked
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, MortorchWarning, check_choice, check_count, counted, during
+from mortorch.errors import MortorchError, MortorchWarning, counted, during
 from mortorch.evaluation.scores.metrics import cell_errors, summarise
 from mortorch.forecast.checks import unchecked
 from mortorch.models import FactorModel
@@ -21,6 +22,7 @@ from mortorch.training.storage.checkpoint import fingerprint
 if TYPE_CHECKING:
     from mortorch.training.lightning.trainable_module import TrainableModule
 
+Criterion = Literal["bic", "validation"]
 Setting = tuple[tuple[str, Any], ...]
 Candidates = Mapping[Setting, FactorModel]
 
@@ -47,7 +49,7 @@ def trial(model: FactorModel, data: MortalityData, options: Options) -> Fitted:
 def clusters_of(labels: Sequence[Any], populations: Sequence[str]) -> list[list[str]]:
     """Lists of names from one label per population, in the order of their first population."""
     pairs = list(zip(populations, labels, strict=True))
-    return [[name for name, own in pairs if own == label] for label in dict.fromkeys(labels)]
+    return [[name for name, its_label in pairs if its_label == label] for label in dict.fromkeys(labels)]
 
 
 def cluster_findings(clusters: Sequence[Sequence[str]], populations: Sequence[str]) -> Findings:
@@ -89,17 +91,20 @@ class Chooser(Procedure):
         return module
 
 
+@checked("model")
 class Search(Chooser):
     """Fits the best of `candidates`.
 
     With `criterion="validation"` the candidates are made and fitted without the last
     `validation_years` of the training data, and judged by their MSE on those. Of equals, the first
     wins. A candidate that did not converge wins only if none did.
+
+    Args:
+        criterion: "bic", or "validation" for the error of a forecast of the last training years.
+        validation_years: How many years "validation" holds out.
     """
 
-    def __init__(self, criterion: str = "bic", validation_years: int = 10) -> None:
-        check_choice("model.criterion", criterion, ("bic", "validation"))
-        check_count("model.validation_years", validation_years)
+    def __init__(self, criterion: Criterion = "bic", validation_years: Count = 10) -> None:
         self.criterion, self.validation_years = criterion, validation_years
 
     def declaration(self) -> Declaration:
@@ -113,10 +118,20 @@ class Search(Chooser):
         return ()
 
     def candidates(self, data: MortalityData, options: Options) -> tuple[Candidates, Findings]:
-        """The model for each setting, and tables of what was found on the way."""
+        """The model for each setting, and tables of what was found on the way.
+
+        Args:
+            data: The training data.
+            options: The keywords of `mortorch.fit`.
+        """
         raise NotImplementedError
 
     def final(self, model: FactorModel) -> FactorModel:
+        """The model that is fitted once a candidate has won; by default the candidate itself.
+
+        Args:
+            model: That candidate.
+        """
         return model
 
     def choose(self, data: MortalityData, options: Options) -> Choice:

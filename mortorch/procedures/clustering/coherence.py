@@ -6,15 +6,16 @@ from typing import Any, Literal
 
 import scipy
 
+from mortorch._utils.arguments import Count, checked
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, check_count
+from mortorch.errors import MortorchError
 from mortorch.models import LeeCarter, LocallyCoherent
-from mortorch.models.declaration import Declaration
+from mortorch.models.declaration import Declaration, Model
 from mortorch.models.factor.sharing import Sharing
 from mortorch.procedures.clustering.likelihood_ratio import merges
 from mortorch.procedures.search import Choice, Chooser, cluster_findings, clusters_of, for_trials, silently
 from mortorch.training.factor.fitted import FittedFactorModel
-from mortorch.training.fit import Model, fit_with
+from mortorch.training.fit import fit_with
 from mortorch.training.fitted import Findings, Fitted
 from mortorch.training.options import Options
 
@@ -42,11 +43,19 @@ def hard_clusters(fitted: Fitted) -> list[int] | None:
     return None if table is None else list(table.set_index("population")["cluster"][list(fitted.grid.populations)])
 
 
+@checked("model")
 class ClusteredCoherence(Chooser):
-    """The locally coherent model on `k` Ward clusters, or on the clusters of any clustering model."""
+    """The locally coherent model on `k` Ward clusters, or on the clusters of any clustering model.
 
-    def __init__(self, clustering: Model | None = None, k: int = 8, switches: Sequence[Mapping[str, Any]] = ()) -> None:
-        check_count("model.k", k)
+    Args:
+        clustering: A model whose fit has clusters, or None for Ward's clustering of the period indices.
+        k: The number of Ward clusters.
+        switches: Changes of group during the forecast; see `LocallyCoherent`.
+    """
+
+    def __init__(
+        self, clustering: Model | str | None = None, k: Count = 8, switches: Sequence[Mapping[str, Any]] = ()
+    ) -> None:
         self.clustering, self.k, self.switches = clustering, k, switches
 
     def declaration(self) -> Declaration:
@@ -68,10 +77,17 @@ class ClusteredCoherence(Chooser):
         return Choice(LocallyCoherent(groups, self.switches), {}, findings | cluster_findings(groups, data.populations))
 
 
+@checked("model")
 def locally_coherent(
-    groups: Sharing | Literal["ward"] | Model = "country", k: int = 8, switches: Sequence[Mapping[str, Any]] = ()
+    groups: Sharing | Literal["ward"] | Model = "country", k: Count = 8, switches: Sequence[Mapping[str, Any]] = ()
 ) -> Model:
-    """`model=locally_coherent`: groups that are given, "ward", or found by a clustering model."""
+    """`model=locally_coherent`: groups that are given, "ward", or found by a clustering model.
+
+    Args:
+        groups: The groups as for `LocallyCoherent`, "ward", or a model whose fit has clusters.
+        k: The number of Ward clusters.
+        switches: Changes of group during the forecast; see `LocallyCoherent`.
+    """
     if groups == "ward":
         return ClusteredCoherence(None, k, switches)
     if isinstance(groups, str | Sequence | Mapping):

@@ -3,16 +3,16 @@
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import compress
-from typing import NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
+from mortorch._utils.arguments import AtLeast, Count, Positive, Share, checked
 from mortorch.data import MortalityData
 from mortorch.dynamics import AR1, RandomWalk, Series
-from mortorch.errors import as_list, check_between, check_choice
 from mortorch.models import CAE, FactorModel, LiLee
-from mortorch.procedures.search import Candidates, Search, Setting, silently
+from mortorch.procedures.search import Candidates, Criterion, Search, Setting, silently
 from mortorch.training.factor.statistics import explanation_ratios
 from mortorch.training.fitted import Findings
 from mortorch.training.losses import SquaredError
@@ -30,7 +30,7 @@ class Ratios(NamedTuple):
 def ratios_of(data: MortalityData) -> Ratios:
     model = LiLee("svd", "equal")
     structure, observed = model.lay_on(data), Options(loss=SquaredError()).observations(data)
-    values = model.start(structure, observed.map(lambda own: own[None]), by_deaths=False)
+    values = model.start(structure, observed.map(lambda cells: cells[None]), by_deaths=False)
     common = structure.predictor(values, structure.products[:2])
     index, seen = values["period_index_2"], structure.observed("period_index_2")
     series = Series(index, seen, data.years, data.populations, data.populations)
@@ -51,38 +51,41 @@ def divide(
     while left:
         members = left
         while len(members) > 1:
-            own = ratios(members)
-            fits = ((own.augmented >= threshold) & (own.specific_index >= threshold)).tolist()
+            explained = ratios(members)
+            fits = ((explained.augmented >= threshold) & (explained.specific_index >= threshold)).tolist()
             if all(fits):
-                spare = (own.common >= threshold) & (own.augmented < improvement * own.common)
+                spare = (explained.common >= threshold) & (explained.augmented < improvement * explained.common)
                 without += compress(members, spare.tolist())
                 break
-            members = tuple(compress(members, fits)) or (members[int(own.common.argmin())],)
+            members = tuple(compress(members, fits)) or (members[int(explained.common.argmin())],)
         clusters.append(list(members))
         left = tuple(name for name in left if name not in members)
     return clusters, without
 
 
+@checked("model")
 class DivisiveACF(Search):
-    """Runs the algorithm for each pair of thresholds and keeps the best ACF model.
+    """Splits the populations until an augmented common factor (ACF) model explains each cluster.
 
-    The `result` is that model ("acf"), or the Poisson CAE model on its clusters ("cae").
+    It runs Algorithm 1 of Schnürch (2022) for each threshold and improvement, and keeps the best ACF model.
+
+    Args:
+        result: That model ("acf"), or the Poisson CAE model on its clusters ("cae").
+        thresholds: The explanation ratios that a population must reach to stay in a cluster.
+        improvements: The factors by which a specific term must raise the explanation ratio to be kept.
+        criterion: "bic", or "validation" for the error of a forecast of the last training years.
+        validation_years: How many years "validation" holds out.
     """
 
     def __init__(
         self,
-        result: str = "cae",
-        thresholds: Sequence[float] = (0.5, 0.6, 0.7, 0.8, 0.9),
-        improvements: Sequence[float] = (1.0, 1.1, 1.2, 1.3, 1.4),
-        criterion: str = "bic",
-        validation_years: int = 10,
+        result: Literal["cae", "acf"] = "cae",
+        thresholds: Annotated[Sequence[Share], AtLeast(1)] = (0.5, 0.6, 0.7, 0.8, 0.9),
+        improvements: Annotated[Sequence[Positive], AtLeast(1)] = (1.0, 1.1, 1.2, 1.3, 1.4),
+        criterion: Criterion = "bic",
+        validation_years: Count = 10,
     ) -> None:
         super().__init__(criterion, validation_years)
-        check_choice("model.result", result, ("cae", "acf"))
-        for threshold in as_list("model.thresholds", thresholds):
-            check_between("each of model.thresholds", threshold, 0, 1)
-        for improvement in as_list("model.improvements", improvements):
-            check_between("each of model.improvements", improvement, 0, float("inf"))
         self.result, self.thresholds, self.improvements = result, thresholds, improvements
 
     def examples(self) -> tuple[FactorModel, ...]:

@@ -1,14 +1,15 @@
 """CAE(k, C) by k-means, and the number of fuzzy clusters (Schnürch 2022, sections 3.1.1 and 3.1.4)."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from mortorch._utils.arguments import Count, checked
 from mortorch.data import MortalityData
-from mortorch.errors import check_count
 from mortorch.models import CAE, FactorModel, FuzzyCAE
+from mortorch.models.declaration import Model
 from mortorch.models.factor.mixtures import Identification
-from mortorch.procedures.search import Candidates, Search, clusters_of
+from mortorch.procedures.search import Candidates, Criterion, Search, clusters_of
 from mortorch.training.factor.estimation import individual_fits
-from mortorch.training.fit import Model
 from mortorch.training.fitted import Findings
 from mortorch.training.options import Options
 
@@ -19,14 +20,21 @@ def k_means(points: object, k: int, seed: int) -> list[int]:
     return list(KMeans(k, n_init=50, random_state=seed % 2**32).fit_predict(points))
 
 
+@checked("model")
 class KMeansCAE(Search):
-    """Clusters the individual Lee-Carter age effects, for the given k or each up to `max_k`."""
+    """Clusters the individual Lee-Carter age effects, for the given k or each up to `max_k`.
+
+    Args:
+        k: The number of clusters, or None to search for it.
+        max_k: The most clusters that the search tries.
+        criterion: "bic", or "validation" for the error of a forecast of the last training years.
+        validation_years: How many years "validation" holds out.
+    """
 
     def __init__(
-        self, k: int | None = None, max_k: int = 20, criterion: str = "bic", validation_years: int = 10
+        self, k: Count | None = None, max_k: Count = 20, criterion: Criterion = "bic", validation_years: Count = 10
     ) -> None:
         super().__init__(criterion, validation_years)
-        check_count("model.k", max_k if k is None else k)
         self.counts = range(1, max_k + 1) if k is None else [k]
 
     def examples(self) -> tuple[FactorModel, ...]:
@@ -36,17 +44,28 @@ class KMeansCAE(Search):
         effects = individual_fits(data, options)["age_effect"].cpu()
         counts = dict.fromkeys(min(k, len(effects.unique(dim=0))) for k in self.counts)
         labels = {k: k_means(effects.numpy(), k, options.seed) for k in counts}
-        return {(("k", k),): CAE(clusters=clusters_of(own, data.populations)) for k, own in labels.items()}, {}
+        return {(("k", k),): CAE(clusters=clusters_of(found, data.populations)) for k, found in labels.items()}, {}
 
 
+@checked("model")
 class FuzzySearch(Search):
-    """Fuzzy CAE with k chosen from 1 to `max_k`, as long as it has fewer parameters than Lee-Carter."""
+    """Fuzzy CAE with k chosen from 1 to `max_k`, as long as it has fewer parameters than Lee-Carter.
+
+    Args:
+        identification: How the memberships are made unique; see `FuzzyCAE`.
+        max_k: The most clusters that the search tries.
+        criterion: "bic", or "validation" for the error of a forecast of the last training years.
+        validation_years: How many years "validation" holds out.
+    """
 
     def __init__(
-        self, identification: str = "nnvm", max_k: int = 8, criterion: str = "bic", validation_years: int = 10
+        self,
+        identification: Identification = "nnvm",
+        max_k: Count = 8,
+        criterion: Criterion = "bic",
+        validation_years: Count = 10,
     ) -> None:
         super().__init__(criterion, validation_years)
-        check_count("model.max_k", max_k)
         self.identification, self.max_k = identification, max_k
 
     def examples(self) -> tuple[FactorModel, ...]:
@@ -61,8 +80,16 @@ class FuzzySearch(Search):
         return model.with_arguments(identification=self.identification)
 
 
+@checked("model")
 def fuzzy_cae(
-    k: int | None = 2, identification: Identification = "nnvm", prototypes: list[str] | None = None, **search: Any
+    k: Count | None = 2, identification: Identification = "nnvm", prototypes: Sequence[str] | None = None, **search: Any
 ) -> Model:
-    """`model=fuzzy_cae`: the model for a given k, the search without one."""
+    """`model=fuzzy_cae`: the model for a given k, the search without one.
+
+    Args:
+        k: The number of clusters, or None to search for it.
+        identification: How the memberships are made unique; see `FuzzyCAE`.
+        prototypes: With a given k, the populations that have a cluster to themselves under "imi".
+        **search: Without k, further arguments of `FuzzySearch`.
+    """
     return FuzzySearch(identification, **search) if k is None else FuzzyCAE(k, identification, prototypes)

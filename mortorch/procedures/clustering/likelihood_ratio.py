@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
 from operator import itemgetter
+from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,12 @@ import scipy
 import torch
 from numpy.typing import NDArray
 
+from mortorch._utils.arguments import AtLeast, Count, Share, checked
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, as_list, check_between, check_choice, listing, warn
+from mortorch.errors import MortorchError, listing, warn
 from mortorch.models import CAE, FactorModel, LeeCarter
 from mortorch.models.declaration import DataNeeds, Declaration
-from mortorch.procedures.search import Candidates, Search, Setting, clusters_of
+from mortorch.procedures.search import Candidates, Criterion, Search, Setting, clusters_of
 from mortorch.training.factor.estimation import estimate, problem_of
 from mortorch.training.factor.newton.problem import Problem
 from mortorch.training.fitted import Findings
@@ -35,10 +37,15 @@ def log_survival(statistic: Array, freedom: int) -> Array:
     return np.asarray(np.where(statistic > 1000, tail, scipy.stats.chi2.logsf(np.minimum(statistic, 1000), freedom)))
 
 
+@checked()
 def age_effect_tests(data: MortalityData, options: Options | None = None) -> pd.DataFrame:
     """For each pair of populations, the test of a common Lee-Carter age effect against individual ones.
 
     `adjusted_statistic` is the statistic whose p-value is the Bonferroni-adjusted one.
+
+    Args:
+        data: Deaths and exposures of at least two populations.
+        options: The cell weights and the solver's settings. The loss is always Poisson's.
     """
     options = replace(options or Options(), loss=Poisson())
     data.require_exposure("the likelihood-ratio test")
@@ -78,20 +85,25 @@ def merges(tree: Array) -> list[dict[str, float]]:
     return [dict(zip(("first", "second", "distance", "size"), row, strict=True)) for row in tree.tolist()]
 
 
+@checked("model")
 class LikelihoodRatioCAE(Search):
-    """Cuts the tree of adjusted test statistics at the critical value of each significance level."""
+    """Cuts the tree of adjusted test statistics at the critical value of each significance level.
+
+    Args:
+        linkage: How the distance of two clusters follows from those of their populations.
+        levels: The significance levels that the search tries.
+        criterion: "bic", or "validation" for the error of a forecast of the last training years.
+        validation_years: How many years "validation" holds out.
+    """
 
     def __init__(
         self,
-        linkage: str = "average",
-        levels: Sequence[float] = LEVELS,
-        criterion: str = "bic",
-        validation_years: int = 10,
+        linkage: Literal["single", "complete", "average"] = "average",
+        levels: Annotated[Sequence[Share], AtLeast(1)] = LEVELS,
+        criterion: Criterion = "bic",
+        validation_years: Count = 10,
     ) -> None:
         super().__init__(criterion, validation_years)
-        check_choice("model.linkage", linkage, ("single", "complete", "average"))
-        for level in as_list("model.levels", levels):
-            check_between("each of model.levels", level, 0, 1)
         self.linkage, self.levels = linkage, levels
 
     def declaration(self) -> Declaration:

@@ -83,10 +83,10 @@ class PairFits(Storable):
     ) -> tuple[Tensor, Tensor]:
         """The trend and the specific index [..., pair, member, year] at these positions of the calendar."""
         trend, index = (
-            torch.cat([own.series.values[..., : own.series.start].expand(*future.shape[:-1], -1), future], -1).squeeze(
-                -3
-            )
-            for own, future in zip(processes, futures, strict=True)
+            torch.cat(
+                [process.series.values[..., : process.series.start].expand(*future.shape[:-1], -1), future], -1
+            ).squeeze(-3)
+            for process, future in zip(processes, futures, strict=True)
         )
         stages = (self.offset[..., None] + years).flatten(1)
         trend = trend.gather(-1, stages.expand(*trend.shape[:-1], -1)).unflatten(-1, (2, -1))
@@ -95,7 +95,7 @@ class PairFits(Storable):
     def central(self, processes: tuple[Process, Process], first: int, steps: int) -> Tensor:
         """The predictor [pair, member, age, year] from position `first` to `steps` past the data."""
         years = torch.arange(first, self.index.shape[-1] + steps, device=self.index.device)
-        trend, index = self.indices(processes, [own.central(steps) for own in processes], years)
+        trend, index = self.indices(processes, [process.central(steps) for process in processes], years)
         common = self.trend_effect[:, None, :, None] * trend[:, :, None]
         return self.level[..., None] + common + self.effect[..., None] * index[:, :, None]
 

@@ -5,16 +5,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, get_args
 
 import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from mortorch._utils.arguments import Count, Natural, checked
 from mortorch._utils.randomness import normal, stream
 from mortorch.data import MortalityData
 from mortorch.dynamics import AR1, ARIMA, Process, RandomWalk
-from mortorch.errors import MortorchError, by_number, check_choice, check_count, counted, during, listed, warn
+from mortorch.errors import MortorchError, by_number, counted, during, listed, warn
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import Basis
 from mortorch.models.declaration import FORECASTING, Condition, DataNeeds, Declaration, projected_indices, uses
@@ -33,7 +34,8 @@ from mortorch.training.options import Intervals, Options
 if TYPE_CHECKING:
     from mortorch.training.lightning.trainable_module import TrainableModule
 
-STRATEGIES = ("rank", "sim", "geo", "kmeans")
+Strategy = Literal["rank", "sim", "geo", "kmeans"]
+STRATEGIES = get_args(Strategy)
 _REMEDY_FOR_INDEPENDENCE = "each has pair models of its own; use model=li_lee or model=anchored"
 _SERIES_PATHS_AT_ONCE = 200_000
 _ONLY_AS_MODULE = Condition(
@@ -57,6 +59,7 @@ def _declaration(base: str) -> Declaration:
     )
 
 
+@checked("model")
 class CommonTrend(Procedure):
     """CMT-ACF (`base="acf"`) or CMT-CBD ("cbd") for every pair of populations of the same sex.
 
@@ -68,22 +71,25 @@ class CommonTrend(Procedure):
     A target averages, on the scale of the link, over all references ("sim"), those in its group of
     `groups` ("geo"), those in its of `k` k-means clusters ("kmeans"), or the best few on the
     validation years ("rank"). A target alone in its group uses all references.
+
+    Args:
+        base: The model of a pair: augmented common factor, or Cairns-Blake-Dowd.
+        strategy: Which references a target averages over.
+        max_lag: The most years by which one population may lead the other.
+        validation_years: The last training years, on which the lags and the ranks are chosen.
+        groups: The groups of the strategy "geo".
+        k: The number of clusters of the strategy "kmeans".
     """
 
     def __init__(
         self,
-        base: str = "acf",
-        strategy: str = "rank",
-        max_lag: int = 10,
-        validation_years: int = 8,
+        base: Literal["acf", "cbd"] = "acf",
+        strategy: Strategy = "rank",
+        max_lag: Natural = 10,
+        validation_years: Count = 8,
         groups: Sharing = "region",
-        k: int = 8,
+        k: Count = 8,
     ) -> None:
-        check_choice("model.base", base, LINKS)
-        check_choice("model.strategy", strategy, STRATEGIES)
-        check_count("model.max_lag", max_lag, 0)
-        check_count("model.validation_years", validation_years)
-        check_count("model.k", k)
         self.base, self.strategy, self.max_lag = base, strategy, max_lag
         self.validation_years, self.groups, self.k = validation_years, groups, k
 
@@ -107,7 +113,7 @@ class CommonTrend(Procedure):
         if not fits.converged.all():
             warn(f"{int((~fits.converged).sum())} of {len(members)} pair models did not converge")
         pools = [
-            [name for name, own in zip(data.populations, sexes, strict=True) if own == sex]
+            [name for name, its_sex in zip(data.populations, sexes, strict=True) if its_sex == sex]
             for sex in dict.fromkeys(sexes)
         ]
         clusters = [cluster for pool in pools for cluster in level_clusters(data.select(pool), self.k, options.seed)]
@@ -133,14 +139,14 @@ class CommonTrend(Procedure):
         self, data: MortalityData, members: Tensor, reach: int, held: int, options: Options
     ) -> tuple[Tensor, Tensor]:
         """Each pair's best lag, and its errors [pair, member, validation cell]."""
-        early, own = restricted(data, options, years=(data.years[0], data.years[-held - 1]))
+        early, early_options = restricted(data, options, years=(data.years[0], data.years[-held - 1]))
         truth, known = predictor_of(data.log_rates[..., -held:], LINKS[self.base]), data.mask[..., -held:]
         specific = AR1() if self.base == "acf" else RandomWalk()
         best_lags = torch.zeros_like(members[:, 0])
         best = truth.new_full((len(members), 2, truth[0].numel()), torch.inf)
         for lag in sorted(range(-reach, reach + 1), key=abs):  # of equal lags, the shortest wins
             parts = []
-            for fits in fit_pairs(early, members, torch.full_like(best_lags, lag), reach, self.base, own):
+            for fits in fit_pairs(early, members, torch.full_like(best_lags, lag), reach, self.base, early_options):
                 with silently():
                     predicted = fits.central(
                         fits.processes(data.populations, RandomWalk(), specific), len(early.years), held
@@ -157,9 +163,9 @@ def _best_few(errors: Tensor, members: Tensor) -> Tensor:
     chosen = torch.zeros_like(errors[..., 0])
     for target in members.unique():
         places = (members == target).flatten().nonzero().flatten()
-        own = errors.flatten(0, 1)[places]
-        order = own.square().sum(1).argsort(stable=True)
-        averages = own[order].cumsum(0) / torch.arange(1, len(own) + 1, device=own.device)[:, None]
+        of_target = errors.flatten(0, 1)[places]
+        order = of_target.square().sum(1).argsort(stable=True)
+        averages = of_target[order].cumsum(0) / torch.arange(1, len(of_target) + 1, device=of_target.device)[:, None]
         chosen.view(-1)[places[order[: int(averages.square().sum(1).argmin()) + 1]]] = 1
     return chosen
 
@@ -208,9 +214,13 @@ class FittedCommonTrend(FittedTensors):
         trend = self.options.dynamics or ARIMA()
         return self.fits.processes(self.grid.populations, trend, self.options.deviation_dynamics or trend)
 
-    def with_strategy(self, strategy: str) -> Self:
-        """The same pair models, averaged in another way."""
-        check_choice("strategy", strategy, STRATEGIES)
+    @checked()
+    def with_strategy(self, strategy: Strategy) -> Self:
+        """The same pair models, averaged in another way.
+
+        Args:
+            strategy: As for `CommonTrend`.
+        """
         other = replace(self, strategy=strategy)
         vars(other)["processes"] = self.processes  # spares a second ARIMA search
         return other
@@ -218,15 +228,15 @@ class FittedCommonTrend(FittedTensors):
     @cached_property
     def shares(self) -> Tensor:
         """[population, pair and member]"""
-        own = (
+        belongs = (
             self.fits.members.flatten()
             == torch.arange(len(self.grid.populations), device=self.fits.members.device)[:, None]
         )
-        weights = own * self.chosen[self.strategy].flatten()
+        weights = belongs * self.chosen[self.strategy].flatten()
         if alone := [name for name, row in zip(self.grid.populations, weights, strict=True) if not row.any()]:
             have, their = listed(alone, "has", "have"), by_number(len(alone), "its", "their")
             warn(f"{have} no reference in {their} group, and {by_number(len(alone), 'averages', 'average')} over all")
-        weights = torch.where(weights.any(1, keepdim=True), weights, own)
+        weights = torch.where(weights.any(1, keepdim=True), weights, belongs)
         return weights / weights.sum(1, keepdim=True)
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -254,12 +264,13 @@ class FittedCommonTrend(FittedTensors):
             picks, parts = torch.multinomial(self.shares.cpu(), paths, True, generator=generator).T.to(years), []
             for pick in picks.split(size):
                 futures = [
-                    own.sample(horizon, len(pick), generator, intervals.process, intervals.drift) for own in processes
+                    process.sample(horizon, len(pick), generator, intervals.process, intervals.drift)
+                    for process in processes
                 ]
                 both = torch.stack(fits.indices(processes, futures, years)).flatten(2, 3)
                 parts.append(both.take_along_dim(pick[None, ..., None], 2))
             trend, index = torch.cat(parts, 1)
-            level, common, own = (
+            level, common, specific = (
                 fits.level.flatten(0, 1)[picks],
                 fits.trend_effect[picks // 2],
                 fits.effect.flatten(0, 1)[picks],
@@ -268,7 +279,9 @@ class FittedCommonTrend(FittedTensors):
             misfit = fits.misfit.flatten(0, 1)[picks]
             for year in range(len(years)):
                 noise = misfit * normal(misfit.shape, generator, misfit)
-                yield log_rate_of(level + common * trend[..., year, None] + own * index[..., year, None] + noise, link)
+                yield log_rate_of(
+                    level + common * trend[..., year, None] + specific * index[..., year, None] + noise, link
+                )
 
         rate = log_rate_of(central, link).exp()
         if intervals.poisson:

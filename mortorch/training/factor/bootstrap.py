@@ -56,7 +56,7 @@ def bootstrap(
         good = solution.converged.all(1)
         if counts and replicated.deaths.amin() == 0:
             good = good & ~runs_away(structure.log_rates(solution.values), problem.observed).any(1)
-        values = {name: own[good] for name, own in solution.values.items()}
+        values = {name: effect[good] for name, effect in solution.values.items()}
         return model.constrain(structure, values, options.constraints) if good.any() else None
 
     draws = _draws(observed, log_rate, kind, counts, count, stream(seed, "bootstrap"))
@@ -100,9 +100,9 @@ def _replicated(observed: Observations, log_rate: Tensor, kind: str, counts: boo
 def _resampled(residuals: Tensor, used: Tensor, count: int, generator: Generator) -> Tensor:
     """Each population draws from its own residuals, since their spread grows with its size."""
     parts = []
-    for own, cells in zip(residuals, used, strict=True):
-        pool = own[cells]
-        parts.append(pool[(uniform((count, *own.shape), generator, pool) * len(pool)).long()])
+    for of_population, cells in zip(residuals, used, strict=True):
+        pool = of_population[cells]
+        parts.append(pool[(uniform((count, *of_population.shape), generator, pool) * len(pool)).long()])
     return torch.stack(parts, 1)
 
 

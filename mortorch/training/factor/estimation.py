@@ -45,11 +45,11 @@ def single_problem(model: FactorModel, data: MortalityData, options: Options) ->
 
 
 def as_batch(values: Values) -> Values:
-    return {name: own[None] for name, own in values.items()}
+    return {name: effect[None] for name, effect in values.items()}
 
 
 def are_finite(values: Values) -> bool:
-    return all(own.isfinite().all() for own in values.values())
+    return all(effect.isfinite().all() for effect in values.values())
 
 
 def minimises_loss(model: FactorModel) -> bool:
@@ -132,4 +132,4 @@ def individual_fits(data: MortalityData, options: Options) -> Values:
     structure, options = model.lay_on(data), replace(options, loss=loss)
     problem = problem_of(structure, options.observations(data).map(lambda values: values[None]), options)
     values = model.constrain(structure, estimate(model, problem, options).values, Constraints())
-    return {name: own[0] for name, own in values.items()}
+    return {name: effect[0] for name, effect in values.items()}

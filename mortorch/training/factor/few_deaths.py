@@ -40,7 +40,7 @@ def with_some_deaths(structure: Structure, observed: Observations) -> tuple[Obse
 
 def _plain_rates(observed: Observations) -> Tensor:
     """Each age's mean rate times one factor per year."""
-    deaths, exposure = (own * observed.weight.sign() for own in (observed.deaths, observed.exposure))
+    deaths, exposure = (counts * observed.weight.sign() for counts in (observed.deaths, observed.exposure))
     level = log_rates_of(deaths.sum(-1, True), exposure.sum(-1, True)).exp()
     return level * (deaths.sum(-2, True) + 0.5) / ((exposure * level).sum(-2, True) + 0.5)
 

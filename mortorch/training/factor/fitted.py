@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from mortorch._utils.arguments import Count, checked
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.dynamics import Dynamics, Process
@@ -41,13 +42,22 @@ _OF_THE_TRAINING_RUN = ("not_converged", "val_loss", "best_epoch", "bootstrap_fa
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedFactorModel(FittedTensors):
-    """`values` holds each effect as [group, position]. The dynamics are fitted to them on demand.
+    """A fitted factor model. The dynamics are fitted to its indices on demand.
 
-    Calling `module` gives the fitted log rates. `displaced` says that the values need not be those
-    of the model's own method: they were changed, stopped early or trained by the user.
+    Calling `module` gives the fitted log rates.
 
-    With `standard_projection` the dynamics see the values under the default constraints, and as the
-    model recasts them. Checkpoints of release 0.1.0 lack it, and project their values as they are.
+    Args:
+        grid: The labels of the training data.
+        options: The settings of the fit.
+        summary: The statistics of the fit.
+        model: The model that was fitted.
+        data: The training data.
+        values: Each effect as [group, position].
+        findings: The tables of the search that chose the model, if any did.
+        displaced: Whether the values need not be those of the model's own method: they were changed, stopped
+            early or trained by the user.
+        standard_projection: Whether the dynamics see the values under the default constraints, and as the model
+            recasts them. Checkpoints of release 0.1.0 lack it, and project their values as they are.
     """
 
     model: FactorModel
@@ -73,7 +83,7 @@ class FittedFactorModel(FittedTensors):
             has_cohorts=any(isinstance(term, Cohort) for term in terms),
             coherent="deviation" in roles,
             can_anchor=self.options.jump_off == "fitted",
-            learns_shocks=bool(getattr(self.options.dynamics, "shock_parameters", None)),
+            learns_shocks=bool(self.options.dynamics and self.options.dynamics.shock_parameters),
         )
 
     @cached_property
@@ -97,7 +107,7 @@ class FittedFactorModel(FittedTensors):
         vars(self)["displaced"] = True
 
     def _summary_after_change(self, summary: dict[str, Any]) -> dict[str, Any]:
-        kept = {name: own for name, own in summary.items() if name not in _OF_THE_TRAINING_RUN}
+        kept = {name: entry for name, entry in summary.items() if name not in _OF_THE_TRAINING_RUN}
         return kept | self.statistics(summary["n_parameters"]) | self.verdict()
 
     def verdict(self) -> dict[str, bool]:
@@ -111,10 +121,14 @@ class FittedFactorModel(FittedTensors):
 
     def _on_graph(self) -> Self:
         # Values that are functions of something else, such as the deaths, keep that graph.
-        return self if any(own.requires_grad for own in self.values.values()) else super()._on_graph()
+        return self if any(effect.requires_grad for effect in self.values.values()) else super()._on_graph()
 
     def statistics(self, n_parameters: int) -> dict[str, Any]:
-        """The goodness of the fit, if it has this many free parameters."""
+        """The goodness of the fit, if it has this many free parameters.
+
+        Args:
+            n_parameters: The count that the information criteria penalise.
+        """
         assert self.options.loss is not None
         return goodness_of_fit(self.data, self.observations, self.log_rates, self.options.loss, n_parameters)
 
@@ -145,7 +159,11 @@ class FittedFactorModel(FittedTensors):
         return {"projected_indices": projected_indices(self, horizon, intervals, seed)}
 
     def to_project(self, values: Values) -> tuple[Structure, Values]:
-        """A batch of values in the one form that the dynamics see, since many depend on an index's level or scale."""
+        """A batch of values in the one form that the dynamics see, since many depend on an index's level or scale.
+
+        Args:
+            values: Each effect as [batch, group, position].
+        """
         if not self.standard_projection:
             return self.structure, values
         if self.options.constraints != Constraints():
@@ -197,13 +215,18 @@ class FittedFactorModel(FittedTensors):
         return tables
 
     def effect_table(self, name: str, **columns: Tensor) -> pd.DataFrame:
-        """Tensors shaped like an effect, as a tidy table of the positions that have data."""
+        """Tensors shaped like an effect, as a tidy table of the positions that have data.
+
+        Args:
+            name: The effect.
+            **columns: The tensors [group, position], by the name of their column.
+        """
         effect = self.structure.effects[name]
         labels = [effect.groups.labels, self.structure.labels(effect.axis)]
         index = pd.MultiIndex.from_product(
             labels, names=["population" if effect.groups.individual else "group", effect.axis]
         )
-        frame = pd.DataFrame({column: own.flatten().tolist() for column, own in columns.items()}, index=index)
+        frame = pd.DataFrame({column: entries.flatten().tolist() for column, entries in columns.items()}, index=index)
         frame = frame[self.structure.estimated(name).flatten().cpu().numpy()].reset_index()
         return frame.drop(columns="none", errors="ignore")
 
@@ -213,7 +236,12 @@ class FittedFactorModel(FittedTensors):
         return {}
 
     def replicates(self, intervals: Intervals, seed: int) -> Replicates | None:
-        """The bootstrap refits that the intervals ask for, if any, moved to lie around the present values."""
+        """The bootstrap refits that the intervals ask for, if any, moved to lie around the present values.
+
+        Args:
+            intervals: The kind of bootstrap and the number of refits.
+            seed: The seed of the resampling.
+        """
         if not (intervals.bootstrap and intervals.parameters):
             return None
         key = intervals.bootstrap, intervals.replicates, seed
@@ -222,16 +250,21 @@ class FittedFactorModel(FittedTensors):
                 centre = self._solution() if self.displaced else self.values
                 self._bootstraps[key] = bootstrap(self.model, self.data, centre, self.options, *key), centre
         refits, centre = self._bootstraps[key]
-        moves = {name: own - centre[name].detach() for name, own in self.values.items()}
-        return replace(refits, values={name: own + moves[name] for name, own in refits.values.items()})
+        moves = {name: effect - centre[name].detach() for name, effect in self.values.items()}
+        return replace(refits, values={name: effect + moves[name] for name, effect in refits.values.items()})
 
     def _solution(self) -> Values:
         solved = estimate(self.model, single_problem(self.model, self.data, self.options), self.options).values
         constrained = self.model.constrain(self.structure, solved, self.options.constraints)
-        return {name: own[0] for name, own in constrained.items()}
+        return {name: effect[0] for name, effect in constrained.items()}
 
+    @checked()
     def switching(self, switches: Sequence[Mapping[str, Any]]) -> Self:
-        """A locally coherent fit with other switches of group, without a refit."""
+        """A locally coherent fit with other switches of group, without a refit.
+
+        Args:
+            switches: As for `LocallyCoherent`.
+        """
         other = replace(self, model=self.model.with_switches(switches))
         vars(other)["processes"] = self.processes
         return other
@@ -240,7 +273,7 @@ class FittedFactorModel(FittedTensors):
         structure, values = self.to_project(replicates.values if replicates else self.batch_values)
         if replicates:
             processes = fit_processes(structure, values, self.dynamics)
-            processes = {names: own.with_spread_of(self.processes[names]) for names, own in processes.items()}
+            processes = {names: process.with_spread_of(self.processes[names]) for names, process in processes.items()}
         else:
             processes = self.processes
         shift = self._lasting_correction()
@@ -253,8 +286,13 @@ class FittedFactorModel(FittedTensors):
         """What is added [population, age, 1] to the projected log rates of the terms."""
         return None
 
-    def central_log_rates(self, horizon: int) -> Tensor:
-        """The central forecast [population, age, year] for `horizon` periods after the last, without intervals."""
+    @checked()
+    def central_log_rates(self, horizon: Count) -> Tensor:
+        """The central forecast [population, age, year] for `horizon` periods after the last, without intervals.
+
+        Args:
+            horizon: The number of periods.
+        """
         return self._projection(horizon, self._jump_off_anchor()).central()[0, ..., -horizon:]
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
@@ -265,16 +303,16 @@ class FittedFactorModel(FittedTensors):
         source = self._on_graph()
         vars(source)["_bootstraps"] = self._bootstraps
         anchor, replicates = self._jump_off_anchor(), source.replicates(intervals, seed)
-        own = source._projection(horizon, anchor)
-        drawn = source._projection(horizon, anchor, replicates) if replicates else own
+        projection = source._projection(horizon, anchor)
+        drawn = source._projection(horizon, anchor, replicates) if replicates else projection
 
         def sampler(paths: int, seed: int) -> Iterator[Tensor]:
             return drawn.sample(paths, seed, intervals.process, intervals.drift)
 
-        variance = None if replicates else own.variance(intervals.process, intervals.drift)
+        variance = None if replicates else projection.variance(intervals.process, intervals.drift)
         log_std = None if variance is None else variance[0].sqrt()
         forecast = Forecast(
-            grid, own.central()[0].exp(), jump_off, intervals.level, log_std, sampler, intervals.paths, seed
+            grid, projection.central()[0].exp(), jump_off, intervals.level, log_std, sampler, intervals.paths, seed
         )
         forecast = replace(forecast, observed=intervals.poisson, independence=self._independence())
         return only_populations_of(data, with_exposure_of(self.data, forecast))
@@ -284,7 +322,7 @@ class FittedFactorModel(FittedTensors):
         effects = self.structure.effects
         for names, process in self.processes.items():
             if effects[names[0]].role == "trend":
-                owners, correlation = process.series.owners, getattr(process, "correlation", None)
+                owners, correlation = process.series.owners, process.correlation
                 apart = [[first != second for second in owners] for first in owners]
                 linked = correlation is not None and correlation[:, self.data.mask.new_tensor(apart)].any()
                 if linked or any(len(effects[name].groups) == 1 for name in names):

@@ -40,7 +40,7 @@ class FittedHybrid(FittedFactorModel):
         return super().log_rates + self.correction
 
     def count_parameters(self) -> int:
-        return super().count_parameters() + sum(own.numel() for own in self.weights.values())
+        return super().count_parameters() + sum(weight.numel() for weight in self.weights.values())
 
     def tracking_parameters(self) -> tuple[Self, dict[str, Tensor]]:
         twin, values = super().tracking_parameters()

@@ -35,9 +35,9 @@ def with_deaths(fitted: _Fit, deaths: Tensor) -> _Fit:
     if not follows_deaths(fitted):
         raise MortorchError("gradients in the deaths need a converged fit that minimises a smooth loss")
     data, structure, options = replace(fitted.data, deaths=deaths), fitted.structure, fitted.options
-    problem = problem_of(structure, options.observations(data).map(lambda own: own[None]), options)
+    problem = problem_of(structure, options.observations(data).map(lambda cells: cells[None]), options)
     fixed = problem.map(torch.detach)
-    start = {name: own.detach()[None] for name, own in fitted.values.items()}
+    start = {name: effect.detach()[None] for name, effect in fitted.values.items()}
     if fixed.penalties:  # they hold in their own normalisation
         start = fitted.model.constrain(structure, start, Constraints())
     values = solve(fixed, start, 20, fixed.loss.tolerance * 1e-8).values
@@ -49,7 +49,7 @@ def with_deaths(fitted: _Fit, deaths: Tensor) -> _Fit:
     for damping in (1e-11, 1e-9, 1e-7):
         system = System(fixed, values, point, deaths.new_tensor([damping]), exact=True)
         if system.positive.all():
-            step = system.solve({name: own - own.detach() for name, own in gradient(fixed, values, slope).items()})
+            step = system.solve({name: part - part.detach() for name, part in gradient(fixed, values, slope).items()})
             moved = {name: (values[name] - step[name])[0] for name in values}
             return replace(fitted, data=data, values=fitted.model.constrain(structure, moved, options.constraints))
     raise MortorchError("the fit is not at a strict minimum, so it has no gradient in the deaths")

@@ -51,5 +51,5 @@ def _bounds(process: Process, central: Tensor, horizon: int, intervals: Interval
 
 def _rows(labels: pd.DataFrame, years: pd.Index, wanted: Tensor, **columns: Tensor) -> pd.DataFrame:
     rows, places = wanted.cpu().numpy().nonzero()
-    values = {name: own.cpu().numpy()[rows, places] for name, own in columns.items()}
+    values = {name: column.cpu().numpy()[rows, places] for name, column in columns.items()}
     return labels.iloc[rows].assign(year=years[places], **values)

@@ -66,8 +66,8 @@ class Projection:
         order = torch.randperm(repeats * batch, generator=stream(seed, "order"), device="cpu")[:paths]
         values = self._with_indices(
             {
-                names: own.sample(self.steps, repeats, stream(seed, *names), process, drift)
-                for names, own in self.processes.items()
+                names: fitted.sample(self.steps, repeats, stream(seed, *names), process, drift)
+                for names, fitted in self.processes.items()
             }
         )
         for year in range(self.length):
@@ -79,8 +79,8 @@ class Projection:
         structure = self.structure
         widths = {"year": count, "cohort": count + len(structure.grid.ages) - 1}
         now = {
-            name: own[..., first : first + width] if (width := widths.get(structure.effects[name].axis)) else own
-            for name, own in values.items()
+            name: effect[..., first : first + width] if (width := widths.get(structure.effects[name].axis)) else effect
+            for name, effect in values.items()
         }
         log_rates = structure.log_rates(now)
         log_rates = log_rates.expand(*log_rates.shape[:-1], count)
@@ -101,7 +101,7 @@ class Projection:
         if structure.link != "log" or structure.switches:
             return None
         total = torch.zeros_like(self.central())
-        for names, own in self.processes.items():
+        for names, fitted in self.processes.items():
             offsets = accumulate((len(structure.effects[name].groups) for name in names), initial=0)
             rows = {
                 name: structure.effects[name].groups.index + offset
@@ -109,10 +109,10 @@ class Projection:
             }
             for first in names:
                 for second in names:
-                    covariance = own.covariance(self.steps, rows[first], rows[second], process, drift)
+                    covariance = fitted.covariance(self.steps, rows[first], rows[second], process, drift)
                     if covariance is None:
                         return None
-                    known = covariance.new_zeros(*covariance.shape[:-1], own.series.start)
+                    known = covariance.new_zeros(*covariance.shape[:-1], fitted.series.start)
                     cells = lay_out(
                         torch.cat([known, covariance], -1)[..., self.start :],
                         structure.effects[first].axis,
@@ -123,7 +123,7 @@ class Projection:
 
     @cached_property
     def _central_values(self) -> Values:
-        return self._with_indices({names: own.central(self.steps) for names, own in self.processes.items()})
+        return self._with_indices({names: process.central(self.steps) for names, process in self.processes.items()})
 
     def _with_indices(self, projected: Mapping[tuple[str, ...], Tensor]) -> Values:
         """The values with every time axis moved to the projected years."""

@@ -54,7 +54,7 @@ def goodness_of_fit(
     weight, cells = observed.weight, int(observed.weight.count_nonzero())
     if cells < weight.numel() and is_built_in(loss):  # most cells are empty where histories differ in length
         used = weight.flatten().nonzero()[:, 0]
-        log_rate, *parts = (own.flatten().index_select(0, used) for own in (log_rate, *observed))
+        log_rate, *parts = (values.flatten().index_select(0, used) for values in (log_rate, *observed))
         observed = Observations(*parts)
 
     def total(values: Tensor) -> float:
@@ -62,14 +62,14 @@ def goodness_of_fit(
 
     mse = total((log_rate - observed.log_rate) ** 2) / float(weight.sum())
     result: dict[str, Any] = {"n_observations": cells, "n_parameters": n_parameters, "mse_log": mse}
-    own = loss.log_likelihood(log_rate, observed)
+    of_loss = loss.log_likelihood(log_rate, observed)
     if data.has_exposure:
-        poisson = own if type(loss) is Poisson else None
+        poisson = of_loss if type(loss) is Poisson else None
         result["log_likelihood"] = total(Poisson().log_likelihood(log_rate, observed) if poisson is None else poisson)
         result["deviance"] = 2 * total(Poisson()(log_rate, observed))
-    if own is not None and not isinstance(loss, Poisson):
-        result["loss_log_likelihood"] = total(own)
-    misfit = cells * math.log(max(mse, 1e-300)) if own is None else -2 * total(own)
+    if of_loss is not None and not isinstance(loss, Poisson):
+        result["loss_log_likelihood"] = total(of_loss)
+    misfit = cells * math.log(max(mse, 1e-300)) if of_loss is None else -2 * total(of_loss)
     return result | {"aic": misfit + 2 * n_parameters, "bic": misfit + math.log(cells) * n_parameters}
 
 

@@ -22,7 +22,7 @@ def predictor_with(model: FactorModel, data: MortalityData, options: Options, va
             f"the fit of {type(model).__name__} broke down; "
             "try trainer.optimizer=newton, a lower learning rate or fewer ages"
         )
-    values = {name: own.detach().to(data.deaths, copy=True) for name, own in values.items()}
+    values = {name: effect.detach().to(data.deaths, copy=True) for name, effect in values.items()}
     values = model.constrain(structure_of(model, data, options), values, options.constraints)
     options = replace(options, validation=None).detached()
     return FittedFactorModel(data.grid, options, {}, model, data, values, standard_projection=True)

@@ -35,7 +35,7 @@ class Validation:
         ages = _positions(data.grid.age_labels, later.grid.age_labels)
         years = _positions(tuple(ahead), later.years if later.grid.year_step == step else ())
         if rows and ages and years:
-            cells = Observations.of(later, options.loss.weights(later)).map(lambda own: own.to(data.deaths))
+            cells = Observations.of(later, options.loss.weights(later)).map(lambda values: values.to(data.deaths))
             for axis, positions in enumerate((rows, ages, years)):
                 cells = _picked(cells, axis, positions)
             if cells.weight.any():
@@ -63,8 +63,8 @@ def _positions(wanted: tuple[object, ...], held: tuple[object, ...]) -> list[int
 
 def _picked(cells: Observations, axis: int, positions: list[int]) -> Observations:
     index = torch.tensor(positions, device=cells.weight.device)
-    picked = cells.map(lambda own: own.index_select(axis, index.clamp(min=0)))
-    held = (index >= 0).view([-1 if own == axis else 1 for own in range(3)])
+    picked = cells.map(lambda values: values.index_select(axis, index.clamp(min=0)))
+    held = (index >= 0).view([-1 if dimension == axis else 1 for dimension in range(3)])
     return picked._replace(weight=picked.weight * held)
 
 

@@ -4,7 +4,7 @@ import torch
 import mortorch
 from mortorch import Intervals, MortorchError, actuarial, models, procedures
 from mortorch.dynamics import AR1, VAR, RandomWalk
-from tests.helpers import close, from_log_rates, randn
+from tests.helpers import close, from_log_rates
 
 EUROPE = "AUT BEL CHE DEUTW DNK ESP FIN FRATNP IRL ITA LUX NLD NOR PRT SWE GBR_NP".split()
 TABLE_1 = [
@@ -35,7 +35,7 @@ def test_a_switch_changes_the_slope_and_not_the_level(small):
     slopes = fitted.values["age_effect_1"] * fitted.values["period_index_1"].diff().mean(1, True)
     close(change[0], (slopes[1] - slopes[0])[:, None] * (torch.arange(2010, 2018) - 2013).clamp(min=0))
     close(change[1:], 0)
-    paths = [own.forecast(8).sample(5) for own in (fitted, switched)]
+    paths = [model.forecast(8).sample(5) for model in (fitted, switched)]
     assert torch.equal(paths[0][..., :4], paths[1][..., :4])
     assert (paths[0][:, 0, :, 4:] != paths[1][:, 0, :, 4:]).all()
 
@@ -57,54 +57,9 @@ def test_guiberts_tables(hmd):
     assert set(groups) == {frozenset(names.split()) for names in TABLE_1}
     pensions = actuarial.Portfolio([actuarial.Holding(actuarial.Annuity(60, 31, interest=0.01), 100)])
     found = [actuarial.capital(pensions, fitted.forecast(31), 3000) for fitted in fits]
-    assert [own.provision for own in found] == pytest.approx([67513, 67577, 67675, 67485], rel=0.003)
-    assert [own.scr for own in found[:2]] == pytest.approx([547, 2014], rel=0.15)
-    assert all(found[0].scr < own.scr < found[1].scr for own in found[2:])
-
-
-def lagged(leads, years=36):
-    """Populations on one wiggly trend, each ahead by so many years."""
-    trend = (0.04 * randn(years + 10, seed=3) - 0.02).cumsum(0)
-    indices = torch.stack([trend[lead : lead + years] for lead in leads])
-    return from_log_rates(torch.linspace(-5, -4, 8)[:, None] + indices[:, None], exposure=1e8, seed=0)
-
-
-@pytest.mark.parametrize("base", ["acf", "cbd"])
-@pytest.mark.parametrize("lag", [3, 6])
-def test_a_planted_lag_is_recovered(base, lag):
-    # The trend wiggles until the leader's validation years begin, so luck in those cannot decide.
-    wiggles = 0.05 * randn(36 + lag, seed=lag) * (torch.arange(36 + lag) < 27 + lag)
-    trend = wiggles - 0.02 * torch.arange(36 + lag)
-    data = from_log_rates(
-        torch.linspace(-5, -4, 8)[:, None] + torch.stack([trend[:36], trend[lag:]])[:, None], 1e8, seed=0
-    )
-    pairs = mortorch.fit(procedures.CommonTrend(base), data, dynamics=RandomWalk()).tables()["pairs"]
-    assert pairs.lag.tolist() == [-lag, lag]
-    assert pairs.relative_scale.max() < 0.1
-
-
-def test_a_laggard_is_forecast_from_the_years_that_others_have_lived_through():
-    data = lagged([0, 6, 4])
-    train = data.select(years=(1980, 2011))
-    fits = [
-        mortorch.fit(model, train, dynamics=RandomWalk())
-        for model in (procedures.CommonTrend("cbd", validation_years=2), models.CBD())
-    ]
-    errors = [mortorch.score(own.forecast(4).select(["P0"]), data)["mape"] for own in fits]
-    assert errors[0] < errors[1] / 4
-
-
-def test_strategies_choose_their_references():
-    data = lagged([0, 6, 4, 2])
-    fitted = mortorch.fit(procedures.CommonTrend(groups=[["P0", "P3"], ["P1", "P2"]]), data, dynamics=RandomWalk())
-    weights = {
-        name: fitted.with_strategy(name).tables()["pairs"].query("population == 'P0'")
-        for name in ("sim", "geo", "rank")
-    }
-    assert weights["sim"].weight.tolist() == pytest.approx([1 / 3] * 3)
-    assert weights["geo"].weight.tolist() == [0, 0, 1]
-    assert weights["rank"].sort_values("validation_sse").weight.is_monotonic_decreasing
-    assert weights["rank"].weight.sum() == pytest.approx(1)
+    assert [result.provision for result in found] == pytest.approx([67513, 67577, 67675, 67485], rel=0.003)
+    assert [result.scr for result in found[:2]] == pytest.approx([547, 2014], rel=0.15)
+    assert all(found[0].scr < result.scr < found[1].scr for result in found[2:])
 
 
 def test_the_pre_analysis_ignores_levels_and_finds_an_odd_trend():

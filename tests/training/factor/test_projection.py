@@ -41,7 +41,7 @@ def test_an_age_profile_that_the_cohort_effect_mimics_stays_in_the_forecast(kind
     predictor = (-4 + age + 0.1 * age**power - 0.02 * torch.arange(45).double())[None]
     log_rates = predictor if link == "log" else predictor.exp().log1p().log()
     data = from_log_rates(log_rates[..., :25], exposure=1e10, seed=0)
-    kept, plain = (mortorch.fit(kind(link, own), data).forecast(20).rate.log() for own in (True, False))
+    kept, plain = (mortorch.fit(kind(link, fixed), data).forecast(20).rate.log() for fixed in (True, False))
     assert (kept - log_rates[..., 25:]).abs().max() < 0.005
     assert (plain - log_rates[..., 25:]).abs().max() > 0.5
 
@@ -53,7 +53,8 @@ def test_m6_does_not_run_away_for_french_women(hmd):
 
 def assert_free_of_constraints(model, data, **options):
     usual, other = (
-        mortorch.fit(model, data, constraints=own, **options).forecast(6) for own in (None, OTHER_CONSTRAINTS)
+        mortorch.fit(model, data, constraints=constraints, **options).forecast(6)
+        for constraints in (None, OTHER_CONSTRAINTS)
     )
     for part in ("rate", "lower", "upper"):
         close(getattr(other, part).log(), getattr(usual, part).log(), 1e-6)
@@ -62,11 +63,11 @@ def assert_free_of_constraints(model, data, **options):
 
 @pytest.mark.parametrize("name", sorted(file.stem for file in (ROOT / "conf/dynamics").glob("*.yaml")))
 def test_no_dynamics_depend_on_the_constraints(small, name):
-    own = named("dynamics", name)
-    if "years" in own.arguments():
-        own = own.with_arguments(years=[1995])
+    dynamics = named("dynamics", name)
+    if "years" in dynamics.arguments():
+        dynamics = dynamics.with_arguments(years=[1995])
     data = small.select(small.populations[2:])
-    assert_free_of_constraints(models.LeeCarter(), data, dynamics=own, intervals=Intervals(paths=100))
+    assert_free_of_constraints(models.LeeCarter(), data, dynamics=dynamics, intervals=Intervals(paths=100))
 
 
 @pytest.mark.parametrize(
@@ -80,7 +81,7 @@ def test_the_bootstrap_does_not_depend_on_the_constraints(small, model):
 
 def test_a_fit_from_before_the_standard_projection_keeps_its_forecast(small):
     fitted = mortorch.fit(models.M6(), small)
-    arguments = {name: own for name, own in fitted.arguments().items() if name != "standard_projection"}
+    arguments = {name: value for name, value in fitted.arguments().items() if name != "standard_projection"}
     plain = mortorch.fit(models.M6(fixed_age_shape=False), small).forecast(5)
     assert same_forecast(type(fitted)(**arguments).forecast(5), plain)
     assert not same_forecast(fitted.forecast(5), plain)
@@ -124,7 +125,7 @@ def test_checkpoint_bootstrap_and_sensitivity_follow_the_fallback(one_without_a_
 
     data, step = fitted.data, 1e-3 * (torch.arange(20) == 17)
     up, down = (
-        total(mortorch.fit(fitted.model, replace(data, deaths=data.deaths * (1 + own))).forecast(3))
-        for own in (step.double(), -step.double())
+        total(mortorch.fit(fitted.model, replace(data, deaths=data.deaths * (1 + change))).forecast(3))
+        for change in (step.double(), -step.double())
     )
     close(sensitivity(fitted, total, 3).if_deaths_were(1.001, years=(1997, 1997)) / ((up - down) / 2), 1, 0.01)

@@ -50,7 +50,7 @@ def descend(
     with during(f"the fit that holds out the last {counted(options.validation, 'year')}"):
         found = _Loop(learner_for(early, held)).run(label).validation
     # What watches a loss has done its work; what acts on gradients must act again.
-    callbacks = [own for own in options.trainer.callbacks if not getattr(own, "monitor", None)]
+    callbacks = [callback for callback in options.trainer.callbacks if not getattr(callback, "monitor", None)]
     trainer = replace(options.trainer, callbacks=callbacks, logger=None, early_stopping=None).within("all_years")
     final = _Loop(learner_for(data, replace(options, validation=None, trainer=trainer)), found.get("best_epoch"))
     return replace(final.run(label), validation=found)

@@ -34,7 +34,7 @@ class HybridLearner(Learner):
         options = options.with_loss("poisson", start.model.link, data)
         super().__init__(start.model, data, options, start.values, for_small_rates=True)
         self.hybrid = hybrid.with_arguments(factor_model=start.model)
-        observed, log_rates = self.problem.observed.map(lambda own: own[0]), start.log_rates
+        observed, log_rates = self.problem.observed.map(lambda cells: cells[0]), start.log_rates
         information = self.problem.loss.derivatives(log_rates, observed)[2] * observed.weight
         self.register_buffer("information", information)
         if isinstance(start, FittedHybrid):
@@ -60,7 +60,7 @@ class HybridLearner(Learner):
         def copied(values: Tensor) -> Tensor:
             return values.detach().to(self.data.deaths, copy=True)
 
-        weights = {name: copied(own) for name, own in self.correction.weights.items()}
+        weights = {name: copied(weight) for name, weight in self.correction.weights.items()}
         return FittedHybrid(
             **super().snapshot().arguments(), hybrid=self.hybrid, weights=weights, scale=copied(self.correction.scale)
         )

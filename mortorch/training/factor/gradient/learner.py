@@ -63,7 +63,7 @@ class Learner(nn.Module):
         if start is None:
             origin = model.start(structure, problem.observed, problem.loss.needs_exposure)
         else:
-            origin = as_batch({name: own.detach().to(data.deaths) for name, own in start.items()})
+            origin = as_batch({name: effect.detach().to(data.deaths) for name, effect in start.items()})
             # Penalties hold in the default normalisation, and a gradient method's way depends on the one it starts in.
             if problem.penalties or options.constraints != Constraints():
                 origin = model.constrain(structure, origin, Constraints())

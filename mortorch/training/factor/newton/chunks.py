@@ -38,12 +38,12 @@ class Chunk:
         )
 
     def take(self, values: Values) -> Values:
-        return {name: self._window(name, own)[self.place] for name, own in values.items()}
+        return {name: self._window(name, effect)[self.place] for name, effect in values.items()}
 
     def put(self, values: Values, part: Values) -> None:
         """The reverse of `take`, in place."""
-        for name, own in values.items():
-            self._window(name, own)[self.place] = part[name]
+        for name, effect in values.items():
+            self._window(name, effect)[self.place] = part[name]
 
     def _window(self, name: str, values: Tensor) -> Tensor:
         structure = self.whole.structure
@@ -62,8 +62,10 @@ def chunks_of(problem: Problem) -> Iterator[Chunk]:
         return
     spans = _spans(problem)
     order = sorted(range(populations), key=spans.__getitem__)
-    fits = torch.tensor([(row, own) for own in order for row in range(batch)], device=structure.mask.device)
-    for part, window in _runs([spans[own] for own in order for _ in range(batch)], ages):
+    fits = torch.tensor(
+        [(row, population) for population in order for row in range(batch)], device=structure.mask.device
+    )
+    for part, window in _runs([spans[population] for population in order for _ in range(batch)], ages):
         yield Chunk(problem, (fits[part, :1], fits[part, 1:]), window, apart=True)
 
 

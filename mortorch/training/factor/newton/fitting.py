@@ -54,7 +54,7 @@ class NewtonFit:
         return {"train/loss": self.problem.objective(self.solution.values).item()} | self.validated
 
     def effects(self) -> Values:
-        return {name: own[0].to(self.data.deaths) for name, own in self.solution.values.items()}
+        return {name: effect[0].to(self.data.deaths) for name, effect in self.solution.values.items()}
 
     def predictor(self) -> FittedFactorModel:
         """Made once, so that the dynamics that validation has fitted serve the forecast too."""
@@ -66,7 +66,7 @@ class NewtonFit:
 
     def solve_on(self, device: torch.device) -> None:
         data = self.data if self.data.deaths.device == device else self.data.to(device)
-        observed = self.observations.map(lambda own: own[None].to(device))
+        observed = self.observations.map(lambda cells: cells[None].to(device))
         self.problem = problem_of(structure_of(self.model, data, self.options), observed, self.options)
         self.solution = estimate(self.model, self.problem, self.options)
         for _turn in range(_MOST_TURNS):

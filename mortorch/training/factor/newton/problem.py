@@ -70,8 +70,8 @@ class Problem:
 
     def violations(self, values: Values, name: str) -> Tensor:
         """[batch, population, row]"""
-        rows, own = self.penalties[name], self.structure.effects[name].groups.spread(values[name], -2)
-        return (rows[..., :-1] * own[..., None, :]).sum(-1) - rows[..., -1]
+        rows, effect = self.penalties[name], self.structure.effects[name].groups.spread(values[name], -2)
+        return (rows[..., :-1] * effect[..., None, :]).sum(-1) - rows[..., -1]
 
     def objective(self, values: Values, correction: Tensor | None = None) -> Tensor:
         """The differentiable objective [batch], with a `correction` added to the log rates."""

@@ -78,7 +78,7 @@ def _first(batch: Tensor) -> Tensor:
 
 
 def _each(values: Values, function: Callable[[Tensor], Tensor]) -> Values:
-    return {name: function(own) for name, own in values.items()}
+    return {name: function(effect) for name, effect in values.items()}
 
 
 def _descend(problem: Problem, values: Values, max_iterations: int, tolerance: float) -> Solution:
@@ -92,10 +92,10 @@ def _descend(problem: Problem, values: Values, max_iterations: int, tolerance: f
         stop_if_abandoned()
         # Fisher scoring is safe, but slow on noisy data; then every other step uses the Hessian.
         exact = _FISHER_ITERATIONS < iteration < max_iterations and iteration % 2 == 1
-        own = damping[int(exact)]
-        step, promise = newton_step(problem, values, point, own, exact)
+        damped_by = damping[int(exact)]
+        step, promise = newton_step(problem, values, point, damped_by, exact)
         small = promise < tolerance
-        done = small & (own <= LEAST_DAMPING) & (not exact)
+        done = small & (damped_by <= LEAST_DAMPING) & (not exact)
         if done.any() or iteration == max_iterations:
             for name in values:
                 result[name][active] = values[name]
@@ -109,7 +109,7 @@ def _descend(problem: Problem, values: Values, max_iterations: int, tolerance: f
                 _each(step, keep),
                 Point(*map(keep, point)),
             )
-            active, promise, small, own, rounding = map(keep, (active, promise, small, own, rounding))
+            active, promise, small, damped_by, rounding = map(keep, (active, promise, small, damped_by, rounding))
             damping = damping[:, ~done]
         trial = {name: values[name] - step[name] for name in values}
         reached = problem.at(trial)
@@ -120,9 +120,11 @@ def _descend(problem: Problem, values: Values, max_iterations: int, tolerance: f
         else:
             values = {name: _where(better, trial[name], values[name]) for name in values}
             point = Point(*(_where(better, new, old) for new, old in zip(reached, point, strict=True)))
-        eased = torch.where(gain > promise / 2, own / 10, torch.where(gain > promise / 10, own, own * 3))
+        eased = torch.where(
+            gain > promise / 2, damped_by / 10, torch.where(gain > promise / 10, damped_by, damped_by * 3)
+        )
         eased = torch.where(small & (not exact), 0, eased)
-        raised = own * torch.where(own < 1e-6, 100, 10)
+        raised = damped_by * torch.where(damped_by < 1e-6, 100, 10)
         damping[int(exact)] = torch.where(better, eased, raised).clamp(LEAST_DAMPING, 1e8)
     return Solution(result, converged, iterations)
 

@@ -46,10 +46,10 @@ class System:
         self._problem, self._values, self._point, self._exact = problem, values, point, exact
         self._damping = damping[:, None, None]
         effects = {name: structure.effects[name] for name in structure.free}
-        own = [name for name, effect in effects.items() if effect.groups.individual]
-        self._by_age = [name for name in own if effects[name].axis == "age" and name not in problem.penalties]
-        self._local = [name for name in own if name not in self._by_age]
-        self._shared = [name for name in effects if name not in own]
+        individual = [name for name, effect in effects.items() if effect.groups.individual]
+        self._by_age = [name for name in individual if effects[name].axis == "age" and name not in problem.penalties]
+        self._local = [name for name in individual if name not in self._by_age]
+        self._shared = [name for name in effects if name not in individual]
         self._sizes = {name: structure.size(effect.axis) for name, effect in effects.items()}
         self._derivatives = {name: structure.derivative(values, name) for name in effects}
         self._weighted: Values = {}
@@ -73,8 +73,8 @@ class System:
         solution: Values = {}
         if dense := self._local + self._shared:
             rest = torch.cat([parts[name] for name in dense], -1)[..., None, :]
-            for own, scale, coupling in zip(ages, self._scales, self._coupling, strict=True):
-                rest = rest - (own * scale)[..., None, :] @ coupling
+            for of_age, scale, coupling in zip(ages, self._scales, self._coupling, strict=True):
+                rest = rest - (of_age * scale)[..., None, :] @ coupling
             solution, rest = self._solve_dense(rest.mT)
         for i in reversed(range(len(ages))):
             step = ages[i] / self._pivots[i]

@@ -41,9 +41,11 @@ def two_threads():
 
 
 def test_chunks_leave_out_the_years_without_data(ragged):
-    observed = Observations.of(ragged).map(lambda own: own[None])
+    observed = Observations.of(ragged).map(lambda cells: cells[None])
     problem = Problem.of(models.LeeCarter().lay_on(ragged), Poisson(), observed)
-    found = [(own.place[1].flatten().tolist(), own.years.start, own.years.stop) for own in chunks.chunks_of(problem)]
+    found = [
+        (chunk.place[1].flatten().tolist(), chunk.years.start, chunk.years.stop) for chunk in chunks.chunks_of(problem)
+    ]
     assert found == [([0], 0, 30), ([2], 3, 17), ([3, 1], 12, 30)]
 
 
@@ -54,8 +56,8 @@ def test_populations_with_their_own_years_are_fitted_as_if_alone(model, ragged):
     alone = [mortorch.fit(model, ragged.select([name])) for name in ragged.populations]
     for row, (first, end) in enumerate(SPANS):
         close(together.log_rates[row, :, first:end], alone[row].log_rates[0], 1e-4)
-    assert together.summary["n_parameters"] == sum(own.summary["n_parameters"] for own in alone)
-    close(together.summary["log_likelihood"], sum(own.summary["log_likelihood"] for own in alone), 1e-5)
+    assert together.summary["n_parameters"] == sum(fitted.summary["n_parameters"] for fitted in alone)
+    close(together.summary["log_likelihood"], sum(fitted.summary["log_likelihood"] for fitted in alone), 1e-5)
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ def test_refits_that_share_their_first_step_are_those_of_torchs_draws(model, sma
     fitted = mortorch.fit(model, data)
     refits = fitted.replicates(Intervals(bootstrap="semiparametric", replicates=3), seed=5).values
     for row, deaths in enumerate(torch.poisson(data.deaths.expand(3, -1, -1, -1), stream(5, "bootstrap"))):
-        observed = Observations.of(data.with_arguments(deaths=deaths)).map(lambda own: own[None])
+        observed = Observations.of(data.with_arguments(deaths=deaths)).map(lambda cells: cells[None])
         alone = solve(Problem.of(fitted.structure, Poisson(), observed), fitted.batch_values, tolerance=5e-5)
         close(fitted.structure.log_rates(refits)[row], fitted.structure.log_rates(alone.values)[0], 1e-8)
 

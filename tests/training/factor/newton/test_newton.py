@@ -31,14 +31,15 @@ GROUPS = [["P0", "P2"], ["P1", "P3"]]
 def test_the_step_solves_the_dense_equations_of_autograd(model):
     data = from_log_rates(randn(4, 4, 5) / 10, exposure=50, seed=0)
     structure = model.lay_on(data)
-    problem = Problem.of(structure, Poisson(), Observations.of(data).map(lambda own: own[None]))
+    problem = Problem.of(structure, Poisson(), Observations.of(data).map(lambda cells: cells[None]))
     values = {name: randn(1, *structure.observed(name).shape, seed=i) / 4 for i, name in enumerate(structure.free)}
 
     def objective(flat):
-        parts = flat.split([own.numel() for own in values.values()])
-        return problem.objective({name: own.view_as(values[name]) for name, own in zip(values, parts, strict=True)})[0]
+        parts = flat.split([effect.numel() for effect in values.values()])
+        effects = {name: part.view_as(values[name]) for name, part in zip(values, parts, strict=True)}
+        return problem.objective(effects)[0]
 
-    flat = torch.cat([own.flatten() for own in values.values()])
+    flat = torch.cat([effect.flatten() for effect in values.values()])
     hessian = torch.func.hessian(objective)(flat)
     expected = torch.linalg.solve(hessian + 200 * hessian.diag().diag(), torch.func.grad(objective)(flat))
     step, promise = newton_step(problem, values, problem.at(values), flat.new_tensor([200.0]), exact=True)
@@ -49,9 +50,9 @@ def test_the_step_solves_the_dense_equations_of_autograd(model):
 def test_a_fit_does_not_depend_on_its_batch(small):
     model = models.CAE()
     structure, observed = model.lay_on(small), Observations.of(small)
-    batch = observed.map(lambda own: torch.stack([own, own.flip(0), own.flip(2)]))
+    batch = observed.map(lambda cells: torch.stack([cells, cells.flip(0), cells.flip(2)]))
     together = solve(Problem.of(structure, Poisson(), batch), model.start(structure, batch, True))
-    last = batch.map(lambda own: own[2:])
+    last = batch.map(lambda cells: cells[2:])
     alone = solve(Problem.of(structure, Poisson(), last), model.start(structure, last, True))
     close(structure.log_rates(together.values)[2], structure.log_rates(alone.values)[0])
 
@@ -115,7 +116,7 @@ def test_a_weight_of_two_counts_a_cell_twice_and_zero_not_at_all(small):
 
 def test_smoothing_minimises_the_penalised_loss(small):
     data, weight = small.select(small.populations[2:3]), 1e7
-    rough, smooth = (mortorch.fit(models.LeeCarter(smoothing=own), data) for own in (0, weight))
+    rough, smooth = (mortorch.fit(models.LeeCarter(smoothing=smoothing), data) for smoothing in (0, weight))
     module = smooth.module
     effect, log_rate = module.effects["age_effect"], module()
     penalty = weight / 2 * (effect / effect.sum()).diff(n=2).square().sum()
@@ -128,7 +129,9 @@ def test_smoothing_minimises_the_penalised_loss(small):
 
 
 def test_hunt_villegas_removes_the_cohort_trend_and_one_parameter(small):
-    free, held = (mortorch.fit(models.RenshawHaberman(hunt_villegas=own), small) for own in (False, True))
+    free, held = (
+        mortorch.fit(models.RenshawHaberman(hunt_villegas=constrained), small) for constrained in (False, True)
+    )
     close((held.values["cohort_effect"] * torch.linspace(-1, 1, 44)).sum(-1), 0, 1e-5)
     assert held.summary["n_parameters"] == free.summary["n_parameters"] - 4
 
@@ -186,9 +189,9 @@ def test_a_loss_without_derivatives_of_its_own_reaches_the_same_fit(small):
         def __call__(self, log_rate, observed):
             return observed.exposure * log_rate.exp() - observed.deaths * log_rate
 
-    own, usual = (mortorch.fit(models.LeeCarter(), small, loss=loss) for loss in (OwnPoisson(), Poisson()))
-    assert own.summary["converged"]
-    close(own.in_sample(small)[0], usual.in_sample(small)[0], 1e-5)
+    custom, usual = (mortorch.fit(models.LeeCarter(), small, loss=loss) for loss in (OwnPoisson(), Poisson()))
+    assert custom.summary["converged"]
+    close(custom.in_sample(small)[0], usual.in_sample(small)[0], 1e-5)
 
 
 def test_the_robust_poisson_fit_shrugs_off_an_outlier():
