@@ -1,7 +1,7 @@
 """The tables of Diao, Meng and Weng (2021)."""
 
 from dataclasses import replace
-from typing import Any, Literal, cast
+from typing import Any, cast
 
 import pandas as pd
 import torch
@@ -14,7 +14,7 @@ from mortorch.evaluation import diebold_mariano
 from mortorch.models import CBD, LeeCarter, LiLee
 from mortorch.models.factor.structure import predictor_of
 from mortorch.procedures import CommonTrend, level_clusters, trend_map
-from mortorch.procedures.common_trend.model import FittedCommonTrend
+from mortorch.procedures.common_trend.model import Base, FittedCommonTrend, Strategy
 from mortorch.report.pages.page import Sections
 from mortorch.report.tables import beside_published
 from mortorch.training.fit import fit_with
@@ -22,12 +22,12 @@ from mortorch.training.fitted import Fitted
 from mortorch.training.losses import Binomial
 from mortorch.training.options import Options
 
-_STRATEGIES = {"SimAvg": "sim", "GeoAvg": "geo", "KmeansAvg": "kmeans", "RankAvg": "rank"}
+_STRATEGIES: dict[str, Strategy] = {"SimAvg": "sim", "GeoAvg": "geo", "KmeansAvg": "kmeans", "RankAvg": "rank"}
 _LEVEL = 0.05
 
 
 @checked("study")
-def diao(study: Study, base: Literal["acf", "cbd"], numbers: tuple[Count, Count, Count]) -> Sections:
+def diao(study: Study, base: Base, numbers: tuple[Count, Count, Count]) -> Sections:
     """`numbers` are those of the paper's tables of errors, wins and lags."""
     options = replace(study.options, dynamics=ARIMA(), deviation_dynamics=ARIMA())
     errors: dict[str, Any] = {}

@@ -34,6 +34,7 @@ from mortorch.training.options import Intervals, Options
 if TYPE_CHECKING:
     from mortorch.training.lightning.trainable_module import TrainableModule
 
+Base = Literal["acf", "cbd"]
 Strategy = Literal["rank", "sim", "geo", "kmeans"]
 STRATEGIES = get_args(Strategy)
 _REMEDY_FOR_INDEPENDENCE = "each has pair models of its own; use model=li_lee or model=anchored"
@@ -83,7 +84,7 @@ class CommonTrend(Procedure):
 
     def __init__(
         self,
-        base: Literal["acf", "cbd"] = "acf",
+        base: Base = "acf",
         strategy: Strategy = "rank",
         max_lag: Natural = 10,
         validation_years: Count = 8,
