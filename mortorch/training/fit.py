@@ -13,6 +13,7 @@ from mortorch._utils.catalog import choices_implied_by, named, names_in
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, by_number, check_choice, check_type, listed
 from mortorch.models.declaration import Model
+from mortorch.training.factor import fitted_hybrid  # noqa: F401  (registers FittedHybrid, so that it can be loaded)
 from mortorch.training.factor.fitting import fit_factor_model
 from mortorch.training.fitted import Fitted, no_module
 from mortorch.training.idle_settings import idle_settings, reported_once, without_idle

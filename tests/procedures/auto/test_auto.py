@@ -14,6 +14,7 @@ from mortorch import MortorchError, MortorchWarning
 from mortorch.evaluation import cell_errors
 from mortorch.models import Anchored, Auto
 from mortorch.procedures.auto import members
+from mortorch.training.options import DefaultFolder
 from mortorch.training.storage.shipped_weights import AUTO_BY_LAST_YEAR
 from tests.helpers import EVALUATION, ROOT, close
 
@@ -60,7 +61,7 @@ def test_the_choice_of_weights_takes_effect(small):
     assert mortorch.fit(Auto("train"), small, **QUIET).summary["examples"] > 0
     with pytest.raises(MortorchError, match="earliest shipped weights have seen 1999"):
         mortorch.fit(Auto("shipped"), small.select(years=(1980, 1995)))
-    with pytest.warns(MortorchWarning, match=r"trainer.max_epochs.* no effect; model.weights=train"):
+    with pytest.warns(MortorchWarning, match=r"trainer.max_epochs has no effect.*; model.weights=train"):
         mortorch.fit("auto", small, trainer={"max_epochs": 3})
 
 
@@ -72,17 +73,24 @@ def test_the_choice_of_weights_takes_effect(small):
         ("trainer", "logger", object()),
         ("trainer", "early_stopping", 2),
         ("trainer", "devices", 2),
+        ("trainer", "resume_dir", "resume"),
         ("ensemble", "chunk", 2),
         ("ensemble", "first_member", 4),
     ],
 )
 def test_shipped_weights_warn_of_every_setting_of_a_training(small, group, name, value):
-    with pytest.warns(MortorchWarning, match=rf"so {group}.{name} has no effect"):
+    with pytest.warns(MortorchWarning, match=rf"{group}.{name} has no effect on Auto, since shipped weights"):
         mortorch.fit("auto", small, **{group: {name: value}})
 
 
 def test_shipped_weights_do_not_warn_of_settings_that_hold(small, tmp_path):
-    trainer = {"accelerator": "cpu", "progress": False, "logger": False, "callbacks": [], "resume_dir": str(tmp_path)}
+    trainer = {
+        "accelerator": "cpu",
+        "progress": False,
+        "logger": False,
+        "callbacks": [],
+        "resume_dir": DefaultFolder(tmp_path),
+    }
     with warnings.catch_warnings(action="error", category=MortorchWarning):
         assert mortorch.fit("auto", small, trainer=trainer).summary["weights"].startswith("auto_")
 
