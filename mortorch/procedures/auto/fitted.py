@@ -47,6 +47,7 @@ class FittedAuto(Fitted):
         recent: The end of the data, from which a forecast starts by default; shipped weights have none.
         coherent: As in `Auto`.
         pandemic: As in `Auto`.
+        findings: The rows of the tables that the fit found, by name.
     """
 
     members: Members
