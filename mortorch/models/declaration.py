@@ -4,7 +4,7 @@ Warnings, the manual's table of models and `check_model` all go by the declarati
 the config, such as "trainer.max_epochs".
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -65,7 +65,8 @@ class Declaration:
         settings: The settings of `fit` that it uses, as `uses` gives them. Any other gives a warning when it is set.
             None declares nothing, and leaves the warnings to the fits that the model makes.
         parts: The models to which it hands its settings. It uses whatever one of them uses.
-        withheld: Settings of the parts that it overrules, each with the reason.
+        withheld: Settings of the parts that it overrules, each with the reason, or with the condition under which it
+            does not.
         data: The data that it takes.
         losses: The names of the losses that train it, the default first.
         solver: How it is fitted by default, in a few words.
@@ -76,7 +77,7 @@ class Declaration:
 
     settings: Settings | None = None
     parts: tuple["Declaring | str", ...] = ()
-    withheld: Mapping[str, str] = field(default_factory=dict)
+    withheld: Mapping[str, str | Condition] = field(default_factory=dict)
     data: DataNeeds = field(default_factory=DataNeeds)
     losses: tuple[str, ...] = ()
     solver: str = ""
@@ -104,9 +105,13 @@ class Declaration:
             for part in self.parts
         ]
 
+    def with_those_of_parts(self) -> list["Declaration"]:
+        """This declaration and those of its parts, at any depth."""
+        return [self, *(inner for part in self.resolved_parts() for inner in part.declaration().with_those_of_parts())]
+
     def all_needs(self) -> DataNeeds:
         """The data that both the model and all of its parts take."""
-        needs = [self.data, *(part.declaration().all_needs() for part in self.resolved_parts())]
+        needs = [declaration.data for declaration in self.with_those_of_parts()]
         return DataNeeds(*map(max, zip(*map(astuple, needs), strict=True)))
 
 
@@ -127,7 +132,8 @@ class Model(Storable):
 NO_DRIFT = "its dynamics estimate no drift"
 _WITH_BOOTSTRAP = Condition(lambda given: given["intervals.bootstrap"], "there is no bootstrap (intervals=bootstrap)")
 _WITH_REFITS = Condition(lambda given: given["intervals.parameters"], "intervals.parameters is off")
-_WITHOUT_NOISE = Condition(lambda given: not given["intervals.noise"], "its bounds are for observed rates already")
+_OBSERVED_ALREADY = "its bounds are for observed rates already"
+_WITHOUT_NOISE = Condition(lambda given: not given["intervals.noise"], _OBSERVED_ALREADY)
 _WITH_CLIPPING = Condition(lambda given: given["trainer.gradient_clip_val"], "trainer.gradient_clip_val is not set")
 _WITH_LOGGING_CALLBACKS = Condition(
     lambda given: given["trainer.callbacks"] and (given["trainer.logger"] or given["trainer.log_dir"]),
@@ -202,6 +208,34 @@ ENSEMBLE_TRAINING = (
 )
 
 ALL_LOSSES = ("poisson", "mae", "mse", "wmae", "wmse", "negative_binomial", "binomial", "robust_poisson")
+
+
+def of_a_mixture(parts: Sequence[Declaring | str]) -> Declaration:
+    """The declaration of an average, whose bounds are for observed rates as soon as those of one part are."""
+    mixture = Declaration({}, tuple(parts), solver="those of its models", intervals="mixture of its models")
+    is_underlying = Condition(
+        lambda given: not any(_has_observed_bounds(inner, given) for inner in mixture.with_those_of_parts()),
+        _OBSERVED_ALREADY,
+    )
+    return replace(mixture, withheld={"intervals.poisson": is_underlying})
+
+
+def _has_observed_bounds(declaration: Declaration, given: Mapping[str, Any]) -> bool:
+    """Whether it has them without `intervals.poisson`."""
+    is_calibrated = declaration.withheld.get("intervals.poisson") == _OBSERVED_ALREADY
+    return is_calibrated or ("intervals.noise" in (declaration.settings or {}) and given["intervals.noise"])
+
+
+def of_a_calibration(part: Declaring | str) -> Declaration:
+    """The declaration of a calibrated model. Its bounds count deaths, whatever those of its part do."""
+    plain = Declaration({}, (part,), solver="that of its model", intervals="calibrated on backtests")
+
+    def noise_moves_paths(given: Mapping[str, Any]) -> bool:
+        has_rates_only = given["data"] is not None and not given["data"].has_exposure
+        return has_rates_only or any(inner.family == "network" for inner in plain.with_those_of_parts())
+
+    noise = Condition(noise_moves_paths, "calibrated bounds are always for observed rates")
+    return replace(plain, withheld={"intervals.poisson": _OBSERVED_ALREADY, "intervals.noise": noise})
 
 
 def only_if(condition: Condition, settings: Settings) -> Settings:

@@ -23,7 +23,7 @@ from mortorch.errors import MortorchError, counted
 from mortorch.evaluation.backtest import forecast_from
 from mortorch.evaluation.scores.metrics import cell_errors, on_common_cells
 from mortorch.forecast import Forecast
-from mortorch.models.declaration import Declaration
+from mortorch.models.declaration import Declaration, of_a_mixture
 from mortorch.procedures.search import silently
 from mortorch.training.fit import ModelOrName, fit_with
 from mortorch.training.fitted import Fitted, Holdings, Procedure
@@ -109,7 +109,7 @@ class FittedAverage(Fitted):
     weights: list[float]
 
     def declaration(self) -> Declaration:
-        return Declaration({}, tuple(self.parts))
+        return of_a_mixture(self.parts)
 
     def holdings(self) -> Holdings:
         return Holdings.of_parts(*self.parts)
@@ -220,7 +220,7 @@ class Average(Procedure):
         self.models, self.weights, self.stack = models, _shares(weights, len(models)), stack
 
     def declaration(self) -> Declaration:
-        return Declaration({}, tuple(self.models), solver="those of its models", intervals="mixture of its models")
+        return of_a_mixture(self.models)
 
     def fit(self, data: MortalityData, options: Options) -> Fitted:
         weights, settings = self.weights, [options.within(f"model{i}") for i in range(1, len(self.models) + 1)]

@@ -22,7 +22,7 @@ from mortorch.errors import MortorchError, counted, listing, warn
 from mortorch.evaluation.backtest import forecast_from
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import Basis
-from mortorch.models.declaration import Declaration
+from mortorch.models.declaration import Declaration, of_a_calibration
 from mortorch.procedures.search import silently
 from mortorch.training.fit import ModelOrName, fit_with, restricted
 from mortorch.training.fitted import Fitted, Holdings, Procedure
@@ -70,7 +70,7 @@ class Calibrated(Procedure):
         self.last_years = last_years
 
     def declaration(self) -> Declaration:
-        return Declaration({}, (self.model,), solver="that of its model", intervals="calibrated on backtests")
+        return of_a_calibration(self.model)
 
     def fit(self, data: MortalityData, options: Options) -> Fitted:
         years = self.origin_years(data)
@@ -198,7 +198,7 @@ class FittedCalibration(Fitted):
     calibration: Calibration | None = None
 
     def declaration(self) -> Declaration:
-        return Declaration({}, (self.base,))
+        return Declaration({}, (self.base,)) if self.calibration is None else of_a_calibration(self.base)
 
     def holdings(self) -> Holdings:
         return Holdings.of_parts(self.base, keeps_centre=True)

@@ -71,8 +71,7 @@ def idle_settings(model: Declaring, data: MortalityData | None, options: Options
 
 def declares_all_settings(model: Declaring) -> bool:
     """Whether the model and all of its parts say which settings they use."""
-    declaration = model.declaration()
-    return declaration.settings is not None and all(map(declares_all_settings, declaration.resolved_parts()))
+    return all(declaration.settings is not None for declaration in model.declaration().with_those_of_parts())
 
 
 def _idle_among(names: list[str], declaration: Declaration, given: Mapping[str, Any]) -> dict[str, str]:
@@ -85,8 +84,11 @@ def _idle_among(names: list[str], declaration: Declaration, given: Mapping[str, 
         if name in declaration.settings:
             unmet = (condition.otherwise for condition in declaration.settings[name] if not condition.holds(given))
             reasons.append(next(unmet, None))
-        if name in declaration.withheld:
-            idle[name] = declaration.withheld[name]
+        withheld = declaration.withheld.get(name)
+        if isinstance(withheld, str):
+            idle[name] = withheld
+        elif withheld is not None and not withheld.holds(given):
+            idle[name] = withheld.otherwise
         elif None not in reasons:
             idle[name] = next(filter(None, reasons), "")
     return idle

@@ -1,5 +1,6 @@
 """A setting takes effect, or one warning names it."""
 
+import re
 import warnings
 from contextlib import contextmanager
 from dataclasses import replace
@@ -85,7 +86,7 @@ def test_one_warning_names_the_idle_setting(small, model, settings, named):
     with idle_warnings() as messages:
         mortorch.fit(model, small, **settings).forecast(2)
     assert len(messages) == 1
-    assert named in messages[0].partition(" no effect")[0]
+    assert re.search(rf"{named}(, [\w.]+)* ha(s|ve) no effect", messages[0])
 
 
 def test_a_module_warns_of_a_weight_decay_that_its_optimiser_does_not_take(small):

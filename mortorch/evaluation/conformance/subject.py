@@ -136,8 +136,14 @@ def outcome_of(fitted: Fitted) -> Outcome:
         outcome["the bounds"] = torch.stack([forecast.lower, forecast.upper])
     if forecast.sampler is not None:
         outcome["the paths"] = forecast.sample(forecast.paths, forecast.seed)
-    outcome["the validation loss"] = fitted.summary.get("val_loss")
-    return outcome | {f"the table {name}": table for name, table in fitted.tables().items()}
+    return outcome | _findings_of(fitted)
+
+
+def _findings_of(fitted: Fitted) -> Outcome:
+    findings: Outcome = {f"the table {name}": table for name, table in fitted.tables().items()}
+    for number, part in enumerate(fitted.holdings().parts, 1):
+        findings |= {f"{name} of part {number}": found for name, found in _findings_of(part).items()}
+    return findings | {"the validation loss": fitted.summary.get("val_loss")}
 
 
 def differences(first: Outcome, second: Outcome, tolerance: float = 0.0) -> list[str]:

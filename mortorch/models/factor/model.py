@@ -33,9 +33,10 @@ from mortorch.models.declaration import (
     schedule_interval,
     uses,
 )
+from mortorch.models.factor.age_period import AgePeriod
 from mortorch.models.factor.constraints import Constraints, centre_period_indices, detrend_cohort_effects
 from mortorch.models.factor.structure import Structure, Values, predictor_of
-from mortorch.models.factor.terms import DYNAMICS_OF_ROLE, Cohort, Start, Term
+from mortorch.models.factor.terms import DYNAMICS_OF_ROLE, Cohort, Level, Start, Term
 
 Link = Literal["log", "logit"]
 Method = Literal["likelihood", "svd", "cpca"]
@@ -123,16 +124,18 @@ class FactorModel(Model, nn.Module):
             advice = f"set model.method=likelihood{remedy}" if has_choice else "train it through mortorch.to_module"
             return Condition(holds, f"it is fitted by {self.method}; {advice}")
 
-        def is_plain_table(given: Mapping[str, Any]) -> bool:
-            return given["weights"] is None and given["loss"] is None and bool(given["data"].mask.all())
+        def is_finished_by_newton(given: Mapping[str, Any]) -> bool:
+            """So it is for a table with gaps or weights, or under a penalty, unless the terms are fitted in stages."""
+            is_weighted = given["weights"] is not None or given["loss"] is not None or not given["data"].mask.all()
+            is_smoothed = any(isinstance(term, AgePeriod) and term.smoothing for term in self.terms)
+            return minimises_loss(self) and (is_weighted or is_smoothed)
 
         with_adam = " and trainer.optimizer=adam"
         return (
             only_if(condition(lambda _: False, with_adam), GRADIENT_METHOD)
             | uses("loss", condition(lambda given: given["loss"].is_least_squares))
             | uses("validation", condition(lambda given: isinstance(given["validation"], MortalityData), with_adam))
-            # Newton's method finishes the fit of a table with gaps or weights.
-            | uses("trainer.max_iterations trainer.tolerance", condition(lambda given: not is_plain_table(given)))
+            | uses("trainer.max_iterations trainer.tolerance", condition(is_finished_by_newton))
         )
 
     def default_dynamics(self) -> dict[str, Dynamics]:
@@ -231,6 +234,15 @@ class FactorModel(Model, nn.Module):
         for term in self.terms:
             values = term.normalise(structure, values, constraints)
         return values if constraints.period == "sum" else centre_period_indices(structure, values, constraints.period)
+
+
+def minimises_loss(model: FactorModel) -> bool:
+    """Whether the fit is the minimum of the loss over all parameters, and not one taken in stages."""
+    if model.method != "svd" or len(model.terms) != 2:
+        return model.method == "likelihood"
+    level, product = model.terms
+    plain = isinstance(level, Level) and level.sharing == "individual"
+    return plain and isinstance(product, AgePeriod) and product.pooling == "equal"
 
 
 def unbound(model: nn.Module) -> MortorchError:

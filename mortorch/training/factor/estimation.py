@@ -7,9 +7,8 @@ import torch
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError
-from mortorch.models import Constraints, LeeCarter, Level
-from mortorch.models.factor.age_period import AgePeriod
-from mortorch.models.factor.model import FactorModel
+from mortorch.models import Constraints, LeeCarter
+from mortorch.models.factor.model import FactorModel, minimises_loss
 from mortorch.models.factor.structure import Structure, Values
 from mortorch.training.factor.few_deaths import with_prior, with_some_deaths
 from mortorch.training.factor.newton.problem import Problem
@@ -50,15 +49,6 @@ def as_batch(values: Values) -> Values:
 
 def are_finite(values: Values) -> bool:
     return all(effect.isfinite().all() for effect in values.values())
-
-
-def minimises_loss(model: FactorModel) -> bool:
-    """Whether the fit is the minimum of the loss over all parameters, and not one taken in stages."""
-    if model.method != "svd" or len(model.terms) != 2:
-        return model.method == "likelihood"
-    level, product = model.terms
-    plain = isinstance(level, Level) and level.sharing == "individual"
-    return plain and isinstance(product, AgePeriod) and product.pooling == "equal"
 
 
 def estimate(model: FactorModel, problem: Problem, options: Options, start: Values | None = None) -> Solution:

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from mortorch.errors import MortorchError
 from mortorch.models import Constraints
-from mortorch.training.factor.estimation import minimises_loss, problem_of
+from mortorch.models.factor.model import minimises_loss
+from mortorch.training.factor.estimation import problem_of
 from mortorch.training.factor.newton.problem import Point
 from mortorch.training.factor.newton.solver import solve
 from mortorch.training.factor.newton.system import System, gradient
