@@ -32,7 +32,7 @@ def test_a_comparison_survives_a_failing_model_and_does_not_repeat_the_others(co
     assert table.mdape["lc"] == pytest.approx(metrics(tmp_path / "out/lc")["test"]["mdape"])
     assert table.dm_p.isna().all()  # one origin supports no test
     assert (table.seconds > 0).all()
-    assert "5 fuzzy clusters" in (tmp_path / "out/report.html").read_text()
+    assert "needs at least 5 populations" in (tmp_path / "out/report.html").read_text()
     written = (tmp_path / "out/lc/forecast.csv").stat().st_mtime_ns
     command([*line[:-1], "compare=[lc,cbd]"])
     assert (tmp_path / "out/lc/forecast.csv").stat().st_mtime_ns == written
