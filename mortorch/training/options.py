@@ -273,9 +273,9 @@ class Options(Storable):
         cohort_dynamics: GivenDynamics = None,
         constraints: GivenConstraints = Constraints(),  # noqa: B008 (all four are frozen)
         jump_off: JumpOff = "fitted",
-        intervals: GivenIntervals = Intervals(),  # noqa: B008
-        ensemble: GivenEnsemble = Ensemble(),  # noqa: B008
-        trainer: GivenTrainer = Trainer(),  # noqa: B008
+        intervals: GivenIntervals = Intervals(),
+        ensemble: GivenEnsemble = Ensemble(),
+        trainer: GivenTrainer = Trainer(),
         weights: CellWeights = None,
         shrink: Sequence[str] = (),
         seed: Natural = 0,
