@@ -11,6 +11,7 @@ from mortorch.models.factor.mixtures import Identification
 from mortorch.procedures.search import Candidates, Criterion, Search, clusters_of
 from mortorch.training.factor.estimation import individual_fits
 from mortorch.training.fitted import Findings
+from mortorch.training.idle_settings import warn_of_idle
 from mortorch.training.options import Options
 
 
@@ -92,4 +93,10 @@ def fuzzy_cae(
         prototypes: With a given k, the populations that have a cluster to themselves under "imi".
         **search: Without k, further arguments of `FuzzySearch`.
     """
-    return FuzzySearch(identification, **search) if k is None else FuzzyCAE(k, identification, prototypes)
+    searching, defaults = FuzzySearch(identification, **search), FuzzySearch().arguments()
+    if k is None:
+        warn_of_idle({"model.prototypes": "model.k is not given"} if prototypes else {}, "FuzzySearch")
+        return searching
+    idle = {f"model.{name}": "model.k is given" for name, value in search.items() if value != defaults[name]}
+    warn_of_idle(idle, "FuzzyCAE")
+    return FuzzyCAE(k, identification, prototypes)

@@ -70,6 +70,13 @@ def test_what_an_experiment_shares_is_named_only_if_no_entry_uses_it(command):
     assert "trainer.batch_size" in idle_warnings("unused")[0]
 
 
+@pytest.mark.parametrize(("line", "idle"), [("model.max_k=3", "max_k"), ("model.k=null model.prototypes=[A]", "proto")])
+def test_fuzzy_clusters_are_either_counted_or_searched_for(recwarn, line, idle):
+    model_of(config_of("model=fuzzy_cae"))
+    model_of(config_of("model=fuzzy_cae", *line.split()))
+    assert [str(warning.message).startswith(f"model.{idle}") for warning in recwarn] == [True]
+
+
 def fit_both(study):
     """A study that shares a setting of its choice between models."""
     for name in ("lc", "li_lee"):
