@@ -316,6 +316,8 @@ NAMES = {
     "models.Trend": "procedures.baselines.Trend",
     "models.Auto": "procedures.auto.Auto",
     "report.run_report.comparison_report": "report.pages.comparison_report.comparison_report",
+    "training.factor.implicit.follows_deaths": "training.factor.fitted.follows_deaths",
+    "training.factor.implicit.with_deaths": "training.factor.fitted.with_deaths",
     "training.fitted.forecast_frame": "training.jump_off.forecast_frame",
     "training.fitted.only_populations_of": "training.jump_off.only_populations_of",
     "training.fitted.report_fitted_starts": "training.jump_off.report_fitted_starts",

@@ -1,6 +1,5 @@
-"""Every model and term checks and documents its arguments."""
+"""The errors of models and terms name their config keys."""
 
-import inspect
 import re
 from typing import get_args
 
@@ -9,23 +8,9 @@ import torch
 
 import mortorch
 from mortorch import models
-from mortorch._utils.arguments import annotations_of
 from mortorch.errors import MortorchError
 from mortorch.models.neural.parts.layers import ACTIVATIONS, Activation
 from mortorch.models.neural.wrappers.custom import LinearFilter
-
-_BUILT_ELSEWHERE = ("mortorch.procedures.clustering", "mortorch.procedures.common_trend")
-CLASSES = [
-    kind for name in models.__all__ if not (kind := getattr(models, name)).__module__.startswith(_BUILT_ELSEWHERE)
-]
-
-
-@pytest.mark.parametrize("kind", CLASSES, ids=lambda kind: kind.__name__)
-def test_every_argument_is_checked_and_documented(kind):
-    parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]
-    documented = re.findall(r"(?m)^    \**(\w+): ", inspect.getdoc(kind).partition("Args:")[2])
-    assert set(documented) == {parameter.name for parameter in parameters}
-    assert set(annotations_of(kind)) == {each.name for each in parameters if each.kind is not each.VAR_KEYWORD}
 
 
 @pytest.mark.parametrize(

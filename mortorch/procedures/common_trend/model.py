@@ -201,6 +201,11 @@ class FittedCommonTrend(FittedTensors):
         # A copy, so that a later change to this predictor's `module` does not reach it.
         return CommonTrendModule(replace(self), data, continuing(self, data, options))
 
+    def with_trained(self, fits: PairFits, data: MortalityData, options: Options) -> Self:
+        """The same lags and averaging weights, with pair models that a module has trained on this data."""
+        summary = self.summary | {"converged": False}
+        return replace(self, options=options.detached(), summary=summary, data=data, fits=fits)
+
     def _new_module(self) -> nn.Module:
         return nn.ParameterDict({name: nn.Parameter(getattr(self.fits, name).clone()) for name in PARAMETERS})
 

@@ -1,7 +1,7 @@
 """The pair models of a common mortality trend as one module. Their lags and averaging weights stay as chosen."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
@@ -10,16 +10,29 @@ from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError
 from mortorch.models.factor.structure import log_rate_of, predictor_of
-from mortorch.procedures.common_trend.lagged_pairs import LINKS, PARAMETERS, bridged
+from mortorch.procedures.common_trend.lagged_pairs import LINKS, PARAMETERS, Base, PairFits, bridged
 from mortorch.training.factor.gradient.learner import errors_per_unit
 from mortorch.training.factor.gradient.module import WholeDataModule
+from mortorch.training.fitted import Fitted
 from mortorch.training.losses import Binomial
 from mortorch.training.options import Options
 
-if TYPE_CHECKING:
-    from mortorch.procedures.common_trend.model import FittedCommonTrend
-
 _TRAINED = {"acf": PARAMETERS, "cbd": ("trend", "index")}  # the age shapes of CBD are fixed
+
+
+class PairPredictor(Protocol):
+    """What a module starts from, and what makes a predictor of it again."""
+
+    @property
+    def fits(self) -> PairFits: ...
+
+    @property
+    def base(self) -> Base: ...
+
+    @property
+    def shares(self) -> Tensor: ...
+
+    def with_trained(self, fits: PairFits, data: MortalityData, options: Options) -> Fitted: ...
 
 
 class PairLearner(nn.Module):
@@ -29,7 +42,7 @@ class PairLearner(nn.Module):
     stages: Tensor
     shares: Tensor
 
-    def __init__(self, start: "FittedCommonTrend", data: MortalityData, options: Options) -> None:
+    def __init__(self, start: PairPredictor, data: MortalityData, options: Options) -> None:
         super().__init__()
         assert options.loss is not None
         fits, self.link, self.cell_loss = start.fits, LINKS[start.base], options.loss
@@ -99,7 +112,7 @@ class CommonTrendModule(WholeDataModule):
 
     model: PairLearner
 
-    def __init__(self, start: "FittedCommonTrend", data: MortalityData, options: Options) -> None:
+    def __init__(self, start: PairPredictor, data: MortalityData, options: Options) -> None:
         if start.base == "cbd" and options.loss is None:
             options = replace(options, loss=Binomial())
         options = replace(options.with_loss("mse", LINKS[start.base], data), validation=None)
@@ -114,7 +127,7 @@ class CommonTrendModule(WholeDataModule):
         return self.model.loss()
 
     @torch.no_grad()
-    def predictor(self) -> "FittedCommonTrend":
+    def predictor(self) -> Fitted:
         learner, start = self.model, self.start
         effects, observed = learner.effects(), learner.observed()
         if not all(values.isfinite().all() for values in effects.values()):
@@ -132,10 +145,4 @@ class CommonTrendModule(WholeDataModule):
             "converged": torch.zeros_like(start.fits.converged),
         }
         copies = {name: values.to(getattr(start.fits, name), copy=True) for name, values in fields.items()}
-        return replace(
-            start,
-            options=self.options.detached(),
-            summary=start.summary | {"converged": False},
-            data=self.data,
-            fits=replace(start.fits, **copies),
-        )
+        return start.with_trained(replace(start.fits, **copies), self.data, self.options)

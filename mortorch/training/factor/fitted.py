@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import pandas as pd
 import torch
@@ -20,11 +20,12 @@ from mortorch.forecast import Forecast, sample_quantiles
 from mortorch.forecast.checks import Basis
 from mortorch.models import Constraints, FactorModel
 from mortorch.models.declaration import Declaration
+from mortorch.models.factor.model import minimises_loss
 from mortorch.models.factor.structure import Structure, Values
 from mortorch.models.factor.terms import DYNAMICS_OF_ROLE, Cohort, Period
 from mortorch.training.factor.bootstrap import Replicates, bootstrap
 from mortorch.training.factor.estimation import as_batch, estimate, is_solution, single_problem, structure_of
-from mortorch.training.factor.implicit_gradients import follows_deaths, with_deaths
+from mortorch.training.factor.implicit_gradients import values_following
 from mortorch.training.factor.projection import Projection, fit_processes, series_by_role
 from mortorch.training.factor.statistics import (
     count_parameters,
@@ -35,8 +36,10 @@ from mortorch.training.factor.statistics import (
 from mortorch.training.fitted import Holdings
 from mortorch.training.fitted_tensors import FittedTensors
 from mortorch.training.jump_off import forecast_frame, only_populations_of, report_fitted_starts, with_exposure_of
+from mortorch.training.losses import AbsoluteError
 from mortorch.training.options import Intervals
 
+_Fit = TypeVar("_Fit", bound="FittedFactorModel")
 _OF_THE_TRAINING_RUN = ("not_converged", "val_loss", "best_epoch", "bootstrap_failed")
 
 
@@ -348,3 +351,18 @@ class FittedFactorModel(FittedTensors):
         usable = self._at_jump_off(self.structure.mask & (self.data.deaths > 0))
         report_fitted_starts(self.data, usable)
         return usable
+
+
+def follows_deaths(fitted: FittedFactorModel) -> bool:
+    """Whether the parameters are the minimum of a smooth loss."""
+    smooth = not isinstance(fitted.options.loss, AbsoluteError) and not fitted.model.match_deaths
+    return smooth and minimises_loss(fitted.model) and bool(fitted.summary.get("converged"))
+
+
+def with_deaths(fitted: _Fit, deaths: Tensor) -> _Fit:
+    """The same fit as a differentiable function of `deaths`, a copy of the observed ones."""
+    if not follows_deaths(fitted):
+        raise MortorchError("gradients in the deaths need a converged fit that minimises a smooth loss")
+    data = replace(fitted.data, deaths=deaths)
+    values = values_following(fitted.model, fitted.structure, data, fitted.options, fitted.values)
+    return replace(fitted, data=data, values=values)
