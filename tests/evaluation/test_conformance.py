@@ -231,7 +231,9 @@ class DriftWithSpread(Drift):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [Neural(Drift), Neural(DriftWithSpread), FactorModel([Level(), Period()])])
+@pytest.mark.parametrize(
+    "model", [Neural(Drift, horizon=3), Neural(DriftWithSpread, horizon=3), FactorModel([Level(), Period()])]
+)
 def test_a_sound_module_or_list_of_terms_passes(model):
     table = check_model(model)
     assert table["passed"].all(), table.to_string()

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import register_optimizer_step_post_hook
+from torch.nn.modules.module import register_module_forward_pre_hook
 
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchWarning, listing
@@ -144,7 +144,7 @@ TRIALS: dict[str, list[Trial]] = {
     "intervals.out_of_bag": [Trial([True], enabled_by={"ensemble.bootstrap": True})],
     "ensemble.size": [Trial([3, 4])],
     "ensemble.bootstrap": [Trial([False, True])],
-    "ensemble.chunk": [Trial([1, 2])],
+    "ensemble.chunk": [Trial([1], unseen="it changes speed and memory only")],
     "ensemble.first_member": [Trial([5])],
     "trainer.optimizer": [Trial(["rmsprop"]), Trial(["newton"], unseen=_OWN_CHOICE)],
     "trainer.max_epochs": [Trial([2], enabled_by=_ADAM)],
@@ -153,7 +153,7 @@ TRIALS: dict[str, list[Trial]] = {
     "trainer.learning_rate": [Trial([0.0007], enabled_by=_ADAM)],
     "trainer.schedule": [Trial(["one_cycle", "constant"], enabled_by=_ADAM)],
     "trainer.schedule_interval": [
-        Trial(["epoch", "step"], {"trainer.batch_size": 48}, _ADAM | {"trainer.schedule": "cosine"})
+        Trial(["epoch", "step"], {"trainer.batch_size": 16}, _ADAM | {"trainer.schedule": "cosine"})
     ],
     "trainer.early_stopping": [Trial([1], _RISING_LOSS)],
     "trainer.tolerance": [Trial([1e6], enabled_by=_GAP)],
@@ -297,21 +297,21 @@ class _Bench:
         return self.runs[key]
 
     def _fit(self, values: Values) -> _Run:
-        """Besides the results it notes the files that are written, and the shapes that are trained side by side."""
-        shapes = set[torch.Size]()
+        """Besides the results it notes the files that are written, and whether a module computes in mixed precision."""
+        is_mixed = {False}
 
-        def note_shapes(optimizer: torch.optim.Optimizer, *_: object) -> None:
-            shapes.update(parameter.shape for parameter in optimizer.param_groups[0]["params"])
+        def note_precision(*_: object) -> None:
+            is_mixed.add(any(map(torch.is_autocast_enabled, ("cpu", "cuda"))))
 
         with (
             TemporaryDirectory() as folder,
             warnings.catch_warnings(record=True) as caught,
-            register_optimizer_step_post_hook(note_shapes),
+            register_module_forward_pre_hook(note_precision),
         ):
             warnings.simplefilter("always", MortorchWarning)
             outcome = outcome_of(self.subject.fit(*self._made(values, Path(folder))))
             lines = [file.suffix == ".csv" and file.read_text().count("\n") for file in _files_in(Path(folder))]
-        side_effects = {"the files": sorted(lines), "the trained tensors": shapes}
+        side_effects = {"the files": sorted(lines), "the precision": is_mixed}
         return _Run(outcome | side_effects, [str(warning.message) for warning in caught])
 
 

@@ -52,7 +52,7 @@ def require(condition: object, otherwise: str) -> None:
 def isolated() -> Iterator[None]:
     """Swallows output and warnings, and restores the global random generators."""
     python_state, numpy_state, sink = random.getstate(), np.random.get_state(), io.StringIO()
-    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()  # type: ignore[no-untyped-call]
+    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
     try:
         with (
             torch.random.fork_rng(devices),
