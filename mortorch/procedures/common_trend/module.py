@@ -10,7 +10,7 @@ from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError
 from mortorch.models.factor.structure import log_rate_of, predictor_of
-from mortorch.procedures.common_trend.lagged_pairs import LINKS, PARAMETERS, Base, PairFits, bridged
+from mortorch.procedures.common_trend.lagged_pairs import LINKS, PARAMETERS, PairFits, bridged
 from mortorch.training.factor.gradient.learner import errors_per_unit
 from mortorch.training.factor.gradient.module import WholeDataModule
 from mortorch.training.fitted import Fitted
@@ -27,7 +27,7 @@ class PairPredictor(Protocol):
     def fits(self) -> PairFits: ...
 
     @property
-    def base(self) -> Base: ...
+    def base(self) -> str: ...
 
     @property
     def shares(self) -> Tensor: ...
