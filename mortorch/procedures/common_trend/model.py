@@ -47,9 +47,9 @@ _ONLY_AS_MODULE = Condition(
 def _declaration(base: str) -> Declaration:
     # The deviations follow `dynamics` unless they have their own, so their default adds no drift.
     settings = FORECASTING | projected_indices(("dynamics", ARIMA()), ("deviation_dynamics", RandomWalk(drift=False)))
-    settings |= uses("loss", _ONLY_AS_MODULE)
+    settings |= uses("loss", _ONLY_AS_MODULE) | uses("weights")
     if base == "cbd":
-        settings |= uses("weights trainer.max_iterations trainer.tolerance")
+        settings |= uses("trainer.max_iterations trainer.tolerance")
     return Declaration(
         settings,
         data=DataNeeds(exposure=base == "cbd", least_populations=2),
