@@ -318,6 +318,7 @@ NAMES = {
     "report.run_report.comparison_report": "report.pages.comparison_report.comparison_report",
     "training.factor.implicit.follows_deaths": "training.factor.fitted.follows_deaths",
     "training.factor.implicit.with_deaths": "training.factor.fitted.with_deaths",
+    "training.factor.indices.projected_indices": "training.factor.fitted.projected_indices",
     "training.fitted.forecast_frame": "training.jump_off.forecast_frame",
     "training.fitted.only_populations_of": "training.jump_off.only_populations_of",
     "training.fitted.report_fitted_starts": "training.jump_off.report_fitted_starts",

@@ -26,6 +26,7 @@ from mortorch.models.factor.terms import DYNAMICS_OF_ROLE, Cohort, Period
 from mortorch.training.factor.bootstrap import Replicates, bootstrap
 from mortorch.training.factor.estimation import as_batch, estimate, is_solution, single_problem, structure_of
 from mortorch.training.factor.implicit_gradients import values_following
+from mortorch.training.factor.indices import index_table
 from mortorch.training.factor.projection import Projection, fit_processes, series_by_role
 from mortorch.training.factor.statistics import (
     count_parameters,
@@ -157,8 +158,6 @@ class FittedFactorModel(FittedTensors):
         return list(self.processes.values())
 
     def projected_tables(self, horizon: int, intervals: Intervals, seed: int) -> dict[str, pd.DataFrame]:
-        from mortorch.training.factor.indices import projected_indices  # which imports this module
-
         return {"projected_indices": projected_indices(self, horizon, intervals, seed)}
 
     def to_project(self, values: Values) -> tuple[Structure, Values]:
@@ -351,6 +350,11 @@ class FittedFactorModel(FittedTensors):
         usable = self._at_jump_off(self.structure.mask & (self.data.deaths > 0))
         report_fitted_starts(self.data, usable)
         return usable
+
+
+def projected_indices(fitted: FittedFactorModel, horizon: int, intervals: Intervals, seed: int) -> pd.DataFrame:
+    """The fitted and projected indices, as `index_table` gives them."""
+    return index_table(fitted.to_project(fitted.batch_values)[0], fitted.processes, horizon, intervals, seed)
 
 
 def follows_deaths(fitted: FittedFactorModel) -> bool:

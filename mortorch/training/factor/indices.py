@@ -1,5 +1,6 @@
 """A factor model's period and cohort indices, with their projections."""
 
+from collections.abc import Mapping
 from statistics import NormalDist
 
 import pandas as pd
@@ -9,22 +10,24 @@ from torch import Tensor
 from mortorch._utils.randomness import stream
 from mortorch.dynamics import Process
 from mortorch.forecast import sample_quantiles
-from mortorch.training.factor.fitted import FittedFactorModel
+from mortorch.models.factor.structure import Structure
 from mortorch.training.options import Intervals
 
 _MOST_PATHS = 2000
 
 
 @torch.no_grad()
-def projected_indices(fitted: FittedFactorModel, horizon: int, intervals: Intervals, seed: int) -> pd.DataFrame:
+def index_table(
+    structure: Structure, processes: Mapping[tuple[str, ...], Process], horizon: int, intervals: Intervals, seed: int
+) -> pd.DataFrame:
     """The columns index, owner, year, source, value, lower and upper; the year of a cohort index is that of birth.
 
     The source is "fitted" or "projected". The indices are as the dynamics see them, and the bounds leave
     out the errors that a bootstrap adds.
     """
-    structure, parts = fitted.to_project(fitted.batch_values)[0], []
-    for names, process in fitted.processes.items():
-        series, step = process.series, fitted.grid.year_step
+    parts = []
+    for names, process in processes.items():
+        series, step = process.series, structure.grid.year_step
         labels = pd.DataFrame(
             [(name, owner) for name in names for owner in structure.effects[name].groups.labels],
             columns=["index", "owner"],
