@@ -21,9 +21,6 @@ from mortorch.training.idle_settings import idle_settings, reported_once
 from mortorch.training.options import Horizon, Intervals, Options
 from mortorch.training.storage import checkpoint
 
-if TYPE_CHECKING:
-    from mortorch.training.lightning.trainable_module import TrainableModule
-
 Findings = dict[str, list[dict[str, Any]]]
 """The rows of tables, by name."""
 
@@ -250,8 +247,8 @@ class Fitted(Storable):
         """
         return None
 
-    def trainable(self, data: MortalityData, options: Options) -> "TrainableModule":
-        """A module with a copy of its parameters, if it declares `gives_module`.
+    def trainable(self, data: MortalityData, options: Options) -> nn.Module:
+        """A `TrainableModule` with a copy of its parameters, if it declares `gives_module`.
 
         Args:
             data: The training data.
@@ -346,8 +343,8 @@ class Procedure(Model):
         """
         raise NotImplementedError
 
-    def trainable(self, data: MortalityData, options: Options) -> "TrainableModule":
-        """What it chooses on this data, as an initialised module, if it declares `gives_module`.
+    def trainable(self, data: MortalityData, options: Options) -> nn.Module:
+        """What it chooses on this data, as a `TrainableModule`, if it declares `gives_module`.
 
         Args:
             data: The training data.

@@ -25,7 +25,7 @@ from mortorch.procedures.clustering.similarity import level_clusters
 from mortorch.procedures.common_trend.lagged_pairs import LINKS, PARAMETERS, PairFits, fit_pairs, joined
 from mortorch.procedures.search import silently
 from mortorch.training.fit import restricted
-from mortorch.training.fitted import Fitted, Holdings, Procedure, report_empty_cells
+from mortorch.training.fitted import Holdings, Procedure, report_empty_cells
 from mortorch.training.fitted_tensors import FittedTensors
 from mortorch.training.jump_off import forecast_frame, only_populations_of, with_exposure_of
 from mortorch.training.module_settings import for_the_solver
@@ -97,7 +97,7 @@ class CommonTrend(Procedure):
     def declaration(self) -> Declaration:
         return _declaration(self.base)
 
-    def fit(self, data: MortalityData, options: Options) -> Fitted:
+    def fit(self, data: MortalityData, options: Options) -> "FittedCommonTrend":
         if len(data.years) < 5:
             raise MortorchError("a common trend model needs at least five years; try model=lc")
         if not data.mask.any(2).all():
