@@ -15,6 +15,7 @@ from mortorch.cli.config.idle_settings import idle_in_job, shared_by_experiment,
 from mortorch.cli.config.settings import data_of, plain, split_of
 from mortorch.cli.jobs.interruption import repeating_command
 from mortorch.cli.jobs.predictor import trains
+from mortorch.cli.jobs.reuse import finished
 from mortorch.cli.jobs.single_run import run_model
 from mortorch.cli.jobs.untrained_entries import is_pretrained_backtest, run_outside, run_pretrained_backtest
 from mortorch.cli.messages import noted_warnings, one_line
@@ -52,7 +53,7 @@ def run_comparison(config: DictConfig, folder: RunFolder, overrides: Sequence[st
         is_scored_by_origins = not (entry.data.test_years or entry.data.validation_years)
         if is_scored_by_origins and not (trains(entry) or is_pretrained_backtest(entry)):
             raise MortorchError("a checkpoint cannot be trained anew for data.origins; set data.test_years to score it")
-        if not part.finished(entry, reuse=True):
+        if not finished(part, entry, reuse=True):
             (run_pretrained_backtest if is_pretrained_backtest(entry) else run_model)(entry, part, label)
         return part
 

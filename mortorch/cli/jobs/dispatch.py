@@ -61,12 +61,13 @@ def _expand_home(config: DictConfig) -> None:
 
 
 def _run_unless_finished(config: DictConfig, path: Path) -> dict[str, Any] | None:
+    from mortorch.cli.jobs.reuse import finished
     from mortorch.cli.outputs.folder import RunFolder
 
     hydra, launch = HydraConfig.get(), shared_launch(config)
     folder = RunFolder(path, keeps_files=not (launch and launch.rank))
     with noted_warnings():
-        metrics = None if config.suite else folder.finished(config, reuse=hydra.mode == RunMode.MULTIRUN)
+        metrics = None if config.suite else finished(folder, config, reuse=hydra.mode == RunMode.MULTIRUN)
     if metrics:
         print(f"{folder.path} is already finished; overwrite=true runs it again")
     else:

@@ -14,8 +14,8 @@ from omegaconf import DictConfig, OmegaConf
 from mortorch._utils.atomic import write_atomically
 from mortorch._utils.csv_files import write_csv
 from mortorch.cli.config.identity import identity_of
-from mortorch.cli.config.user_code import edited_since, user_code_digests
-from mortorch.errors import MortorchError, listed, warn
+from mortorch.cli.config.user_code import user_code_digests
+from mortorch.errors import MortorchError
 from mortorch.evaluation.gathering import FORMAT_VERSION, StoredRun
 from mortorch.evaluation.ranking.table import failure_of
 
@@ -33,20 +33,6 @@ class RunFolder(StoredRun):
         self.written: list[str] = []
         self._scratch = None if self.keeps_files else TemporaryDirectory()
         self.target = Path(self._scratch.name) if self._scratch else self.path
-
-    def finished(self, config: DictConfig, reuse: bool) -> dict[str, Any] | None:
-        """The metrics of this very run, if it is done and may be reused. No other run is overwritten unasked."""
-        user_code_digests(config)  # read before the run, during which it may be edited
-        if config.overwrite or (metrics := self.metrics()) is None:
-            return None
-        if reuse and metrics.get("identity") == identity_of(config):
-            if edited := edited_since(metrics.get("own_code", {}), config):
-                warn(
-                    f"{listed(edited, 'was', 'were')} edited after the run in {self.path}, whose results are kept; "
-                    "add overwrite=true to run the present code"
-                )
-            return metrics
-        raise MortorchError(f"{self.path} holds a finished run; choose another output_dir or add overwrite=true")
 
     def clear(self) -> None:
         """Removes the results of an earlier run, once those that replace them are at hand."""
