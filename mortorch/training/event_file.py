@@ -20,7 +20,6 @@ from tensorboard.plugins.hparams import api_pb2, plugin_data_pb2
 from mortorch.errors import MortorchError
 
 _FILE_VERSION = "brain.Event:2"
-_TEXT, _NUMBER = api_pb2.DATA_TYPE_STRING, api_pb2.DATA_TYPE_FLOAT64
 _CASTAGNOLI, _CHECKSUM_MASK, _32_BITS = 0x82F63B78, 0xA282EAD8, 0xFFFFFFFF
 _FILE_NUMBERS = itertools.count()
 
@@ -30,15 +29,15 @@ def write_scalars(folder: str | Path, scalars: Mapping[str, float], step: int) -
 
 
 def write_hyperparameters(folder: str | Path, settings: Mapping[str, Any], scores: Mapping[str, float]) -> None:
-    """One row of the HParams table. A setting that is no number or text is shown as text."""
+    """One row of the HParams table. A setting that is no number or text is shown as text.
+
+    No `experiment` summary is written. TensorBoard would take the columns of the first that it finds for all runs.
+    """
     plain = {name: value if isinstance(value, int | float | str) else str(value) for name, value in settings.items()}
-    types = [{"name": name, "type": _TEXT if isinstance(value, str) else _NUMBER} for name, value in plain.items()]
-    table = api_pb2.Experiment(hparam_infos=types, metric_infos=[{"name": {"tag": name}} for name in scores])
     row = plugin_data_pb2.SessionStartInfo()
     for name, value in plain.items():
         setattr(row.hparams[name], "string_value" if isinstance(value, str) else "number_value", value)
     parts = [
-        _plugin_summary(experiment=table),
         _plugin_summary(session_start_info=row),
         _plugin_summary(session_end_info={"status": api_pb2.STATUS_SUCCESS}),
     ]

@@ -23,5 +23,7 @@ def test_tensorboard_reads_what_lightning_would_have_written(tmp_path):
             tag: HParamsPluginData.FromString(content) for tag, content in events.PluginTagToContent("hparams").items()
         }
 
-    assert read("ours") == read("theirs")
+    their_scalars, their_parts = read("theirs")
+    del their_parts["_hparams_/experiment"]  # it would fix the columns for all other runs
+    assert read("ours") == (their_scalars, their_parts)
     assert read("ours")[0] == {"test/mdape": [(0, 0.25)], "train/loss": [(7, 1.5)]}
