@@ -1,15 +1,28 @@
-"""Writing a file all at once."""
+"""Writing a file all at once, and saying in one line why that failed."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from mortorch.errors import MortorchError
 
+PARTIAL = ".partial"
+
+
+@contextmanager
+def writing(path: str | Path) -> Iterator[None]:
+    """Names the file in an error of the system, which for a full disk names none."""
+    try:
+        yield
+    except OSError as error:
+        raise MortorchError(f"cannot write {path}: {error.strerror or error}") from error
+
 
 def write_atomically(path: Path, content: bytes) -> None:
     """A reader finds the old file or the new one, never a part."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
+    partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL}")
+    with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             with partial.open("wb") as file:
@@ -17,7 +30,6 @@ def write_atomically(path: Path, content: bytes) -> None:
                 file.flush()
                 os.fsync(file.fileno())
             partial.replace(path)
-        finally:
+        except BaseException:
             partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise MortorchError(f"cannot write {path}: {error.strerror}") from error
+            raise
