@@ -1,13 +1,20 @@
 """Writing a file all at once, and saying in one line why that failed."""
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeGuard
 
 from mortorch.errors import MortorchError
 
 PARTIAL = ".partial"
+
+
+def is_full_disk(error: BaseException) -> TypeGuard[OSError]:
+    """A quota or a limit on the size of files counts too."""
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager

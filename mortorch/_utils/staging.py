@@ -12,18 +12,20 @@ import json
 import os
 import shutil
 import sys
+import time
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from mortorch._utils.atomic import write_atomically, writing
-from mortorch._utils.folder_lock import is_held_by_another, locked
+from mortorch._utils.atomic import is_full_disk, write_atomically, writing
+from mortorch._utils.folder_lock import FolderInUse, is_held_by_another, locked
 from mortorch.errors import MortorchError
 
 STAGE = ".unfinished"
 _JOURNAL, _SWAP_ENDING = ".mortorch.journal", ".mortorch-swap"
 _MOST_LINKS = 20_000
+_TRIES_OF_A_READER, _SECONDS_BETWEEN_TRIES = 20, 0.1
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
@@ -63,9 +65,17 @@ def is_half_committed(folder: Path) -> bool:
 
 
 def complete_for_reading(folder: Path) -> None:
-    if is_half_committed(folder):
-        with locked(folder):
-            recover(folder)
+    """Waits a moment for a writer that is still at it."""
+    for tries_left in reversed(range(_TRIES_OF_A_READER)):
+        try:
+            if is_half_committed(folder):
+                with locked(folder):
+                    recover(folder)
+            return
+        except FolderInUse:
+            if not tries_left:
+                raise
+            time.sleep(_SECONDS_BETWEEN_TRIES)
 
 
 def recover(folder: Path) -> None:
@@ -132,7 +142,7 @@ def _commit_behind_stand_in(folder: Path, new: list[str], obsolete: list[str], m
                 return False
             _exchange(folder, hidden)
         except OSError as error:
-            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            if is_full_disk(error):
                 raise
             return False
         with suppress(OSError):  # the stand-in is whole, and then simply stays

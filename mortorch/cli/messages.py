@@ -14,6 +14,7 @@ from hydra.errors import HydraException, InstantiationException
 from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
+from mortorch._utils.atomic import is_full_disk
 from mortorch.errors import MortorchError, MortorchWarning
 
 if TYPE_CHECKING:  # a mistyped key is reported without waiting for torch
@@ -30,6 +31,8 @@ def one_line(error: BaseException) -> str | None:
         return f"this run needs {error.full_key}=..."
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
+    if is_full_disk(error):
+        return f"cannot write a file: {error.strerror}"
     if not isinstance(error, MortorchError | HydraException | OmegaConfBaseException):
         return None
     text = str(error)

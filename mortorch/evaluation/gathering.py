@@ -12,6 +12,7 @@ from omegaconf import OmegaConf
 
 from mortorch._moved import with_released_paths
 from mortorch._utils.arguments import checked
+from mortorch._utils.staging import committed_files, complete_for_reading
 from mortorch.errors import MortorchError, listing, warn
 from mortorch.evaluation.ranking.scored_cells import required_cells
 from mortorch.evaluation.ranking.seeds import seed_groups
@@ -28,6 +29,7 @@ class StoredRun:
     path: Path
 
     def metrics(self) -> dict[str, Any] | None:
+        complete_for_reading(self.path)
         file = self.path / "metrics.json"
         if not file.is_file():
             return None
@@ -83,7 +85,7 @@ def gather(
 def scored_runs(root: Path) -> dict[str, StoredRun]:
     runs = {
         str(file.parent.relative_to(root)): StoredRun(file.parent)
-        for file in sorted(root.rglob("metrics.json"))
+        for file in committed_files(root, "metrics.json")
         if (file.parent / "errors.csv").is_file()
     }
     if not runs:

@@ -17,7 +17,7 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary, SummaryMetadata
 from tensorboard.plugins.hparams import api_pb2, plugin_data_pb2
 
-from mortorch.errors import MortorchError
+from mortorch._utils.atomic import writing
 
 _FILE_VERSION = "brain.Event:2"
 _CASTAGNOLI, _CHECKSUM_MASK, _32_BITS = 0x82F63B78, 0xA282EAD8, 0xFFFFFFFF
@@ -61,11 +61,9 @@ def _write(folder: str | Path, summaries: Iterable[Summary], step: int) -> None:
     events += [Event(wall_time=now, step=step, summary=summary) for summary in summaries]
     # TensorBoard reads a folder's files in the order of their names.
     file = Path(folder, f"events.out.tfevents.{int(now):010d}.mortorch.{os.getpid()}.{next(_FILE_NUMBERS):06d}")
-    try:
+    with writing(file):
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_bytes(b"".join(_record(event.SerializeToString()) for event in events))
-    except OSError as error:
-        raise MortorchError(f"cannot write {file}: {error.strerror}") from error
 
 
 def _record(content: bytes) -> bytes:

@@ -2,6 +2,7 @@
 
 import io
 import math
+import tempfile
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from mortorch._utils.atomic import write_atomically
+from mortorch._utils.atomic import write_atomically, writing
 from mortorch.errors import MortorchError
 
 _MOST_ROWS, _MOST_COLUMNS, _MOST_CHARACTERS = 1_048_576, 16_384, 32_767
@@ -46,9 +47,13 @@ def write_sheets(path: Path, sheets: Sequence[Sheet]) -> None:
     for sheet in sheets:
         sheet.check_size()
     content = io.BytesIO()
-    with xlsxwriter.Workbook(content, {"constant_memory": True, "use_zip64": True}) as book:
-        for sheet in sheets:
-            _write_sheet(book, sheet)
+    with writing(f"{path}, whose rows wait in {tempfile.gettempdir()}"):
+        try:
+            with xlsxwriter.Workbook(content, {"constant_memory": True, "use_zip64": True}) as book:
+                for sheet in sheets:
+                    _write_sheet(book, sheet)
+        except xlsxwriter.exceptions.FileCreateError as wrapped:
+            raise wrapped.args[0] from None
     write_atomically(path, content.getvalue())
 
 

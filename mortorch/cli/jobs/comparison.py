@@ -1,6 +1,5 @@
 """Several models on one split, each in a folder of its own, and the table of any set of runs."""
 
-import os
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
@@ -44,7 +43,10 @@ def run_comparison(config: DictConfig, folder: RunFolder, overrides: Sequence[st
         split = split_of(config, data_of(config))  # a mistake that all entries share is reported once
 
     def run_entry(label: str, entry: DictConfig | OutsideForecast) -> RunFolder:
-        part = RunFolder(folder.path / folder_name(label))
+        with folder.part(folder_name(label)) as part:
+            return fill(part, label, entry)
+
+    def fill(part: RunFolder, label: str, entry: DictConfig | OutsideForecast) -> RunFolder:
         print(f"{label} ...", file=sys.stderr)
         if isinstance(entry, OutsideForecast):
             run_outside(config, part, label, entry, split)  # every time, since the file may have changed
@@ -102,7 +104,6 @@ def _tabulate(
     simulated = any(record["simulated"] for record in metrics.values())
     wanted = {config.metric, *(score for figures in published.values() for score in figures)}
     print(("Simulated data\n" if simulated else "") + leaderboard_text(tables["leaderboard"], wanted))
-    folder.clear()
     folder.write_tables(tables)
     folder.write_text("leaderboard.md", to_markdown(tables["leaderboard"]))
     folder.write_text("leaderboard.tex", to_latex(tables["leaderboard"]))
@@ -138,7 +139,7 @@ def _of_the_runs(runs: Mapping[str, StoredRun], metrics: Mapping[str, Any], fold
     targets = {name: run.path / "report.html" if holds(name, "report.html") else run.path for name, run in runs.items()}
     return {
         "level": levels.pop() if len(levels) == 1 else None,
-        "runs": {name: Path(os.path.relpath(target, folder.path)).as_posix() for name, target in targets.items()},
+        "runs": {name: folder.link_to(target) for name, target in targets.items()},
         "life_expectancies": {
             name: run.read_table("life_expectancy") for name, run in runs.items() if holds(name, "life_expectancy.csv")
         },

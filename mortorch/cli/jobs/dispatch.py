@@ -65,13 +65,13 @@ def _run_unless_finished(config: DictConfig, path: Path) -> dict[str, Any] | Non
     from mortorch.cli.outputs.folder import RunFolder
 
     hydra, launch = HydraConfig.get(), shared_launch(config)
-    folder = RunFolder(path, keeps_files=not (launch and launch.rank))
-    with noted_warnings():
-        metrics = None if config.suite else finished(folder, config, reuse=hydra.mode == RunMode.MULTIRUN)
-    if metrics:
-        print(f"{folder.path} is already finished; overwrite=true runs it again")
-    else:
-        metrics = _run(config, folder)
+    with RunFolder(path, keeps_files=not (launch and launch.rank)) as folder:
+        with noted_warnings():
+            metrics = None if config.suite else finished(folder, config, reuse=hydra.mode == RunMode.MULTIRUN)
+        if metrics:
+            print(f"{folder.path} is already finished; overwrite=true runs it again")
+        else:
+            metrics = _run(config, folder)
     if folder.keeps_files:
         print(f"results: {folder.path}")
         for file in (path / name for name in folder.written):

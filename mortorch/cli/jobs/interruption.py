@@ -3,18 +3,23 @@
 import shlex
 import sys
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
+from mortorch._utils.folder_lock import SWEEP_LOCK, locked
+from mortorch._utils.launch import launched_rank
 from mortorch._utils.termination import INTERRUPTED_STATUS, SigtermRaises, Terminated
+from mortorch.cli.messages import noted_warnings
+from mortorch.errors import MortorchError
 
 # The setting that leads back to the folder of the running command, whose default name holds the time.
 _way_back: dict[str, Path] = {}
 _typed_words: list[str] = []
+_until_the_command_ends = ExitStack()
 
 
 def remember_folder(key: str, folder: Path) -> None:
@@ -22,12 +27,19 @@ def remember_folder(key: str, folder: Path) -> None:
 
 
 class RememberSweep(Callback):
-    """Hydra calls it in the command's own process, in which a launcher may run no job."""
+    """Notes and locks a sweep's folder. Hydra calls it in the command's own process, which may run no job."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         unresolved: Any = OmegaConf.to_container(config.hydra.sweep)
         key = "output_dir" if unresolved["dir"] == "${expanduser:${output_dir}}" else "hydra.sweep.dir"
-        remember_folder(key, Path(str(config.hydra.sweep.dir)))
+        folder = Path(str(config.hydra.sweep.dir)).absolute()
+        remember_folder(key, folder)
+        if not launched_rank():
+            try:
+                with noted_warnings():
+                    _until_the_command_ends.enter_context(locked(folder, name=SWEEP_LOCK))
+            except MortorchError as error:
+                sys.exit(f"error: {error}")  # Hydra would make a warning of an exception, and go on
 
 
 @contextmanager
@@ -36,7 +48,7 @@ def with_resume_hint(words: Sequence[str]) -> Iterator[None]:
     _way_back.clear()
     _typed_words[:] = words
     try:
-        with SigtermRaises():
+        with _until_the_command_ends, SigtermRaises():
             yield
     except KeyboardInterrupt:
         print(f"interrupted{_hint(words)}", file=sys.stderr)

@@ -2,12 +2,14 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from omegaconf import DictConfig
 
+from mortorch._utils.folder_lock import FolderInUse, locked
 from mortorch._utils.launch import Launch, current_launch, joint_launch
+from mortorch.cli.messages import noted_warnings
 from mortorch.errors import MortorchError
 
 
@@ -33,39 +35,36 @@ def refuse_shared_launch(config: DictConfig) -> None:
 
 @contextmanager
 def claimed(folder: Path, config: DictConfig) -> Iterator[bool]:
-    """Whether this process is the one to fill the folder. Of independent tasks with one folder, the first does."""
-    launch = current_launch()
-    if launch is None or shared_launch(config):
+    """Locks the folder, and tells whether this process runs the job. Of independent tasks, the first does."""
+    launch, note = current_launch(), {}
+    if launch and not shared_launch(config):
+        from mortorch.cli.config.identity import identity_of
+
+        note = {"launch": f"{launch.name}.{launch.size}", "rank": launch.rank, "identity": str(identity_of(config))}
+    elif launch and launch.rank:  # it trains along, and writes nothing
         yield True
         return
-    from mortorch.cli.config.identity import identity_of
+    with ExitStack() as held:
+        try:
+            with noted_warnings():
+                held.enter_context(locked(folder, note))
+            is_ours = True
+        except FolderInUse as refusal:
+            if launch is None or not note or refusal.writer.get("launch") != note["launch"]:
+                raise
+            _leave(folder, launch, refusal.writer["rank"], is_same_run=refusal.writer["identity"] == note["identity"])
+            is_ours = False
+        yield is_ours
 
-    claim, identity = folder / f".task_of_{launch.name}.{launch.size}", identity_of(config)
-    rank, its_identity = _first_to_claim(claim, f"{launch.rank}:{identity}").split(":")
-    if int(rank) != launch.rank:  # a claim with our own rank may be left from a task that was killed
-        if its_identity != identity:
-            raise MortorchError(
-                f"tasks {rank} and {launch.rank} of {launch.launcher} would write different runs to {folder}; "
-                "give each its own output_dir"
-            )
-        print(
-            f"task {launch.rank} leaves {folder} to task {rank}, which has the same settings; "
-            f"to train together, the {launch.size} tasks need as many trainer.devices",
-            file=sys.stderr,
+
+def _leave(folder: Path, launch: Launch, writer_rank: int, is_same_run: bool) -> None:
+    if not is_same_run:
+        raise MortorchError(
+            f"tasks {writer_rank} and {launch.rank} of {launch.launcher} would write different runs to {folder}; "
+            "give each its own output_dir"
         )
-        yield False
-        return
-    try:
-        yield True
-    finally:
-        claim.unlink(missing_ok=True)
-        with suppress(OSError):
-            folder.rmdir()  # if a mistake has left it empty
-
-
-def _first_to_claim(claim: Path, content: str) -> str:
-    """A symbolic link gets its name and its content in one step, also on a network disk."""
-    claim.parent.mkdir(parents=True, exist_ok=True)
-    with suppress(FileExistsError):
-        claim.symlink_to(content)
-    return str(claim.readlink())
+    print(
+        f"task {launch.rank} leaves {folder} to task {writer_rank}, which has the same settings; "
+        f"to train together, the {launch.size} tasks need as many trainer.devices",
+        file=sys.stderr,
+    )

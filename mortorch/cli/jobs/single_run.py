@@ -36,7 +36,7 @@ from mortorch.training.options import Options
 def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """Returns the content of metrics.json."""
     with noted_warnings() as notes:
-        options, model = options_of(config, folder.path), model_of(config)
+        options, model = options_of(config, folder.workspace), model_of(config)
         if config.valuation:
             quantity_of(config.valuation.quantity)  # a mistake in it costs no training
         split = split_for(config, model, data_of(config))
@@ -49,7 +49,6 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
             fitted = predictor_of(config, model, split, options)
         seconds = time.perf_counter() - started
         # Saved first, so that a failure further on loses no training.
-        folder.clear()
         fitted.save(folder.file(CHECKPOINT))
 
         fitted, origin = with_covariates(config, fitted), _origin_of(config, fitted, split)

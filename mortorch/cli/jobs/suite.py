@@ -67,7 +67,8 @@ def run_suite(config: DictConfig, folder: RunFolder, overrides: Sequence[str]) -
         configs = entry_configs(config, overrides) if config.compare else {}
         entries = _entries(config, configs, suite, overrides)
         with tolerated(shared_by_experiment(configs, rounds[0].train)):
-            results, failures = run_entries(suite, rounds, entries, folder.target, config.overwrite, _announce)
+            kept_in = folder.workspace if config.overwrite else folder.path
+            results, failures = run_entries(suite, rounds, entries, kept_in, config.overwrite, _announce)
     _write(config, folder, results, notes, record, finish=not failures, data=data)
     folder.raise_if_any(failures)
 
@@ -180,7 +181,6 @@ def _write(
         ("Simulated data\n" if record["simulated"] else "")
         + "\n\n".join(leaderboard_text(table, table.columns) for table in shown.values())
     )
-    folder.clear()
     folder.write_tables(tables)
     for name in shown:
         folder.write_text(f"{name}.md", to_markdown(tables[name]))

@@ -36,7 +36,7 @@ def run_pretrained_backtest(config: DictConfig, folder: RunFolder, label: str) -
         warn_of_idle(idle, label)
         fitted = read_pretrained(config.checkpoint)
         split = split_for(config, fitted, data_of(config))
-        cells = backtest_unchanged(fitted, split, options_of(config, folder.path))
+        cells = backtest_unchanged(fitted, split, options_of(config, folder.workspace))
         seen = saw_scored_years(fitted.last_training_year, cells)
         _write(config, folder, cells, split, {"model": label, "saw_test_years": seen, "warnings": notes})
 
@@ -44,7 +44,6 @@ def run_pretrained_backtest(config: DictConfig, folder: RunFolder, label: str) -
 def _write(config: DictConfig, folder: RunFolder, cells: pd.DataFrame, split: Split, record: dict[str, Any]) -> None:
     grid = split.whole.grid
     figures, tables = results_of(cells, cells["year"] - cells["lead"] * grid.year_step, grid)
-    folder.clear()
     folder.write_tables(tables)
     purpose = split.purpose if split.test else "backtest"
     folder.finish(config, record | {"simulated": grid.simulated, "fit": {}, purpose: figures})

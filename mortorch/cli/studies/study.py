@@ -44,7 +44,6 @@ def run_study(config: DictConfig, folder: RunFolder, name: str) -> None:
         )
         reading = announced(study.data.reading, notes)
         sections = get_method(settings.pop("function"))(study, **settings)
-    folder.clear()
     for title, content in sections.items():
         if isinstance(content, pd.DataFrame):
             file = "_".join(title.partition(":")[0].lower().replace(",", "").split())

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from mortorch._utils.staging import committed_files
 from mortorch._utils.storable import Storable
 from mortorch.errors import MortorchError
 from mortorch.evaluation.comparison import folder_name
@@ -82,4 +83,4 @@ def read_result(file: Path) -> SuiteResult:
 
 
 def result_files(folder: Path) -> list[Path]:
-    return sorted(folder.rglob(f"*{_ENDING}"))
+    return committed_files(folder, f"*{_ENDING}")

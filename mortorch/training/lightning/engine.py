@@ -3,6 +3,7 @@
 import copy
 import logging
 import signal
+import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from mortorch._utils.arguments import Wanted, check_argument
+from mortorch._utils.atomic import is_full_disk, writing
 from mortorch._utils.launch import joint_launch
 from mortorch._utils.termination import SigtermRaises
 from mortorch.errors import MortorchError
@@ -192,7 +194,7 @@ def run(
             raise MortorchError(f"trainer: {error}") from error
         trainer._checkpoint_connector = _NoRequeuedState(trainer)
         try:
-            with _interruptible():
+            with _interruptible(), full_disk_in_one_line(loggers):
                 trainer.fit(module, _Steps(steps), _Steps(1) if validates else None)
         except MisconfigurationException as error:
             raise MortorchError(f"trainer: {error}") from error
@@ -210,6 +212,36 @@ def _interruptible() -> Iterator[None]:
             signal.signal(signal.SIGINT, on_interrupt)
             raise stop.__context__ from None
         raise
+
+
+@contextmanager
+def full_disk_in_one_line(loggers: Sequence[Logger]) -> Iterator[None]:
+    """Loggers name no file, and wrap the error. TensorBoard's thread would also print it with a traceback."""
+    usual_hook = threading.excepthook
+    in_threads: list[BaseException] = []
+
+    def note(failure: Any) -> None:
+        if is_full_disk(failure.exc_value):
+            in_threads.append(failure.exc_value)
+        else:
+            usual_hook(failure)
+
+    threading.excepthook = note
+    try:
+        yield
+        if in_threads:
+            raise in_threads[0]
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause and not isinstance(cause, MortorchError) and not is_full_disk(cause):
+            cause = cause.__cause__ or cause.__context__
+        if not isinstance(cause, OSError):
+            raise
+        folders = " or ".join(str(logger.log_dir).rstrip("/") for logger in loggers if logger.log_dir)
+        with writing(cause.filename or folders or "a file of trainer.callbacks"):
+            raise cause from None
+    finally:
+        threading.excepthook = usual_hook
 
 
 @contextmanager

@@ -89,10 +89,10 @@ class Spawner(_MultiProcessingLauncher):
         finally:
             self.kill(signal.SIGTERM)  # after an interruption they would train on, and Python would wait for them
 
-    def _wrapping_function(self, *args: Any, **kwargs: Any) -> None:
+    def _wrapping_function(self, process_idx: int, trainer: Any, *args: Any, **kwargs: Any) -> None:
         """What each new process runs."""
-        with engine.quiet():
-            super()._wrapping_function(*args, **kwargs)
+        with engine.quiet(), engine.full_disk_in_one_line(trainer.loggers):
+            super()._wrapping_function(process_idx, trainer, *args, **kwargs)
 
 
 class ProcessGroup(DDPStrategy):

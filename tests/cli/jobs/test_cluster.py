@@ -11,6 +11,8 @@ import lightning
 import pytest
 from lightning.fabric.plugins.environments.lightning import find_free_network_port
 
+from mortorch import MortorchError
+from mortorch.cli.jobs.launches import claimed
 from mortorch.cli.outputs.folder import RunFolder
 from tests.slurm import BATCH_SCRIPT, srun_task
 
@@ -81,17 +83,21 @@ def test_independent_tasks_each_write_their_results(command, tmp_path, environme
 
 
 def test_tasks_with_one_folder_do_not_write_over_each_other(command, tmp_path, environment, monkeypatch):
+    def first_task(config, path):
+        environment(srun_task(1))
+        with claimed(path, config) as is_ours:
+            assert not is_ours
+        config.seed = 1
+        with pytest.raises(MortorchError, match="tasks 0 and 1 of srun would write different"), claimed(path, config):
+            pass
+        environment({"SLURM_JOB_ID": "another"})
+        with pytest.raises(MortorchError, match="another run is writing"), claimed(path, config):
+            pass
+
     environment(srun_task(0))
-    with monkeypatch.context() as killed:  # so that its claim stands, as while it runs
-        killed.setattr("pathlib.Path.unlink", lambda *_, **__: None)
-        with pytest.raises(SystemExit, match="nowhere"):
-            command("data.path=nowhere output_dir=out")
-    environment(srun_task(1))
-    printed = command("data.path=nowhere output_dir=out")
-    assert (printed.out, "leaves" in printed.err) == ("", True)
-    with pytest.raises(SystemExit, match="tasks 0 and 1 of srun would write different runs"):
-        command(f"{SMALL} output_dir=out")
-    environment(srun_task(0))
+    with monkeypatch.context() as patched:
+        patched.setattr("mortorch.cli.jobs.dispatch._run_unless_finished", first_task)
+        assert "task 1 leaves" in command(f"{SMALL} output_dir=out").err
     assert "results" in command(f"{SMALL} output_dir=out").out
 
 
