@@ -152,10 +152,10 @@ class RunFolder(StoredRun):
             names += (self.metrics() or {}).get("files", [])
         with suppress(FileNotFoundError, ValueError):
             names += json.loads((self.path / _FILES_WITHOUT_METRICS).read_bytes())
-        if self._replaces:
-            names += _events_in(self.path, _LOGS)
-        inside = [name for name in names if not Path(name).is_absolute() and ".." not in Path(name).parts]
-        return [name for name in inside if (self.path / name).is_file()]
+        root = self.path.resolve()
+        files = [(root / name).parent.resolve() / Path(name).name for name in names]
+        inside = [file.relative_to(root).as_posix() for file in files if file.is_relative_to(root) and file.is_file()]
+        return inside + _events_in(self.path, _LOGS) * self._replaces
 
     def _keep_checkpoints(self, error: BaseException) -> None:
         """A failure after training loses no training."""

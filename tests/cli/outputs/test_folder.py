@@ -236,7 +236,7 @@ def test_a_full_disk_in_the_thread_of_tensorboard_gives_one_line(command, out, w
     from tensorboard.summary.writer.record_writer import RecordWriter
 
     full = before_each([(RecordWriter, "write")], FullDisk(written, lasts=True))
-    with full, pytest.raises(SystemExit, match=f"^error: cannot write {out}/tensorboard: No space left on device$"):
+    with full, pytest.raises(SystemExit, match=rf"^error: cannot write {out}/tensorboard: No space left on device$"):
         command(NETWORK)
 
 
@@ -249,7 +249,7 @@ def test_a_full_disk_at_a_training_state_gives_one_line(command, out):
 def test_a_folder_in_use_refuses_a_run_and_a_sweep(command, out):
     with locked(out), pytest.raises(SystemExit, match=rf"^error: another run is writing to {out} \(process"):
         command(SMALL)
-    with locked(out, name=SWEEP_LOCK), pytest.raises(SystemExit, match="^error: another run is writing"):
+    with locked(out, name=SWEEP_LOCK), pytest.raises(SystemExit, match=r"^error: another run is writing"):
         command(f"{SMALL} -m")
     assert not list(out.rglob("*.yaml"))
 
