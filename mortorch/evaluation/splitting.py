@@ -92,7 +92,7 @@ class Task:
         """The years to train on and the years to score."""
         train, scored = self.train_years, self.test_years
         if held := self.validation_years:
-            end = train[1] if train else scored[0] - 1 if scored else data.years[-1]
+            end = train[1] if train else scored[0] - 1 if scored else data.grid.last_year
             if held[1] > end:
                 raise MortorchError(
                     f"the validation years {held[0]}-{held[1]} must lie within the training years, up to {end}"

@@ -230,6 +230,15 @@ class Fitted(Storable):
                 f"there, but is forecast from {ends[name]}; fit the model again to start from other years"
             )
 
+    def projects_with(self, setting: str, value: Any) -> bool:
+        """Whether a copy with this value in its `options` forecasts as a new fit with that value would.
+
+        Args:
+            setting: A name as in `Options.by_name`, such as "jump_off".
+            value: Its new value.
+        """
+        return False
+
     def with_covariates(self, table: Any) -> Self | None:
         """The predictor with these covariates and the same module; None if it takes none.
 

@@ -26,20 +26,22 @@ READING_TYPES: dict[str, Any] = {
 SELECTION_TYPES: dict[str, Any] = {"countries": Names | None, "sexes": Names | None, "ages": Range | None}
 
 
-def configured_data(given: Mapping[str, Any], needs_all_years: bool = False) -> MortalityData:
-    """The populations and ages that `given` names, in all years that can be read."""
+def configured_data(given: Mapping[str, Any], needs_all_years: bool = False, until: int | None = None) -> MortalityData:
+    """The populations and ages that `given` names, in all years that can be read, or in those up to `until`."""
     countries, ages = given["countries"], given["ages"]
     # Weekly deaths and age groups are joined to the data with all its ages, since the last group takes the oldest.
     regrouped = given["weekly"] or given["age_groups"] is not None
     if given["path"] is None:
         data = _simulated(None if countries in ("all", ["all"]) else countries, given["sexes"])
     else:
-        data = _read_usable_years(given, None if regrouped else ages, needs_all_years)
+        data = _read_usable_years(given, None if regrouped else ages, needs_all_years, until)
         if ages is not None and not regrouped:
-            _warn_of_absent_ages(given, data)
+            _warn_of_absent_ages(given, data, until)
             return data
     if given["weekly"]:
         data = extend(data, _weekly_deaths(str(given["weekly"]), data))
+    if until is not None:
+        data = data.select(years=(0, until))
     if given["age_groups"] is not None:
         data = data.group_ages(given["age_groups"])
     return within(data, "ages", ages)
@@ -89,16 +91,19 @@ def _read(given: Mapping[str, Any], ages: Range | None, years: Range | None = No
     return read(str(given["path"]), given["countries"], given["sexes"], ages, years, **settings)
 
 
-def _read_usable_years(given: Mapping[str, Any], ages: Range | None, needs_all_years: bool) -> MortalityData:
+def _read_usable_years(
+    given: Mapping[str, Any], ages: Range | None, needs_all_years: bool, until: int | None
+) -> MortalityData:
     """All years, which a report shows. If some cannot be read, those that the run trains and scores on."""
     try:
-        return _read(given, ages)
+        # Which weekly deaths are appended, and so the age groups, depends on where the yearly ones end.
+        return _read(given, ages, None if until is None or given["weekly"] else (0, until))
     except MortorchError as error:
         years = None if needs_all_years or given["weekly"] else _years_of_run(given)
         if years is None:
             raise
         note = Reading(notes=(f"only the training and test years are read, since others cannot be: {error}",))
-    data = _read(given, ages, years)
+    data = _read(given, ages, (years[0], min(years[1], until or years[1])))
     return replace(data, reading=Reading.joined([data.reading, note]))
 
 
@@ -109,14 +114,14 @@ def _years_of_run(given: Mapping[str, Any]) -> Range | None:
     return train[0] if train else 0, max(years[1] for years in (train, test) if years)
 
 
-def _warn_of_absent_ages(given: Mapping[str, Any], data: MortalityData) -> None:
+def _warn_of_absent_ages(given: Mapping[str, Any], data: MortalityData, until: int | None) -> None:
     """`data` was read for the chosen ages. If it falls short of them, the whole source says which there are."""
     first, last = given["ages"]
     if data.ages[0] <= first and last <= (data.grid.last_age or limits.AGE):
         return
     try:
         with warnings.catch_warnings(action="ignore", category=MortorchWarning):
-            whole = _read(given, None)
+            whole = _read(given, None, None if until is None else (0, until))
     except MortorchError:
         whole = data
     within(whole, "ages", given["ages"])

@@ -17,8 +17,9 @@ from omegaconf import DictConfig, OmegaConf
 
 from mortorch.cli.config.idle_settings import NO_COVARIATES, NOT_TRAINED
 from mortorch.cli.config.quoting import key_of, quoted_override, split_overrides
+from mortorch.cli.config.saved_settings import keep_saved_settings
 from mortorch.cli.config.setting_types import check_settings
-from mortorch.cli.config.user_config import PACKAGED_CONFIG
+from mortorch.cli.config.user_config import PACKAGED_CONFIG, dotted_keys
 from mortorch.cli.jobs.launches import refuse_shared_launch
 from mortorch.cli.jobs.predictor import reads_covariates
 from mortorch.errors import MortorchError, during
@@ -46,6 +47,7 @@ def entry_configs(config: DictConfig, overrides: Sequence[str]) -> dict[str, Dic
         chosen = dict(word.split("=", 1) for word in words if "=" in word and _is_group(key_of(word)))
         model = chosen.get("model", run_model)
         models.add(model)
+        named = [*map(key_of, [*words, *_final_say(overrides, has_run_model=False)]), *dotted_keys(settings)]
         if "model" not in chosen and run_model:
             words = [f"model={run_model}", *words]
         last = _final_say(overrides, model == run_model)
@@ -59,6 +61,7 @@ def entry_configs(config: DictConfig, overrides: Sequence[str]) -> dict[str, Dic
         _drop_idle_settings(config, label, composed)
         with during(f"compare: {label}"):
             check_settings(composed)
+        keep_saved_settings(composed, named)
         refuse_shared_launch(composed)
         configs[label] = composed
     if run_model not in models:

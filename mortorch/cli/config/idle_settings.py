@@ -13,7 +13,7 @@ from mortorch.cli.config.quoting import key_of
 from mortorch.cli.config.setting_types import unknown_keys
 from mortorch.cli.config.settings import options_of, plain
 from mortorch.cli.config.user_config import PACKAGED_CONFIG
-from mortorch.cli.jobs.predictor import model_of, reads_covariates, trains
+from mortorch.cli.jobs.predictor import idle_for_checkpoint, model_of, reads_covariates, trains
 from mortorch.data import MortalityData
 from mortorch.evaluation.comparison import OWN_TASK_SETTINGS
 from mortorch.training.idle_settings import idle_settings, warn_of_idle
@@ -52,6 +52,7 @@ def idle_for_model(config: DictConfig) -> dict[str, str]:
     """The settings that the run's model or checkpoint passes over, apart from those of `fit`."""
     idle = {} if config.covariates is None or reads_covariates(config) else {"covariates": NO_COVARIATES}
     if config.checkpoint:
+        idle |= idle_for_checkpoint(config)
         idle |= _given(config, ["two_window"], "a checkpoint is not fitted anew")
         idle |= _given(config, ["intervals.conformal"], "its backtests need a model that has not seen the later years")
     if not trains(config):

@@ -49,6 +49,7 @@ _TYPES: dict[str, dict[str, Any]] = {
         "metric": Annotated[str, Wanted("the name of a score, such as mdape")],
         "compare_by": Literal[GROUPINGS] | None,
         "needs": str | None,
+        "explicit": Sequence[str] | None,
     },
     "data": {
         **READING_TYPES,
@@ -58,6 +59,7 @@ _TYPES: dict[str, dict[str, Any]] = {
         "weekly": _Path | None,
         "age_groups": Annotated[FirstAges, AtLeast(1)] | None,
         "last_years": Count | None,
+        "read_until": Count | None,
         "exclude_years": _Years | None,
         "clip_cohorts": Natural | None,
         "origins": _Years | None,

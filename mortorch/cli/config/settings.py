@@ -100,9 +100,21 @@ def options_of(config: DictConfig, folder: Path) -> Options:
 
 
 def data_of(config: DictConfig) -> MortalityData:
-    """All years of the configured populations and ages."""
-    # An experiment and a description may look at any year.
-    return configured_data(plain(config.data), needs_all_years=bool(config.get("study") or config.get("describe")))
+    """The configured populations and ages. A run on validation years does not even read the later ones."""
+    given = plain(config.data)
+    if config.get("study") or config.get("describe"):  # these may look at any year
+        return configured_data(given, needs_all_years=True)
+    ends = [given.get("read_until"), given.get("validation_years") and given["validation_years"][1]]
+    return configured_data(given, until=min(filter(None, ends), default=None))
+
+
+def hide_test_years(config: DictConfig) -> None:
+    """For a search that scores inside the training years: its trials end with those, also when they are replayed."""
+    data = config.data
+    if not data.validation_years and (data.train_years or data.test_years):
+        ends = [data.train_years and data.train_years[1], data.test_years and data.test_years[0] - 1]
+        OmegaConf.update(config, "data.read_until", min(filter(None, ends)), force_add=True)
+        data.test_years = None
 
 
 def split_of(config: DictConfig, data: MortalityData, keep_ages: bool = False) -> Split:

@@ -1,13 +1,14 @@
 """A config file of the user's, which may be the config.yaml that a run has written."""
 
 import argparse
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import yaml
 from hydra import compose, initialize_config_module
 from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 
 from mortorch._moved import with_released_paths
@@ -56,6 +57,25 @@ def with_user_config(words: list[str]) -> list[str]:
     settings.setdefault("defaults", [PACKAGED_CONFIG, "_self_"])
     ConfigStore.instance().store(_STORED_CONFIG, settings)
     return ["--config-name", _STORED_CONFIG, *rest]
+
+
+def keys_of_user_config() -> list[str]:
+    """The dotted keys that the user's config file sets, and the groups that it chooses, apart from the model."""
+    if not HydraConfig.initialized() or HydraConfig.get().job.config_name != _STORED_CONFIG:
+        return []
+    settings: Any = OmegaConf.to_container(ConfigStore.instance().load(f"{_STORED_CONFIG}.yaml").node)
+    choices = [key for entry in settings.pop("defaults", ()) if isinstance(entry, dict) for key in entry]
+    groups = [choice.removeprefix("override ").lstrip("/") for choice in choices]
+    return [*dotted_keys(settings), *(group for group in groups if group != "model")]
+
+
+def dotted_keys(settings: Mapping[Any, Any]) -> list[str]:
+    """The keys of all values in nested settings."""
+    return [
+        key
+        for name, value in settings.items()
+        for key in ([f"{name}.{inner}" for inner in dotted_keys(value)] if isinstance(value, dict) else [str(name)])
+    ]
 
 
 def _read(file: Path) -> dict[str, Any]:

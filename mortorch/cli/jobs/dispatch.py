@@ -8,9 +8,9 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from mortorch.cli.config.quoting import PATH_KEYS
+from mortorch.cli.config.quoting import PATH_KEYS, key_of
 from mortorch.cli.config.setting_types import check_settings
-from mortorch.cli.config.settings import data_of, model_label, plain, study_label
+from mortorch.cli.config.settings import data_of, hide_test_years, model_label, plain, study_label
 from mortorch.cli.jobs.interruption import remember_folder
 from mortorch.cli.jobs.launches import claimed, refuse_shared_launch, shared_launch
 from mortorch.cli.messages import noted_warnings
@@ -30,7 +30,8 @@ def run_job(config: DictConfig) -> float | None:
     if config.needs and config.data.path is None:
         raise MortorchError(f"this experiment needs data.path=... with {config.needs} data")
     validates = config.data.validation_years or config.data.origins or config.data.folds
-    if "optuna" in str(hydra.runtime.choices.get("hydra/sweeper")) and hydra.mode == RunMode.MULTIRUN and not validates:
+    is_search = "optuna" in str(hydra.runtime.choices.get("hydra/sweeper")) and hydra.mode == RunMode.MULTIRUN
+    if is_search and not validates:
         raise MortorchError(
             "a search needs data.validation_years, data.origins or data.folds; it never sees test years"
         )
@@ -41,6 +42,12 @@ def run_job(config: DictConfig) -> float | None:
     if config.compare or config.suite:
         refuse_shared_launch(config)
     _expand_home(config)
+    if config.checkpoint or config.compare:
+        from mortorch.cli.config.saved_settings import keep_saved_settings
+
+        keep_saved_settings(config, map(key_of, hydra.overrides.task))
+    if is_search:
+        hide_test_years(config)
     placed_by_hydra = hydra.mode == RunMode.MULTIRUN or hydra.run.dir != "."
     path = Path(hydra.runtime.output_dir if placed_by_hydra else str(config.output_dir)).absolute()
     if hydra.mode == RunMode.RUN:

@@ -10,9 +10,9 @@ from omegaconf import DictConfig
 
 from mortorch.api import CHECKPOINT
 from mortorch.cli.config.idle_settings import warn_of_idle_in_job
-from mortorch.cli.config.settings import data_of, options_of
+from mortorch.cli.config.settings import options_of
 from mortorch.cli.jobs.interruption import repeating_command
-from mortorch.cli.jobs.predictor import model_of, predictor_of, split_for, trains
+from mortorch.cli.jobs.predictor import model_of, predictor_of, run_split, shown_predictor, trains, uses_held_data
 from mortorch.cli.jobs.scoring import scores_of
 from mortorch.cli.messages import announced, noted_warnings
 from mortorch.cli.outputs.adjustment import adjusted, adjustment_input
@@ -39,7 +39,7 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
         options, model = options_of(config, folder.workspace), model_of(config)
         if config.valuation:
             quantity_of(config.valuation.quantity)  # a mistake in it costs no training
-        split = split_for(config, model, data_of(config))
+        split = run_split(config, model)
         warn_of_idle_in_job(config)
         reading, adjust_to = announced(split.whole.reading, notes), adjustment_input(config)
         if trains(config) and adjust_to is None:
@@ -51,11 +51,12 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
         # Saved first, so that a failure further on loses no training.
         fitted.save(folder.file(CHECKPOINT))
 
-        fitted, origin = with_covariates(config, fitted), _origin_of(config, fitted, split)
-        forecast, horizon = forecast_on(split, fitted, origin, intervals=options.intervals, seed=options.seed)
+        fitted, origin = with_covariates(config, fitted), None if uses_held_data(config, fitted) else split.origin
+        shown = shown_predictor(config, fitted, split)
+        forecast, horizon = forecast_on(split, shown, origin, intervals=options.intervals, seed=options.seed)
         with unchecked():
             scores, tables = _scores_of(config, model, forecast, split, options)
-            run_forecast = run_forecast_of(fitted, forecast, horizon, origin, split, options.intervals)
+            run_forecast = run_forecast_of(shown, forecast, horizon, origin, split, options.intervals)
             if adjust_to is not None:
                 run_forecast, scores["adjustment"], factors = adjusted(config, adjust_to, run_forecast)
                 tables |= factors
@@ -64,7 +65,7 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
                 tables |= values
             scores["life_expectancy"], life_tables = life_tables_of(config, run_forecast)
             tables |= life_tables
-        tables |= fitted.projected_tables(horizon, options.intervals, options.seed)
+        tables |= shown.projected_tables(horizon, options.intervals, options.seed)
         metrics = {
             "model": name,
             "overrides": list(overrides),
@@ -92,12 +93,6 @@ def with_covariates(config: DictConfig, fitted: Fitted) -> Fitted:
     if not config.checkpoint or config.covariates is None:
         return fitted
     return fitted.with_covariates(str(config.covariates)) or fitted
-
-
-def _origin_of(config: DictConfig, fitted: Fitted, split: Split) -> MortalityData | None:
-    """The data to forecast from. Without data of the user's, a checkpoint forecasts the populations that it holds."""
-    uses_held_data = not trains(config) and config.data.path is None and not fitted.grid.simulated and fitted.holds_data
-    return None if uses_held_data else split.origin
 
 
 def _scores_of(

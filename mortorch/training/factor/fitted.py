@@ -90,6 +90,14 @@ class FittedFactorModel(FittedTensors):
             learns_shocks=bool(self.options.dynamics and self.options.dynamics.shock_parameters),
         )
 
+    def projects_with(self, setting: str, value: Any) -> bool:
+        if setting == "dynamics":  # the years that they ignore have no weight in the fit
+            before, after = (
+                set(dynamics.ignored_years if dynamics else ()) for dynamics in (self.options.dynamics, value)
+            )
+            return before == after
+        return setting == "jump_off" or setting in DYNAMICS_OF_ROLE.values()
+
     @cached_property
     def structure(self) -> Structure:
         return structure_of(self.model, self.data, self.options)

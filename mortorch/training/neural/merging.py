@@ -19,7 +19,7 @@ from mortorch.training.options import Options, Trainer
 from mortorch.training.storage.checkpoint import fingerprint
 
 # The settings of a trainer that decide what a member learns.
-_RECIPE = (
+RECIPE = (
     "optimizer max_epochs batch_size learning_rate schedule schedule_interval early_stopping weight_decay "
     "gradient_clip_val gradient_clip_algorithm validation_share"
 ).split()
@@ -99,9 +99,9 @@ def grow(
     if fingerprint(start.network.study(train)) != fingerprint(start.network.facts):
         raise MortorchError(f"{data} is not the data that this ensemble was trained on")
     if trainer is not None:
-        trainer = replace(trainer, **{name: getattr(options.trainer, name) for name in _RECIPE})
+        trainer = replace(trainer, **{name: getattr(options.trainer, name) for name in RECIPE})
         options, settled = replace(options, trainer=trainer), replace(settled, trainer=trainer)
-    following = max(number for seed, number in start.members if seed == options.seed) + 1
+    following = max((number for seed, number in start.members if seed == options.seed), default=-1) + 1
     new = replace(
         options,
         ensemble=replace(options.ensemble, size=members, first_member=following),
