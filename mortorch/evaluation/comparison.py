@@ -36,6 +36,7 @@ from mortorch.training.fit import resolved
 from mortorch.training.fitted import Fitted
 from mortorch.training.idle_settings import warn_of_idle
 from mortorch.training.options import Horizon, Options
+from mortorch.training.reuse import NOT_REFITTED, reused_with, settings_named
 from mortorch.training.storage.shipped_weights import is_shipped
 
 _FIT_OPTIONS = tuple(option.name for option in fields(Options))
@@ -82,7 +83,8 @@ def compare(
     """Fits several models to the same years, and ranks them on the cells that all of them forecast.
 
     An entry is a model, its name such as "lc", or a pair of one of these and its options, such as
-    `("lc", {"last_years": 20})`. A fitted model or a `Forecast` is scored as it is, and so is "pretrained".
+    `("lc", {"last_years": 20})`. A `Forecast` is scored as it is. A fitted model, or "pretrained", keeps
+    its settings, but for the options that are given and need no new fit, such as `intervals`.
     An outside forecast is the path of a CSV file or a DataFrame; see `OutsideForecast`.
     A model that fails gives a warning and no row. Entries that differ only in their seed share a row.
 
@@ -175,9 +177,13 @@ def _entry(label: str, given: Any, split: Split, shared: Mapping[str, Any]) -> _
     options, pretrained = Options(**{**shared, **entry_options}), is_shipped(model)
     if not isinstance(model, Forecast):
         model, options = resolved(model, split.train, options)
-    if isinstance(model, Fitted | Forecast):
-        warn_of_idle(dict.fromkeys([*task, *entry_options], "it is not fitted again"), label)
+    if isinstance(model, Forecast):
+        warn_of_idle(dict.fromkeys([*task, *entry_options], NOT_REFITTED), label)
         options = Options(**shared)
+    elif isinstance(model, Fitted):
+        model, idle = reused_with(model, settings_named({**shared, **entry_options}))
+        warn_of_idle(dict.fromkeys(task, NOT_REFITTED) | idle, label)
+        options = Options(intervals=model.options.intervals, seed=model.options.seed)
     elif task:
         split = replace(split.task, **task).split(split.whole)
     options = options.within(folder_name(label))

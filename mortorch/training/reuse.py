@@ -4,10 +4,25 @@ from collections.abc import Mapping
 from typing import Any
 
 from mortorch.training.fitted import Fitted
-from mortorch.training.idle_settings import idle_settings
+from mortorch.training.idle_settings import changed_settings, idle_settings
+from mortorch.training.options import Options
 
 NOT_REFITTED = "it is not fitted again"
 _OF_A_FORECAST = ("seed", "trainer.accelerator", "trainer.progress")
+
+
+def settings_named(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that these keywords of `fit` give, by name. A dict gives its keys, and `Intervals` all of them."""
+    options = Options(**keywords)
+    changed = changed_settings(options)
+
+    def is_given(name: str) -> bool:
+        group, _, key = name.partition(".")
+        if isinstance(keywords.get(group), Mapping):
+            return key in keywords[group]
+        return keywords.get(group) is not None and (not key or group == "intervals" or name in changed)
+
+    return {name: value for name, value in options.by_name().items() if is_given(name)}
 
 
 def reused_with(fitted: Fitted, settings: Mapping[str, Any]) -> tuple[Fitted, dict[str, str]]:
@@ -16,7 +31,9 @@ def reused_with(fitted: Fitted, settings: Mapping[str, Any]) -> tuple[Fitted, di
     `settings` are named as in `Options.by_name`. Whatever they leave out stays as it was saved.
     """
     saved = fitted.options.by_name()
-    changes = {name: value for name, value in settings.items() if name == "weights" or value != saved[name]}
+    changes = {
+        name: value for name, value in settings.items() if name in ("weights", "validation") or value != saved[name]
+    }
     usable = {
         name: value
         for name, value in changes.items()

@@ -8,8 +8,13 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from omegaconf import OmegaConf
+from tensorboard.backend.event_processing.event_file_loader import RawEventFileLoader
+from tensorboard.compat.proto.event_pb2 import Event
 
 import mortorch
+from mortorch.cli.jobs.predictor import model_of
+from mortorch.errors import MortorchWarning
 
 DATA = "data.path=deaths.csv"
 BOOTSTRAP = "intervals=bootstrap intervals.replicates=8 intervals.paths=40 intervals.level=0.8 seed=3"
@@ -103,6 +108,10 @@ def test_an_entry_of_a_comparison_keeps_its_settings(run, command):
     assert (wider.upper > first.upper).all()
 
 
+def figures_of(event):
+    return str([(event.step, value.tag, value.simple_value, value.tensor) for value in event.summary.value]).encode()
+
+
 def shown_by(command, line, later):
     """All that a run prints and writes, with times masked."""
     write_deaths(later)
@@ -112,7 +121,15 @@ def shown_by(command, line, later):
         if file.suffix == ".xlsx":
             with zipfile.ZipFile(file) as book:
                 shown |= {f"{file}/{name}": book.read(name) for name in book.namelist()}
-        elif "tfevents" not in file.name:
+        elif file.suffix == ".safetensors":  # its writer puts the keys of the header in a random order
+            content = file.read_bytes()
+            end = 8 + int.from_bytes(content[:8], "little")
+            shown[str(file)] = json.dumps(json.loads(content[8:end]), sort_keys=True).encode() + content[end:]
+        elif "tfevents" in file.name:
+            events = [Event.FromString(record) for record in RawEventFileLoader(str(file)).Load()]
+            shown.setdefault(f"{file.parent}/events", b"")
+            shown[f"{file.parent}/events"] += b"".join(sorted(map(figures_of, events)))
+        else:
             shown[str(file)] = file.read_bytes()
     shutil.rmtree("out")
     return {
@@ -120,9 +137,8 @@ def shown_by(command, line, later):
     }
 
 
-@pytest.mark.parametrize(
-    "job", ["valuation=pension", pytest.param("valuation=pension compare=[lc,trend]", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("job", ["valuation=pension", "valuation=pension compare=[lc,trend]"])
 def test_the_test_years_change_no_byte_of_a_validation_run(command, monkeypatch, job):
     monkeypatch.setattr("time.perf_counter", lambda: 0.0)
     years = "data.validation_years=[2000,2004] data.test_years=[2005,2009]"
@@ -131,3 +147,35 @@ def test_the_test_years_change_no_byte_of_a_validation_run(command, monkeypatch,
     first, second = shown_by(command, line, later=1.0), shown_by(command, line, later=1.5)
     assert {"report.html", "life_expectancy.csv", "valuation.csv"} <= {Path(name).name for name in first}
     assert [name for name in first | second if first.get(name) != second.get(name)] == []
+
+
+def test_a_validation_run_holds_no_later_year(run):
+    run("out", f"{DATA} data.validation_years=[2000,2004] data.test_years=[2005,2009]")
+    assert pd.read_csv("out/life_expectancy.csv").query("source == 'observed'").year.max() == 2004
+
+
+def test_a_fitted_entry_in_python_keeps_its_settings_until_others_are_given():
+    data = mortorch.data.simulate().select(countries="simulated_A", ages=(60, 71), years=(1980, 2009))
+    train = data.select(years=(1980, 2004))
+    fitted = mortorch.fit("lc", train, intervals={"level": 0.8, "drift": False})
+    changes = {"intervals": {"level": 0.95}, "jump_off": "observed", "loss": "mse"}
+    with pytest.warns(MortorchWarning, match="^loss has no effect on changed"):
+        table = mortorch.compare({"kept": fitted, "changed": (fitted, changes)}, data, test_years=(2005, 2009))
+    fresh = mortorch.fit("lc", train, intervals={"drift": False}, jump_off="observed")
+    assert table.forecasts["kept"].upper.equal(fitted.forecast(5).upper)
+    assert table.forecasts["changed"].upper.equal(fresh.forecast(5).upper)
+
+
+def test_shipped_weights_warn_before_they_are_fine_tuned_on_the_example():
+    config = OmegaConf.create({"checkpoint": "pretrained", "fine_tune": True, "imports": [], "data": {"path": None}})
+    with pytest.warns(MortorchWarning, match="fine-tuned on the simulated example"):
+        model_of(config)
+
+
+@pytest.mark.slow
+def test_the_trials_of_a_search_by_origins_end_with_the_training_years(command):
+    write_deaths()
+    search = "-m hydra/sweeper=optuna_search hydra.sweeper.n_trials=1 jump_off=choice(fitted,observed)"
+    command(f"{search} {DATA} data.origins=[1999] data.test_years=[2005,2009] report=false output_dir=out")
+    assert "test" not in json.loads(Path("out/0/metrics.json").read_text())
+    assert pd.read_csv("out/0/life_expectancy.csv").query("source == 'observed'").year.max() == 2004
