@@ -295,6 +295,8 @@ NAMES = {
     "cli.outlook.outlook_of": "cli.outputs.run_forecast.run_forecast_of",
     "cli.own_code.own_code": "cli.config.user_code.user_code_digests",
     "cli.own_config.with_own_config": "cli.config.user_config.with_user_config",
+    "evaluation.ranking.cause_of": "evaluation.runner.cause_of",
+    "evaluation.ranking.failure_of": "evaluation.runner.failure_of",
     # Users find every model in `models`, also those that are built on top of that package.
     "models.Average": "procedures.Average",
     "models.Calibrated": "procedures.Calibrated",

@@ -72,6 +72,10 @@ def _configs_in(folder: Traversable) -> list[Any]:
     return [OmegaConf.to_container(OmegaConf.create(text)) for text in texts]
 
 
+def announce(step: str) -> None:
+    print(f"{step} ...", file=sys.stderr)
+
+
 def announced(reading: "Reading | None", warned: Sequence[str]) -> dict[str, Any] | None:
     """Prints the notes of a reading that were not warnings, and returns its entry for metrics.json."""
     if reading is None:

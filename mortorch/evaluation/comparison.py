@@ -18,8 +18,8 @@ from mortorch.data.grid import Range
 from mortorch.errors import MortorchError, MortorchWarning, check_choice, listing, warn
 from mortorch.evaluation.outside import OutsideForecast, is_outside
 from mortorch.evaluation.ranking.scored_cells import required_cells
-from mortorch.evaluation.ranking.seeds import seed_groups, settings_of
-from mortorch.evaluation.ranking.table import Comparison, check_ranking, ranked, run_each, with_checks
+from mortorch.evaluation.ranking.seeds import seed_rows
+from mortorch.evaluation.ranking.table import Comparison, check_ranking, ranked, with_checks
 from mortorch.evaluation.ready_made import (
     backtest_unchanged,
     mark_seen,
@@ -27,6 +27,7 @@ from mortorch.evaluation.ready_made import (
     outside_errors,
     saw_scored_years,
 )
+from mortorch.evaluation.runner import Work, run_all
 from mortorch.evaluation.scores.metrics import cell_errors
 from mortorch.evaluation.scores.values import values_of
 from mortorch.evaluation.splitting import TASK_SETTINGS, Origins, Split, Task
@@ -37,6 +38,7 @@ from mortorch.training.fitted import Fitted
 from mortorch.training.idle_settings import warn_of_idle
 from mortorch.training.options import Horizon, Options
 from mortorch.training.reuse import NOT_REFITTED, reused_with, settings_named
+from mortorch.training.storage.identity import Identity, identity_of_fit
 from mortorch.training.storage.shipped_weights import is_shipped
 
 _FIT_OPTIONS = tuple(option.name for option in fields(Options))
@@ -113,13 +115,13 @@ def compare(
     if split.test is None and not split.task.origins:
         raise MortorchError("a comparison needs years to score: give test_years or origins")
     entries = {label: _entry(label, entry, split, options) for label, entry in by_label.items()}
-    outcomes, failures = run_each(entries, _outcome)
+    done = run_all([_work(label, entry) for label, entry in entries.items()])
+    outcomes, failures = done.results, done.failures
     errors = {label: outcome.errors for label, outcome in outcomes.items()}
     forecasts = {label: outcome.forecast for label, outcome in outcomes.items() if outcome.forecast is not None}
     required = required_cells(errors, [label for label in errors if label not in forecasts])
     values = {label: values_of(cells, split.whole.grid) for label, cells in errors.items()}
     summaries = {label: outcome.summary for label, outcome in outcomes.items()}
-    groups = seed_groups({label: settings_of(by_label[label], entries[label].options.seed) for label in errors})
     table = ranked(
         errors,
         summaries,
@@ -128,7 +130,7 @@ def compare(
         baseline=None if baseline in failures else baseline,
         values=values,
         required=required,
-        groups=groups,
+        groups=seed_rows(done.identities),
     )
     # A backtest fits its models again at each origin, so their last fit says nothing of what they saw.
     scored = {label: forecast for label, forecast in forecasts.items() if split.test or entries[label].pretrained}
@@ -189,6 +191,19 @@ def _entry(label: str, given: Any, split: Split, shared: Mapping[str, Any]) -> _
     options = options.within(folder_name(label))
     check_unseen(split, options)
     return _Entry(model, split, options, pretrained)
+
+
+def _work(label: str, entry: _Entry) -> Work[_Outcome]:
+    return Work(label, partial(_identity, label, entry), lambda _: _outcome(label, entry))
+
+
+def _identity(label: str, entry: _Entry) -> Identity:
+    """Nothing is kept, so it serves only to find seeds. What is scored as it is has none."""
+    if isinstance(entry.model, OutsideForecast | Fitted | Forecast) and not entry.pretrained:
+        return Identity({"entry": label}, {}, {})
+    identity = identity_of_fit(entry.model, entry.split.train, entry.options)
+    task = {f"data.{name}": str(getattr(entry.split.task, name)) for name in OWN_TASK_SETTINGS}
+    return replace(identity, settings=identity.settings | task)
 
 
 def _outcome(label: str, entry: _Entry) -> _Outcome:

@@ -2,24 +2,37 @@
 
 import json
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from omegaconf import OmegaConf
 
 from mortorch._moved import with_released_paths
 from mortorch._utils.arguments import checked
 from mortorch._utils.staging import committed_files, complete_for_reading
-from mortorch.errors import MortorchError, listing, warn
+from mortorch.errors import MortorchError, counted, listed, listing, warn
+from mortorch.evaluation.comparison import folder_name
 from mortorch.evaluation.ranking.scored_cells import required_cells
-from mortorch.evaluation.ranking.seeds import seed_groups
-from mortorch.evaluation.ranking.table import Comparison, check_ranking, ranked, with_checks
+from mortorch.evaluation.ranking.seeds import seed_rows
+from mortorch.evaluation.ranking.table import Comparison, check_ranking, mark_unverified, ranked, with_checks
+from mortorch.evaluation.runner import DamagedResult
+from mortorch.evaluation.splitting import TASK_SETTINGS
 from mortorch.forecast.checks.failure import stored_failures
+from mortorch.training.storage.identity import Identity
 
 FORMAT_VERSION = 1
+# The files of a run that go into the tables of a comparison.
+RANKED_FILES = ("errors.csv", "value_errors.csv", "valuation.csv", "life_expectancy.csv")
+DATA = "data"  # among the inputs of a run's identity
+_RANK_ON_ONE_DATA_SET = "repeat the runs on the same data, or gather a folder that holds only those of one data set"
+_LIMITING_THE_READING = ("train_years", "validation_years", "test_years")
+_CELL = ["population", "age", "year"]
+_ROUNDING = 1e-9  # observed rates that are closer are the same
 
 
 @dataclass
@@ -36,16 +49,32 @@ class StoredRun:
         try:
             metrics = dict(json.loads(file.read_text(encoding="utf-8")))
         except (ValueError, TypeError) as error:
-            raise MortorchError(f"{file} is damaged: {error}") from error
+            raise DamagedResult(f"{file} is damaged: {error}") from error
         if metrics.get("format_version", 0) > FORMAT_VERSION:
             raise MortorchError(f"{file} was written by a newer mortorch; upgrade to read it")
         return metrics
 
-    def settings(self) -> list[str]:
-        """The seed, and all else that decides the results as one text. A run without its config is like no other."""
+    def whole_metrics(self) -> dict[str, Any] | None:
+        """The metrics, after a check that no table is cut short. Of an earlier release's, only the last line tells."""
+        metrics = self.metrics()
+        for name in RANKED_FILES:
+            if metrics is None or name not in metrics.get("files", ()):
+                continue
+            file = self.path / name
+            if not file.is_file():
+                if name in metrics.get("lines", ()):
+                    raise DamagedResult(f"{file} is missing")
+                continue
+            content = file.read_bytes()
+            if not content.endswith(b"\n") or content.count(b"\n") < metrics.get("lines", {}).get(name, 0):
+                raise DamagedResult(f"{file} is damaged: it is cut short")
+        return metrics
+
+    def presumed_identity(self, metrics: Mapping[str, Any]) -> Identity:
+        """For a run that was stored without one, from what it does record. Without its config, it is like no other."""
         file = self.path / "config.yaml"
         if not file.is_file():
-            return [str(self.path)]
+            return Identity({"folder": str(self.path)}, {}, {})
         try:
             config: Any = with_released_paths(OmegaConf.to_container(OmegaConf.load(file)))
         except Exception as error:  # the parser's errors have no common class
@@ -53,14 +82,41 @@ class StoredRun:
         seed, folder = config.pop("seed", 0), config.pop("output_dir", None)
         # Loggers and callbacks may point into the run's folder.
         others = re.sub(f'"{re.escape(str(folder))}(?=[/"])', '"', json.dumps(config, default=str))
-        return [f"seed={seed}", others, str((self.metrics() or {}).get("data"))]
+        settings = {"seed": str(seed), "config": others}
+        return Identity(settings, {DATA: str(metrics.get("data"))}, dict(metrics.get("own_code", {})))
 
     def read_table(self, name: str) -> pd.DataFrame:
         file = self.path / f"{name}.csv"
         try:
             return pd.read_csv(file, dtype={"population": str}, keep_default_na=False, na_values=[""])
         except ValueError as error:
-            raise MortorchError(f"{file} is damaged: {error}") from error
+            raise DamagedResult(f"{file} is damaged: {error}") from error
+
+
+def recorded_identity(metrics: Mapping[str, Any]) -> Identity | None:
+    """None for a run that an earlier release has stored."""
+    return Identity.from_dict(metrics["rests_on"]) if "rests_on" in metrics else None
+
+
+def identity_record(identity: Identity, tables: Path) -> dict[str, Any]:
+    """What metrics.json holds so that a run can be recognised, and the tables in that folder be found whole."""
+    return {
+        "identity": identity.digest,
+        "own_code": identity.code,
+        "rests_on": identity.to_dict(),
+        "lines": {
+            name: (tables / name).read_bytes().count(b"\n") for name in RANKED_FILES if (tables / name).is_file()
+        },
+    }
+
+
+@contextmanager
+def advice_on_damage() -> Iterator[None]:
+    """For those who only read results, and cannot compute them again."""
+    try:
+        yield
+    except DamagedResult as error:
+        raise MortorchError(f"{error}; repeat the command that wrote it, or remove its run from the folder") from error
 
 
 @checked()
@@ -70,7 +126,7 @@ def gather(
     """The leaderboard of all scored runs below a folder, such as that of a sweep.
 
     A row is named after its run's folder and the settings in which the run differs from the others.
-    Runs that differ only in their seed share a row.
+    Runs that differ only in their seed share a row. Runs that were scored on different data are refused.
 
     Args:
         folder: The folder above the runs.
@@ -83,19 +139,39 @@ def gather(
 
 
 def scored_runs(root: Path) -> dict[str, StoredRun]:
-    runs = {
-        str(file.parent.relative_to(root)): StoredRun(file.parent)
-        for file in committed_files(root, "metrics.json")
-        if (file.parent / "errors.csv").is_file()
-    }
+    with advice_on_damage():
+        found = {
+            file.parent: StoredRun(file.parent).whole_metrics() or {} for file in committed_files(root, "metrics.json")
+        }
+    scored = [path for path in found if _has_scores(path, found[path])]
+    if stale := [path for path in scored if _is_left_over(path, found[path], found.get(path.parent, {}))]:
+        warn_of_left_over([str(path.relative_to(root)) for path in stale])
+    runs = {str(path.relative_to(root)): StoredRun(path) for path in scored if path not in stale}
     if not runs:
         raise MortorchError(f"{root} holds no finished run with scores")
     unfinished = [path.name for path in root.iterdir() if path.name.isdigit() and not (path / "metrics.json").exists()]
     if unfinished:
         warn(f"these runs did not finish: {listing(sorted(unfinished))}")
-    settings = {name: (run.metrics() or {}).get("overrides", []) for name, run in runs.items()}
+    settings = {name: found[run.path].get("overrides", []) for name, run in runs.items()}
     shared = set.intersection(*map(set, settings.values()))
     return {" ".join([name, *(word for word in settings[name] if word not in shared)]): runs[name] for name in runs}
+
+
+def _has_scores(path: Path, metrics: Mapping[str, Any]) -> bool:
+    return (path / "errors.csv").is_file() and "errors.csv" in metrics.get("files", ["errors.csv"])
+
+
+def _is_left_over(path: Path, metrics: Mapping[str, Any], above: Mapping[str, Any]) -> bool:
+    """Whether it is an entry of a comparison that another one has replaced since."""
+    is_entry = not metrics.get("overrides") and folder_name(str(metrics.get("model"))) == path.name
+    return is_entry and path.name not in above.get("entries", [path.name])
+
+
+def warn_of_left_over(names: Collection[str]) -> None:
+    warn(
+        f"{listed(names, 'is', 'are')} left over from an earlier command in that folder, and not ranked; "
+        "to rank such an entry with the others, repeat the last command with it in compare="
+    )
 
 
 def rank_runs(
@@ -107,8 +183,15 @@ def rank_runs(
     outside: Collection[str] = (),
 ) -> Comparison:
     """The runs labelled in `outside` must have the common cells of the others, and do not narrow them."""
-    errors = {label: run.read_table("errors") for label, run in runs.items()}
+    with advice_on_damage():
+        errors = {label: run.read_table("errors") for label, run in runs.items()}
     metrics = {label: run.metrics() or {} for label, run in runs.items()}
+    recorded = {label: recorded_identity(stored) for label, stored in metrics.items()}
+    _refuse_edited_source({label: identity for label, identity in recorded.items() if identity})
+    _refuse_other_outcomes(
+        errors, {label: identity and identity.data.get(DATA) for label, identity in recorded.items()}
+    )
+    identities = {label: recorded[label] or runs[label].presumed_identity(metrics[label]) for label in runs}
     valued = [label for label, run in runs.items() if (run.path / "value_errors.csv").is_file()]
     table = ranked(
         errors,
@@ -118,6 +201,46 @@ def rank_runs(
         baseline=baseline,
         values={label: runs[label].read_table("value_errors") for label in valued},
         required=required_cells(errors, outside),
-        groups=seed_groups({label: run.settings() for label, run in runs.items() if label not in outside}),
+        groups=seed_rows({label: identity for label, identity in identities.items() if label not in outside}),
     )
+    mark_unverified(table, {label: identity is None for label, identity in recorded.items()})
     return with_checks(table, {label: stored_failures(stored) for label, stored in metrics.items()})
+
+
+def _refuse_edited_source(identities: Mapping[str, Identity]) -> None:
+    """Runs may choose different data. But those that made the same choice must have found the same."""
+    first_with_choice: dict[frozenset[tuple[str, str]], str] = {}
+    for label, identity in identities.items():
+        if (path := identity.settings.get("data.path", "null")) == "null":
+            continue
+        choice = frozenset(item for item in identity.settings.items() if _chooses_data(item[0]))
+        first = first_with_choice.setdefault(choice, label)
+        if identity.data.get(DATA) != identities[first].data.get(DATA):
+            raise MortorchError(f"{path} has changed between the runs {first} and {label}; {_RANK_ON_ONE_DATA_SET}")
+
+
+def _chooses_data(key: str) -> bool:
+    """The settings of the split do not, but for those that may limit the years that are read."""
+    group, _, name = key.partition(".")
+    return group == "data" and (name not in (*TASK_SETTINGS, "folds") or name in _LIMITING_THE_READING)
+
+
+def _refuse_other_outcomes(errors: Mapping[str, pd.DataFrame], fingerprints: Mapping[str, str | None]) -> None:
+    """Runs on different data, such as other countries, compare only if they agree on what was observed."""
+    by_data: dict[str, list[pd.DataFrame]] = {}
+    for label, cells in errors.items():
+        by_data.setdefault(fingerprints[label] or label, []).append(cells[[*_CELL, "observed"]].assign(run=label))
+    if len(by_data) == 1:
+        return
+    known, *others = (pd.concat(tables).drop_duplicates(_CELL) for tables in by_data.values())
+    for cells in others:
+        both = known.merge(cells, on=_CELL)
+        differing = both[~np.isclose(both["observed_x"], both["observed_y"], rtol=_ROUNDING, atol=0)]
+        if len(differing):
+            cell = differing.iloc[0]
+            raise MortorchError(
+                f"{cell.run_x} and {cell.run_y} were scored on different data: the observed rate differs in "
+                f"{counted(len(differing), 'cell')}, such as {cell.population} at age {cell.age} in {cell.year}; "
+                f"{_RANK_ON_ONE_DATA_SET}"
+            )
+        known = pd.concat([known, cells]).drop_duplicates(_CELL)

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from mortorch._utils.description import digest_of
 from mortorch.errors import MortorchError, check_choice, counted, listing, warn
 from mortorch.evaluation.outside import OutsideForecast
 from mortorch.evaluation.ranking.table import Comparison
@@ -26,6 +27,12 @@ def outside_entry(source: Any, options: Mapping[str, Any], level: float) -> Outs
     if options:
         raise MortorchError(f"{source} is already read; give {listing(options)} to OutsideForecast.read")
     return source
+
+
+def outside_fingerprint(outside: OutsideForecast) -> dict[str, str]:
+    """Its entry among the data of an `Identity`."""
+    rows = [pd.util.hash_pandas_object(table).to_numpy().tobytes() for table in (outside.cells, outside.quantiles)]
+    return {"outside forecast": digest_of(b"".join([*rows, repr([*outside.quantiles, outside.underlying]).encode()]))}
 
 
 def outside_errors(outside: OutsideForecast, split: Split, level: float) -> pd.DataFrame:

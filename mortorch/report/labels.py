@@ -35,6 +35,7 @@ _LABELS = {
     "dm_p": "p-value against the first (squared log errors)",
     "missing": "Missing cells",
     "saw_test_years": "Has seen the test years",
+    "unverified": "Unverified",
     "seconds": "Seconds of training",
     "n_parameters": "Parameters",
     "log_likelihood": "Log-likelihood",

@@ -1,6 +1,5 @@
 """What goes wrong when one strays a little from the tutorials."""
 
-import json
 import sys
 from importlib import invalidate_caches
 
@@ -30,25 +29,6 @@ def edit(tmp_path, monkeypatch):
     yield write
     sys.modules.pop("edited_model", None)
     digest_of.cache_clear()
-
-
-def test_a_sweep_warns_when_it_keeps_results_of_code_that_was_edited(command, edit, tmp_path):
-    code = "from mortorch.models import LeeCarter\n\ndef make(**settings):\n    return LeeCarter(order={})\n"
-    sweep = f"-m {SMALL} model._target_=edited_model.make seed=1 report=false output_dir=sweep"
-    edit(code.format(1))
-    command(sweep)
-    assert "edited" not in command(sweep).err
-    edit(code.format(2))
-    assert "warning: edited_model was edited after the run in" in command(sweep).err
-    command(f"{sweep} overwrite=true")
-    assert "edited" not in command(sweep).err
-
-    record = tmp_path / "sweep/0/metrics.json"  # as an earlier release wrote it
-    record.write_text(
-        json.dumps({key: value for key, value in json.loads(record.read_text()).items() if key != "own_code"})
-    )
-    edit(code.format(3))
-    assert "already finished" in command(sweep).out
 
 
 def test_own_code_covers_a_whole_package_and_no_library(edit):

@@ -1,8 +1,11 @@
 """The data that the settings under `data` name."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
+from functools import wraps
 from typing import Any, Literal
 
 from mortorch._utils import limits
@@ -26,6 +29,39 @@ READING_TYPES: dict[str, Any] = {
 SELECTION_TYPES: dict[str, Any] = {"countries": Names | None, "sexes": Names | None, "ages": Range | None}
 
 
+_DataAndWarnings = tuple[MortalityData, list[warnings.WarningMessage]]
+_READ: ContextVar[dict[str, _DataAndWarnings] | None] = ContextVar("read", default=None)
+
+
+@contextmanager
+def reading_once() -> Iterator[None]:
+    """Within it, the same settings give the same data. So a job runs on the very data that its identity names."""
+    token = _READ.set({})
+    try:
+        yield
+    finally:
+        _READ.reset(token)
+
+
+def _once(read_data: Callable[..., MortalityData]) -> Callable[..., MortalityData]:
+    """Every call gives the warnings of the reading, since each run records them."""
+
+    @wraps(read_data)
+    def remembering(*args: Any, **kwargs: Any) -> MortalityData:
+        if (known := _READ.get()) is None:
+            return read_data(*args, **kwargs)
+        if (key := repr([args, kwargs])) not in known:
+            with warnings.catch_warnings(record=True, action="always", category=MortorchWarning) as held:
+                known[key] = read_data(*args, **kwargs), held
+        data, held = known[key]
+        for warning in held:
+            warnings.warn(warning.message, stacklevel=2)
+        return data
+
+    return remembering
+
+
+@_once
 def configured_data(given: Mapping[str, Any], needs_all_years: bool = False, until: int | None = None) -> MortalityData:
     """The populations and ages that `given` names, in all years that can be read, or in those up to `until`."""
     countries, ages = given["countries"], given["ages"]

@@ -1,13 +1,30 @@
-"""Tells whether two configs describe the same run, across releases."""
+"""The identity of the run that a config describes."""
 
+import json
+import os
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
 
 from mortorch._moved import with_released_paths
-from mortorch.cli.config.settings import plain
+from mortorch._utils.description import digest_of
+from mortorch._utils.user_code import user_code_of
+from mortorch.api import CHECKPOINT
+from mortorch.cli.config.quoting import PATH_KEYS
+from mortorch.cli.config.settings import data_of, plain
+from mortorch.cli.config.user_code import named_code
+from mortorch.errors import MortorchWarning
+from mortorch.evaluation.gathering import DATA
 from mortorch.training.storage.checkpoint import fingerprint
+from mortorch.training.storage.identity import Identity, data_fingerprint
+from mortorch.training.storage.shipped_weights import is_shipped
 
+_WRITING = ("trainer.logger", "trainer.callbacks")  # these may point into the run's folder
+_READ_OTHERWISE = ("data.path", "compare", "gather")
+_NAMES_OF_INPUTS = {"covariates": "covariates", "checkpoint": "checkpoint", "adjust.path": "table to adjust to"}
 _WITHOUT_EFFECT_ON_RESULTS = ("output_dir", "overwrite", "trainer.progress", "trainer.save_every", "trainer.resume_dir")
 
 # The keys that release 0.1.0 lacks, each with the value at which a run does what it did without the key.
@@ -42,10 +59,57 @@ ADDED_KEYS: dict[str, Any] = {
 }
 
 
+def run_identity(config: DictConfig) -> Identity:
+    """Its settings, all that it reads, and the user's code. A job adds what its entries rest on."""
+    settings, data = {}, {}
+    for key, value in _leaves(_counted_settings(config)):
+        text = json.dumps(value, sort_keys=True, default=str, ensure_ascii=False)
+        if key.startswith(_WRITING):
+            text = text.replace(f'"{config.output_dir}/', '"./').replace(f'"{config.output_dir}"', '"."')
+        elif not key.startswith(_READ_OTHERWISE) and (files := list(_files_named(key, value))):
+            name = _NAMES_OF_INPUTS.get(key, f"file of {key}")
+            data[name] = digest_of(repr([digest_of(file.read_bytes()) for file in files]))
+        settings[key] = text
+    if config.covariates is not None and "covariates" in data:  # a model that points to them does not count twice
+        data = {name: mark for name, mark in data.items() if name == "covariates" or mark != data["covariates"]}
+    holds_its_data = config.checkpoint and config.data.path is None
+    if not (config.gather or config.suite or holds_its_data):
+        with warnings.catch_warnings(action="ignore", category=MortorchWarning):  # the run gives them
+            data[DATA] = data_fingerprint(data_of(config))
+    return Identity(settings, data, user_code_of(*named_code(config)))
+
+
+def _leaves(settings: dict[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in settings.items():
+        if isinstance(value, dict) and value:
+            yield from _leaves(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", value
+
+
+def _files_named(key: str, value: Any) -> Iterator[Path]:
+    """Any setting may name a file, since the user's own classes may read some too."""
+    if isinstance(value, list | dict):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from _files_named(key, part)
+    elif key == "checkpoint" and value is not None and not is_shipped(value):
+        path = Path(str(value))
+        yield from filter(os.path.isfile, [path, path / CHECKPOINT, path / "forecast.csv"])
+    elif key in PATH_KEYS and value is not None:
+        path = Path(os.path.expanduser(str(value)))
+        yield from filter(os.path.isfile, [path, *sorted(path.rglob("*") if os.path.isdir(path) else ())])
+    elif isinstance(value, str) and set(value) & set("./") and os.path.isfile(os.path.expanduser(value)):
+        yield Path(os.path.expanduser(value))
+
+
 def identity_of(config: DictConfig) -> str:
-    """A digest of the settings that decide a run's results."""
+    """The hash of the settings, by which a run is recognised that was stored without an identity."""
+    return fingerprint(_counted_settings(config))[:16]
+
+
+def _counted_settings(config: DictConfig) -> dict[Any, Any]:
     settings = {key: plain(config[key]) for key in config if key not in _WITHOUT_EFFECT_ON_RESULTS}
-    return fingerprint(_counted(with_released_paths(settings)))[:16]
+    return _counted(with_released_paths(settings))
 
 
 def _counted(settings: dict[Any, Any], prefix: str = "") -> dict[Any, Any]:

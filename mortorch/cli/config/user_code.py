@@ -1,4 +1,4 @@
-"""Tells whether the user's own code that a config names has been edited since a run."""
+"""The user's code that a config names, and the digests by which earlier releases have recorded it."""
 
 import hashlib
 import sys
@@ -11,6 +11,13 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 _FOLDERS_OF_INSTALLED_PACKAGES = {"site-packages", "dist-packages"}
+
+
+def named_code(config: DictConfig) -> list[str]:
+    """The import paths of all that the run imports by name."""
+    by_key = [OmegaConf.select(config, key) for key in ("suite.model", "study.function")]
+    paths = [*_import_paths(OmegaConf.to_container(config, resolve=True)), *(config.get("imports") or ()), *by_key]
+    return [str(path).replace(":", ".") for path in paths if path]
 
 
 def user_code_digests(config: DictConfig) -> dict[str, str]:

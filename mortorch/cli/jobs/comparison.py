@@ -1,8 +1,9 @@
 """Several models on one split, each in a folder of its own, and the table of any set of runs."""
 
-import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +15,19 @@ from mortorch.cli.config.idle_settings import idle_in_job, shared_by_experiment,
 from mortorch.cli.config.settings import data_of, plain, split_of
 from mortorch.cli.jobs.interruption import repeating_command
 from mortorch.cli.jobs.predictor import trains
-from mortorch.cli.jobs.reuse import finished
+from mortorch.cli.jobs.reuse import folder_work
 from mortorch.cli.jobs.single_run import run_model
 from mortorch.cli.jobs.untrained_entries import is_pretrained_backtest, run_outside, run_pretrained_backtest
-from mortorch.cli.messages import noted_warnings, one_line
+from mortorch.cli.messages import announce, noted_warnings, one_line
 from mortorch.cli.outputs.folder import RunFolder
 from mortorch.data import MortalityData, Reading
 from mortorch.errors import MortorchError, MortorchWarning
 from mortorch.evaluation.comparison import folder_name
-from mortorch.evaluation.gathering import StoredRun, rank_runs, scored_runs
+from mortorch.evaluation.gathering import StoredRun, rank_runs, recorded_identity, scored_runs
 from mortorch.evaluation.outside import OutsideForecast
-from mortorch.evaluation.ranking.table import cause_of, check_ranking, run_each
-from mortorch.evaluation.ready_made import mark_seen
+from mortorch.evaluation.ranking.table import check_ranking
+from mortorch.evaluation.ready_made import mark_seen, outside_fingerprint
+from mortorch.evaluation.runner import Work, cause_of, resting_on, run_all
 from mortorch.forecast.checks.failure import stored_failures, summaries
 from mortorch.report.checks import checks_by_model
 from mortorch.report.pages.comparison_report import comparison_report
@@ -42,22 +44,17 @@ def run_comparison(config: DictConfig, folder: RunFolder, overrides: Sequence[st
     with warnings.catch_warnings(action="ignore", category=MortorchWarning):  # each entry gives its own
         split = split_of(config, data_of(config))  # a mistake that all entries share is reported once
 
-    def run_entry(label: str, entry: DictConfig | OutsideForecast) -> RunFolder:
+    def work_for(label: str, entry: DictConfig | OutsideForecast) -> Work[RunFolder]:
         with folder.part(folder_name(label)) as part:
-            return fill(part, label, entry)
-
-    def fill(part: RunFolder, label: str, entry: DictConfig | OutsideForecast) -> RunFolder:
-        print(f"{label} ...", file=sys.stderr)
-        if isinstance(entry, OutsideForecast):
-            run_outside(config, part, label, entry, split)  # every time, since the file may have changed
-            return part
+            pass  # it clears up after a killed run, before anything is read
+        if isinstance(entry, OutsideForecast):  # it is scored as quickly as it is recognised
+            work = folder_work(
+                label, config, part, partial(_fill, part, run_outside, config, part, label, entry, split)
+            )
+            identity = replace(folder.identity, data=folder.identity.data | outside_fingerprint(entry))
+            return replace(work, identify=lambda: identity, overwrite=True)
         entry.output_dir = str(part.path)  # for the loggers and callbacks that point to it
-        is_scored_by_origins = not (entry.data.test_years or entry.data.validation_years)
-        if is_scored_by_origins and not (trains(entry) or is_pretrained_backtest(entry)):
-            raise MortorchError("a checkpoint cannot be trained anew for data.origins; set data.test_years to score it")
-        if not finished(part, entry, reuse=True):
-            (run_pretrained_backtest if is_pretrained_backtest(entry) else run_model)(entry, part, label)
-        return part
+        return folder_work(label, entry, part, partial(_fill, part, _run_entry, entry, part, label))
 
     with noted_warnings() as notes:
         warn_of_idle_in_job(config)
@@ -65,9 +62,22 @@ def run_comparison(config: DictConfig, folder: RunFolder, overrides: Sequence[st
         entries: dict[str, DictConfig | OutsideForecast] = {**configs, **outside_entries(config)}
         # An entry does not repeat the warning of the job, and `compare_by` takes effect in the table.
         with tolerated(shared_by_experiment(configs, split.train)), tolerated([*idle_in_job(config), "compare_by"]):
-            runs, failures = run_each(entries, run_entry, lambda error: one_line(error) or cause_of(error))
-    _tabulate(config, folder, runs, notes, finish=not failures, data=split.shown)
-    folder.raise_if_any(failures)
+            works = [work_for(label, entry) for label, entry in entries.items()]
+            done = run_all(works, announce, lambda error: one_line(error) or cause_of(error))
+    _tabulate(config, folder, done.results, notes, finish=not done.failures, data=split.shown)
+    folder.raise_if_any(done.failures)
+
+
+def _fill(folder: RunFolder, run: Callable[..., None], *arguments: Any) -> None:
+    with folder:
+        run(*arguments)
+
+
+def _run_entry(entry: DictConfig, folder: RunFolder, label: str) -> None:
+    is_scored_by_origins = not (entry.data.test_years or entry.data.validation_years)
+    if is_scored_by_origins and not (trains(entry) or is_pretrained_backtest(entry)):
+        raise MortorchError("a checkpoint cannot be trained anew for data.origins; set data.test_years to score it")
+    (run_pretrained_backtest if is_pretrained_backtest(entry) else run_model)(entry, folder, label)
 
 
 def gather_runs(config: DictConfig, folder: RunFolder) -> None:
@@ -88,6 +98,7 @@ def _tabulate(
     data: MortalityData | None = None,
 ) -> None:
     metrics = {name: run.metrics() or {} for name, run in runs.items()}
+    folder.identity = resting_on(folder.identity, {name: recorded_identity(metrics[name]) for name in runs})
     with noted_warnings() as found:
         outside = [name for name, record in metrics.items() if record.get("outside")]
         table = rank_runs(runs, config.metric, config.compare_by, outside=outside)
@@ -126,6 +137,8 @@ def _tabulate(
             {"model": name, **failure} for name, record in metrics.items() for failure in record.get("checks", ())
         ]
         record = {"models": list(runs), "simulated": simulated, "checks": failed, "warnings": notes}
+        if not config.gather:
+            record["entries"] = list(map(folder_name, runs))
         folder.finish(config, record | {"reading": reading and reading.to_dict()}, replayable(config))
 
 

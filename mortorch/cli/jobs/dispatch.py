@@ -8,6 +8,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from mortorch.cli.config.data_source import reading_once
 from mortorch.cli.config.quoting import PATH_KEYS, key_of
 from mortorch.cli.config.setting_types import check_settings
 from mortorch.cli.config.settings import data_of, hide_test_years, model_label, plain, study_label
@@ -52,7 +53,7 @@ def run_job(config: DictConfig) -> float | None:
     path = Path(hydra.runtime.output_dir if placed_by_hydra else str(config.output_dir)).absolute()
     if hydra.mode == RunMode.RUN:
         remember_folder("hydra.run.dir" if placed_by_hydra else "output_dir", path)
-    with claimed(path, config) as is_ours:
+    with claimed(path, config) as is_ours, reading_once():
         metrics = _run_unless_finished(config, path) if is_ours else None
     return next((metrics[part].get(config.metric) for part in VALIDATIONS if metrics and part in metrics), None)
 
@@ -68,13 +69,13 @@ def _expand_home(config: DictConfig) -> None:
 
 
 def _run_unless_finished(config: DictConfig, path: Path) -> dict[str, Any] | None:
-    from mortorch.cli.jobs.reuse import finished
+    from mortorch.cli.jobs.reuse import is_done
     from mortorch.cli.outputs.folder import RunFolder
 
     hydra, launch = HydraConfig.get(), shared_launch(config)
     with RunFolder(path, keeps_files=not (launch and launch.rank)) as folder:
         with noted_warnings():
-            metrics = None if config.suite else finished(folder, config, reuse=hydra.mode == RunMode.MULTIRUN)
+            metrics = folder.metrics() if is_done(config, folder, in_sweep=hydra.mode == RunMode.MULTIRUN) else None
         if metrics:
             print(f"{folder.path} is already finished; overwrite=true runs it again")
         else:

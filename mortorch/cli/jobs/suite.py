@@ -1,7 +1,8 @@
 """A suite from the command: its entries, its training sets for other tools, and its files."""
 
-import sys
+import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
@@ -11,23 +12,28 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 from torch import nn
 
+from mortorch._moved import with_released_paths
+from mortorch._utils.user_code import user_code_of
 from mortorch.cli.config.entries import entry_configs, outside_entries, replayable
 from mortorch.cli.config.idle_settings import idle_for_model, idle_in_job, shared_by_experiment, warn_of_idle_in_job
 from mortorch.cli.config.quoting import key_of
 from mortorch.cli.config.settings import model_label, options_of, plain
+from mortorch.cli.config.user_code import named_code
 from mortorch.cli.jobs.interruption import repeating_command
 from mortorch.cli.jobs.predictor import model_of
-from mortorch.cli.messages import noted_warnings
+from mortorch.cli.messages import announce, noted_warnings
 from mortorch.cli.outputs.folder import RunFolder
 from mortorch.data import MortalityData, simulate
 from mortorch.errors import MortorchError
 from mortorch.evaluation.comparison import OWN_TASK_SETTINGS
+from mortorch.evaluation.gathering import DATA
 from mortorch.evaluation.ranking.export import without_empty_columns
 from mortorch.evaluation.ranking.table import check_ranking
+from mortorch.evaluation.runner import resting_on, run_all
 from mortorch.evaluation.suites import Suite, training_sets
 from mortorch.evaluation.suites.board import board_of
-from mortorch.evaluation.suites.results import SuiteResult, read_result, result_files
-from mortorch.evaluation.suites.running import Entry, run_entries
+from mortorch.evaluation.suites.results import SuiteResult, gathered_results, result_file, result_files
+from mortorch.evaluation.suites.running import Entry, suite_work
 from mortorch.models import Neural
 from mortorch.report.pages.comparison_report import comparison_report
 from mortorch.report.summary import leaderboard_text
@@ -36,10 +42,11 @@ from mortorch.training.fit import Model
 from mortorch.training.fitted import Fitted
 from mortorch.training.idle_settings import tolerated, warn_of_idle
 from mortorch.training.options import Intervals, Options
+from mortorch.training.storage.identity import data_fingerprint
 
 _METRIC_OF_A_RUN = "mdape"  # the default of `metric`, which gives way to that of the suite
 _PRINTED = "model crps skill skill_lower skill_upper win_rate in_set coverage_95 log_mae mdape e0_mae".split()
-_ALSO_PRINTED = ("seeds", "missing", "saw_test_years")
+_ALSO_PRINTED = ("seeds", "missing", "saw_test_years", "unverified")
 _NOT_OF_AN_ENTRY = tuple(
     "suite model= checkpoint= output_dir overwrite report compare launcher metric data.path imports "
     "trainer.progress trainer.resume_dir trainer.save_every".split()
@@ -52,11 +59,11 @@ def run_suite(config: DictConfig, folder: RunFolder, overrides: Sequence[str]) -
     """Runs what is not done yet. The folder may hold the results of other entries too."""
     suite = Suite.of(plain(config.suite))
     check_ranking(config.metric, config.compare_by)
-    _refuse_other_run(config, folder)
     with noted_warnings() as notes:
         warn_of_idle_in_job(config)
         data = _data_of(config, suite)
         rounds = suite.rounds(data)
+        folder.identity = replace(folder.identity, data={DATA: data_fingerprint(data)} | folder.identity.data)
         record: dict[str, Any] = {"simulated": data.grid.simulated, "reading": data.reading and data.reading.to_dict()}
         if config.suite.export:
             folder.write_tables(training_sets(rounds))
@@ -68,9 +75,11 @@ def run_suite(config: DictConfig, folder: RunFolder, overrides: Sequence[str]) -
         entries = _entries(config, configs, suite, overrides)
         with tolerated(shared_by_experiment(configs, rounds[0].train)):
             kept_in = folder.workspace if config.overwrite else folder.path
-            results, failures = run_entries(suite, rounds, entries, kept_in, config.overwrite, _announce)
-    _write(config, folder, results, notes, record, finish=not failures, data=data)
-    folder.raise_if_any(failures)
+            done = run_all(suite_work(suite, rounds, entries, kept_in, config.overwrite), announce)
+    results = list(done.results.values())
+    record["results"] = [result_file(Path(), result.label, result.origin).as_posix() for result in results]
+    _write(config, folder, results, notes, record, finish=not done.failures, data=data)
+    folder.raise_if_any(done.failures)
 
 
 def holds_suites(config: DictConfig) -> bool:
@@ -81,18 +90,8 @@ def gather_suites(config: DictConfig, folder: RunFolder) -> None:
     """One leaderboard of all results below a folder. Every job of a sweep has run the baseline, which counts once."""
     with noted_warnings() as notes:
         warn_of_idle_in_job(config)
-    stored = map(read_result, result_files(Path(str(config.gather))))
-    results = list({(result.label, result.origin, result.identity, result.data): result for result in stored}.values())
+        results = gathered_results(Path(str(config.gather)))
     _write(config, folder, results, notes, {"simulated": any(result.simulated for result in results)}, finish=True)
-
-
-def _announce(step: str) -> None:
-    print(f"{step} ...", file=sys.stderr)
-
-
-def _refuse_other_run(config: DictConfig, folder: RunFolder) -> None:
-    if not config.overwrite and "suite" not in (folder.metrics() or {"suite": None}):
-        raise MortorchError(f"{folder.path} holds a finished run; choose another output_dir or add overwrite=true")
 
 
 def _data_of(config: DictConfig, suite: Suite) -> MortalityData:
@@ -140,7 +139,13 @@ def _entry(config: DictConfig, model: Any, words: Sequence[str], suite: Suite) -
     chosen = [word.partition("=")[0].removeprefix("model.") for word in words]
     model = suite.as_published(words[0], model, chosen) if words else model
     words = [str(config.suite.model), *words] if config.suite.model else words
-    return Entry(model, options.with_arguments(trainer=trainer), task, words, bool(config.fine_tune))
+    code = user_code_of(*named_code(config))
+    source = (
+        config.suite.model if words and words[0] == config.suite.model else plain(config.checkpoint or config.model)
+    )
+    given = [with_released_paths(source), config.two_window, plain(config.intervals.conformal)]
+    recipe = json.dumps(given, sort_keys=True) if code or config.checkpoint else ""
+    return Entry(model, options.with_arguments(trainer=trainer), task, words, bool(config.fine_tune), code, recipe)
 
 
 def _imported_model(path: str) -> Any:
@@ -168,6 +173,8 @@ def _write(
     data: MortalityData | None = None,
 ) -> None:
     suite = Suite.of(results[0].suite)
+    parts = {f"{result.label} from {result.origin}": result.recorded_identity for result in results}
+    folder.identity = resting_on(folder.identity, parts)
     on_command_line = any(word.startswith("metric=") for word in HydraConfig.get().overrides.task)
     metric = config.metric if on_command_line or config.metric != _METRIC_OF_A_RUN else None
     with noted_warnings() as found:

@@ -18,11 +18,10 @@ from mortorch._utils.csv_files import write_csv
 from mortorch._utils.folder_lock import locked
 from mortorch._utils.staging import STAGE, commit, files_below, is_half_committed, recover, remove
 from mortorch.api import CHECKPOINT
-from mortorch.cli.config.identity import identity_of
-from mortorch.cli.config.user_code import user_code_digests
 from mortorch.errors import MortorchError
-from mortorch.evaluation.gathering import FORMAT_VERSION, StoredRun
-from mortorch.evaluation.ranking.table import failure_of
+from mortorch.evaluation.gathering import FORMAT_VERSION, StoredRun, identity_record
+from mortorch.evaluation.runner import failure_of
+from mortorch.training.storage.identity import Identity
 
 _METRICS, _LOGS, _RESUME = "metrics.json", "tensorboard", "resume"
 _FILES_WITHOUT_METRICS = ".mortorch.files"
@@ -43,6 +42,7 @@ class RunFolder(StoredRun):
 
     def __post_init__(self) -> None:
         self.written: list[str] = []
+        self.identity = Identity()  # the runner sets it before the run
         self._obsolete: list[str] = []
         self._parts: list[Path] = []
         self._keeps_stage = False
@@ -117,8 +117,7 @@ class RunFolder(StoredRun):
         record = {
             **metrics,
             "format_version": FORMAT_VERSION,
-            "identity": identity_of(config),
-            "own_code": user_code_digests(config),
+            **identity_record(self.identity, self.target),
             "files": list(self.written),
         }
         self.put_in_place(record)

@@ -1,8 +1,8 @@
 """Audits plain and calibrated intervals on the years after several origins."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Annotated
 
@@ -14,17 +14,21 @@ from mortorch.cli.studies.study import Study
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, listing, warn
 from mortorch.evaluation.backtest import forecast_from
+from mortorch.evaluation.comparison import folder_name
+from mortorch.evaluation.runner import Kept, Work, read_kept, run_all
 from mortorch.forecast import Forecast
 from mortorch.procedures import Calibrated
 from mortorch.procedures.search import silently
 from mortorch.report.pages.page import Sections
-from mortorch.training.fit import resolved
+from mortorch.training.fit import Model, resolved
 from mortorch.training.fitted import Findings, Fitted
 from mortorch.training.options import Options
 from mortorch.training.storage import checkpoint
+from mortorch.training.storage.identity import Identity, identity_of_fit
 from mortorch.uncertainty import age_bands
 
 _VARIANT = ["model", "intervals"]
+_Scores = dict[str, Findings]
 
 
 @checked("study")
@@ -53,19 +57,28 @@ def audit(
     data = _audited(study.data, origins, horizon, first_year, history)
     folder = Path(study.config.trainer.resume_dir or Path(study.config.output_dir, "resume")).absolute()
     trainer = replace(study.options.trainer, resume_dir=str(folder))
-    rows: Findings = {}
+    works, variants = [], {}
     for name in models:
+        options = replace(study.options, trainer=trainer).within(name)
+        model, options = resolved(name, data, options)
+        if isinstance(model, Fitted):
+            raise MortorchError(f"study.models: {name} is trained already, so it cannot be fitted up to each origin")
         window = last_years.get(name)
-        scores_from = _auditor(name, window, data, horizon, paths, replace(study.options, trainer=trainer).within(name))
+        scores_from = _auditor(model, window, data, horizon, paths, options)
+        fit = identity_of_fit(model, data, options)
         for origin in origins:
-            settings = [name, window, origin, horizon, paths, data, study.options]
-            file = folder / f"{name}_{origin}_{checkpoint.fingerprint(settings)[:16]}.safetensors"
-            if not file.exists():
-                checkpoint.write(file, scores_from(origin))
-            for intervals, tables in checkpoint.read(file).items():
-                for table, found in tables.items():
-                    labels = {"model": name, "intervals": intervals, "origin": origin}
-                    rows.setdefault(table, []).extend(labels | row for row in found)
+            label = f"{name} from {origin}"
+            variants[label] = name, origin
+            audited = {"last_years": window, "origin": origin, "horizon": horizon, "paths": paths}
+            identity = replace(fit, settings=fit.settings | {key: str(value) for key, value in audited.items()})
+            works.append(_work(label, identity, partial(scores_from, origin), folder))
+    rows: Findings = {}
+    for label, scores in run_all(works, stop_at_failure=True).results.items():
+        name, origin = variants[label]
+        for intervals, tables in scores.items():
+            for table, found in tables.items():
+                labels = {"model": name, "intervals": intervals, "origin": origin}
+                rows.setdefault(table, []).extend(labels | row for row in found)
     setting = {
         "populations": len(data.populations),
         "origins": listing(origins),
@@ -75,6 +88,26 @@ def audit(
         "members of a network": study.options.ensemble.size or "its default",
     }
     return {"Setting": pd.DataFrame([setting])} | _sections(*(pd.DataFrame(table) for table in rows.values()))
+
+
+@dataclass(frozen=True)
+class _ScoreFile:
+    path: Path
+
+    def read(self) -> Kept[_Scores] | None:
+        if not self.path.exists():
+            return None
+        scores, identity = read_kept(self.path)
+        return Kept(scores, Identity.from_dict(identity))
+
+    def write(self, result: _Scores, identity: Identity) -> None:
+        checkpoint.write(self.path, [result, identity.to_dict()])
+
+
+def _work(label: str, identity: Identity, compute: Callable[[], _Scores], folder: Path) -> Work[_Scores]:
+    """Like a state of training, the file is named by its identity, so that several audits can share the folder."""
+    file = _ScoreFile(folder / f"{folder_name(label)}_{identity.digest}.safetensors")
+    return Work(label, lambda: identity, lambda _: compute(), file)
 
 
 def _audited(data: MortalityData, origins: list[int], horizon: int, first_year: int, history: int) -> MortalityData:
@@ -100,19 +133,16 @@ def _audited(data: MortalityData, origins: list[int], horizon: int, first_year: 
 
 
 def _auditor(
-    name: str, window: int | None, data: MortalityData, horizon: int, paths: int, options: Options
-) -> Callable[[int], dict[str, Findings]]:
+    model: Model, window: int | None, data: MortalityData, horizon: int, paths: int, options: Options
+) -> Callable[[int], _Scores]:
     """Scores a model from an origin, plain and calibrated. Origins and backtests of one year share a fit."""
-    model, options = resolved(name, data, options)
-    if isinstance(model, Fitted):
-        raise MortorchError(f"study.models: {name} is trained already, so it cannot be fitted up to each origin")
 
     @cache
     def forecast_of(origin: int) -> Forecast:
         with silently():
             return forecast_from(model, data, origin, horizon, options, window)
 
-    def scores_from(origin: int) -> dict[str, Findings]:
+    def scores_from(origin: int) -> _Scores:
         known = data.select(years=(data.years[0], origin))
         calibrated = Calibrated(model, horizon, last_years=window)
         backtests = [forecast_of(year) for year in calibrated.origin_years(known)]

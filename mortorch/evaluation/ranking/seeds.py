@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, is_dataclass
-from typing import Any
 
 from mortorch._utils.arguments import checked
+from mortorch.errors import listing, warn
+from mortorch.training.storage.identity import Identity
 
 _SEED_SETTING = re.compile(r"\+*seed=(.*)")
 _SEED_IN_LABEL = re.compile(r"(?:^|[ _/,]+)\+*seed[ =_]?\d+")
@@ -37,24 +37,18 @@ def seed_groups(overrides: Mapping[str, Sequence[str]], default_seed: int = 0) -
     return groups
 
 
-def settings_of(entry: Any, seed: int) -> list[str]:
-    """An entry of `mortorch.compare` as settings for `seed_groups`. `seed` is the one with which it is fitted."""
-    model, options = entry if isinstance(entry, tuple) else (entry, {})
-    others = [f"{name}={_identity(value)}" for name, value in options.items() if name != "seed"]
-    return [f"model={_identity(model)}", *others, f"seed={seed}"]
-
-
-def _identity(value: Any) -> str:
-    """Plain values count by their content. A module or a tensor equals only itself, since its text hides much."""
-    if isinstance(value, str | int | float | None):
-        return repr(value)
-    if isinstance(value, list | tuple):
-        return str([_identity(entry) for entry in value])
-    if isinstance(value, Mapping):
-        return str(sorted((str(name), _identity(entry)) for name, entry in value.items()))
-    if is_dataclass(value) and not isinstance(value, type):
-        return f"{id(type(value))} {[_identity(getattr(value, field.name, None)) for field in fields(value)]}"
-    return f"object {id(value)}"
+def seed_rows(identities: Mapping[str, Identity]) -> dict[str, str]:
+    """The `groups` of a leaderboard. Runs are seeds of each other only if their other settings, data and code agree."""
+    unseeded = {label: identity.without_seed() for label, identity in identities.items()}
+    first_with_settings: dict[frozenset[tuple[str, str]], str] = {}
+    for label, identity in unseeded.items():
+        first = first_with_settings.setdefault(frozenset(identity.settings.items()), label)
+        is_other_seed = identities[label].settings != identities[first].settings
+        if is_other_seed and (changes := identity.changes_from(unseeded[first])):
+            warn(f"{first} and {label} are not averaged as seeds, since more differs: {listing(changes)}")
+    return seed_groups(
+        {label: [unseeded[label].digest, f"seed={identities[label].settings.get('seed')}"] for label in identities}
+    )
 
 
 def members_of(labels: Sequence[str], groups: Mapping[str, str] | None) -> dict[str, list[str]]:

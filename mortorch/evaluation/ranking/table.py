@@ -1,13 +1,13 @@
 """The table in which every comparison ends, whether of models in memory or of stored runs."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import mean
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from mortorch.errors import MortorchError, check_choice, listing, warn
+from mortorch.errors import MortorchError, check_choice, listed, warn
 from mortorch.evaluation.ranking.export import to_latex, to_markdown, without_empty_columns
 from mortorch.evaluation.ranking.leaderboard import board_of
 from mortorch.evaluation.ranking.scored_cells import scored_cells
@@ -17,9 +17,6 @@ from mortorch.forecast.checks.failure import FailedCheck, verdicts
 
 RANKINGS = tuple("bias mae mse rmse mape mdape deviance mpiw interval_score crps log_score log_mae log_mse".split())
 _FIT_COLUMNS = ("members", "epochs", "seconds", "converged")
-
-Entry = TypeVar("Entry")
-Result = TypeVar("Result")
 
 
 class Comparison(pd.DataFrame):
@@ -127,26 +124,9 @@ def with_checks(table: Comparison, failures: Mapping[str, Sequence[FailedCheck] 
     return table
 
 
-def cause_of(error: Exception) -> str:
-    return str(error) if isinstance(error, MortorchError) else f"{type(error).__name__}: {error}"
-
-
-def run_each(
-    entries: Mapping[str, Entry], run: Callable[[str, Entry], Result], explain: Callable[[Exception], str] = cause_of
-) -> tuple[dict[str, Result], dict[str, str]]:
-    """The results and the causes of failure, by label. A failure is a warning unless all entries fail."""
-    results, failures, errors = {}, {}, []
-    for label, entry in entries.items():
-        try:
-            results[label] = run(label, entry)
-        except Exception as error:  # one model's failure must not cost the others
-            errors.append(error)
-            failures[label] = explain(error)
-            warn(f"{label} failed: {failures[label]}")
-    if not results:
-        raise MortorchError(failure_of(failures)) from errors[0]
-    return results, failures
-
-
-def failure_of(failures: Mapping[str, str]) -> str:
-    return f"{listing(failures)} failed: {next(iter(failures.values()))}"
+def mark_unverified(table: Comparison, unverified: Mapping[str, bool]) -> None:
+    """Adds the column `unverified`, if some run was stored without an identity."""
+    if labels := [label for label in unverified if unverified[label]]:
+        warn(f"{listed(labels, 'is', 'are')} unverified: an earlier release kept no record of the data and the code")
+        rows = members_of(list(unverified), table.groups)
+        table["unverified"] = pd.Series({row: any(map(unverified.get, members)) for row, members in rows.items()})

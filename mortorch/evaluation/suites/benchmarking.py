@@ -10,8 +10,9 @@ from mortorch.errors import check_choice
 from mortorch.evaluation.comparison import OWN_TASK_SETTINGS, Entries, labelled
 from mortorch.evaluation.outside import is_outside
 from mortorch.evaluation.ready_made import outside_entry
+from mortorch.evaluation.runner import run_all
 from mortorch.evaluation.suites.board import SuiteBoard, board_of
-from mortorch.evaluation.suites.running import Entry, run_entries
+from mortorch.evaluation.suites.running import Entry, suite_work
 from mortorch.evaluation.suites.suite import Suite
 from mortorch.training.fit import resolved
 from mortorch.training.options import Options
@@ -40,9 +41,9 @@ def benchmark(
     suite = Suite.named(suite) if isinstance(suite, str) else suite
     rounds = suite.rounds(data if isinstance(data, MortalityData) else suite.read(data))
     entries = {label: _entry(given, options, suite, rounds[0].train) for label, given in labelled(models).items()}
-    results, failures = run_entries(suite, rounds, entries, None if folder is None else Path(folder))
-    board = board_of(results, metric)
-    board.failures = failures
+    done = run_all(suite_work(suite, rounds, entries, None if folder is None else Path(folder)))
+    board = board_of(list(done.results.values()), metric)
+    board.failures = done.failures
     return board
 
 
@@ -56,6 +57,4 @@ def _entry(given: Any, shared: Mapping[str, Any], suite: Suite, example: Mortali
         check_choice("an option", name, (*OWN_TASK_SETTINGS, *Options().arguments()))
     name = model if isinstance(model, str) else ""
     model, options = resolved(model, example, Options(**settings))
-    model = suite.as_published(name, model)
-    others = Entry(model, options.with_arguments(seed=0), task).identity or repr(id(model))
-    return Entry(model, options, task, [others, f"seed={options.seed}"])
+    return Entry(suite.as_published(name, model), options, task)

@@ -2,19 +2,22 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from mortorch.errors import MortorchError, check_choice, listed, listing, warn
-from mortorch.evaluation.ranking.seeds import members_of, seed_groups
-from mortorch.evaluation.ranking.table import Comparison, ranked
+from mortorch.evaluation.ranking.seeds import members_of, seed_groups, seed_rows
+from mortorch.evaluation.ranking.table import Comparison, mark_unverified, ranked
 from mortorch.evaluation.ready_made import mark_seen
 from mortorch.evaluation.scores.metrics import summarise, summarise_by
 from mortorch.evaluation.scores.proper import pit_histogram
 from mortorch.evaluation.scores.values import summarise_values
 from mortorch.evaluation.suites.results import SuiteResult
+from mortorch.evaluation.suites.running import BASELINE, ROUND_DATA
 from mortorch.evaluation.suites.suite import Suite
+from mortorch.training.storage.identity import Identity
 
 _BREAKDOWNS = ("origin", "lead", "age_band")
 _CELL_LABELS = ["population", "age", "year", "origin"]
@@ -32,6 +35,7 @@ class SuiteBoard(Comparison):
 
 def board_of(results: Sequence[SuiteResult], metric: str | None = None, by: str | None = None) -> SuiteBoard:
     """An entry is scored only if it has every cell of every origin."""
+    results = _told_apart(results)
     suite, fingerprints = _shared_suite(results)
     by_label: dict[str, list[SuiteResult]] = defaultdict(list)
     for result in sorted(results, key=lambda result: result.origin):
@@ -43,11 +47,16 @@ def board_of(results: Sequence[SuiteResult], metric: str | None = None, by: str 
         gaps = listing(f"{label} lacks {size - len(cells):,}" for label, cells in errors.items())
         raise MortorchError(f"no entry has all {size:,} cells of suite={suite.name}: {gaps}")
     summaries = {label: _summary(parts) for label, parts in by_label.items()}
-    groups = seed_groups({label: parts[0].overrides or [label] for label, parts in by_label.items()})
+    recorded = {label: [_of_entry(part) for part in parts] for label, parts in by_label.items()}
+    verified = {label: parts[0] for label, parts in recorded.items() if parts[0] and all(parts)}
+    unverified = {label: parts[0].overrides or [label] for label, parts in by_label.items() if label not in verified}
+    groups = seed_rows(verified)
+    groups |= {label: row for label, row in seed_groups(unverified).items() if row not in (*groups.values(), *verified)}
     required = complete[0][_CELL_LABELS]
     table = ranked(errors, summaries, metric or suite.metric, by, values=values, required=required, groups=groups)
     rows = members_of(list(by_label), groups)
     mark_seen(table, {row: any(summaries[label]["saw_test_years"] for label in labels) for row, labels in rows.items()})
+    mark_unverified(table, {label: label in unverified for label in by_label})
     board = SuiteBoard(table)
     for name in Comparison._metadata:
         setattr(board, name, getattr(table, name))
@@ -56,6 +65,33 @@ def board_of(results: Sequence[SuiteResult], metric: str | None = None, by: str 
     board.tables = _tables(suite, scored, table.errors, values)
     board.insert(0, "coverage_95", board.tables["scores"].set_index("model").get("coverage_95", float("nan")))
     return board
+
+
+def _of_entry(result: SuiteResult) -> Identity | None:
+    """The part of its identity that is the same at every origin."""
+    identity = result.recorded_identity
+    return identity and replace(
+        identity, data={name: mark for name, mark in identity.data.items() if name not in ROUND_DATA}
+    )
+
+
+def _told_apart(results: Sequence[SuiteResult]) -> list[SuiteResult]:
+    """Results under one label that rest on different code or settings become entries of their own."""
+    variants: dict[str, list[Identity]] = defaultdict(list)
+    recorded = {(result.label, result.origin, result.data) for result in results if result.rests_on}
+    told_apart = []
+    for result in results:
+        label, known = result.label, variants[result.label]
+        if (identity := _of_entry(result)) is None:
+            if label == BASELINE and (label, result.origin, result.data) in recorded:
+                continue
+        elif identity not in known:
+            known.append(identity)
+            if changes := identity.changes_from(known[0]):
+                warn(f"{label} ({len(known)}) is ranked apart from {label}, since it differs: {listing(changes)}")
+        position = known.index(identity) if identity else 0
+        told_apart.append(replace(result, label=f"{label} ({position + 1})") if position else result)
+    return told_apart
 
 
 def _shared_suite(results: Sequence[SuiteResult]) -> tuple[Suite, dict[int, str]]:
@@ -67,7 +103,10 @@ def _shared_suite(results: Sequence[SuiteResult]) -> tuple[Suite, dict[int, str]
     fingerprints: dict[int, str] = {}
     for result in sorted(results, key=lambda result: result.origin):
         if fingerprints.setdefault(result.origin, result.data) != result.data:
-            raise MortorchError(f"{result.label} was run on other data than the other entries, from {result.origin}")
+            raise MortorchError(
+                f"{result.label} was run on other data than the other entries, from {result.origin}; "
+                "repeat the runs on the same data"
+            )
     if len({(result.label, result.origin) for result in results}) < len(results):
         raise MortorchError("two results have the same label and origin; gather a folder that holds each once")
     suite = Suite.of(settings[0] | {"origins": list(fingerprints)})

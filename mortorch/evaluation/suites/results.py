@@ -12,7 +12,9 @@ from mortorch._utils.staging import committed_files
 from mortorch._utils.storable import Storable
 from mortorch.errors import MortorchError
 from mortorch.evaluation.comparison import folder_name
-from mortorch.training.storage import checkpoint
+from mortorch.evaluation.gathering import StoredRun, advice_on_damage, warn_of_left_over
+from mortorch.evaluation.runner import read_kept
+from mortorch.training.storage.identity import Identity
 
 _ENDING = ".scores.safetensors"
 Columns = dict[str, Any]
@@ -20,9 +22,10 @@ Columns = dict[str, Any]
 
 @dataclass(frozen=True, eq=False)
 class SuiteResult(Storable):
-    """`suite` holds the suite's settings, `data` the round's fingerprint and `identity` that of the entry.
+    """`suite` holds the suite's settings, `data` the round's fingerprint, and `overrides` the words of the entry.
 
-    `overrides` are the words that made the entry, by which runs of other seeds are recognised.
+    `rests_on` is the result's `Identity`, and `identity` its digest. A result of an earlier release has only a hash
+    of the entry's settings, in `identity`.
     """
 
     label: str
@@ -37,6 +40,11 @@ class SuiteResult(Storable):
     cell_columns: Columns
     value_columns: Columns
     simulated: bool
+    rests_on: dict[str, Any] | None = None
+
+    @property
+    def recorded_identity(self) -> Identity | None:
+        return Identity.from_dict(self.rests_on) if self.rests_on else None
 
     @property
     def cells(self) -> pd.DataFrame:
@@ -76,7 +84,7 @@ def result_file(folder: Path, label: str, origin: int) -> Path:
 
 
 def read_result(file: Path) -> SuiteResult:
-    result = checkpoint.read(file)
+    result = read_kept(file)
     if not isinstance(result, SuiteResult):
         raise MortorchError(f"{file} holds no result of a suite")
     return result
@@ -84,3 +92,20 @@ def read_result(file: Path) -> SuiteResult:
 
 def result_files(folder: Path) -> list[Path]:
     return committed_files(folder, f"*{_ENDING}")
+
+
+def gathered_results(root: Path) -> list[SuiteResult]:
+    """All results below a folder. Every job of a sweep has run the baseline, which counts once."""
+    files = result_files(root)
+    with advice_on_damage():
+        listed = {folder: StoredRun(folder).metrics() or {} for folder in {file.parent.parent for file in files}}
+        stale = [file for file in files if _is_left_over(file, listed[file.parent.parent])]
+        results = [read_result(file) for file in files if file not in stale]
+    if stale:
+        warn_of_left_over([str(file.relative_to(root)) for file in stale])
+    distinct = {(result.label, result.origin, result.identity, result.data): result for result in results}
+    return list(distinct.values())
+
+
+def _is_left_over(file: Path, metrics: dict[str, Any]) -> bool:
+    return "results" in metrics and f"{file.parent.name}/{file.name}" not in metrics["results"]

@@ -1,20 +1,24 @@
-"""Runs entries on every round of a suite, and takes up what is already done."""
+"""The work of a suite: each entry on each round."""
 
+import json
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from mortorch._utils.catalog import named
+from mortorch._utils.description import digest_of
 from mortorch.dynamics import RandomWalk
-from mortorch.errors import MortorchError, MortorchWarning, listing, warn
+from mortorch.errors import MortorchError, MortorchWarning, listing
 from mortorch.evaluation.comparison import folder_name
 from mortorch.evaluation.outside import OutsideForecast
-from mortorch.evaluation.ranking.table import cause_of
+from mortorch.evaluation.ready_made import outside_fingerprint
+from mortorch.evaluation.runner import Kept, Work
 from mortorch.evaluation.scores.metrics import cell_errors
 from mortorch.evaluation.scores.values import values_of
 from mortorch.evaluation.splitting import Task
@@ -25,23 +29,47 @@ from mortorch.forecast.checks import unchecked
 from mortorch.training.fitted import Fitted
 from mortorch.training.options import DefaultFolder, Options
 from mortorch.training.storage import checkpoint
+from mortorch.training.storage.identity import Identity, data_fingerprint, identity_of_fit
 
 BASELINE = "trend"
+ROUND_DATA = ("training data", "test data")  # the inputs of an identity that differ by origin
+_SETTINGS_OF_A_ROUND = ("ages", "first_year", "horizon", "history", "countries", "open_age", "zeros", "most")
 _SHOWN_OF_A_FIT = ("members", "epochs", "converged")
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A model, a fitted model or an outside forecast. `task` may narrow its training years, as in `Task`."""
+    """A model, a fitted model or an outside forecast. `task` may narrow its training years, as in `Task`.
+
+    `code` is the user's code that has made the model, and that the model itself may not show. A `recipe`
+    says how that code or a checkpoint gives the model. It is then the setting, and the model counts as an input.
+    """
 
     model: Any
     options: Options = field(default_factory=Options)
     task: Mapping[str, Any] = field(default_factory=dict)
     overrides: Sequence[str] = ()
     fine_tune: bool = False
+    code: Mapping[str, str] = field(default_factory=dict)
+    recipe: str = ""
 
-    @property
-    def identity(self) -> str:
+    def identity_in(self, suite: Suite) -> Identity:
+        """Without the data of a round."""
+        settings = {f"suite.{name}": json.dumps(getattr(suite, name)) for name in _SETTINGS_OF_A_ROUND}
+        if isinstance(self.model, OutsideForecast):
+            described = {"model": self.model.name, "intervals.level": str(self.options.intervals.level)}
+            return Identity(settings | described, outside_fingerprint(self.model))
+        fit = identity_of_fit(self.model, None, self.options)
+        settings |= {name: text for name, text in fit.settings.items() if name != "mortorch"}  # an upgrade keeps them
+        settings |= {f"data.{name}": json.dumps(value, default=list) for name, value in self.task.items()}
+        settings |= {"fine_tune": "true"} if self.fine_tune else {}
+        data = dict(fit.data)
+        if self.recipe:
+            settings["model"], data["model"] = self.recipe, digest_of(fit.settings["model"])
+        return Identity(settings, data, {**self.code, **fit.code})
+
+    def released_hash(self) -> str:
+        """By which the results of earlier releases are recognised, since they have no identity."""
         trainer = replace(self.options.trainer.detached(), progress=True, save_every=0.0, callbacks=())
         dynamics = None if self.options.dynamics == RandomWalk() else self.options.dynamics  # the command's default
         callbacks = [type(callback).__qualname__ for callback in self.options.trainer.callbacks]
@@ -58,53 +86,64 @@ class Entry:
             return ""
 
 
-def run_entries(
+@dataclass(frozen=True)
+class _ResultFile:
+    path: Path
+    suite: Suite
+    suite_round: Round
+    label: str
+    entry: Entry
+
+    def read(self) -> Kept[SuiteResult] | None:
+        """The result takes today's names, and those settings of the suite that do not concern its round."""
+        if not self.path.exists():
+            return None
+        stored = read_result(self.path)
+        result = replace(stored, label=self.label, suite=asdict(self.suite), overrides=list(self.entry.overrides))
+        if stored.recorded_identity:
+            return Kept(result, stored.recorded_identity)
+        if not stored.identity:
+            return None
+        before = Suite.of(stored.suite)
+        has_other_settings = stored.identity != self.entry.released_hash() or any(
+            json.dumps(getattr(before, name)) != json.dumps(getattr(self.suite, name)) for name in _SETTINGS_OF_A_ROUND
+        )
+        return Kept(result, None, has_other_settings, ["the data"] * (stored.data != self.suite_round.fingerprint))
+
+    def write(self, result: SuiteResult, identity: Identity) -> None:
+        checkpoint.write(self.path, result)
+
+
+def suite_work(
     suite: Suite,
     rounds: Sequence[Round],
     entries: Mapping[str, Entry],
     folder: Path | None = None,
     overwrite: bool = False,
-    announce: Callable[[str], None] = lambda step: None,
-) -> tuple[list[SuiteResult], dict[str, str]]:
-    """The results of the entries and of the baseline, and why an entry failed at an origin.
-
-    With a `folder`, results and training states are kept there.
-    """
-    results, failures = [], {}
+) -> list[Work[SuiteResult]]:
+    """For the entries and the baseline. With a `folder`, results and training states are kept there."""
     baseline = {} if BASELINE in entries else {BASELINE: Entry(named("model", BASELINE), overrides=[BASELINE])}
-    for label, entry in {**entries, **baseline}.items():
-        outside = isinstance(entry.model, OutsideForecast)
-        identity = "" if outside else entry.identity
-        for suite_round in rounds:
-            file = folder and result_file(folder, label, suite_round.origin)
-            if file and file.exists() and identity and not overwrite:
-                results.append(_reused(file, identity, suite_round))
-                continue
-            announce(f"{label} from {suite_round.origin}")
-            try:
-                result = _result(suite, suite_round, label, entry, identity, folder)
-            except Exception as error:  # one failure must not cost the other results
-                failures[f"{label} from {suite_round.origin}"] = cause_of(error)
-                warn(f"{label} from {suite_round.origin} failed: {cause_of(error)}")
-                continue
-            if file:
-                checkpoint.write(file, result)
-            results.append(result)
-    if not results:
-        raise MortorchError(f"{listing(failures)} failed: {next(iter(failures.values()))}")
-    return results, failures
+    inputs = [dict(zip(ROUND_DATA, map(data_fingerprint, (part.train, part.test)), strict=True)) for part in rounds]
+    return [
+        Work(
+            f"{label} from {suite_round.origin}",
+            partial(_identity, suite, entry, data),
+            partial(_result, suite, suite_round, label, entry, folder),
+            folder and _ResultFile(result_file(folder, label, suite_round.origin), suite, suite_round, label, entry),
+            overwrite or isinstance(entry.model, OutsideForecast),  # which is scored as quickly as it is recognised
+        )
+        for label, entry in {**entries, **baseline}.items()
+        for suite_round, data in zip(rounds, inputs, strict=True)
+    ]
 
 
-def _reused(file: Path, identity: str, suite_round: Round) -> SuiteResult:
-    result = read_result(file)
-    if (result.identity, result.data) != (identity, suite_round.fingerprint):
-        what = "other data" if result.identity == identity else "other settings"
-        raise MortorchError(f"{file} holds a result for {what}; choose another output_dir or add overwrite=true")
-    return result
+def _identity(suite: Suite, entry: Entry, round_data: dict[str, str]) -> Identity:
+    identity = entry.identity_in(suite)
+    return replace(identity, data=identity.data | round_data)
 
 
 def _result(
-    suite: Suite, suite_round: Round, label: str, entry: Entry, identity: str, folder: Path | None
+    suite: Suite, suite_round: Round, label: str, entry: Entry, folder: Path | None, identity: Identity
 ) -> SuiteResult:
     with warnings.catch_warnings(record=True, action="always", category=MortorchWarning) as caught, unchecked():
         summary: dict[str, Any] = {}
@@ -123,7 +162,7 @@ def _result(
         asdict(suite),
         suite_round.origin,
         suite_round.fingerprint,
-        identity,
+        identity.digest,
         list(entry.overrides),
         summary,
         notes,
@@ -134,6 +173,7 @@ def _result(
         columns_of(cells),
         columns_of(values),
         suite_round.train.grid.simulated,
+        identity.to_dict(),
     )
 
 

@@ -68,7 +68,7 @@ def test_the_command_resumes_and_refuses_to_mix_settings(command, tmp_path):
     assert "suite.ages" in again.err  # it is not the suite that ships
     assert set(pd.read_csv("out/leaderboard.csv")["model"]) == {"lc", "cbd", "trend"}
     assert len(json.loads((tmp_path / "out/metrics.json").read_text())["fingerprints"]) == 3
-    with pytest.raises(SystemExit, match="holds a result for other data"):
+    with pytest.raises(SystemExit, match=r"holds a finished run .*suite.first_year \(1960, was"):
         command(f"{SETTINGS} suite.first_year=1960 output_dir=out")
     idle = command(f"{SETTINGS} data.ages=[60,65] output_dir=out")
     assert "data.ages has no effect on a suite" in idle.err
