@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from mortorch._utils.arguments import Natural, checked
 from mortorch.errors import check_type
 from mortorch.training.fit import GivenData, GivenModel, fit_with, module_with
-from mortorch.training.fitted import Fitted, read_fitted
+from mortorch.training.fitted import Fitted, read_fitted, with_provenance
 from mortorch.training.options import (
     CellWeights,
     GivenConstraints,
@@ -98,7 +98,9 @@ def to_predictor(module: "TrainableModule") -> Fitted:
     from mortorch.training.lightning.trainable_module import TrainableModule  # imports Lightning
 
     check_type("the module", module, TrainableModule, "one that mortorch.to_module returned")
-    return module.predictor()
+    # The user's loop has trained it, so the settings do not identify the result.
+    record = module.provenance and module.provenance | {"identity": None, "device": module.device.type}
+    return with_provenance(module.predictor(), record)
 
 
 @checked()

@@ -9,6 +9,7 @@ from hypothesis import settings
 
 import mortorch
 from mortorch.cli.main import main
+from tests.user_files import UserFiles
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("quick")
@@ -74,3 +75,12 @@ def environment(monkeypatch):
     """Sets environment variables for one test. Processes that train together meet on loopback."""
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     return lambda variables: [monkeypatch.setenv(*pair) for pair in variables.items()]
+
+
+@pytest.fixture
+def user_files(monkeypatch, tmp_path):
+    files = UserFiles(tmp_path / "code")
+    files.folder.mkdir()
+    monkeypatch.syspath_prepend(files.folder)
+    yield files
+    files.restart()

@@ -8,13 +8,16 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from enum import Enum
 from functools import cached_property, partial
+from itertools import pairwise
 from pathlib import PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 from mortorch._utils.storable import Storable
 
-_MOST_NESTED_OBJECTS = 6  # a callback may hold the trainer, and through it everything else
+CHANGING_METHODS = {"append", "extend", "insert", "remove", "sort", "add", "update", "setdefault", "pop", "clear"}
+
+_MOST_NESTED_OBJECTS, _MOST_OBJECTS = 6, 5000  # a callback may hold the trainer, and through it everything else
 _BOOKKEEPING = {"_abc_impl", "_is_protocol", "training"}
 
 
@@ -57,7 +60,7 @@ class Describer:
         self.stand_in = stand_in
         self.definitions: list[Any] = []
         self._under_way: set[int] = set()
-        self._nested_objects = 0
+        self._nested_objects = self._objects = 0
 
     def text(self, value: Any) -> str:
         if isinstance(value, Enum):
@@ -71,6 +74,9 @@ class Describer:
         self._under_way.add(id(value))
         try:
             return self.stand_in(value) or self._text_of_compound(value)
+        except Exception:  # an object of the user's that cannot be looked into must not end a fit
+            self.definitions.append(type(value))
+            return type(value).__qualname__
         finally:
             self._under_way.remove(id(value))
 
@@ -81,11 +87,8 @@ class Describer:
             return f"{self.text(definition.__bases__)}{members}"
         if not isinstance(definition, FunctionType):
             return self.text(definition)
-        code, read = definition.__code__, {}
-        if with_globals:
-            read = {
-                name: definition.__globals__[name] for name in _globals_read(code) if name in definition.__globals__
-            }
+        code = definition.__code__
+        read = _globals_read(code, definition.__globals__) if with_globals else {}
         enclosed = [
             self.body(value, with_globals) if _is_wrapped(value, definition) else self.text(value)
             for value in _enclosed(definition)
@@ -153,7 +156,12 @@ class Describer:
 
     def _text_of_object(self, value: Any) -> str:
         kind = type(value)
-        if kind.__module__ == "logging" or self._nested_objects >= _MOST_NESTED_OBJECTS:
+        self._objects += 1
+        if (
+            kind.__module__ == "logging"
+            or self._nested_objects >= _MOST_NESTED_OBJECTS
+            or self._objects > _MOST_OBJECTS
+        ):
             return self.text(kind)
         slots = [name for base in kind.__mro__ for name in vars(base).get("__slots__", ()) if name[:2] != "__"]
         state = {name: getattr(value, name, None) for name in slots} | dict(getattr(value, "__dict__", {}))
@@ -180,11 +188,16 @@ def members_of(kind: type) -> dict[str, Any]:
     return {name: [member] if isinstance(member, type) else member for name, member in members.items()}
 
 
-def _globals_read(code: CodeType) -> list[str]:
-    """Without those that the code also writes, such as a counter."""
+def _globals_read(code: CodeType, namespace: Mapping[str, Any]) -> dict[str, Any]:
+    """Without those that the code also writes, such as a counter or a log."""
     steps = [step for part in nested_code(code) for step in dis.get_instructions(part)]
     read = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-    return sorted(read - {step.argval for step in steps if step.opname == "STORE_GLOBAL"} - {"__name__", "__file__"})
+    written = {step.argval for step in steps if step.opname == "STORE_GLOBAL"}
+    for step, following in pairwise(steps):
+        is_change = following.opname in ("LOAD_METHOD", "LOAD_ATTR") and following.argval in CHANGING_METHODS
+        if is_change and step.opname == "LOAD_GLOBAL" and isinstance(namespace.get(step.argval), list | dict | set):
+            written.add(step.argval)
+    return {name: namespace[name] for name in sorted(read - written - {"__name__", "__file__"}) if name in namespace}
 
 
 def _enclosed(function: FunctionType) -> Iterator[Any]:

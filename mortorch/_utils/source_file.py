@@ -15,11 +15,10 @@ from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any
 
-from mortorch._utils.description import Describer, digest_of, members_of, nested_code
+from mortorch._utils.description import CHANGING_METHODS, Describer, digest_of, members_of, nested_code
 
 _CACHE_HEADER_BYTES = 16
 _IMPORTING_FUNCTIONS = ("import_module", "__import__")
-_CHANGING_METHODS = {"append", "extend", "insert", "remove", "sort", "add", "update", "setdefault", "pop", "clear"}
 _WITHOUT_EFFECTS = (
     *(ast.Constant, ast.Name, ast.Attribute, ast.Tuple, ast.List, ast.Set, ast.Dict),
     *(ast.BinOp, ast.UnaryOp, ast.operator, ast.unaryop, ast.Load),
@@ -105,7 +104,7 @@ class SourceFile:
                 changed.update(node.names)
             elif isinstance(node, ast.Attribute | ast.Subscript) and not isinstance(node.ctx, ast.Load):
                 changed.update((_last_name(node), _last_name(node.value)))
-            elif isinstance(node, ast.Attribute) and node.attr in _CHANGING_METHODS:
+            elif isinstance(node, ast.Attribute) and node.attr in CHANGING_METHODS:
                 changed.add(_last_name(node.value))
         steps = dis.get_instructions(self.code) if self.code else ()
         assigned = Counter(step.argval for step in steps if step.opname == "STORE_NAME")

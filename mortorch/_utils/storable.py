@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from contextlib import nullcontext
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from mortorch._utils.arguments import as_stored
 
@@ -17,6 +17,9 @@ class Storable:
     """
 
     _arguments: dict[str, Any]
+
+    _notes: ClassVar[tuple[str, ...]] = ()
+    """The attributes that a checkpoint keeps as JSON, but that are no arguments and enter no fingerprint."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -37,7 +40,9 @@ class Storable:
     def arguments(self) -> dict[str, Any]:
         """Those of the constructor, by name."""
         if dataclasses.is_dataclass(self):
-            return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init}
+            return {
+                f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init and f.name not in self._notes
+            }
         return dict(self._arguments)
 
     def with_arguments(self, **changes: Any) -> Self:

@@ -8,7 +8,7 @@ that it reads, so that the lines around it may change.
 import dis
 import sys
 import sysconfig
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, reduce
@@ -44,6 +44,14 @@ def user_code_of(*objects_or_module_names: Any) -> dict[str, str]:
         else:
             search.describer.text(given)
     return search.finished()
+
+
+def edited_since(recorded: Mapping[str, str]) -> list[str]:
+    """The entries of an earlier `user_code_of` that are different now. Code that is not at hand cannot be judged."""
+    present = user_code_of(*recorded)
+    # Such an entry is a class that had outlived a reload, or a module that has left its package.
+    lost = [name for name in recorded if name not in present and "<" not in name and any(_places_along(name))]
+    return [name for name, digest in recorded.items() if present.get(name, digest) != digest or name in lost]
 
 
 def file_of(name: str) -> Path | None:
@@ -136,11 +144,7 @@ class _Search:
             self.add_name(module)
             if module not in self.digests or not _is_superseded(definition):
                 return
-        if "<" in definition.__qualname__:  # its own code is in its description, but not the globals that it reads
-            name = f"{module}.{definition.__qualname__.partition('.')[0]}"
-        else:
-            name = full_name_of(definition)
-        self.bodies.setdefault(name, set()).add(self.describer.body(definition))
+        self.bodies.setdefault(full_name_of(definition), set()).add(self.describer.body(definition))
         for imported in _imports_inside(definition):
             self.add_name(imported)
 

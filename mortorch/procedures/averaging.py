@@ -28,6 +28,7 @@ from mortorch.procedures.search import silently
 from mortorch.training.fit import ModelOrName, fit_with
 from mortorch.training.fitted import Fitted, Holdings, Procedure
 from mortorch.training.options import Intervals, Options
+from mortorch.training.storage.provenance import joint_provenance
 
 
 def _shares(weights: Sequence[float] | None, count: int) -> list[float]:
@@ -177,7 +178,8 @@ def average(
     """
     shares = _shares(weights, len(fitted))
     summary = {"models": len(fitted), "last_training_year": max(part.last_training_year for part in fitted)}
-    return FittedAverage(fitted[0].grid, fitted[0].options, summary | _verdict(fitted), list(fitted), shares)
+    summary, provenance = summary | _verdict(fitted), joint_provenance([part.provenance for part in fitted])
+    return FittedAverage(fitted[0].grid, fitted[0].options, summary, list(fitted), shares, provenance=provenance)
 
 
 @checked()

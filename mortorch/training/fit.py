@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,11 +16,14 @@ from mortorch.errors import MortorchError, by_number, check_choice, check_type, 
 from mortorch.models.declaration import Model
 from mortorch.training.factor import fitted_hybrid  # noqa: F401  (registers FittedHybrid, so that it can be loaded)
 from mortorch.training.factor.fitting import fit_factor_model
-from mortorch.training.fitted import Fitted, no_module
+from mortorch.training.fitted import Fitted, no_module, with_provenance
+from mortorch.training.hardware import device_type
 from mortorch.training.idle_settings import idle_settings, reported_once, without_idle
 from mortorch.training.module_settings import AsModule
 from mortorch.training.neural.fitting import fine_tune, fit_ensemble
 from mortorch.training.options import Options
+from mortorch.training.storage.identity import identity_of_fit, provenance
+from mortorch.training.storage.provenance import Provenance
 from mortorch.training.storage.shipped_weights import SHIPPED_NAMES, is_shipped, read_pretrained
 
 if TYPE_CHECKING:
@@ -32,6 +36,8 @@ GivenModel = ModelOrName
 GivenData = MortalityData
 if not TYPE_CHECKING:  # entry points leave these to `resolved`, which can tell what was meant, as with a swapped pair
     GivenModel = GivenData = Any
+
+_inside_a_fit = ContextVar("inside_a_fit", default=False)
 
 
 def resolved(model: Any, data: Any, options: Options) -> tuple[Model | Fitted, Options]:
@@ -117,25 +123,42 @@ def _check_needs(model: Model | Fitted, data: MortalityData) -> None:
         raise MortorchError(f"{name} needs at least {needs.least_populations} populations; add some, or try model=lc")
 
 
+def provenance_of_fit(model: Model | Fitted, data: MortalityData, options: Options) -> Provenance:
+    """It is taken before the fit, which may change a callback, and during which a file may be edited."""
+    record = provenance(identity_of_fit(model, data, options), device_type(options.trainer.accelerator))
+    return record | ({"start": model.provenance} if isinstance(model, Fitted) else {})
+
+
 def fit_with(model: Model | Fitted | str, data: MortalityData, options: Options) -> Fitted:
     with settled(model, data, options) as (chosen, options):
-        counted, options = prepared(data, options)
-        if isinstance(options.validation, MortalityData):
-            options = replace(options, validation=options.validation.trimmed())
-        unweighted = data if counted is data else data.select(years=(counted.years[0], counted.years[-1]))
-        if isinstance(chosen, Fitted):
-            return chosen.tuned(counted, options) or fine_tune(chosen, counted, options, unweighted)
-        match chosen.declaration().family:
-            case "factor":
-                return fit_factor_model(chosen, counted, options)
-            case "hybrid":
-                from mortorch.training.factor.gradient.hybrid import fit_hybrid  # imports Lightning
+        if _inside_a_fit.get():  # a search makes hundreds, and the outer fit's provenance covers them
+            return _fit_settled(chosen, data, options)
+        record, token = provenance_of_fit(chosen, data, options), _inside_a_fit.set(True)
+        try:
+            fitted = _fit_settled(chosen, data, options)
+        finally:
+            _inside_a_fit.reset(token)
+        return with_provenance(fitted, record) if isinstance(fitted, Fitted) else fitted
 
-                return fit_hybrid(chosen, counted, options)
-            case "network":
-                return fit_ensemble(chosen, counted, options, unweighted)
-        fitted: Fitted = chosen.fit(counted, options)
-        return fitted
+
+def _fit_settled(chosen: Any, data: MortalityData, options: Options) -> Fitted:
+    counted, options = prepared(data, options)
+    if isinstance(options.validation, MortalityData):
+        options = replace(options, validation=options.validation.trimmed())
+    unweighted = data if counted is data else data.select(years=(counted.years[0], counted.years[-1]))
+    if isinstance(chosen, Fitted):
+        return chosen.tuned(counted, options) or fine_tune(chosen, counted, options, unweighted)
+    match chosen.declaration().family:
+        case "factor":
+            return fit_factor_model(chosen, counted, options)
+        case "hybrid":
+            from mortorch.training.factor.gradient.hybrid import fit_hybrid  # imports Lightning
+
+            return fit_hybrid(chosen, counted, options)
+        case "network":
+            return fit_ensemble(chosen, counted, options, unweighted)
+    fitted: Fitted = chosen.fit(counted, options)
+    return fitted
 
 
 def module_with(model: Model | Fitted | str, data: MortalityData, options: Options) -> "TrainableModule":
@@ -145,13 +168,16 @@ def module_with(model: Model | Fitted | str, data: MortalityData, options: Optio
     from mortorch.training.neural.plain.module import network_module
 
     with settled(model, data, options, as_module=True) as (chosen, options):
+        record = provenance_of_fit(chosen, data, options)
         counted, options = prepared(data, options)
+        module: TrainableModule
         match chosen.declaration().family:
             case "factor" | "hybrid":
-                return factor_module(chosen, counted, options)
+                module = factor_module(chosen, counted, options)
             case "network":
-                network = network_module(chosen, counted, options)
+                module = network = network_module(chosen, counted, options)
                 network.unweighted = data.select(years=(counted.years[0], counted.years[-1]))
-                return network
-        module: TrainableModule = chosen.trainable(counted, options)
+            case _:
+                module = chosen.trainable(counted, options)
+        module.provenance = record
         return module

@@ -1,5 +1,6 @@
 """What `fit` returns, whatever the model."""
 
+import copy
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
@@ -12,7 +13,7 @@ from mortorch._utils.arguments import Natural, checked
 from mortorch._utils.storable import Storable
 from mortorch.data import Grid, MortalityData
 from mortorch.dynamics import Process
-from mortorch.errors import MortorchError, by_number, counted, warn
+from mortorch.errors import MortorchError, by_number, counted, listing, warn
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import Basis, failed_checks, summaries, unchecked
 from mortorch.forecast.checks.running import checks_wanted
@@ -20,6 +21,7 @@ from mortorch.models.declaration import Declaration, Model
 from mortorch.training.idle_settings import idle_settings, reported_once
 from mortorch.training.options import Horizon, Intervals, Options
 from mortorch.training.storage import checkpoint
+from mortorch.training.storage.provenance import Provenance, edited_files
 
 Findings = dict[str, list[dict[str, Any]]]
 """The rows of tables, by name."""
@@ -81,12 +83,17 @@ class Fitted(Storable):
         options: The settings of the fit.
         summary: The statistics of the fit.
         findings: The rows of the tables that the fit found besides its parameters, by name.
+        provenance: The versions, the data's fingerprint, the user's code and the device of the fit. None means
+            unverified, as for a checkpoint of an earlier release.
     """
 
     grid: Grid
     options: Options
     summary: dict[str, Any]
     findings: Findings = field(default_factory=dict, kw_only=True)
+    provenance: Provenance | None = field(default=None, kw_only=True)
+
+    _notes: ClassVar[tuple[str, ...]] = ("provenance",)
 
     _follows_module: ClassVar[frozenset[str]] = frozenset({"summary"})
     """The attributes that are brought up to date with the module whenever they are read."""
@@ -373,7 +380,19 @@ def read_fitted(path: str | Path) -> Fitted:
     fitted = checkpoint.read(path)
     if not isinstance(fitted, Fitted):
         raise MortorchError(f"{path} holds no fitted model")
+    if edited := edited_files(fitted.provenance):
+        warn(
+            f"{path} was fitted with another version of {listing(edited)}, so its forecasts may differ from those "
+            "of that fit; restore the code, or fit the model again"
+        )
     return fitted
+
+
+def with_provenance(fitted: Fitted, provenance: Provenance | None) -> Fitted:
+    """A twin that, unlike one from `replace`, keeps what the predictor has cached."""
+    twin = copy.copy(fitted)
+    vars(twin)["provenance"] = provenance
+    return twin
 
 
 def report_empty_cells(data: MortalityData) -> dict[str, int]:

@@ -23,6 +23,7 @@ class TrainableModule(lightning.LightningModule):
     model: nn.Module
     default_learning_rate: float
     default_weight_decay: float = 0.0
+    provenance: dict[str, Any] | None = None
 
     @checked()
     def __init__(self, options: Options) -> None:

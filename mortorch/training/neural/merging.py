@@ -9,14 +9,15 @@ import torch
 
 from mortorch._utils.arguments import Count, Key, checked
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError
-from mortorch.training.fit import GivenModel, prepared, resolved
+from mortorch.errors import MortorchError, listing, warn
+from mortorch.training.fit import GivenModel, prepared, provenance_of_fit, resolved
 from mortorch.training.fitted import Findings, Fitted
 from mortorch.training.neural.fitted import FittedEnsemble
 from mortorch.training.neural.fitting import fit_ensemble, set_up, training_part, validation_summary
 from mortorch.training.neural.noise import fit_noise
 from mortorch.training.options import Options, Trainer
 from mortorch.training.storage.checkpoint import fingerprint
+from mortorch.training.storage.provenance import joint_provenance
 
 # The settings of a trainer that decide what a member learns.
 RECIPE = (
@@ -47,6 +48,7 @@ def merge(fitted: Iterable[Fitted]) -> FittedEnsemble:
         raise MortorchError(
             "these ensembles share members; train them with other seeds, or another ensemble.first_member"
         )
+    _warn_of_mixed_code(parts)
     network = first.network.with_members([part.network.members(0, part.network.size) for part in parts])
     epochs = max(part.losses.shape[1] for part in parts)
     losses = torch.cat(
@@ -58,7 +60,16 @@ def merge(fitted: Iterable[Fitted]) -> FittedEnsemble:
         summary["epochs"] = max(run)
     findings = _joined_findings(parts)
     summary |= validation_summary(findings)
-    return replace(first, summary=summary, network=network, losses=losses, members=members, findings=findings)
+    merged = replace(first, summary=summary, network=network, losses=losses, members=members, findings=findings)
+    return replace(merged, provenance=joint_provenance([part.provenance for part in parts]))
+
+
+def _warn_of_mixed_code(parts: Sequence[FittedEnsemble]) -> None:
+    code = [part.provenance["code"]["modules"] for part in parts if part.provenance]
+    if edited := sorted(
+        {name for one in code for other in code for name in one if other.get(name, one[name]) != one[name]}
+    ):
+        warn(f"these members were trained with different versions of {listing(edited)}, but all run under one now")
 
 
 def _joined_findings(parts: Sequence[FittedEnsemble]) -> Findings:
@@ -107,7 +118,9 @@ def grow(
         ensemble=replace(options.ensemble, size=members, first_member=following),
         intervals=replace(options.intervals, noise=False),
     )
-    grown = merge([start, fit_ensemble(start.network.with_arguments(), data, new, unweighted=data)])
+    network = start.network.with_arguments()
+    record = provenance_of_fit(network, data, new)
+    grown = merge([start, replace(fit_ensemble(network, data, new, unweighted=data), provenance=record)])
     if start.noise is None:
         return grown
     _, examples, targets, options = set_up(grown.network, train, settled)

@@ -25,7 +25,7 @@ FORMAT_VERSION = 2
 
 
 def write(path: str | Path, content: Any) -> None:
-    description, tensors = _describe(content)
+    description, tensors = _describe(content, with_notes=True)
     header = {"format": "mortorch", "version": str(FORMAT_VERSION), "content": description}
     write_atomically(Path(path), safetensors.torch.save(tensors, header | {"sha256": _digest(description, tensors)}))
 
@@ -56,12 +56,12 @@ def read(path: str | Path) -> Any:
 
 
 def fingerprint(content: Any) -> str:
-    return _digest(*_describe(content))
+    return _digest(*_describe(content, with_notes=False))
 
 
-def _describe(content: Any) -> tuple[str, dict[str, Tensor]]:
+def _describe(content: Any, with_notes: bool) -> tuple[str, dict[str, Tensor]]:
     tensors: dict[str, Tensor] = {}
-    return json.dumps(_encode(content, tensors)), tensors
+    return json.dumps(_encode(content, tensors, with_notes)), tensors
 
 
 def _digest(description: str, tensors: Mapping[str, Tensor]) -> str:
@@ -72,7 +72,7 @@ def _digest(description: str, tensors: Mapping[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:
+def _encode(value: Any, tensors: dict[str, Tensor], with_notes: bool) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if value is None or isinstance(value, bool | int | float | str):
@@ -82,14 +82,16 @@ def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:
         tensors[name] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
         return {"tensor": name}
     if isinstance(value, list):
-        return [_encode(item, tensors) for item in value]
+        return [_encode(item, tensors, with_notes) for item in value]
     if isinstance(value, tuple | range):
-        return {"tuple": _encode(list(value), tensors)}
+        return {"tuple": _encode(list(value), tensors, with_notes)}
     if isinstance(value, Mapping):
-        return {"items": [_encode([key, item], tensors) for key, item in value.items()]}
+        return {"items": [_encode([key, item], tensors, with_notes) for key, item in value.items()]}
     if isinstance(value, Storable):
-        parts = {"arguments": _encode(value.arguments(), tensors), "learned": _encode(value.learned(), tensors)}
-        return {"class": value.stored_name(), **parts}
+        arguments, learned = (_encode(part, tensors, with_notes) for part in (value.arguments(), value.learned()))
+        described = {"class": value.stored_name(), "arguments": arguments, "learned": learned}
+        notes = {name: note for name in value._notes if with_notes and (note := getattr(value, name)) is not None}
+        return described | ({"notes": notes} if notes else {})  # earlier releases pass over this key
     raise MortorchError(f"a checkpoint cannot hold a {type(value).__name__}: {value!r:.80}")
 
 
@@ -114,4 +116,5 @@ def _decode(value: Any, tensors: Mapping[str, Tensor]) -> Any:
     result = REGISTRY[value["class"]](**_decode(value["arguments"], tensors))
     if value["learned"] is not None:
         result.restore(_decode(value["learned"], tensors))
+    vars(result).update({name: note for name, note in value.get("notes", {}).items() if name in result._notes})
     return result

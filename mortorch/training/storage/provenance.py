@@ -4,14 +4,16 @@ import json
 import platform
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from mortorch._utils.description import digest_of
-from mortorch._utils.user_code import file_of, short_file_name
+from mortorch._utils.user_code import edited_since, file_of, short_file_name
 from mortorch.version import __version__
+
+Provenance = dict[str, Any]
 
 _LIBRARIES = ("torch", "lightning", "numpy", "pandas", "scipy", "numba", "scikit-learn")
 _SECONDS_FOR_GIT = 5
@@ -23,13 +25,49 @@ def record_of(code: Mapping[str, str], device: str) -> dict[str, Any]:
     return {
         "versions": dict(_versions()),
         "code": {
-            "hash": digest_of(json.dumps(code, sort_keys=True)) if code else None,
+            "hash": _hash_of(code),
             "modules": dict(code),
             "files": {name: short_file_name(name) for name in files},
             "git": _git_state(sorted({file.resolve() for file in files.values()})),
         },
         "device": device,
     }
+
+
+def joint_provenance(parts: Sequence[Provenance | None]) -> Provenance | None:
+    """That of a predictor made of others. It has the data that they share and the code of all, and lists the parts."""
+    parts = [leaf for part in parts for leaf in (part or {}).get("parts", [part])]
+    if not (known := [part for part in parts if part]):
+        return None
+    first = known[0]
+    modules, files = (
+        {name: entry for part in known for name, entry in part["code"][key].items()} for key in ("modules", "files")
+    )
+    git = next(filter(None, (part["code"]["git"] for part in known)), None)
+    return {
+        "identity": digest_of(repr([part and part["identity"] for part in parts])),
+        "data": {
+            name: held for name, held in first["data"].items() if all(part["data"].get(name) == held for part in known)
+        },
+        "versions": first["versions"],
+        "code": {"hash": _hash_of(modules), "modules": modules, "files": files, "git": git},
+        "device": first["device"],
+        "parts": parts,
+    }
+
+
+def edited_files(provenance: Provenance | None) -> list[str]:
+    """The user's files, or the definitions of a script or notebook, that are no longer what they were in the fit."""
+    edited = set()
+    for code in (part["code"] for part in (provenance or {}).get("parts", [provenance]) if part):
+        for name in edited_since(code["modules"]):
+            file, definition = code["files"].get(name), name.removeprefix("__main__.")
+            edited.add(f"{definition} in {file}" if file and definition != name else file or definition)
+    return sorted(edited)
+
+
+def _hash_of(code: Mapping[str, str]) -> str | None:
+    return digest_of(json.dumps(code, sort_keys=True)) if code else None
 
 
 @cache

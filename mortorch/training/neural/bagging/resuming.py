@@ -32,15 +32,16 @@ def restore_members(module: Bagging, state: State) -> None:
 
 
 class Resuming(lightning.Callback):
-    """Continues from `state`, unless that is empty, and saves to `file`.
+    """Continues from `state`, unless that is empty, and saves to `file`, with the entries of `origin`.
 
     States are taken between epochs, when every callback has had its say on the last one. A single process
     keeps a copy of each, and writes it if the next epoch is cut short. Several processes cannot, since a
     state is gathered from all of them and a signal need not reach them all.
     """
 
-    def __init__(self, file: Path, state: State) -> None:
+    def __init__(self, file: Path, state: State, origin: State | None = None) -> None:
         self.file, self.state, self.saved_at = file, state, time.monotonic()
+        self.origin = origin or {}
         self.unsaved: State = {}
         self.epoch_under_way: int | None = None
 
@@ -96,7 +97,7 @@ class Resuming(lightning.Callback):
 
     def _write(self, state: State) -> None:
         callbacks = {key: saved for key, saved in state["callbacks"].items() if _can_store(saved)}
-        checkpoint.write(self.file, state | {"callbacks": callbacks})
+        checkpoint.write(self.file, state | self.origin | {"callbacks": callbacks})
 
 
 def _state_of(module: Bagging, finished: bool) -> State:

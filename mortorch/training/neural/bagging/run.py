@@ -56,7 +56,7 @@ def run_bagging(
     module = Bagging(choice.network, *examples, options.loss, plan, trainer, validation)
     module.kernel = kernel_record(choice)
     callbacks: list[lightning.Callback] = [Agreement(training, choice)] if joint_launch(trainer.processes) else []
-    callbacks += [Resuming(file, state)] if file else []
+    callbacks += [Resuming(file, state, training.origin_after(state))] if file else []
     engine.run(
         module,
         module.steps(),
