@@ -9,6 +9,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from enum import Enum
 from functools import cached_property
 from importlib.util import MAGIC_NUMBER, cache_from_source, resolve_name
 from pathlib import Path
@@ -107,7 +108,7 @@ class SourceFile:
             elif isinstance(node, ast.Attribute) and node.attr in CHANGING_METHODS:
                 changed.add(_last_name(node.value))
         steps = dis.get_instructions(self.code) if self.code else ()
-        assigned = Counter(step.argval for step in steps if step.opname == "STORE_NAME")
+        assigned = Counter(step.argval for step in steps if step.opname in ("STORE_NAME", "DELETE_NAME"))
         return {name for name in changed if name} | {name for name, count in assigned.items() if count > 1}
 
     def _other_constants(
@@ -115,8 +116,14 @@ class SourceFile:
     ) -> Iterator[tuple[str, str]]:
         for node in statements:
             pairs: list[tuple[str, ast.expr | None, Any]] = []
+            if isinstance(node, ast.ClassDef | ast.FunctionDef) and not _is_as_written(node, statements, scope):
+                continue
             if isinstance(node, ast.ClassDef) and isinstance(kind := scope.get(node.name), type):
-                yield from self._other_constants(node.body, vars(kind), namespace, f"{prefix}{node.name}.")
+                attributes = {
+                    name: held.value if type(held) is kind and isinstance(held, Enum) else held
+                    for name, held in vars(kind).items()
+                }
+                yield from self._other_constants(node.body, attributes, namespace, f"{prefix}{node.name}.")
             elif isinstance(node, ast.FunctionDef) and isinstance(function := scope.get(node.name), FunctionType):
                 function = inspect.unwrap(function)
                 written = [*node.args.defaults, *filter(None, node.args.kw_defaults)]
@@ -161,6 +168,12 @@ class SourceFile:
             return resolve_name(name, self.package)
         except ImportError:
             return ""
+
+
+def _is_as_written(node: ast.ClassDef | ast.FunctionDef, statements: list[ast.stmt], scope: Mapping[str, Any]) -> bool:
+    """Whether the name still stands for this definition, and not for a later one or a decorator's own object."""
+    is_only = sum(getattr(other, "name", None) == node.name for other in statements) == 1
+    return is_only and getattr(scope.get(node.name), "__name__", None) == node.name
 
 
 def _last_name(node: ast.AST) -> str | None:

@@ -124,6 +124,8 @@ def test_what_has_outlived_a_reload_is_not_taken_for_the_new_code(user_files):
 
 def test_a_modules_counters_and_caches_are_no_edits(user_files):
     source = "CALLS = 0\nSEEN = [0]\ndef run():\n    global CALLS\n    CALLS += 1\n    SEEN.append(CALLS)\n"
+    source += "import enum\nclass Kind(enum.Enum):\n    WIDE = 1\nFIRST = 1\nSECOND = FIRST\ndel FIRST\n"
+    source += "def twice(size=1): ...\ndef twice(size=2): ...\n"
     user_files.write({"lab.py": source})
     before = user_code_of("lab")
     user_files.imported("lab").run()

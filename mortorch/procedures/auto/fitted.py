@@ -48,6 +48,7 @@ class FittedAuto(Fitted):
         coherent: As in `Auto`.
         pandemic: As in `Auto`.
         findings: The rows of the tables that the fit found, by name.
+        provenance: Where the fit came from, as in `Fitted`.
     """
 
     members: Members

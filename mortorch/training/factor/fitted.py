@@ -58,6 +58,7 @@ class FittedFactorModel(FittedTensors):
         data: The training data.
         values: Each effect as [group, position].
         findings: The tables of the search that chose the model, if any did.
+        provenance: Where the fit came from, as in `Fitted`.
         displaced: Whether the values need not be those of the model's own method: they were changed, stopped
             early or trained by the user.
         standard_projection: Whether the dynamics see the values under the default constraints, and as the model

@@ -22,12 +22,22 @@ from mortorch._utils.storable import REGISTRY, Storable
 from mortorch.errors import MortorchError
 
 FORMAT_VERSION = 2
+_HEADER_START = 8  # after the bytes that give its size
 
 
 def write(path: str | Path, content: Any) -> None:
     description, tensors = _describe(content, with_notes=True)
     header = {"format": "mortorch", "version": str(FORMAT_VERSION), "content": description}
-    write_atomically(Path(path), safetensors.torch.save(tensors, header | {"sha256": _digest(description, tensors)}))
+    written = safetensors.torch.save(tensors, header | {"sha256": _digest(description, tensors)})
+    write_atomically(Path(path), _with_sorted_header(written))
+
+
+def _with_sorted_header(written: bytes) -> bytes:
+    """safetensors puts the header's entries in a random order, and equal content is to give equal bytes."""
+    size = int.from_bytes(written[:_HEADER_START], "little")
+    end = _HEADER_START + size
+    header = json.dumps(json.loads(written[_HEADER_START:end]), sort_keys=True, separators=(",", ":")).encode()
+    return b"".join([written[:_HEADER_START], header.ljust(size), memoryview(written)[end:]])
 
 
 def read(path: str | Path) -> Any:

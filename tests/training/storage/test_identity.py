@@ -74,14 +74,18 @@ def test_changes_are_told_in_plain_words(small):
     def identity(data=small, seed=0, **trainer):
         return identity_of_fit(models.CNN(), data, Options(trainer=trainer, seed=seed))
 
+    def descent(rate):
+        return lambda values: torch.optim.SGD(values, rate)
+
     stored = Identity.from_dict(json.loads(json.dumps(identity(max_epochs=3).to_dict())))
     assert identity(max_epochs=3, progress=False, resume_dir="elsewhere").digest == stored.digest
     changed = identity(replace(small, deaths=small.deaths + 1), max_epochs=2)
     assert changed.changes_from(stored) == ["the data", "trainer.max_epochs (2, was 3)"]
-    assert identity(seed=1) != identity() and identity(seed=1).without_seed() == identity().without_seed()
+    assert identity(seed=1) != identity()
+    assert identity(seed=1).without_seed() == identity().without_seed()
     variants = [
         *({"optimizer": partial(torch.optim.SGD, momentum=share)} for share in (0.1, 0.2)),
-        *({"optimizer": (lambda rate: lambda values: torch.optim.SGD(values, rate))(rate)} for rate in (0.1, 0.2)),
+        *({"optimizer": descent(rate)} for rate in (0.1, 0.2)),
         *({"callbacks": EarlyStopping("train/loss", patience=epochs)} for epochs in (1, 2)),
     ]
     assert len({identity(**variant).digest for variant in variants}) == len(variants)
@@ -114,7 +118,8 @@ def test_an_edit_makes_a_saved_training_start_afresh(small, users_model, tmp_pat
     before = fit(users_model({}), small, resume_dir=tmp_path / "states")
     unrelated = users_model({"lab_plots.py": "COLOUR = 1\n"})
     resumed = without_warning(fit, unrelated, small, resume_dir=tmp_path / "states", callbacks=(epochs := Epochs()))
-    assert epochs.count == 0 and torch.equal(weights(resumed), weights(before))
+    assert epochs.count == 0
+    assert torch.equal(weights(resumed), weights(before))
     edited = users_model(EDITS[module])
     with pytest.warns(MortorchWarning, match=f"afresh.*: {module} was edited$"):
         after = fit(edited, small, resume_dir=tmp_path / "states")

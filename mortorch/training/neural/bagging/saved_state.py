@@ -113,7 +113,8 @@ class Training:
         ]
         if changes:
             warn(
-                f"training starts afresh, because this has changed since {file} was saved: {'; '.join(dict.fromkeys(changes))}"
+                f"training starts afresh, because this has changed since {file} was saved: "
+                + "; ".join(dict.fromkeys(changes))
             )
         return not changes
 
