@@ -12,6 +12,7 @@ from typing import Any
 from mortorch.version import __version__
 
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
+_STATUS_IF_DIFFERENT = 3  # an error ends with 1, and a wrong option with 2
 _MAPPING_KEYS = ("data.columns", "data.sex_codes", "data.unit")
 
 
@@ -81,10 +82,24 @@ def main() -> None:
     sys.path.append(os.getcwd())  # for a user's own `_target_`
     with with_resume_hint(sys.argv[1:]):
         try:
-            _run_hydra()
+            if sys.argv[1:2] == ["repeat"]:
+                _repeat(sys.argv[2:])
+            else:
+                _run_hydra()
         except Exception as error:
             _exit_if_understood(error)
             raise
+
+
+def _repeat(words: list[str]) -> None:
+    from mortorch.cli.jobs.repeat import repeat
+
+    def run(command: list[str]) -> None:
+        sys.argv[1:] = command
+        _run_hydra()
+
+    if not repeat(words, run):
+        sys.exit(_STATUS_IF_DIFFERENT)
 
 
 def _collect_garbage_rarely() -> None:

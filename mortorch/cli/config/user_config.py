@@ -45,7 +45,7 @@ def with_user_config(words: list[str]) -> list[str]:
     file = file if file.suffix in (".yaml", ".yml") else file.with_name(f"{file.name}.yaml")
     if not file.is_file():
         return words
-    settings = _read(file)
+    settings = read_config(file)
     is_record = "defaults" not in settings and set(settings) >= _KEYS_OF_A_RECORD
     is_whole_tree = given.path and "defaults" in settings and PACKAGED_CONFIG not in settings["defaults"]
     if is_whole_tree or not (given.name or given.path or is_record):
@@ -78,7 +78,7 @@ def dotted_keys(settings: Mapping[Any, Any]) -> list[str]:
     ]
 
 
-def _read(file: Path) -> dict[str, Any]:
+def read_config(file: Path) -> dict[str, Any]:
     try:
         settings = OmegaConf.to_container(OmegaConf.load(file))
     except (yaml.YAMLError, UnicodeDecodeError) as error:

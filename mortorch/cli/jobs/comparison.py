@@ -19,7 +19,7 @@ from mortorch.cli.jobs.reuse import folder_work
 from mortorch.cli.jobs.single_run import run_model
 from mortorch.cli.jobs.untrained_entries import is_pretrained_backtest, run_outside, run_pretrained_backtest
 from mortorch.cli.messages import announce, noted_warnings, one_line
-from mortorch.cli.outputs.folder import RunFolder
+from mortorch.cli.outputs.folder import RunFolder, provenance_of
 from mortorch.data import MortalityData, Reading
 from mortorch.errors import MortorchError, MortorchWarning
 from mortorch.evaluation.comparison import folder_name
@@ -31,6 +31,7 @@ from mortorch.evaluation.runner import Work, cause_of, resting_on, run_all
 from mortorch.forecast.checks.failure import stored_failures, summaries
 from mortorch.report.checks import checks_by_model
 from mortorch.report.pages.comparison_report import comparison_report
+from mortorch.report.provenance import provenance_rows
 from mortorch.report.summary import leaderboard_text
 from mortorch.report.tables import beside_published, to_latex, to_markdown
 from mortorch.training.idle_settings import tolerated
@@ -122,10 +123,12 @@ def _tabulate(
     readings = [Reading.from_dict(record["reading"]) for record in metrics.values() if record.get("reading")]
     reading = Reading.joined(readings) if readings else None
     if config.report:
+        unverified = [name for name, record in metrics.items() if "provenance" not in record]
         shown = {
             "data": data,
             "wanted": wanted,
             "command": repeating_command(folder.path),
+            "provenance": provenance_rows(provenance_of(config, folder.identity), unverified),
             **_of_the_runs(runs, metrics, folder),
         }
         tabulated = {f"{name}: {note}" for name, failures in checks.items() for note in summaries(failures or ())}

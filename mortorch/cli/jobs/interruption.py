@@ -26,6 +26,10 @@ def remember_folder(key: str, folder: Path) -> None:
     _way_back[key] = folder.absolute()
 
 
+def forget_folder() -> None:
+    _way_back.clear()
+
+
 class RememberSweep(Callback):
     """Notes and locks a sweep's folder. Hydra calls it in the command's own process, which may run no job."""
 
@@ -60,7 +64,7 @@ def with_resume_hint(words: Sequence[str]) -> Iterator[None]:
 
 def repeating_command(folder: Path) -> str:
     """What was typed, for a new folder. A part of a sweep or of a comparison is repeated from its config.yaml."""
-    is_whole = folder in _way_back.values()
+    is_whole = folder in _way_back.values() and _typed_words[:1] != ["repeat"]
     words = (
         _without(_typed_words, {*_way_back, "overwrite"}) if is_whole else ["--config-name", f"{folder}/config.yaml"]
     )

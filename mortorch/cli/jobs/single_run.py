@@ -16,7 +16,7 @@ from mortorch.cli.jobs.predictor import model_of, predictor_of, run_split, shown
 from mortorch.cli.jobs.scoring import scores_of
 from mortorch.cli.messages import announced, noted_warnings
 from mortorch.cli.outputs.adjustment import adjusted, adjustment_input
-from mortorch.cli.outputs.folder import RunFolder
+from mortorch.cli.outputs.folder import RunFolder, provenance_of
 from mortorch.cli.outputs.hparams import log_run
 from mortorch.cli.outputs.life_tables import check_life_expectancy, life_tables_of, write_run_workbook
 from mortorch.cli.outputs.opening_sentences import opening_sentences
@@ -81,6 +81,7 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
             "checks": [asdict(failure) for failure in forecast.checks],
             "reading": reading,
             "warnings": notes,
+            "provenance": provenance_of(config, folder.identity),
         }
         if config.workbook:
             write_run_workbook(config, folder, metrics, run_forecast, tables.get("valuation"))

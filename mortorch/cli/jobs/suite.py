@@ -22,7 +22,7 @@ from mortorch.cli.config.user_code import named_code
 from mortorch.cli.jobs.interruption import repeating_command
 from mortorch.cli.jobs.predictor import model_of
 from mortorch.cli.messages import announce, noted_warnings
-from mortorch.cli.outputs.folder import RunFolder
+from mortorch.cli.outputs.folder import RunFolder, provenance_of
 from mortorch.data import MortalityData, simulate
 from mortorch.errors import MortorchError
 from mortorch.evaluation.comparison import OWN_TASK_SETTINGS
@@ -36,6 +36,7 @@ from mortorch.evaluation.suites.results import SuiteResult, gathered_results, re
 from mortorch.evaluation.suites.running import Entry, suite_work
 from mortorch.models import Neural
 from mortorch.report.pages.comparison_report import comparison_report
+from mortorch.report.provenance import provenance_rows
 from mortorch.report.summary import leaderboard_text
 from mortorch.report.tables import beside_published, to_latex, to_markdown
 from mortorch.training.fit import Model
@@ -214,10 +215,14 @@ def _write(
             data=data,
             level=config.intervals.level,
             command=repeating_command(folder.path),
+            provenance=provenance_rows(
+                provenance_of(config, folder.identity), [label for label, part in parts.items() if part is None]
+            ),
         )
         folder.write_text("report.html", page)
     if finish:
         described = {"suite": suite.name, "fingerprints": board.fingerprints, "models": list(board.errors)}
+        described["overrides"] = list(HydraConfig.get().overrides.task)
         folder.finish(config, record | described | {"warnings": notes}, replayable(config))
 
 

@@ -21,7 +21,8 @@ from mortorch.api import CHECKPOINT
 from mortorch.errors import MortorchError
 from mortorch.evaluation.gathering import FORMAT_VERSION, StoredRun, identity_record
 from mortorch.evaluation.runner import failure_of
-from mortorch.training.storage.identity import Identity
+from mortorch.training.hardware import device_type
+from mortorch.training.storage.identity import Identity, provenance
 
 _METRICS, _LOGS, _RESUME = "metrics.json", "tensorboard", "resume"
 _FILES_WITHOUT_METRICS = ".mortorch.files"
@@ -118,6 +119,8 @@ class RunFolder(StoredRun):
             **metrics,
             "format_version": FORMAT_VERSION,
             **identity_record(self.identity, self.target),
+            "provenance": metrics.get("provenance") or provenance_of(config, self.identity),
+            "working_directory": _way_from(self.path),
             "files": list(self.written),
         }
         self.put_in_place(record)
@@ -173,6 +176,22 @@ class RunFolder(StoredRun):
         for folder, _, _ in os.walk(self._stage, topdown=False):
             with suppress(OSError):
                 os.rmdir(folder)
+
+
+def provenance_of(config: DictConfig, identity: Identity) -> dict[str, Any]:
+    """The entry `provenance` of metrics.json."""
+    device = config.trainer.accelerator
+    with suppress(MortorchError):  # a job that leaves the training to others needs no such device itself
+        device = device_type(device)
+    return provenance(identity, device)
+
+
+def _way_from(folder: Path) -> str:
+    """The working directory, from which a repeat finds relative paths. It stays right if the project is moved."""
+    try:
+        return Path(os.path.relpath(Path.cwd(), folder.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return Path.cwd().as_posix()
 
 
 def _is_for_resuming(name: str | Path) -> bool:

@@ -17,6 +17,7 @@ from mortorch.errors import MortorchError, warn
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import unchecked
 from mortorch.report import headlines
+from mortorch.report.provenance import provenance_rows
 
 WORKBOOK = "tables.xlsx"
 
@@ -60,6 +61,7 @@ def write_run_workbook(
     about["Valuation"] = metrics.get("valuation", {}).get("terms", "None; valuation=pension adds annuities by age.")
     if metrics["command"]:
         about["Command"] = metrics["command"]
+    about |= provenance_rows(metrics.get("provenance"))
     about |= {f"Warning {number}": text for number, text in enumerate(metrics["warnings"], 1)}
     ages, paths = plain(config.life_expectancy.ages), metrics["life_expectancy"]["paths"] or None
     write_workbook(

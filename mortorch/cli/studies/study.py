@@ -12,11 +12,12 @@ from mortorch.cli.config.idle_settings import not_set_by_user, warn_of_idle_in_j
 from mortorch.cli.config.settings import data_of, options_of, plain
 from mortorch.cli.jobs.interruption import repeating_command
 from mortorch.cli.messages import announced, noted_warnings
-from mortorch.cli.outputs.folder import RunFolder
+from mortorch.cli.outputs.folder import RunFolder, provenance_of
 from mortorch.data import MortalityData
 from mortorch.forecast.checks import unchecked
 from mortorch.report.labels import described
 from mortorch.report.pages.page import render
+from mortorch.report.provenance import provenance_rows
 from mortorch.report.tables import to_text
 from mortorch.training.idle_settings import tolerated
 from mortorch.training.options import Options
@@ -58,6 +59,7 @@ def run_study(config: DictConfig, folder: RunFolder, name: str) -> None:
             study.data.grid.simulated,
             study.data.reading,
             repeating_command(folder.path),
+            provenance_rows(provenance_of(config, folder.identity)),
         )
         folder.write_text("report.html", page)
     seconds = time.perf_counter() - started

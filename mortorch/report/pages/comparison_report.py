@@ -37,6 +37,7 @@ def comparison_report(
     life_expectancies: Mapping[str, pd.DataFrame] | None = None,
     command: str = "",
     wanted: Collection[str] = (),
+    provenance: Mapping[str, str] | None = None,
 ) -> str:
     """The charts show the eight best models and, of runs that `groups` joins in one row, the first.
 
@@ -44,6 +45,7 @@ def comparison_report(
     `data` holds the years before the scored ones, and `level` is that of the models' intervals. `runs`
     gives the relative path of each run's own report, and `life_expectancies` its table of those.
     `wanted` names less common scores that the leaderboard must show, such as the one that ranks it.
+    `provenance` is what `provenance_rows` gives.
     """
     board, members = tables["leaderboard"], members_of(list(errors), groups)
     first_runs = {row: members[row][0] for row in board["model"].unique() if row in members}
@@ -66,7 +68,9 @@ def comparison_report(
         sections |= score_sections(best, level)
     folded = {"All scores": without_empty_columns(board), **(details or {})}
     sections |= {title: Section(table, folded=True) for title, table in folded.items()}
-    return render("Comparison of mortality forecasts", subtitle, sections, notes, simulated, reading, command)
+    return render(
+        "Comparison of mortality forecasts", subtitle, sections, notes, simulated, reading, command, provenance
+    )
 
 
 def _scope(cells: pd.DataFrame, leader: str) -> str:

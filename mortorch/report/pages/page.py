@@ -56,8 +56,12 @@ def render(
     simulated: bool = False,
     reading: Reading | None = None,
     command: str = "",
+    provenance: Mapping[str, str] | None = None,
 ) -> str:
-    """The notes of a `reading` join the others at the top, and its tables come last. `command` repeats the run."""
+    """The notes of a `reading` join the others at the top, and its tables come last.
+
+    `command` repeats the run, and `provenance` is what `provenance_rows` gives.
+    """
     if reading is not None:
         notes = [
             *notes,
@@ -78,6 +82,7 @@ def render(
         notes_in_view=_NOTES_IN_VIEW,
         simulated=simulated,
         command=command,
+        provenance=provenance,
         version=__version__,
         library=chart_library() if drawn["charts"] or drawn["explorer"] else "",
         scripts=[_text_of("page.js"), _text_of("explorer.js")],

@@ -19,6 +19,7 @@ from mortorch.report.pages.page import Section, render
 from mortorch.report.pages.panels import run_explorer
 from mortorch.report.pages.score_charts import score_sections
 from mortorch.report.plot_data import loss_range, variances_by
+from mortorch.report.provenance import provenance_rows
 from mortorch.training.fitted import Fitted
 
 _NAMED_POPULATIONS = 2
@@ -68,7 +69,8 @@ def run_report(
     tabulated = summaries(forecast.checks)
     notes = [note for note in metrics["warnings"] if note not in tabulated]
     title = f"Mortality forecast for {listing(forecast.populations, _NAMED_POPULATIONS)}"
-    return render(title, "", sections, notes, metrics["simulated"], data.reading, metrics.get("command", ""))
+    command, provenance = metrics.get("command", ""), provenance_rows(metrics.get("provenance"))
+    return render(title, "", sections, notes, metrics["simulated"], data.reading, command, provenance)
 
 
 def _figures_of_fit(metrics: Mapping[str, Any]) -> dict[str, str]:
