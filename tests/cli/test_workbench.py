@@ -110,7 +110,7 @@ def test_a_search_minimises_the_validation_score_and_leaves_the_test_years_alone
     best = re.search(r"best_value: (.*)", (tmp_path / "search/optimization_results.yaml").read_text())[1]
     assert float(best) == min(run["validation"]["mdape"] for run in runs)
     assert all("test" not in run and set(run["jump_off"].values()) == {2009} for run in runs)
-    assert command(f"{line} data.validation_years=[2010,2014]").out.count("already finished") == 3
+    assert command(f"{line} data.validation_years=[2010,2014]").out.startswith("3 trials of 3 already finished")
 
 
 @pytest.mark.parametrize("name", sorted(file.stem for file in ROOT.glob("conf/valuation/*.yaml")))

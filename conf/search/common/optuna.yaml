@@ -5,7 +5,8 @@ hydra:
     n_trials: 50
     n_jobs: 1
     sampler:
-      seed: 0 # so that a repeated command replays the finished trials and goes on
+      seed: 0 # so that the search can be repeated
+# These two save time, and give narrower intervals than a final run has.
 ensemble:
   size: 2
 intervals:
