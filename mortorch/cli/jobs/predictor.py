@@ -117,7 +117,7 @@ def _refuse_simulated_data(config: DictConfig, fitted: Fitted) -> None:
     if is_shipped(config.checkpoint):
         if config.fine_tune:
             warn(f"{config.checkpoint} is fine-tuned on the simulated example; for real populations, add data.path=...")
-    elif need := _need_for_data(config) or ("" if fitted.holds_data else "its forecast"):
+    elif need := _need_for_data(config) or ("" if fitted.holds_data and _held_data(fitted) else "its forecast"):
         raise MortorchError(
             f"checkpoint={config.checkpoint} was fitted to real data, and does not hold the years that {need} needs; "
             "add data.path=..."

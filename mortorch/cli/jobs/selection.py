@@ -56,7 +56,7 @@ class _Selected(Fitted):
         hidden = [name for name in self.base.grid.populations if name not in self.shown.populations]
         tables = self.base.projected_tables(horizon, intervals, seed)
         return {
-            name: table[~table.filter(["population", "group"]).isin(hidden).any(axis=1)]
+            name: table[~table.filter(["population", "owner"]).isin(hidden).any(axis=1)]
             for name, table in tables.items()
         }
 

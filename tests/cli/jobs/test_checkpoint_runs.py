@@ -49,6 +49,7 @@ def idle_warnings(folder):
     return [note for note in json.loads(Path(folder, "metrics.json").read_text())["warnings"] if "no effect" in note]
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_its_settings_until_others_are_given(run):
     first = run("first", f"{DATA} {BOOTSTRAP} data.test_years=[2005,2009] data.test_countries=[B]")
     assert run("again", "checkpoint=first").equals(first)
@@ -84,6 +85,8 @@ def test_selections_select_with_and_without_data(run, model):
     women = wanted[wanted.population.str.endswith("female")].reset_index(drop=True)
     assert run("held", f"{selection} data.sexes=[female] report=true").equals(women)
     assert "simulated_" not in Path("held/report.html").read_text()
+    for file in Path("held").glob("projected_indices.csv"):
+        assert set(pd.read_csv(file).owner) == set(women.population)
     expectancies = pd.read_csv("held/life_expectancy.csv")
     assert set(expectancies.population) == set(women.population)
     assert expectancies.query("source == 'observed'").year.max() == 2004
@@ -93,11 +96,18 @@ def test_selections_select_with_and_without_data(run, model):
 
 def test_a_real_checkpoint_never_turns_to_simulated_data(run):
     run("real", f"{DATA} horizon=2")
-    for line in ("fine_tune=true", "grow=1", "data.test_years=[2005,2009]", "data.countries=[simulated_A]"):
+    for line in (
+        "fine_tune=true",
+        "grow=1",
+        "suite=hmd",
+        "data.test_years=[2005,2009]",
+        "data.countries=[simulated_A]",
+    ):
         with pytest.raises(SystemExit, match=r"data\.path"):
             run("refused", f"checkpoint=real {line}")
 
 
+@pytest.mark.slow
 def test_an_entry_of_a_comparison_keeps_its_settings(run, command):
     scored = f"{DATA} data.test_years=[2005,2009]"
     first = run("first", f"{scored} {BOOTSTRAP}")
@@ -106,6 +116,22 @@ def test_an_entry_of_a_comparison_keeps_its_settings(run, command):
     kept, wider = (pd.read_csv(file) for file in sorted(Path("both").glob("*/forecast.csv"), key=lambda f: len(str(f))))
     assert kept.equals(first)
     assert (wider.upper > first.upper).all()
+
+    command(f"{scored} compare=[checkpoint=first] intervals.level=0.95 report=false output_dir=shared")
+    command("--config-name shared/config.yaml output_dir=replayed")
+    for folder in ("shared", "replayed"):
+        assert pd.read_csv(f"{folder}/checkpoint=first/forecast.csv").equals(wider)
+
+
+@pytest.mark.slow
+def test_an_entry_of_a_suite_keeps_its_intervals(run, command):
+    run("first", f"{DATA} data.train_years=[1980,2004] intervals.drift=false")
+    suite = f"{DATA} suite=hmd suite.origins=[2004] suite.horizon=5 suite.ages=[60,71] report=false"
+    entries = "compare=[checkpoint=first,'checkpoint=first intervals.drift=true','lc intervals.drift=false',lc]"
+    command([*suite.split(), entries, "output_dir=out"])
+    crps = pd.read_csv("out/leaderboard.csv").set_index("model").crps
+    assert crps["checkpoint=first"] == crps["lc intervals.drift=false"] != crps["lc"]
+    assert crps["checkpoint=first intervals.drift=true"] == crps["lc"]
 
 
 def figures_of(event):
