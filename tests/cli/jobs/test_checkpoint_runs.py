@@ -147,10 +147,6 @@ def shown_by(command, line, later):
         if file.suffix == ".xlsx":
             with zipfile.ZipFile(file) as book:
                 shown |= {f"{file}/{name}": book.read(name) for name in book.namelist()}
-        elif file.suffix == ".safetensors":  # its writer puts the keys of the header in a random order
-            content = file.read_bytes()
-            end = 8 + int.from_bytes(content[:8], "little")
-            shown[str(file)] = json.dumps(json.loads(content[8:end]), sort_keys=True).encode() + content[end:]
         elif "tfevents" in file.name:
             events = [Event.FromString(record) for record in RawEventFileLoader(str(file)).Load()]
             shown.setdefault(f"{file.parent}/events", b"")
