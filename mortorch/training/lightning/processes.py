@@ -6,6 +6,7 @@ import os
 import pickle
 import signal
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FunctionType
@@ -86,6 +87,11 @@ class Spawner(_MultiProcessingLauncher):
             raise
         except torch.multiprocessing.ProcessExitedException as error:
             raise _cause_of_exit(error) from error
+        except (pickle.UnpicklingError, EOFError) as error:  # torch passes on a process's error in a temporary file
+            raise MortorchError(
+                f"a training process failed, and could not write its error to {tempfile.gettempdir()}; "
+                "see whether that disk is full"
+            ) from error
         finally:
             self.kill(signal.SIGTERM)  # after an interruption they would train on, and Python would wait for them
 

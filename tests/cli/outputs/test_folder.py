@@ -121,6 +121,18 @@ def test_a_kill_at_any_moment_leaves_the_old_run_or_the_new(command, out, job):
     assert (out.stat().st_ino, list(out.parent.rglob(".*"))) == (inode, [])
 
 
+@on_linux
+@pytest.mark.slow
+def test_a_suite_is_replaced_together_with_its_results(command, out):
+    suite = "suite=hmd suite.origins=[2009] suite.horizon=2 intervals.paths=20 report=false output_dir=runs/out"
+    command(f"{suite} suite.ages=[60,64]")
+    old, moments = shown(out), []
+    with before_each(CHANGES, lambda: moments.append(shown(out))):
+        command(f"{suite} suite.ages=[60,65] overwrite=true")
+    assert [state for state, _ in itertools.groupby(moments)] == [old, shown(out)]
+    assert not [name for name in old if "tfevents" in name and name in shown(out)]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("job", ["model=lc workbook=true", JOBS["comparison"]], ids=JOBS)
 def test_a_full_disk_at_each_file_gives_one_line_and_keeps_the_old_run(command, out, capsys, job):
