@@ -291,6 +291,7 @@ NAMES = {
     "auto.lessons.lessons_of": "procedures.auto.training.examples_of",
     "baselines.slopes.own_slopes": "procedures.baselines.levels_and_slopes.population_slopes",
     "cli.account.account_of": "cli.outputs.opening_sentences.opening_sentences",
+    "cli.folder.identity_of": "cli.config.identity.identity_of",
     "cli.outlook.Outlook": "cli.outputs.run_forecast.RunForecast",
     "cli.outlook.outlook_of": "cli.outputs.run_forecast.run_forecast_of",
     "cli.own_code.own_code": "cli.config.user_code.user_code_digests",

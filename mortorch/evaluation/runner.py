@@ -129,7 +129,7 @@ def run_all(
     stop_at_failure: bool = False,
 ) -> Done[Result]:
     """Does what is left. A failure is a warning unless all work fails. A refusal comes before any time is spent."""
-    _refuse_shared_stores(works)
+    refuse_shared_places({work.label: work.store.path for work in works if work.store})
     results: dict[str, Result] = {}
     identities: dict[str, Identity] = {}
     errors: dict[str, Exception] = {}
@@ -161,11 +161,12 @@ def run_all(
     return Done({label: results[label] for label in labels}, {label: identities[label] for label in labels}, failures)
 
 
-def _refuse_shared_stores(works: Sequence[Work[Any]]) -> None:
+def refuse_shared_places(places: Mapping[str, Path]) -> None:
+    """Labels may differ only in signs that the name of a folder cannot hold."""
     labels: dict[Path, str] = {}
-    for work in works:
-        if work.store and (first := labels.setdefault(work.store.path, work.label)) != work.label:
-            raise MortorchError(f"{first} and {work.label} would both be kept in {work.store.path}; rename one")
+    for label, place in places.items():
+        if (first := labels.setdefault(place, label)) != label:
+            raise MortorchError(f"{first} and {label} would both be kept in {place}; rename one")
 
 
 def resting_on(identity: Identity, parts: Mapping[str, Identity | None]) -> Identity:

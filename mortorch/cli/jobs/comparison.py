@@ -27,7 +27,7 @@ from mortorch.evaluation.gathering import StoredRun, rank_runs, recorded_identit
 from mortorch.evaluation.outside import OutsideForecast
 from mortorch.evaluation.ranking.table import check_ranking
 from mortorch.evaluation.ready_made import mark_seen, outside_fingerprint
-from mortorch.evaluation.runner import Work, cause_of, resting_on, run_all
+from mortorch.evaluation.runner import Work, cause_of, refuse_shared_places, resting_on, run_all
 from mortorch.forecast.checks.failure import stored_failures, summaries
 from mortorch.report.checks import checks_by_model
 from mortorch.report.pages.comparison_report import comparison_report
@@ -61,6 +61,7 @@ def run_comparison(config: DictConfig, folder: RunFolder, overrides: Sequence[st
         warn_of_idle_in_job(config)
         configs = entry_configs(config, overrides)
         entries: dict[str, DictConfig | OutsideForecast] = {**configs, **outside_entries(config)}
+        refuse_shared_places({label: folder.path / folder_name(label) for label in entries})
         # An entry does not repeat the warning of the job, and `compare_by` takes effect in the table.
         with tolerated(shared_by_experiment(configs, split.train)), tolerated([*idle_in_job(config), "compare_by"]):
             works = [work_for(label, entry) for label, entry in entries.items()]

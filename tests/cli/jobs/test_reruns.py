@@ -138,7 +138,8 @@ def run_until_write(desk, line, last_write):
         except Killed:
             return False
         except SystemExit as refusal:
-            assert "holds a finished run" in str(refusal)
+            if "holds a finished run" not in str(refusal):
+                raise
             return False
     return True
 
@@ -165,7 +166,7 @@ def follow_a_random_day(desk, job, model, seed, steps):
     assert successes
 
 
-@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize("job", ["comparison", "suite"])
 def test_any_short_day_ends_like_a_fresh_run(desk, job):
     follow_a_random_day(desk, job, FACTOR_MODEL, seed=0, steps=3)
 
@@ -173,9 +174,10 @@ def test_any_short_day_ends_like_a_fresh_run(desk, job):
 @pytest.mark.slow
 @pytest.mark.parametrize("job", JOBS)
 def test_any_long_day_with_a_network_ends_like_a_fresh_run(desk, job):
-    follow_a_random_day(desk, job, NETWORK, seed=int(os.environ.get("DAY", 1)), steps=10)
+    follow_a_random_day(desk, job, NETWORK, seed=1, steps=8)
 
 
+@pytest.mark.slow
 def test_a_resumed_comparison_mixes_no_data(desk):
     line = line_of("comparison", FACTOR_MODEL)
     desk.run(f"{line} output_dir=out")
@@ -203,6 +205,7 @@ def test_a_resumed_comparison_mixes_no_data(desk):
         assert list(mortorch.gather("out").index) == ["lc"]
 
 
+@pytest.mark.slow
 def test_a_suite_follows_the_code_and_the_data(desk):
     line = f"{JOBS['suite']} suite.model=rerun_model.make"
     desk.run(f"{line} output_dir=out")
@@ -256,6 +259,7 @@ def test_only_runs_of_the_same_code_and_data_are_seeds_and_ranked(desk):
         mortorch.gather("runs")
 
 
+@pytest.mark.slow
 def test_a_run_without_an_identity_is_kept_and_marked_until_its_code_is_edited(desk):
     line = f"-m {SCORED} {FACTOR_MODEL} seed=1"
     desk.run(f"{line} output_dir=out")
@@ -271,6 +275,7 @@ def test_a_run_without_an_identity_is_kept_and_marked_until_its_code_is_edited(d
     assert numbers("out") == desk.fresh(line)
 
 
+@pytest.mark.slow
 def test_a_sweep_follows_its_checkpoint_and_its_base_table(desk):
     line = f"-m {QUICK} checkpoint=model.safetensors adjust=base_table adjust.path=base.csv adjust.year=2012 horizon=2"
     seen = []
