@@ -50,7 +50,8 @@ def repeat(words: Sequence[str], run: Callable[[list[str]], None]) -> bool:
         changes = _changes(metrics, StoredRun(again).metrics() or {})
     if not found:
         raise MortorchError(f"{stored} holds no table or score to compare")
-    print("\n".join([*_verdict(found), changes, *[f"results: {again}"] * bool(kept)]))
+    notes = [f"repeated with: {' '.join(overrides)}"] * bool(overrides) + [f"results: {again}"] * bool(kept)
+    print("\n".join([*_verdict(found), changes, *notes]))
     return found[0].size <= TOLERANCE
 
 

@@ -3,9 +3,10 @@
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import optuna
+from optuna.samplers import BaseSampler
 from optuna.storages import BaseStorage, InMemoryStorage, JournalStorage
 from optuna.storages.journal import BaseJournalBackend
 from optuna.trial import FrozenTrial, TrialState
@@ -13,6 +14,8 @@ from optuna.trial import FrozenTrial, TrialState
 from mortorch._utils.atomic import write_atomically
 from mortorch.errors import MortorchError, listing, warn
 from mortorch.training.storage.identity import Identity
+
+Direction = Literal["minimize", "maximize"]
 
 JOURNAL = "study.jsonl"
 _NAME_IN_JOURNAL = "search"
@@ -27,7 +30,7 @@ class SearchStudy:
     random numbers to where they were, so the next trial is the one that an unbroken search would have tried.
     """
 
-    def __init__(self, storage: BaseStorage, name: str, direction: str, sampler: optuna.samplers.BaseSampler) -> None:
+    def __init__(self, storage: BaseStorage, name: str, direction: Direction, sampler: BaseSampler) -> None:
         self._storage, self._memory = storage, InMemoryStorage()
         self.stored = optuna.create_study(storage=storage, study_name=name, direction=direction, load_if_exists=True)
         self.twin = optuna.create_study(storage=self._memory, study_name=name, direction=direction, sampler=sampler)
@@ -75,7 +78,7 @@ class SearchStudy:
 
 
 def study_in_folder(
-    folder: Path, name: str | None, identity: Identity, direction: str, sampler: Any, overwrite: bool
+    folder: Path, name: str | None, identity: Identity, direction: Direction, sampler: BaseSampler, overwrite: bool
 ) -> SearchStudy:
     """The study in the search's own folder. `overwrite` starts it anew."""
     file = folder / JOURNAL
@@ -90,7 +93,13 @@ def study_in_folder(
 
 
 def study_in_database(
-    url: str, folder: Path, name: str | None, identity: Identity, direction: str, sampler: Any, overwrite: bool
+    url: str,
+    folder: Path,
+    name: str | None,
+    identity: Identity,
+    direction: Direction,
+    sampler: BaseSampler,
+    overwrite: bool,
 ) -> SearchStudy:
     """Without a name, it is the study that last wrote to the folder, or else the one with this identity."""
     try:
