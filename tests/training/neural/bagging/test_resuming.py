@@ -184,12 +184,13 @@ def test_the_kernel_is_recorded_and_a_resumed_run_keeps_it(small, monkeypatch, t
 _NODE = """
 import json, os, sys
 import mortorch
-from mortorch.training.neural import arrangement, bagging
+from mortorch.training.neural.bagging import run
+from mortorch.training.neural.hardware import arrangement
 from tests.training.neural.bagging.test_resuming import Watch, fit, weights
 
 rank = int(os.environ["RANK"])
-bagging.chunk_of = lambda *_: (3, 2)[rank]
-bagging.kernel_of = lambda training, chunk, _: arrangement.kernel_of(training, chunk, ("banded", "plain")[rank])
+run.chunk_of = lambda *_: (3, 2)[rank]
+run.kernel_of = lambda training, chunk, _: arrangement.kernel_of(training, chunk, ("banded", "plain")[rank])
 data = mortorch.simulate().select(countries=["simulated_A", "simulated_B"], ages=(60, 74), years=(1980, 2009))
 fitted = fit(data, None, watch := Watch(), accelerator="cpu", num_nodes=2, resume_dir=sys.argv[1])
 print(json.dumps([watch.chunk, watch.kernels, fitted.summary["kernel"], watch.epochs, weights(fitted).sum(1).tolist()]))
