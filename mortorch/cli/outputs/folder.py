@@ -48,8 +48,8 @@ class RunFolder(StoredRun):
         self._parts: list[Path] = []
         self._keeps_stage = False
         self._exits = ExitStack()
-        self._stage = self.whole.target / self.path.name if self.whole else self.path / STAGE
-        self.target = self._stage if self.keeps_files else Path(self._exits.enter_context(TemporaryDirectory()))
+        self._stage: Path = self.whole.target / self.path.name if self.whole else self.path / STAGE
+        self.target: Path = self._stage if self.keeps_files else Path(self._exits.enter_context(TemporaryDirectory()))
         self._replaces = bool(self.whole) or (self.path / _METRICS).exists() or is_half_committed(self.path)
         self.workspace = self._stage if self._replaces else self.path
 
