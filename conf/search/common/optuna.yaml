@@ -6,7 +6,7 @@ hydra:
     n_jobs: 1
     sampler:
       seed: 0 # so that the search can be repeated
-# These two save time, and give narrower intervals than a final run has.
+# These two save time, and give other intervals than a final run has.
 ensemble:
   size: 2
 intervals:
