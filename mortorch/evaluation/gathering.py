@@ -188,9 +188,7 @@ def rank_runs(
     metrics = {label: run.metrics() or {} for label, run in runs.items()}
     recorded = {label: recorded_identity(stored) for label, stored in metrics.items()}
     _refuse_edited_source({label: identity for label, identity in recorded.items() if identity})
-    _refuse_other_outcomes(
-        errors, {label: identity and identity.data.get(DATA) for label, identity in recorded.items()}
-    )
+    _refuse_other_outcomes(errors, {label: found.data.get(DATA) for label, found in recorded.items() if found})
     identities = {label: recorded[label] or runs[label].presumed_identity(metrics[label]) for label in runs}
     valued = [label for label, run in runs.items() if (run.path / "value_errors.csv").is_file()]
     table = ranked(
@@ -229,7 +227,7 @@ def _refuse_other_outcomes(errors: Mapping[str, pd.DataFrame], fingerprints: Map
     """Runs on different data, such as other countries, compare only if they agree on what was observed."""
     by_data: dict[str, list[pd.DataFrame]] = {}
     for label, cells in errors.items():
-        by_data.setdefault(fingerprints[label] or label, []).append(cells[[*_CELL, "observed"]].assign(run=label))
+        by_data.setdefault(fingerprints.get(label) or label, []).append(cells[[*_CELL, "observed"]].assign(run=label))
     if len(by_data) == 1:
         return
     known, *others = (pd.concat(tables).drop_duplicates(_CELL) for tables in by_data.values())

@@ -153,6 +153,8 @@ def run_all(
         if work.label not in results and work.label not in errors:
             announce(work.label)
             with failure_noted(work.label):
+                if work.store:  # its files may have been edited while the others ran
+                    identities[work.label] = work.identify()
                 results[work.label] = work.computed(identities[work.label])
     failures = {label: explain(error) for label, error in errors.items()}
     if not results:

@@ -3,9 +3,9 @@
 import json
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -88,11 +88,15 @@ class Entry:
 
 @dataclass(frozen=True)
 class _ResultFile:
-    path: Path
+    folder: Path
     suite: Suite
     suite_round: Round
     label: str
     entry: Entry
+
+    @property
+    def path(self) -> Path:
+        return result_file(self.folder, self.label, self.suite_round.origin)
 
     def read(self) -> Kept[SuiteResult] | None:
         """The result takes today's names, and those settings of the suite that do not concern its round."""
@@ -124,21 +128,24 @@ def suite_work(
     """For the entries and the baseline. With a `folder`, results and training states are kept there."""
     baseline = {} if BASELINE in entries else {BASELINE: Entry(named("model", BASELINE), overrides=[BASELINE])}
     inputs = [dict(zip(ROUND_DATA, map(data_fingerprint, (part.train, part.test)), strict=True)) for part in rounds]
+    everyone = {**entries, **baseline}
+    # Each is identified once, before a fit can change the state of its callbacks.
+    identifiers = {label: cache(partial(entry.identity_in, suite)) for label, entry in everyone.items()}
     return [
         Work(
             f"{label} from {suite_round.origin}",
-            partial(_identity, suite, entry, data),
+            partial(_identity, identifiers[label], data),
             partial(_result, suite, suite_round, label, entry, folder),
-            folder and _ResultFile(result_file(folder, label, suite_round.origin), suite, suite_round, label, entry),
+            _ResultFile(folder, suite, suite_round, label, entry) if folder else None,
             overwrite or isinstance(entry.model, OutsideForecast),  # which is scored as quickly as it is recognised
         )
-        for label, entry in {**entries, **baseline}.items()
+        for label, entry in everyone.items()
         for suite_round, data in zip(rounds, inputs, strict=True)
     ]
 
 
-def _identity(suite: Suite, entry: Entry, round_data: dict[str, str]) -> Identity:
-    identity = entry.identity_in(suite)
+def _identity(of_entry: Callable[[], Identity], round_data: dict[str, str]) -> Identity:
+    identity = of_entry()
     return replace(identity, data=identity.data | round_data)
 
 

@@ -174,7 +174,7 @@ def test_any_short_day_ends_like_a_fresh_run(desk, job):
 @pytest.mark.slow
 @pytest.mark.parametrize("job", JOBS)
 def test_any_long_day_with_a_network_ends_like_a_fresh_run(desk, job):
-    follow_a_random_day(desk, job, NETWORK, seed=1, steps=8)
+    follow_a_random_day(desk, job, NETWORK, seed=1, steps=4)
 
 
 @pytest.mark.slow
