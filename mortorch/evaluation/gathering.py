@@ -15,8 +15,9 @@ from omegaconf import OmegaConf
 from mortorch._moved import with_released_paths
 from mortorch._utils.arguments import checked
 from mortorch._utils.staging import committed_files, complete_for_reading
-from mortorch.errors import MortorchError, counted, listed, listing, warn
+from mortorch.errors import MortorchError, counted, listing, warn
 from mortorch.evaluation.comparison import folder_name
+from mortorch.evaluation.left_overs import outdated, outdated_in_sweeps, versions_of, warn_of_left_over
 from mortorch.evaluation.ranking.scored_cells import required_cells
 from mortorch.evaluation.ranking.seeds import seed_rows
 from mortorch.evaluation.ranking.table import Comparison, check_ranking, mark_unverified, ranked, with_checks
@@ -31,6 +32,7 @@ RANKED_FILES = ("errors.csv", "value_errors.csv", "valuation.csv", "life_expecta
 DATA = "data"  # among the inputs of a run's identity
 _RANK_ON_ONE_DATA_SET = "repeat the runs on the same data, or gather a folder that holds only those of one data set"
 _LIMITING_THE_READING = ("train_years", "validation_years", "test_years")
+_CHOOSING_SCORED_YEARS = ("data.validation_years", "data.test_years", "data.origins")
 _CELL = ["population", "age", "year"]
 _ROUNDING = 1e-9  # observed rates that are closer are the same
 
@@ -144,8 +146,8 @@ def scored_runs(root: Path) -> dict[str, StoredRun]:
             file.parent: StoredRun(file.parent).whole_metrics() or {} for file in committed_files(root, "metrics.json")
         }
     scored = [path for path in found if _has_scores(path, found[path])]
-    if stale := [path for path in scored if _is_left_over(path, found[path], found.get(path.parent, {}))]:
-        warn_of_left_over([str(path.relative_to(root)) for path in stale])
+    stale = _left_over({path: found[path] for path in scored}, found)
+    warn_of_left_over(root, stale)
     runs = {str(path.relative_to(root)): StoredRun(path) for path in scored if path not in stale}
     if not runs:
         raise MortorchError(f"{root} holds no finished run with scores")
@@ -161,17 +163,34 @@ def _has_scores(path: Path, metrics: Mapping[str, Any]) -> bool:
     return (path / "errors.csv").is_file() and "errors.csv" in metrics.get("files", ["errors.csv"])
 
 
-def _is_left_over(path: Path, metrics: Mapping[str, Any], above: Mapping[str, Any]) -> bool:
-    """Whether it is an entry of a comparison that another one has replaced since."""
-    is_entry = not metrics.get("overrides") and folder_name(str(metrics.get("model"))) == path.name
-    return is_entry and path.name not in above.get("entries", [path.name])
+def _left_over(scored: Mapping[Path, dict[str, Any]], found: Mapping[Path, dict[str, Any]]) -> dict[Path, str]:
+    """The entries of comparisons and the jobs of sweeps that do not fit the latest ones, with what has changed."""
+    identities = {path: identity for path, metrics in scored.items() if (identity := recorded_identity(metrics))}
+    stale: dict[Path, str] = {}
+    for folder, comparison in found.items():
+        if "entries" in comparison:
+            entries = {
+                path: identity
+                for path, identity in identities.items()
+                if path == folder / folder_name(str(scored[path].get("model"))) and not scored[path].get("overrides")
+            }
+            stale |= _outdated_entries(entries, comparison["entries"])
+    return stale | outdated_in_sweeps({path: versions_of(identities[path]) for path in identities if path not in stale})
 
 
-def warn_of_left_over(names: Collection[str]) -> None:
-    warn(
-        f"{listed(names, 'is', 'are')} left over from an earlier command in that folder, and not ranked; "
-        "to rank such an entry with the others, repeat the last command with it in compare="
-    )
+def _outdated_entries(entries: Mapping[Path, Identity], latest_names: Collection[str]) -> dict[Path, str]:
+    def scored_years(path: Path) -> list[str | None]:
+        return [entries[path].settings.get(key) for key in _CHOOSING_SCORED_YEARS]
+
+    latest = [path for path in entries if path.name in latest_names]
+    earlier = sorted(set(entries) - set(latest), key=lambda path: -(path / "metrics.json").stat().st_mtime_ns)
+    stale = {}
+    for path in earlier if latest else ():
+        if all(entries[path].data.get(DATA) != entries[other].data.get(DATA) for other in latest):
+            stale[path] = "the data"
+        elif scored_years(path) not in map(scored_years, latest):
+            stale[path] = "the scored years"
+    return stale | outdated({path: versions_of(entries[path]) for path in (*latest, *earlier) if path not in stale})
 
 
 def rank_runs(

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from functools import wraps
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from mortorch._utils import limits
 from mortorch.data import MortalityData, Reading, WeeklyDeaths, extend, read, read_weekly, simulate
@@ -29,8 +29,9 @@ READING_TYPES: dict[str, Any] = {
 SELECTION_TYPES: dict[str, Any] = {"countries": Names | None, "sexes": Names | None, "ages": Range | None}
 
 
-_DataAndWarnings = tuple[MortalityData, list[warnings.WarningMessage]]
-_READ: ContextVar[dict[str, _DataAndWarnings] | None] = ContextVar("read", default=None)
+Content = TypeVar("Content")
+_ContentAndWarnings = tuple[Any, list[warnings.WarningMessage]]
+_READ: ContextVar[dict[str, _ContentAndWarnings] | None] = ContextVar("read", default=None)
 
 
 @contextmanager
@@ -43,14 +44,14 @@ def reading_once() -> Iterator[None]:
         _READ.reset(token)
 
 
-def _once(read_data: Callable[..., MortalityData]) -> Callable[..., MortalityData]:
+def once_per_job(read_data: Callable[..., Content]) -> Callable[..., Content]:
     """Every call gives the warnings of the reading, since each run records them."""
 
     @wraps(read_data)
-    def remembering(*args: Any, **kwargs: Any) -> MortalityData:
+    def remembering(*args: Any, **kwargs: Any) -> Any:
         if (known := _READ.get()) is None:
             return read_data(*args, **kwargs)
-        if (key := repr([args, kwargs])) not in known:
+        if (key := repr([read_data, args, kwargs])) not in known:
             with warnings.catch_warnings(record=True, action="always", category=MortorchWarning) as held:
                 known[key] = read_data(*args, **kwargs), held
         data, held = known[key]
@@ -61,7 +62,7 @@ def _once(read_data: Callable[..., MortalityData]) -> Callable[..., MortalityDat
     return remembering
 
 
-@_once
+@once_per_job
 def configured_data(given: Mapping[str, Any], needs_all_years: bool = False, until: int | None = None) -> MortalityData:
     """The populations and ages that `given` names, in all years that can be read, or in those up to `until`."""
     countries, ages = given["countries"], given["ages"]

@@ -61,22 +61,29 @@ ADDED_KEYS: dict[str, Any] = {
 
 def run_identity(config: DictConfig) -> Identity:
     """Its settings, all that it reads, and the user's code. A job adds what its entries rest on."""
-    settings, data = {}, {}
+    data = {}
     for key, value in _leaves(_counted_settings(config)):
-        text = json.dumps(value, sort_keys=True, default=str, ensure_ascii=False)
-        if key.startswith(_WRITING):
-            text = text.replace(f'"{config.output_dir}/', '"./').replace(f'"{config.output_dir}"', '"."')
-        elif not key.startswith(_READ_OTHERWISE) and (files := list(_files_named(key, value))):
+        if not key.startswith((*_WRITING, *_READ_OTHERWISE)) and (files := list(_files_named(key, value))):
             name = _NAMES_OF_INPUTS.get(key, f"file of {key}")
             data[name] = digest_of(repr([digest_of(file.read_bytes()) for file in files]))
-        settings[key] = text
     if config.covariates is not None and "covariates" in data:  # a model that points to them does not count twice
         data = {name: mark for name, mark in data.items() if name == "covariates" or mark != data["covariates"]}
     holds_its_data = config.checkpoint and config.data.path is None
     if not (config.gather or config.suite or holds_its_data):
         with warnings.catch_warnings(action="ignore", category=MortorchWarning):  # the run gives them
             data[DATA] = data_fingerprint(data_of(config))
-    return Identity(settings, data, user_code_of(*named_code(config)))
+    return Identity(settings_identity(config).settings, data, user_code_of(*named_code(config)))
+
+
+def settings_identity(config: DictConfig) -> Identity:
+    """The part of `run_identity` for which no file is read."""
+    settings = {}
+    for key, value in _leaves(_counted_settings(config)):
+        text = json.dumps(value, sort_keys=True, default=str, ensure_ascii=False)
+        if key.startswith(_WRITING):
+            text = text.replace(f'"{config.output_dir}/', '"./').replace(f'"{config.output_dir}"', '"."')
+        settings[key] = text
+    return Identity(settings)
 
 
 def _leaves(settings: dict[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -8,12 +8,14 @@ import warnings
 from collections.abc import Iterable
 from functools import cache
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from mortorch._utils.catalog import settings_of
-from mortorch.api import load
+from mortorch.api import CHECKPOINT, load
+from mortorch.cli.config.data_source import once_per_job
 from mortorch.cli.config.settings import plain
 from mortorch.cli.config.user_config import keys_of_user_config
 from mortorch.errors import MortorchError, MortorchWarning
@@ -37,6 +39,14 @@ def checkpoint_of(config: DictConfig) -> Fitted:
     """As it was saved."""
     import_modules(config)
     paths = plain(config.checkpoint)
+    places = [Path(str(path)) for path in (paths if isinstance(paths, list) else [paths])]
+    files = [file.stat() for place in places for file in (place, place / CHECKPOINT) if file.is_file()]
+    return _loaded(paths, [(file.st_ino, file.st_size, file.st_mtime_ns) for file in files])
+
+
+@once_per_job
+def _loaded(paths: Any, file_stamps: list[tuple[int, int, int]]) -> Fitted:
+    """The stamps make a job load a file again that was replaced while earlier entries ran."""
     return merge([load(str(path)) for path in paths]) if isinstance(paths, list) else load(str(paths))
 
 

@@ -25,6 +25,7 @@ VALIDATIONS = ("validation", "backtest", "cross_validation")
 _FILES_FOR_PEOPLE = {".html": "report", ".xlsx": "workbook"}
 
 
+@reading_once()
 def run_job(config: DictConfig) -> float | None:
     check_settings(config)
     hydra = HydraConfig.get()
@@ -53,7 +54,7 @@ def run_job(config: DictConfig) -> float | None:
     path = Path(hydra.runtime.output_dir if placed_by_hydra else str(config.output_dir)).absolute()
     if hydra.mode == RunMode.RUN:
         remember_folder("hydra.run.dir" if placed_by_hydra else "output_dir", path)
-    with claimed(path, config) as is_ours, reading_once():
+    with claimed(path, config) as is_ours:
         metrics = _run_unless_finished(config, path) if is_ours else None
     return next((metrics[part].get(config.metric) for part in VALIDATIONS if metrics and part in metrics), None)
 

@@ -38,9 +38,10 @@ def claimed(folder: Path, config: DictConfig) -> Iterator[bool]:
     """Locks the folder, and tells whether this process runs the job. Of independent tasks, the first does."""
     launch, note = current_launch(), {}
     if launch and not shared_launch(config):
-        from mortorch.cli.config.identity import identity_of
+        from mortorch.cli.config.identity import settings_identity
 
-        note = {"launch": f"{launch.name}.{launch.size}", "rank": launch.rank, "identity": str(identity_of(config))}
+        identity = settings_identity(config).digest
+        note = {"launch": f"{launch.name}.{launch.size}", "rank": launch.rank, "identity": identity}
     elif launch and launch.rank:  # it trains along, and writes nothing
         yield True
         return

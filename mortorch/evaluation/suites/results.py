@@ -12,7 +12,8 @@ from mortorch._utils.staging import committed_files
 from mortorch._utils.storable import Storable
 from mortorch.errors import MortorchError
 from mortorch.evaluation.comparison import folder_name
-from mortorch.evaluation.gathering import StoredRun, advice_on_damage, warn_of_left_over
+from mortorch.evaluation.gathering import StoredRun, advice_on_damage
+from mortorch.evaluation.left_overs import outdated, outdated_in_sweeps, versions_of, warn_of_left_over
 from mortorch.evaluation.runner import read_kept
 from mortorch.training.storage.identity import Identity
 
@@ -95,17 +96,34 @@ def result_files(folder: Path) -> list[Path]:
 
 
 def gathered_results(root: Path) -> list[SuiteResult]:
-    """All results below a folder. Every job of a sweep has run the baseline, which counts once."""
-    files = result_files(root)
+    """All results below a folder but the stale ones. Every job of a sweep has run the baseline, which counts once."""
+    stale: dict[Path, str] = {}
     with advice_on_damage():
-        listed = {folder: StoredRun(folder).metrics() or {} for folder in {file.parent.parent for file in files}}
-        stale = [file for file in files if _is_left_over(file, listed[file.parent.parent])]
-        results = [read_result(file) for file in files if file not in stale]
-    if stale:
-        warn_of_left_over([str(file.relative_to(root)) for file in stale])
-    distinct = {(result.label, result.origin, result.identity, result.data): result for result in results}
+        results = {file: read_result(file) for file in result_files(root)}
+        for folder in dict.fromkeys(file.parent.parent for file in results):
+            stale |= _left_over(folder, {file: results[file] for file in results if file.parent.parent == folder})
+    stale |= outdated_in_sweeps(
+        {file: versions_of(result.recorded_identity) for file, result in results.items() if file not in stale}
+    )
+    warn_of_left_over(root, stale)
+    distinct = {
+        (result.label, result.origin, result.identity, result.data): result
+        for file, result in results.items()
+        if file not in stale
+    }
     return list(distinct.values())
 
 
-def _is_left_over(file: Path, metrics: dict[str, Any]) -> bool:
-    return "results" in metrics and f"{file.parent.name}/{file.name}" not in metrics["results"]
+def _left_over(folder: Path, results: dict[Path, SuiteResult]) -> dict[Path, str]:
+    """At an origin that the last command has not scored, nothing shows that the data is still the same."""
+    latest = {folder / name for name in (StoredRun(folder).metrics() or {}).get("results", ())} & set(results)
+    origins = {results[file].origin for file in latest or results}
+    stale = {file: "the origins" for file, result in results.items() if result.origin not in origins}
+    newest_first = sorted(set(results) - set(stale), key=lambda file: (file not in latest, -file.stat().st_mtime_ns))
+    return stale | outdated(
+        {
+            file: versions_of(results[file].recorded_identity)
+            | {("the data", results[file].origin): results[file].data}
+            for file in newest_first
+        }
+    )

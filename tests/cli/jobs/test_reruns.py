@@ -15,6 +15,7 @@ from omegaconf import OmegaConf
 
 import mortorch
 from mortorch import MortorchError, MortorchWarning
+from mortorch.cli.config import saved_settings
 from mortorch.cli.config.identity import identity_of
 from mortorch.cli.config.user_code import digest_of, user_code_digests
 
@@ -201,8 +202,7 @@ def test_a_resumed_comparison_mixes_no_data(desk):
     assert numbers("out") == numbers("fresh")
 
     desk.run(f"{SCORED} compare=[lc] output_dir=out overwrite=true")
-    with pytest.warns(MortorchWarning, match="cbd is left over"):
-        assert list(mortorch.gather("out").index) == ["lc"]
+    assert set(mortorch.gather("out").index) == {"lc", "cbd"}
 
 
 @pytest.mark.slow
@@ -286,6 +286,76 @@ def test_a_sweep_follows_its_checkpoint_and_its_base_table(desk):
         assert change in desk.run(f"{line} output_dir=out").err
         seen.append(numbers("out")["0/forecast.csv"])
     assert len(set(seen)) == 3
+
+
+@pytest.mark.parametrize("job", [f"{SUITE} suite.origins=[2009]", f"{SCORED} overwrite=true"], ids=["suite", "compare"])
+def test_gather_ranks_earlier_entries_until_they_are_stale(desk, job):
+    def gathered():
+        printed = desk.run("gather=out output_dir=all report=false overwrite=true").err
+        return set(pd.read_csv("all/leaderboard.csv")["model"]) - {"trend"}, printed
+
+    def run(name, more=""):
+        desk.run(f"{job} compare=[{name}] {more} output_dir=out")
+
+    run("naive", "imports=[rerun_model]")
+    run("lc")
+    models, printed = gathered()
+    assert models == {"naive", "lc"}
+    assert "left over" not in printed
+    desk.edit_code(2)
+    run("cbd", "imports=[rerun_model]")
+    models, printed = gathered()
+    assert models == {"lc", "cbd"}
+    assert "changed since: rerun_helper was edited" in printed
+    desk.edit_data(1.5)
+    run("lc")
+    models, printed = gathered()
+    assert models == {"lc"}
+    assert "changed since: the data" in printed
+
+
+def test_jobs_of_a_longer_sweep_are_ranked_until_they_are_stale(desk):
+    line = f"-m {SCORED} {FACTOR_MODEL} output_dir=out"
+    desk.run(f"{line} intervals.level=0.8,0.9")
+    assert len(mortorch.gather("out")) == 2
+    desk.edit_code(2)
+    desk.run(f"{line} intervals.level=0.8")
+    with pytest.warns(MortorchWarning, match="1 is left over.*rerun_helper was edited"):
+        assert list(mortorch.gather("out").index) == ["0"]
+
+
+def test_a_job_loads_its_checkpoint_once(desk, monkeypatch):
+    loaded = []
+    monkeypatch.setattr(saved_settings, "load", lambda path: loaded.append(path) or mortorch.load(path))
+    mortorch.fit("lc", desk.data).save("model.safetensors")
+    desk.run(f"-m {QUICK} checkpoint=model.safetensors horizon=2,3 life_expectancy.paths=40 output_dir=out")
+    assert loaded == ["model.safetensors"] * 2
+
+
+def test_a_resumed_comparison_follows_an_outside_forecast(desk):
+    cells = desk.data.select(years=(2010, 2012))
+    line, seen = f"{SCORED} compare=[naive,theirs.csv]", []
+    for rate in (0.01, 0.02):
+        cells.grid.to_frame(cells.mask, deaths=cells.deaths).drop(columns="deaths").assign(rate=rate).to_csv(
+            "theirs.csv", index=False
+        )
+        Path("out/metrics.json").unlink(missing_ok=True)  # as if it was killed before the table
+        desk.run(f"{line} output_dir=out")
+        seen.append(numbers("out"))
+    assert seen[1] == desk.fresh(line)
+    assert seen[1]["leaderboard.csv"] != seen[0]["leaderboard.csv"]
+
+
+def test_a_resumed_comparison_follows_its_covariates(desk):
+    network = "model=neural model.window=3 model.horizon=3 ensemble.size=1 trainer.max_epochs=1 trainer.progress=false"
+    line, years, seen = f"{SCORED} compare=[neural] {network} covariates=heat.csv", pd.Series(range(1990, 2013)), []
+    for period in (2, 3):
+        pd.DataFrame({"year": years, "heat": years % period}).to_csv("heat.csv", index=False)
+        Path("out/metrics.json").unlink(missing_ok=True)  # as if it was killed before the table
+        desk.run(f"{line} output_dir=out")
+        seen.append(numbers("out"))
+    assert seen[1] == desk.fresh(line)
+    assert seen[1]["neural/forecast.csv"] != seen[0]["neural/forecast.csv"]
 
 
 def test_entries_cannot_share_a_folder(desk):
