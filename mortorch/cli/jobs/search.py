@@ -4,7 +4,8 @@ import json
 import math
 import sys
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 from types import ModuleType
@@ -252,13 +253,16 @@ def _examples_of(space: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 def _identities_of(examples: Sequence[DictConfig]) -> list["Identity"]:
     """An example that cannot run is left out, as its trials may be allowed to fail."""
-    from mortorch.cli.config.identity import run_identity
+    from mortorch.cli.config.identity import run_identity, settings_identity
+    from mortorch.cli.config.settings import hide_test_years
 
     identities, errors = [], []
     for config in examples:
         try:
             check_settings(config)
-            identities.append(run_identity(config))
+            trial = deepcopy(config)
+            hide_test_years(trial)  # a trial then reads fewer years
+            identities.append(replace(run_identity(trial), settings=settings_identity(config).settings))
         except MortorchError as error:
             errors.append(error)
     if not identities:
