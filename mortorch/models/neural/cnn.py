@@ -16,6 +16,7 @@ from mortorch._utils.arguments import (
 from mortorch.errors import MortorchError, counted
 from mortorch.models.neural.kernels import banded
 from mortorch.models.neural.kernels.block import FILTER_SIZES, Layers
+from mortorch.models.neural.kernels.fallback import has_hooks, is_transformed
 from mortorch.models.neural.network import Recipe
 from mortorch.models.neural.parts.layers import (
     ACTIVATIONS,
@@ -168,6 +169,10 @@ class CNN(RecursiveNetwork):
         possible = self.kernels_for(device)
         untried = possible[0] if device.type == "cpu" else "plain"
         kernel = self.chosen_kernels.get(device.type, self.kernel if self.kernel in possible else untried)
+        stack = self.stack
+        assert isinstance(stack, _Layers)
+        if has_hooks((*stack.convolutions, *stack.norms)) or is_transformed():  # no other kernel calls these layers
+            return "plain"
         return "plain" if kernel in _FUSING_KERNELS.values() and windows.dtype != torch.float32 else kernel
 
     def _pool(self, images: Tensor) -> Tensor:

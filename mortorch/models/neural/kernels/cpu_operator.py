@@ -6,10 +6,10 @@ import numba
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from mortorch.models.neural.kernels.block import Layers, blocks_of
 from mortorch.models.neural.kernels.cpu_stages import Convolution, Stages, Tiling, stages_for, tiles_for
+from mortorch.models.neural.kernels.fallback import needs_plain_gradients, plain_gradients
 from mortorch.models.neural.kernels.lanes import LANES
 
 # OpenMP shares torch's threads; a second pool would compete with them for the cores.
@@ -93,14 +93,18 @@ class _Operator(torch.autograd.Function):
                 saved += [torch.from_numpy(values), weight, torch.from_numpy(flows)]
             values = pooled
         ctx.stages = stages
-        ctx.save_for_backward(*saved)
+        ctx.save_for_backward(*((source, *parameters, *saved) if learns else ()))
         return torch.from_numpy(stages.exit.to_images(values) if stages.exit else values)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        stages, tensors, inputs = ctx.stages, ctx.saved_tensors, 1 + 2 * len(ctx.stages.convolutions)
+        if needs_plain_gradients(upstream):
+            if not (stages.entry and stages.exit):
+                raise ValueError("an operator on tiles has only first derivatives; use convolve_blocks")
+            return None, None, *plain_gradients(tensors[:inputs], stages.convolutions[0].block.by_maximum, upstream)
         _use_threads_of_torch()
-        stages, to_source, saved = ctx.stages, ctx.needs_input_grad[2], list(map(_array, ctx.saved_tensors))
+        to_source, saved = ctx.needs_input_grad[2], list(map(_array, tensors[inputs:]))
         gradient = stages.exit.to_tiles(_array(upstream)) if stages.exit else _array(upstream)
         d_parameters: list[np.ndarray] = []
         for convolution in reversed(stages.convolutions):

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 import triton
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from mortorch.models.neural.kernels import triton_convolution
 from mortorch.models.neural.kernels.block import Block, Layers, blocks_of
+from mortorch.models.neural.kernels.fallback import needs_plain_gradients, plain_gradients
 
 COMPILER_OPTIONS = {"enable_fp_fusion": True}  # a multiplication and an addition as one instruction
 _POSITIONS = 128  # quads or pixels of a program, one for each of its threads
@@ -37,28 +37,29 @@ class _ConvReluPool(torch.autograd.Function):
         ctx.block, (members, examples) = block, images.shape[:2]
         if examples * block.height * block.width > _MOST_POSITIONS:
             raise ValueError(f"a batch of {examples} examples is too large for the Triton kernel")
-        weight, learns = weight.contiguous(), learns and any(ctx.needs_input_grad)
+        learns = learns and any(ctx.needs_input_grad)
         pooled = images.new_empty(members, examples, block.filters, block.rows, block.columns)
         flows = images.new_empty(pooled.shape if learns else 1, dtype=torch.uint8)
         parts, filters = triton.cdiv(examples * block.rows * block.columns, _POSITIONS), _block_of(block.filters)
         launch(
             triton_convolution.forward,
             (members * parts, triton.cdiv(block.filters, filters)),
-            *(images, weight, bias.contiguous(), pooled, flows),
+            *(images, weight.contiguous(), bias.contiguous(), pooled, flows),
             *(*images.stride()[:2], examples, parts),
             **_strides(images) | _sizes(block),
             KEEPS_FLOWS=learns,
             FILTER_BLOCK=filters,
             QUAD_BLOCK=_POSITIONS,
         )
-        ctx.save_for_backward(images, weight, flows)
+        ctx.save_for_backward(images, weight, bias, flows)
         return pooled
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, Tensor, Tensor, None, None]:
-        images, weight, flows = ctx.saved_tensors
-        upstream = upstream.contiguous()
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        images, weight, bias, flows = ctx.saved_tensors
+        if needs_plain_gradients(upstream):
+            return *plain_gradients((images, weight, bias), ctx.block.by_maximum, upstream), None, None
+        weight, upstream = weight.contiguous(), upstream.contiguous()
         d_images = _image_gradients(ctx.block, weight, upstream, flows) if ctx.needs_input_grad[0] else None
         d_taps = _tap_gradients(ctx.block, images, upstream, flows)
         return d_images, d_taps[..., :-1].reshape(weight.shape), d_taps[..., -1], None, None
