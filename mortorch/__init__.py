@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from mortorch.data import read_weekly as read_weekly
     from mortorch.data import simulate as simulate
     from mortorch.data.covariates import Covariates as Covariates
+    from mortorch.data.population_tables import Features as Features
+    from mortorch.data.population_tables import Graph as Graph
     from mortorch.errors import MortorchError as MortorchError
     from mortorch.errors import MortorchWarning as MortorchWarning
     from mortorch.evaluation import check_model as check_model
@@ -41,6 +43,8 @@ if TYPE_CHECKING:
     from mortorch.forecast import checks as checks
     from mortorch.models.neural.parts.batch import Batch as Batch
     from mortorch.models.neural.parts.batch import Layout as Layout
+    from mortorch.models.neural.parts.panel_batch import PanelBatch as PanelBatch
+    from mortorch.models.neural.parts.panel_batch import PanelLayout as PanelLayout
     from mortorch.models.neural.wrappers.heads import Quantiles as Quantiles
     from mortorch.training import losses as losses
     from mortorch.training.neural.merging import grow as grow
@@ -69,10 +73,12 @@ _NAMES = {
     "api": ("fit", "load", "to_module", "to_predictor"),
     "data": ("MortalityData", "describe", "read", "read_weekly", "simulate"),
     "data.covariates": ("Covariates",),
+    "data.population_tables": ("Features", "Graph"),
     "errors": ("MortorchError", "MortorchWarning"),
     "evaluation": ("check_model", "compare", "gather", "score", "score_by", "split"),
     "forecast": ("Forecast",),
     "models.neural.parts.batch": ("Batch", "Layout"),
+    "models.neural.parts.panel_batch": ("PanelBatch", "PanelLayout"),
     "models.neural.wrappers.heads": ("Quantiles",),
     "training.neural.plain.datasets": ("WindowDataModule", "WindowDataset"),
     "evaluation.suites": ("benchmark",),

@@ -41,7 +41,7 @@ class Covariates(Storable):
     ) -> None:
         self.name = name or (str(table) if isinstance(table, str | PathLike) else "the table of covariates")
         self.base = base
-        frame = _frame_of(table, self.name)
+        frame = frame_of(table, self.name, "covariates")
         if "sex" in frame and "population" not in frame:
             if "country" not in frame:
                 raise MortorchError(f"{self.name} has a column sex, so it needs a column country too")
@@ -141,7 +141,7 @@ class Covariates(Storable):
         label = "" if self.key is None or pd.isna(row[self.key]) else str(row[self.key]).strip()
         if self.key and not label:
             raise MortorchError(f"{self.name} has a row of the year {row['year']} without a {self.key}")
-        whose, year = label or "all populations", _number(row["year"])
+        whose, year = label or "all populations", number_of(row["year"])
         if not year.is_integer():
             raise MortorchError(f"{self.name} has the year {row['year']!r} for {whose}; years are whole numbers")
         if (label, int(year)) in self.rows:
@@ -149,23 +149,28 @@ class Covariates(Storable):
                 f"{self.name} has two rows of {listing(self.columns)} for {whose} in {int(year)}; keep one"
             )
         for column in self.columns:
-            if not abs(_number(row[column])) < torch.finfo(torch.float32).max:
+            if not abs(number_of(row[column])) < torch.finfo(torch.float32).max:
                 raise MortorchError(
                     f"{self.name} has {row[column]!r} as {column} for {whose} in {int(year)}; "
                     "give a finite number, or remove the row or the column"
                 )
-        self.rows[label, int(year)] = [_number(row[column]) for column in self.columns]
+        self.rows[label, int(year)] = [number_of(row[column]) for column in self.columns]
 
 
-def _number(entry: Any) -> float:
+def number_of(entry: Any) -> float:
     try:
         return float(entry)
     except (TypeError, ValueError):
         return math.nan
 
 
-def _frame_of(table: CovariateTable, name: str) -> pd.DataFrame:
-    """The table with labels such as Year in lower case, and with a named index among its columns."""
+def frame_of(
+    table: CovariateTable, name: str, content: str, labels: Sequence[str] = _LABELS, first_header: str = ""
+) -> pd.DataFrame:
+    """The table with labels such as Year in lower case, and with a named index among its columns.
+
+    `content` is what messages say that it holds. `first_header` stands in if the first column has none.
+    """
     try:
         if isinstance(table, str | PathLike):
             # As text, since pandas would take the country NA for a gap and rename a repeated column.
@@ -175,11 +180,12 @@ def _frame_of(table: CovariateTable, name: str) -> pd.DataFrame:
         else:
             frame = pd.DataFrame(table)
     except (OSError, ValueError, csv.Error) as error:
-        raise MortorchError(f"cannot read covariates from {name}: {error}") from error
+        raise MortorchError(f"cannot read {content} from {name}: {error}") from error
     if indexed := [level for level in frame.index.names if level is not None and level not in frame]:
         frame = frame.reset_index(indexed)
     columns = [str(column).strip() for column in frame.columns]
-    columns = [column.lower() if column.lower() in _LABELS else column for column in columns]
+    columns = [column.lower() if column.lower() in labels else column for column in columns]
+    columns[:1] = [column or first_header for column in columns[:1]]
     if "" in columns or len(set(columns)) < len(columns):
         raise MortorchError(f"every column of {name} needs a name of its own, unlike {columns}")
     return frame.set_axis(columns, axis=1)

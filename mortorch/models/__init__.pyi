@@ -23,6 +23,7 @@ from mortorch.models.neural.lcconv import LCConv
 from mortorch.models.neural.lstm import LSTM
 from mortorch.models.neural.wrappers.custom import Custom
 from mortorch.models.neural.wrappers.neural import Neural
+from mortorch.models.neural.wrappers.panel import Panel
 from mortorch.procedures import (
     Average,
     Calibrated,
@@ -82,6 +83,7 @@ __all__ = [
     "LocallyCoherent",
     "Naive",
     "Neural",
+    "Panel",
     "Period",
     "Plat",
     "ProductRatio",

@@ -104,6 +104,7 @@ class Network(Model, nn.Module):
     output = "log"
     horizon = 1  # the years that `forward` predicts at once
     reads_history = True
+    reads_other_populations = False  # whether a forecast depends on other countries, so that all are forecast at once
     knows_its_noise = False  # whether it gives the variance of the trend itself, and needs no noise network
     stack: nn.Module
 
@@ -209,6 +210,21 @@ class Network(Model, nn.Module):
             steps: The number of years to forecast.
         """
         raise NotImplementedError
+
+    def with_covariates(self, table: Any) -> Self:
+        """If its `data_needs` include covariates: the same members, with the entries of `table` added to them.
+
+        Args:
+            table: A table as `Covariates` takes it.
+        """
+        return self
+
+    def check_scenario(self, populations: Sequence[str]) -> None:
+        """Warns of what was given for a forecast but can have no effect.
+
+        Args:
+            populations: The names of the populations to forecast.
+        """
 
     def out_of_range(self, data: MortalityData) -> Tensor:
         """The share of each population's inputs that lies outside the training data's range."""

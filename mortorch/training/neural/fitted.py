@@ -76,7 +76,7 @@ class FittedEnsemble(Fitted):
         return {name: value for name, value in summary.items() if name not in _OF_TRAINED_WEIGHTS} | {"modified": True}
 
     def with_covariates(self, table: Any) -> Self | None:
-        if not isinstance(self.network, Neural) or self.network.covariates is None:
+        if not self.network.data_needs().covariates:
             return None
         return replace(self, network=self.network.with_covariates(table))
 
@@ -103,7 +103,7 @@ class FittedEnsemble(Fitted):
         cells = examples.cells[:count]
         inputs = tuple(values[:count] for values in examples.inputs)
         mean = ensemble_fit(self.network, inputs, cells.shape[1], trainer=self.options.trainer).mean
-        steps = max(1, cells.shape[1] // len(data.ages))
+        steps = self.network.horizon
         cells, mean = cells[:, ::steps].flatten(), mean[:, ::steps].flatten()
         log_rate = data.deaths.new_full((data.mask.numel() + 1,), torch.nan).index_put_((cells,), mean.double())
         log_rate = log_rate[:-1].view(data.grid.shape)
@@ -195,8 +195,7 @@ class FittedEnsemble(Fitted):
         shares = zip(data.populations, self.network.out_of_range(data).tolist(), strict=True)
         if foreign := [f"{name} ({share:.0%})" for name, share in shares if share > _FOREIGN_SHARE]:
             warn(f"inputs lie outside the range of the training data, so check these forecasts: {listing(foreign)}")
-        if isinstance(self.network, Neural):
-            self.network.check_scenario(self.grid.populations + data.populations)
+        self.network.check_scenario(self.grid.populations + data.populations)
         return data
 
     def _on_calendar(
@@ -216,7 +215,8 @@ class FittedEnsemble(Fitted):
         # A country's sexes stay together, since a network may read both.
         countries = list(dict.fromkeys(data.grid.countries))
         device = prediction_device(self.options.trainer, data.mask)
-        size, parts, order = self.network.countries_per_pass, [], list[str]()
+        size = len(countries) if self.network.reads_other_populations else self.network.countries_per_pass
+        parts, order = [], list[str]()
         with progress_bar("forecast", len(data.populations), self.options.trainer) as bar:
             for start in range(0, len(countries), size):
                 part = data.select(countries=countries[start : start + size])

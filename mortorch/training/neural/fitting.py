@@ -194,7 +194,9 @@ def _size_of(network: Network) -> dict[str, Any]:
 
 def _recent(network: Network, data: MortalityData, unweighted: MortalityData) -> MortalityData:
     years_back = data.periods_before_end
-    return unweighted.masked((years_back < 0) | (years_back >= network.history)).trimmed()
+    # A panel's forecast starts from the population that ends first, and reads the others from there on.
+    further = (data.last_observed - data.last_observed.min())[:, None, None] * network.reads_other_populations
+    return unweighted.masked((years_back < 0) | (years_back >= network.history + further)).trimmed()
 
 
 def _validation_findings(curves: Curves) -> Findings:

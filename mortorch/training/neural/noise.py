@@ -16,7 +16,7 @@ from mortorch.models.neural.network import Examples, Network
 from mortorch.models.neural.noise_network import NoiseNetwork, noise_features
 from mortorch.training.losses import GaussianVariance
 from mortorch.training.neural.bagging.plan import Plan, alone, bootstrap_sample
-from mortorch.training.neural.prediction import ensemble_fit, stated_variance
+from mortorch.training.neural.prediction import Fit, ensemble_fit, stated_variance
 from mortorch.training.options import Ensemble, Options
 from mortorch.uncertainty.correlated_field import Part, correlated_field, fading
 from mortorch.uncertainty.dependence import Dependence
@@ -80,11 +80,17 @@ def fit_noise(
     if options.intervals.out_of_bag:
         voters = _out_of_bag(members, Plan.of(network, options).bootstrap, len(examples.cells))[:, :count]
     fit = ensemble_fit(network, inputs, cells.shape[1], voters, options.trainer)
+    outputs, leads = cells.shape[1], network.horizon
+
+    def by_window(values: Tensor) -> Tensor:
+        """An example of a panel holds the windows of many populations. Each gets a row."""
+        return values.reshape(-1, min(outputs, len(data.ages) * leads))
+
+    cells, targets, fit = by_window(cells), targets.map(by_window), Fit(*map(by_window, fit))
     used, residuals = (targets.weight > 0) & fit.known, targets.log_rate - fit.mean
     if not used.any():
         raise MortorchError("intervals.out_of_bag needs ensemble.bootstrap=true and more members")
     sampling = sampling_variance(fit.mean, targets.exposure) * data.has_exposure
-    leads = max(1, cells.shape[1] // len(data.ages))
     next_year = used & (torch.arange(cells.shape[1], device=cells.device) % leads == 0)
 
     def on_grid(values: Tensor) -> Tensor:
@@ -94,7 +100,7 @@ def fit_noise(
     errors, expected = on_grid(residuals[next_year]), on_grid((targets.exposure * fit.mean.exp())[next_year])
     dependence = Dependence.of_yearly_changes(errors, expected, data.grid, data.has_exposure)
     if network.knows_its_noise:
-        systematic = stated_variance(network, inputs, cells.shape[1], options.trainer)
+        systematic = by_window(stated_variance(network, inputs, outputs, options.trainer))
         by_output = residuals, systematic * used, systematic + sampling
         surfaces = [values.unflatten(1, (len(data.ages), -1)) for values in by_output]
         return Noise(None, *neighbour_correlations(*surfaces), dependence=dependence)

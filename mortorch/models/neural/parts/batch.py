@@ -176,7 +176,7 @@ def assemble_batch(
     positions, window, count = year_positions(layout, end), layout.window, len(end)
     this_sex, other = (
         histories.windows(rows, positions[:, :window], layout.mean)
-        for rows in (population, other_sex_rows(data)[population])
+        for rows in (population, torch.where(population < 0, -1, other_sex_rows(data)[population]))
     )
     years = data.years[0] + data.grid.year_step * positions
     values = covariates.mT[population[:, None], positions.clamp(0, covariates.shape[-1] - 1)].mT

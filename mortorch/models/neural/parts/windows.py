@@ -122,3 +122,11 @@ class Histories(NamedTuple):
         new = log_rates, log_rates.exp() * exposure, exposure, mask
         longer = (torch.nn.functional.pad(values, (0, steps)) for values in self)
         return Histories(*(old.scatter(-1, places, part) for old, part in zip(longer, new, strict=True)))
+
+    def continued_where(self, chosen: Tensor, log_rates: Tensor, end: int) -> "Histories":
+        """`continued` after one position for the populations `chosen` [population]. The others keep what they have."""
+        continued = self.continued(log_rates, torch.full_like(chosen, end, dtype=torch.long))
+        length = max(self.mask.shape[-1], end + 1 + log_rates.shape[-1])
+        kept = (torch.nn.functional.pad(values, (0, length - values.shape[-1])) for values in self)
+        pairs = zip(continued, kept, strict=True)
+        return Histories(*(torch.where(chosen[:, None, None], new[..., :length], old) for new, old in pairs))

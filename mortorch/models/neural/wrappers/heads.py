@@ -56,6 +56,7 @@ class DistributionHead:
 
     distribution: Distribution
     device: torch.device
+    leading_axes: int = 1
 
     @property
     def median(self) -> Tensor:
@@ -66,7 +67,7 @@ class DistributionHead:
         shape = self.distribution.batch_shape
         probabilities = torch.tensor([NormalDist().cdf(score) for score in scores], device=self.device)
         values = quantiles_of(self.distribution, probabilities.view(-1, *[1] * len(shape)))
-        return values.reshape(len(scores), *shape[:2], -1)
+        return values.reshape(len(scores), *shape[: self.leading_axes + 1], -1)
 
     def loss(self, log_rate: Tensor) -> Tensor:
         """The negative log density."""
@@ -76,24 +77,28 @@ class DistributionHead:
 Head = QuantileHead | DistributionHead
 
 
-def head_of(output: object, ages: int, horizon: int, examples: int | None = None) -> Tensor | Head:
-    """Checks a module's output, and returns log rates [example, age, horizon] or a head."""
+def head_of(output: object, ages: int, horizon: int, examples: int | Sequence[int] | None = None) -> Tensor | Head:
+    """Checks a module's output, and returns log rates [example, age, horizon] or a head.
+
+    For a panel, `examples` holds the sizes of the example and the population axis.
+    """
+    leading = list(examples) if isinstance(examples, Sequence) else [examples or -1]
 
     def check(what: str, shape: Sequence[int], *levels: int) -> None:
         wanted = [ages, horizon, *levels]
         allowed = [wanted, [ages, *levels]] if horizon == 1 else [wanted]
-        if list(shape[1:]) not in allowed or examples not in (None, shape[0]):
-            axes = "example, age, horizon, level" if levels else "example, age, horizon"
-            sizes = ", ".join(map(str, [examples or "any", *wanted]))
+        if list(shape[len(leading) :]) not in allowed or leading not in ([-1], list(shape[: len(leading)])):
+            axes = ", ".join([*["example", "population"][: len(leading)], "age", "horizon", *["level"] * len(levels)])
+            sizes = ", ".join(map(str, [*(leading if examples else ["any"]), *wanted]))
             raise MortorchError(f"the module must return {what} [{axes}] = [{sizes}], not {list(shape)}")
 
     if isinstance(output, Tensor) and output.is_floating_point():
         check("log rates of shape", output.shape)
-        return _at_least_single(output).reshape(-1, ages, horizon)
+        return _at_least_single(output).reshape(*leading, ages, horizon)
     if isinstance(output, Quantiles) and isinstance(output.values, Tensor):
         levels = _checked_levels(output.levels)
         check("quantiles of shape", output.values.shape, len(levels))
-        return QuantileHead(_at_least_single(output.values).reshape(-1, ages, horizon, len(levels)), levels)
+        return QuantileHead(_at_least_single(output.values).reshape(*leading, ages, horizon, len(levels)), levels)
     if isinstance(output, Distribution):
         while isinstance(output, Independent):
             output = output.base_dist
@@ -104,7 +109,7 @@ def head_of(output: object, ages: int, horizon: int, examples: int | None = None
                 f"such as Normal or StudentT, not a {type(output).__name__}"
             )
         check("a distribution of batch shape", output.batch_shape)
-        return DistributionHead(output, _device_of(output) or torch.device("cpu"))
+        return DistributionHead(output, _device_of(output) or torch.device("cpu"), len(leading))
     found = f"a tensor of {output.dtype}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
     raise MortorchError(
         f"the module must return a tensor of log rates, mortorch.Quantiles or a torch Distribution, not {found}"

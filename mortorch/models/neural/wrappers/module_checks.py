@@ -18,8 +18,8 @@ _TRIAL_EXAMPLES = 3
 def trial(module: nn.Module, batch: Batch, refusals: Mapping[str, str] | None = None) -> Tensor | Head:
     """The checked output for the first examples. Reading a field that `refusals` names raises its message."""
     name, guards = type(module).__name__, {field: _refusing(text) for field, text in (refusals or {}).items()}
-    few = type("Batch", (Batch,), guards)(*(values[:_TRIAL_EXAMPLES] for values in batch))
-    examples, ages, _ = few.log_rates.shape
+    few = type("Batch", (type(batch),), guards)(*(values[:_TRIAL_EXAMPLES] for values in batch))
+    *examples, ages, _ = few.log_rates.shape
     try:
         with torch.no_grad(), seeded(stream("trial"), few.mask.device):
             output = module.to(few.mask.device).eval()(few)
@@ -27,11 +27,11 @@ def trial(module: nn.Module, batch: Batch, refusals: Mapping[str, str] | None = 
         raise
     except Exception as error:
         raise MortorchError(
-            f"{name}.forward(batch) fails on a mortorch.Batch with log_rates of shape {list(few.log_rates.shape)}: "
-            f"{type(error).__name__}: {error}"
+            f"{name}.forward(batch) fails on a mortorch.{type(batch).__name__} with log_rates of shape "
+            f"{list(few.log_rates.shape)}: {type(error).__name__}: {error}"
         ) from error
     try:
-        head = head_of(output, ages, few.future_years.shape[1], examples)
+        head = head_of(output, ages, few.future_years.shape[-1], examples)
         if not median_of(head).isfinite().all():
             raise MortorchError("its output is not finite; look for a division by 0 or the logarithm of a count of 0")
     except MortorchError as error:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -51,6 +51,7 @@ class Neural(ModuleWrapper):
     """
 
     recipe = Recipe(members=5, max_epochs=50, batch_size=64, learning_rate=3e-3, schedule="one_cycle")
+    batch_type: ClassVar[Callable[..., Any]] = Batch
 
     def __init__(
         self,
@@ -119,13 +120,21 @@ class Neural(ModuleWrapper):
         # A copy, since a module may make the layout's tensors its parameters.
         return self.kind(copy.deepcopy(self.layout), **self.settings)
 
+    def layout_of(self, data: MortalityData) -> Layout:
+        """What the module is built from.
+
+        Args:
+            data: The training data.
+        """
+        return Layout.of(data, self.window, self.horizon, self.covariates)
+
     def study(self, data: MortalityData) -> dict[str, Any]:
-        population, end = window_ends(data, self.window)
+        window_ends(data, self.window)  # refuses data that is too short
         draft = copy.copy(self)
-        draft.facts = {"layout": Layout.of(data, self.window, self.horizon, self.covariates)}
+        draft.facts = {"layout": self.layout_of(data)}
         first, second = (draft.instance(stream("trial", number)) for number in range(2))
         check_registered(first, second)
-        head = trial(first, cut_batch(data, draft.layout, population[:3], end[:3], self.covariates))
+        head = trial(first, draft._trial_batch(data))
         levels = head.levels if isinstance(head, QuantileHead) else None
         return draft.facts | {"ages": data.ages, "has_head": not isinstance(head, Tensor), "levels": levels}
 
@@ -152,11 +161,14 @@ class Neural(ModuleWrapper):
             )
         if not self.has_head:
             return super().cell_losses(given, observed, loss)
-        targets = [part.unflatten(2, (-1, self.horizon)) for part in torch.broadcast_tensors(*observed)]
+        targets = [
+            part.unflatten(2, (*self.batch_type(*given).ages.shape[2:], -1))
+            for part in torch.broadcast_tensors(*observed)
+        ]
         return self._of_heads(lambda head, *fields: loss(head, Observations(*fields)), given, *targets).flatten(2)
 
     def with_variance(self, *given: Tensor) -> tuple[Tensor, Tensor]:
-        batch = Batch(*given)
+        batch = self.batch_type(*given)
         below, median, above = self._quantiles(batch, [-1.0, 0.0, 1.0])
         sampling = sampling_variance(median, batch.exposure[..., -1:]) * batch.has_exposure[..., None, None]
         variance = ((above - below) / 2) ** 2
@@ -202,6 +214,10 @@ class Neural(ModuleWrapper):
         bounds = torch.stack([self.layout.low - _RANGE_MARGIN, self.layout.high + _RANGE_MARGIN])
         return share_out_of_range(data, self.window, bounds)
 
+    def _trial_batch(self, data: MortalityData) -> Any:
+        population, end = window_ends(data, self.window)
+        return cut_batch(data, self.layout, population[:3], end[:3], self.covariates)
+
     def _roll_out(
         self, predict: Callable[[Batch], Tensor], data: MortalityData, steps: int, own_forecasts: bool
     ) -> Tensor:
@@ -216,9 +232,9 @@ class Neural(ModuleWrapper):
         """`function(head, *more)` of each member's checked output."""
 
         def task(member: Callable[[Batch], object], *inputs: Tensor) -> Tensor:
-            member_batch = Batch(*inputs[: len(batch)])
+            member_batch = self.batch_type(*inputs[: len(batch)])
             head: Tensor | Head = head_of(
-                member(member_batch), len(self.layout.ages), self.horizon, len(member_batch.mask)
+                member(member_batch), len(self.layout.ages), self.horizon, member_batch.country.shape
             )
             if isinstance(head, Tensor) == self.has_head:
                 raise MortorchError(f"{self.kind.__name__} must return the same kind of output in training and after")
@@ -234,16 +250,21 @@ class Neural(ModuleWrapper):
             )
 
     def _check_data(self, data: MortalityData, ends: tuple[Tensor, Tensor]) -> None:
-        """A new country or sex is refused only if the module reads that field."""
         self._check_grid(data)
-        layout, refusals = self.layout, {}
-        labels = {"country": (data.grid.countries, layout.countries), "sex": (data.grid.sexes, layout.sexes)}
-        for field, (given, known) in labels.items():
+        self._check_labels(data, lambda: cut_batch(data, self.layout, ends[0][:1], ends[1][:1], self.covariates))
+
+    def _labels(self, data: MortalityData) -> dict[str, tuple[Sequence[str | None], Sequence[str | None]]]:
+        """For each field of the batch that holds positions: the data's labels, and those of training."""
+        return {"country": (data.grid.countries, self.layout.countries), "sex": (data.grid.sexes, self.layout.sexes)}
+
+    def _check_labels(self, data: MortalityData, some_batch: Callable[[], Any]) -> None:
+        """A new country or sex is refused only if the module reads that field."""
+        refusals = {}
+        for field, (given, known) in self._labels(data).items():
             if unknown := [label for label in dict.fromkeys(given) if label not in known]:
                 refusals[field] = (
                     f"{self.kind.__name__} reads batch.{field}, and was trained on {listing(known)} but not on "
                     f"{listing(unknown)}; leave those out, or fit it again with them"
                 )
         if refusals:
-            batch = cut_batch(data, layout, ends[0][:1], ends[1][:1], self.covariates)
-            trial(self.instance(stream("trial")), batch, refusals)
+            trial(self.instance(stream("trial")), some_batch(), refusals)

@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from mortorch.data import MortalityData
 from mortorch.data.covariates import Covariates
 from mortorch.models.neural.parts.batch import Batch, Layout, assemble_batch, covariate_series
+from mortorch.models.neural.parts.panel_batch import PanelBatch, PanelWindows
 from mortorch.models.neural.parts.windows import Histories, last_ends
 
 
@@ -37,3 +39,31 @@ def roll_out(
         median = rounds[-1][0]
         histories = histories.continued(median if own_forecasts else median.mean(0).expand_as(median), end + passed)
     return torch.cat(rounds, -1)[..., :steps]
+
+
+def roll_out_together(
+    predict: Callable[[PanelBatch], Tensor], windows: PanelWindows, members: int, steps: int, own_forecasts: bool
+) -> Tensor:
+    """`roll_out` for a panel, whose batch is one example [member, 1, population, ...].
+
+    All windows of a batch end in the same year. They hold the observed years where there are some, and forecasts
+    after. Each population takes its forecasts from the batches that end in its last year and every `horizon`
+    years after it.
+    """
+    data, horizon = windows.data, windows.layout.horizon
+    last = last_ends(data, windows.layout.window)[1]
+    positions = torch.arange(max(int(last.min()) + steps, int(last.max())) + 1, device=last.device)
+    observed = functional.pad(data.mask.any(1), (0, len(positions) - len(data.years)))
+    series = windows.series((observed | (positions > last[:, None])) & (positions > last.min() - windows.layout.window))
+    histories = Histories(*(values.expand(members, *values.shape) for values in Histories.of(data)))
+    origins = last[:, None] + torch.arange(0, steps, horizon, device=last.device)  # [population, round]
+    rounds: dict[int, Tensor] = {}
+    for end in origins.unique():
+        batch = windows.assemble(histories, series, windows.order[None], end[None])
+        predicted = predict(batch)[:, :, 0, windows.order.argsort()]
+        is_due = origins == end
+        for number in is_due.any(0).nonzero().flatten().tolist():
+            rounds[number] = torch.where(is_due[:, number, None, None], predicted, rounds.get(number, predicted))
+        median = predicted[0] if own_forecasts else predicted[0].mean(0).expand_as(predicted[0])
+        histories = histories.continued_where(is_due.any(1), median, int(end))
+    return torch.cat([rounds[number] for number in sorted(rounds)], -1)[..., :steps]
