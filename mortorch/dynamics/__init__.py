@@ -4,6 +4,8 @@ from mortorch.dynamics.arima import ARIMA
 from mortorch.dynamics.autoregression import AR1
 from mortorch.dynamics.base import Dynamics, Process, Series
 from mortorch.dynamics.exponential_smoothing import ExponentialSmoothing
+from mortorch.dynamics.learned import Learned
+from mortorch.dynamics.lstm import LSTMDynamics
 from mortorch.dynamics.random_walk import RandomWalk
 from mortorch.dynamics.shocks.heavy_tails import Lognormal, PeaksOverThreshold
 from mortorch.dynamics.shocks.hidden_states import RegimeSwitching, TransitoryJumps
@@ -19,6 +21,8 @@ __all__ = [
     "Dynamics",
     "ExponentialSmoothing",
     "Intervention",
+    "LSTMDynamics",
+    "Learned",
     "Lognormal",
     "PeaksOverThreshold",
     "Process",

@@ -239,6 +239,9 @@ class Dynamics(Storable):
     def fit(self, series: Series) -> Process:
         """Estimates the time-series model.
 
+        A predictor calls this with autograd on, and with the global generators seeded from the fit's seed. It calls
+        it again after loading and for bootstrap replicates; `Learned` keeps its weights instead.
+
         Args:
             series: The fitted indices.
         """

@@ -18,6 +18,7 @@ from mortorch.data import Grid, MortalityData
 from mortorch.data.mortality_data import log_rates_of
 from mortorch.data.observations import Observations
 from mortorch.dynamics import Dynamics, Process, Series
+from mortorch.dynamics.fitting import TrainedDynamics, fit_dynamics
 from mortorch.models import FactorModel, Period
 from mortorch.models.factor.decomposition import principal_axes, regress
 from mortorch.models.factor.sharing import Groups
@@ -65,7 +66,15 @@ class PairFits(Storable):
         common = movement(self.trend_effect, self.trend, self.trend_seen)
         return movement(self.effect, self.index, self.seen).mean(1) / common.clamp(min=1e-300)
 
-    def processes(self, names: tuple[str, ...], trend: Dynamics, specific: Dynamics) -> tuple[Process, Process]:
+    def processes(
+        self,
+        names: tuple[str, ...],
+        trend: Dynamics,
+        specific: Dynamics,
+        seed: int = 0,
+        trained: list[TrainedDynamics] | None = None,
+    ) -> tuple[Process, Process]:
+        trained = [] if trained is None else trained
         pairs = [f"{names[i]} with {names[j]}" for i, j in self.members.tolist()]
         sides = [f"{pair}, member {side}" for pair in pairs for side in (1, 2)]
 
@@ -74,8 +83,10 @@ class PairFits(Storable):
             return Series(values[None], seen, tuple(range(seen.shape[1])), unique, unique)
 
         return (
-            trend.fit(series(self.trend, self.trend_seen, pairs)),
-            specific.fit(series(self.index.flatten(0, 1), self.seen.flatten(0, 1), sides)),
+            fit_dynamics(trend, series(self.trend, self.trend_seen, pairs), "trend", seed, trained),
+            fit_dynamics(
+                specific, series(self.index.flatten(0, 1), self.seen.flatten(0, 1), sides), "deviation", seed, trained
+            ),
         )
 
     def indices(

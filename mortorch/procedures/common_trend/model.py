@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from mortorch._utils.arguments import Count, Natural, checked
 from mortorch._utils.randomness import normal, stream
 from mortorch.data import MortalityData
-from mortorch.dynamics import AR1, ARIMA, Process, RandomWalk
+from mortorch.dynamics import AR1, ARIMA, Dynamics, Process, RandomWalk
 from mortorch.errors import MortorchError, by_number, counted, during, listed, warn
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import Basis
@@ -129,9 +129,11 @@ class CommonTrend(Procedure):
             "converged": bool(fits.converged.all()),
         } | report_empty_cells(data)
         validation = errors.square().sum(-1)
-        return FittedCommonTrend(
+        fitted = FittedCommonTrend(
             data.grid, options.detached(), summary, data, fits, self.base, self.strategy, weights, validation
         )
+        fitted.train_dynamics()
+        return fitted
 
     def trainable(self, data: MortalityData, options: Options) -> "TrainableModule":
         return self.fit(data, replace(for_the_solver(options), loss=None)).trainable(data, options)
@@ -204,7 +206,7 @@ class FittedCommonTrend(FittedTensors):
     def with_trained(self, fits: PairFits, data: MortalityData, options: Options) -> Self:
         """The same lags and averaging weights, with pair models that a module has trained on this data."""
         summary = self.summary | {"converged": False}
-        return replace(self, options=options.detached(), summary=summary, data=data, fits=fits)
+        return replace(self, options=options.detached(), summary=summary, data=data, fits=fits, trained_dynamics=[])
 
     def _new_module(self) -> nn.Module:
         return nn.ParameterDict({name: nn.Parameter(getattr(self.fits, name).clone()) for name in PARAMETERS})
@@ -215,10 +217,18 @@ class FittedCommonTrend(FittedTensors):
     def _summary_after_change(self, summary: dict[str, Any]) -> dict[str, Any]:
         return summary | {"converged": False}
 
+    @property
+    def dynamics(self) -> dict[str, Dynamics]:
+        trend = self.options.dynamics or ARIMA()
+        return {"trend": trend, "deviation": self.options.deviation_dynamics or trend}
+
     @cached_property
     def processes(self) -> tuple[Process, Process]:
-        trend = self.options.dynamics or ARIMA()
-        return self.fits.processes(self.grid.populations, trend, self.options.deviation_dynamics or trend)
+        trend, deviation = self.dynamics.values()
+        return self.fits.processes(self.grid.populations, trend, deviation, self.options.seed, self.trained_dynamics)
+
+    def _fit_processes(self) -> None:
+        _ = self.processes
 
     @checked()
     def with_strategy(self, strategy: Strategy) -> Self:

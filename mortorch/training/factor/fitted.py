@@ -59,6 +59,7 @@ class FittedFactorModel(FittedTensors):
         values: Each effect as [group, position].
         findings: The tables of the search that chose the model, if any did.
         provenance: Where the fit came from, as in `Fitted`.
+        trained_dynamics: The weights of learned dynamics, if it has any.
         displaced: Whether the values need not be those of the model's own method: they were changed, stopped
             early or trained by the user.
         standard_projection: Whether the dynamics see the values under the default constraints, and as the model
@@ -161,7 +162,12 @@ class FittedFactorModel(FittedTensors):
 
     @cached_property
     def processes(self) -> dict[tuple[str, ...], Process]:
-        return fit_processes(*self.to_project(self.batch_values), self.dynamics)
+        return fit_processes(
+            *self.to_project(self.batch_values), self.dynamics, self.options.seed, self.trained_dynamics
+        )
+
+    def _fit_processes(self) -> None:
+        _ = self.processes
 
     def index_processes(self) -> list[Process]:
         return list(self.processes.values())
@@ -282,11 +288,11 @@ class FittedFactorModel(FittedTensors):
 
     def _projection(self, horizon: int, anchor: Tensor | None, replicates: Replicates | None = None) -> Projection:
         structure, values = self.to_project(replicates.values if replicates else self.batch_values)
+        processes = self.processes
         if replicates:
-            processes = fit_processes(structure, values, self.dynamics)
-            processes = {names: process.with_spread_of(self.processes[names]) for names, process in processes.items()}
-        else:
-            processes = self.processes
+            processes = fit_processes(
+                structure, values, self.dynamics, self.options.seed, self.trained_dynamics, processes
+            )
         shift = self._lasting_correction()
         if anchor is not None:
             gap = self._at_jump_off(self.data.log_rates - structure.log_rates(values))

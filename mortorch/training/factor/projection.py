@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mortorch._utils.randomness import stream
 from mortorch.dynamics import Dynamics, Process, Series
+from mortorch.dynamics.fitting import TrainedDynamics, fit_dynamics
 from mortorch.models.factor.structure import Structure, Values, lay_out
 
 
@@ -34,10 +35,19 @@ def series_by_role(structure: Structure, values: Values) -> dict[str, tuple[tupl
 
 
 def fit_processes(
-    structure: Structure, values: Values, dynamics: Mapping[str, Dynamics]
+    structure: Structure,
+    values: Values,
+    dynamics: Mapping[str, Dynamics],
+    seed: int = 0,
+    trained: list[TrainedDynamics] | None = None,
+    originals: Mapping[tuple[str, ...], Process] | None = None,
 ) -> dict[tuple[str, ...], Process]:
-    """One process per role, keyed by the names of its indices."""
-    return {names: dynamics[role].fit(series) for role, (names, series) in series_by_role(structure, values).items()}
+    """One process per role, keyed by the names of its indices. `fit_dynamics` explains the last arguments."""
+    trained, originals = [] if trained is None else trained, originals or {}
+    return {
+        names: fit_dynamics(dynamics[role], series, role, seed, trained, originals.get(names))
+        for role, (names, series) in series_by_role(structure, values).items()
+    }
 
 
 @dataclass(frozen=True, eq=False)

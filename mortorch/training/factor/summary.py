@@ -44,6 +44,7 @@ def summarise(fitted: FittedFactorModel, run: dict[str, Any]) -> None:
         warn("an age effect sums to nearly zero, so it is scaled to norm 1; the rates are not affected")
     if isinstance(options.loss, NegativeBinomial):
         summary["dispersion"] = options.loss.dispersion
+    fitted.train_dynamics()
     if replicates := fitted.replicates(options.intervals, options.seed):
         summary |= {"bootstrap_replicates": options.intervals.replicates, "bootstrap_failed": replicates.failed}
 

@@ -1,8 +1,9 @@
 """The predictor of the models whose log rates are sums of projected principal components."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import pandas as pd
 import torch
@@ -13,6 +14,7 @@ from mortorch._utils.randomness import normal, stream
 from mortorch._utils.storable import Storable
 from mortorch.data import MortalityData
 from mortorch.dynamics.base import Dynamics, Process
+from mortorch.dynamics.fitting import TrainedDynamics, fit_dynamics
 from mortorch.errors import MortorchError
 from mortorch.forecast import Forecast
 from mortorch.models.declaration import FORECASTING, NO_DRIFT, Condition, Declaration, uses
@@ -34,10 +36,18 @@ class ComponentPart(Storable):
     groups: tuple[str, ...]
     rows: list[int]
     years: tuple[int, ...]
+    seed: int = 0
+    trained_dynamics: list[TrainedDynamics] = field(default_factory=list)
+
+    def arguments(self) -> dict[str, Any]:
+        # Without them where they are idle, so that such checkpoints stay those of earlier releases.
+        optional = ("seed", "trained_dynamics")
+        return {name: value for name, value in super().arguments().items() if name not in optional or value}
 
     @cached_property
     def process(self) -> Process:
-        return self.dynamics.fit(self.components.series(self.groups, self.years))
+        series = self.components.series(self.groups, self.years)
+        return fit_dynamics(self.dynamics, series, self.name, self.seed, self.trained_dynamics)
 
     def log_rates(self, scores: Tensor) -> Tensor:
         """[..., population, age, year] from the scores [..., series, year]."""

@@ -12,6 +12,7 @@ from mortorch._utils.arguments import (
 )
 from mortorch.data import MortalityData
 from mortorch.dynamics.base import Dynamics
+from mortorch.dynamics.fitting import runs_foreign_code
 from mortorch.dynamics.random_walk import RandomWalk
 from mortorch.errors import MortorchError, by_number, counted, listed, warn
 from mortorch.models.declaration import FORECASTING, Declaration, projected_indices, uses
@@ -72,6 +73,7 @@ class ComponentModel(Procedure):
     ) -> FittedComponents:
         summary: dict[str, Any] = {"model": type(self).__name__, "cells": int(data.mask.sum())}
         summary |= report_empty_cells(data)
+        parts = tuple(replace(part, seed=options.seed) if runs_foreign_code(part.dynamics) else part for part in parts)
         for part in parts:
             with torch.no_grad():
                 part.process.central(1)  # dynamics that do not suit the scores fail here, and not in a later forecast
