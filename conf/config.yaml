@@ -38,6 +38,7 @@ output_dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}
 overwrite: false
 report: true
 workbook: false # also write tables.xlsx, with a generational table
+explain: false # also attribute a network's forecast to the observed cells, and score its ensemble by size
 life_expectancy:
   ages: null # such as [0,65,80]; by default 0 and 65, or else the first age
   paths: null # sampled paths for the intervals; by default 120 to 1000, by the size of the forecast

@@ -33,9 +33,11 @@ if TYPE_CHECKING:
     from mortorch.errors import MortorchWarning as MortorchWarning
     from mortorch.evaluation import check_model as check_model
     from mortorch.evaluation import compare as compare
+    from mortorch.evaluation import explain as explain
     from mortorch.evaluation import gather as gather
     from mortorch.evaluation import score as score
     from mortorch.evaluation import score_by as score_by
+    from mortorch.evaluation import score_by_ensemble_size as score_by_ensemble_size
     from mortorch.evaluation import split as split
     from mortorch.evaluation import suites as suites
     from mortorch.evaluation.suites import benchmark as benchmark
@@ -75,7 +77,16 @@ _NAMES = {
     "data.covariates": ("Covariates",),
     "data.population_tables": ("Features", "Graph"),
     "errors": ("MortorchError", "MortorchWarning"),
-    "evaluation": ("check_model", "compare", "gather", "score", "score_by", "split"),
+    "evaluation": (
+        "check_model",
+        "compare",
+        "explain",
+        "gather",
+        "score",
+        "score_by",
+        "score_by_ensemble_size",
+        "split",
+    ),
     "forecast": ("Forecast",),
     "models.neural.parts.batch": ("Batch", "Layout"),
     "models.neural.parts.panel_batch": ("PanelBatch", "PanelLayout"),

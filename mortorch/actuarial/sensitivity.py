@@ -15,7 +15,7 @@ from mortorch.data import MortalityData
 from mortorch.data.grid import Range
 from mortorch.errors import MortorchError, warn
 from mortorch.forecast import Forecast
-from mortorch.training.fitted import Fitted
+from mortorch.training.fitted import Fitted, tracked_part
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,8 +27,9 @@ class Sensitivity:
         forecast: The central forecast on which it was taken.
         rates: The gradient in the forecast's rates, [population, age, year].
         parameters: The gradient in each of the model's parameters.
-        deaths: The gradient in the observed deaths. It goes through the fit, and is there for factor models that
-            minimise a smooth loss.
+        deaths: The gradient in the observed deaths. For a factor model that minimises a smooth loss, it goes through
+            the fit. For a network, it goes through the years that the forecast reads, with the weights held fixed.
+            Other models have none, nor has a network that reads no observed year.
         data: The data that `deaths` belongs to.
     """
 
@@ -56,7 +57,10 @@ class Sensitivity:
             populations: Their populations; by default all.
         """
         if self.deaths is None or self.data is None:
-            raise MortorchError("only a factor model that minimises a smooth loss has a gradient in the deaths")
+            raise MortorchError(
+                "only a factor model that minimises a smooth loss has a gradient in the deaths, "
+                "or a network that reads observed years"
+            )
         return (factor - 1) * float(
             (self.deaths * self.data.deaths)[self.data.grid.locate(populations, ages=ages, years=years)[1]].sum()
         )
@@ -88,7 +92,7 @@ def sensitivity(
     """The gradients of a value in the rates, parameters and observed deaths, without a refit.
 
     A quantity that starts before the forecast runs over the `past_rates` first. The gradients pass
-    through fitted rates too.
+    through fitted rates too. A network is not trained again: its weights are held fixed.
 
     Args:
         fitted: The predictor.
@@ -97,13 +101,6 @@ def sensitivity(
         data: What the forecast continues, as in `Fitted.forecast`.
         first_year: For a function, the year from which it gets the `past_rates` in front of the forecast.
     """
-
-    def total(fit: Fitted, forecast: Forecast) -> Tensor:
-        start = years_needed(target, forecast)[0] if isinstance(target, Quantity) else first_year
-        if start is not None and start < forecast.years[0]:
-            forecast = with_history(forecast, past_rates(fit, data), start)
-        return (value(target, forecast) if isinstance(target, Quantity) else target(forecast)).sum()
-
     live, parameters = fitted.tracking_parameters()
     if not all(process.exact_gradient for part in with_parts(fitted) for process in part.index_processes()):
         warn("the gradients hold the dynamics' parameters fixed, unlike a refit; dynamics=rwd is exact")
@@ -111,15 +108,46 @@ def sensitivity(
     with torch.enable_grad():
         forecast = live.forecast(horizon, data, central, differentiable=bool(parameters))
         forecast = replace(forecast, rate=forecast.rate if parameters else forecast.rate.detach().requires_grad_())
-        result = total(live, forecast)
+        result = total_of(target, forecast, live, data, first_year)
         rates, *rest = torch.autograd.grad(result, [forecast.rate, *parameters.values()], materialize_grads=True)
         plain = replace(forecast, rate=forecast.rate.detach(), log_std=None, quantile_curve=None, sampler=None)
         found = Sensitivity(result.item(), plain, rates, dict(zip(parameters, rest, strict=True)))
-        if (history := fitted.holdings().history) is None:
+        holdings = fitted.holdings()
+        if (observed := (data if holdings.periods_read else None) or holdings.history) is None:
             return found
-        deaths = history.deaths.detach().requires_grad_()
-        if (refitted := fitted.tracking_deaths(deaths)) is None:
+        deaths = observed.deaths.detach().requires_grad_()
+        if (following := _following(fitted, replace(observed, deaths=deaths), data)) is None:
             return found
-        result = total(refitted, refitted.forecast(horizon, data, central, differentiable=True))
-        (gradient,) = torch.autograd.grad(result, deaths)
-    return replace(found, deaths=gradient, data=history)
+        twin, given = following
+        forecast = twin.forecast(horizon, given, central, differentiable=True)
+        result = total_of(target, forecast, twin, given, first_year)
+        (gradient,) = torch.autograd.grad(result, deaths, materialize_grads=True)
+    return replace(found, deaths=gradient, data=observed)
+
+
+def total_of(
+    target: Quantity | Callable[[Forecast], Tensor],
+    forecast: Forecast,
+    fitted: Fitted,
+    data: MortalityData | None,
+    first_year: int | None = None,
+) -> Tensor:
+    """The sum of the target's values, with the `past_rates` in front of the forecast where it needs them."""
+    start = years_needed(target, forecast)[0] if isinstance(target, Quantity) else first_year
+    if start is not None and start < forecast.years[0]:
+        forecast = with_history(forecast, past_rates(fitted, data), start)
+    return (value(target, forecast) if isinstance(target, Quantity) else target(forecast)).sum()
+
+
+def _following(
+    fitted: Fitted, tracked: MortalityData, data: MortalityData | None
+) -> tuple[Fitted, MortalityData | None] | None:
+    """A predictor, and the data to give it, whose forecast is a function of the deaths of `tracked`."""
+    if data is not None and fitted.holdings().periods_read:
+        return fitted, tracked
+    if (twin := fitted.tracking_deaths(tracked.deaths)) is None:
+        return None
+    if data is None or not any(part.holdings().periods_read for part in with_parts(fitted)):
+        return twin, data
+    given = tracked_part(data, tracked)  # a network among the parts reads this, and not its own years
+    return given and (twin, given)

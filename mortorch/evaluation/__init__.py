@@ -1,8 +1,10 @@
 """Splits, metrics, backtests, comparisons and statistical tests."""
 
+from mortorch.evaluation.attribution import Explanation, explain
 from mortorch.evaluation.backtest import backtest, cross_validate
 from mortorch.evaluation.comparison import compare
 from mortorch.evaluation.conformance import check_model
+from mortorch.evaluation.ensemble_size import score_by_ensemble_size
 from mortorch.evaluation.gathering import gather
 from mortorch.evaluation.inference.normality import holm, normality_tests
 from mortorch.evaluation.inference.significance import compare_forecasts, diebold_mariano
@@ -19,6 +21,7 @@ from mortorch.evaluation.surrogate import surrogate
 
 __all__ = [
     "Comparison",
+    "Explanation",
     "OutsideForecast",
     "Split",
     "Task",
@@ -29,6 +32,7 @@ __all__ = [
     "compare_forecasts",
     "cross_validate",
     "diebold_mariano",
+    "explain",
     "gather",
     "holm",
     "leaderboard",
@@ -36,6 +40,7 @@ __all__ = [
     "pit_histogram",
     "score",
     "score_by",
+    "score_by_ensemble_size",
     "seed_groups",
     "split",
     "summarise",

@@ -1,5 +1,6 @@
 """Averages and stacks of any models."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,7 +27,7 @@ from mortorch.forecast import Forecast
 from mortorch.models.declaration import Declaration, of_a_mixture
 from mortorch.procedures.search import silently
 from mortorch.training.fit import ModelOrName, fit_with
-from mortorch.training.fitted import Fitted, Holdings, Procedure
+from mortorch.training.fitted import Fitted, Holdings, Procedure, tracked_part
 from mortorch.training.options import Intervals, Options
 from mortorch.training.storage.provenance import joint_provenance
 
@@ -113,7 +114,10 @@ class FittedAverage(Fitted):
         return of_a_mixture(self.parts)
 
     def holdings(self) -> Holdings:
-        return Holdings.of_parts(*self.parts)
+        held = Holdings.of_parts(*self.parts)
+        # A network keeps only its last years, so another part's history goes first.
+        parts = sorted((part.holdings() for part in self.parts), key=lambda part: -(part.periods_read or math.inf))
+        return replace(held, history=next((part.history for part in parts if part.history is not None), None))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return super().tables() | {
@@ -132,13 +136,20 @@ class FittedAverage(Fitted):
         return replace(self, parts=list(twins)), named
 
     def tracking_deaths(self, deaths: Tensor) -> Self | None:
-        """Only if all parts were fitted to the same deaths, and follow them. Stacked weights are held fixed."""
-        shared, twins = self.holdings().history, []
+        """Only if all parts follow the deaths, and hold the same ones or, if networks, some of them.
+
+        Stacked weights are held fixed.
+        """
+        if (shared := self.holdings().history) is None:
+            return None
+        tracked, twins = replace(shared, deaths=deaths), []
         for part in self.parts:
-            history = part.holdings().history
-            if history is None or shared is None or history.grid != shared.grid or not history.deaths.equal(deaths):
+            held = part.holdings()
+            if held.history is None or (held.history.grid != shared.grid and not held.periods_read):
                 return None
-            if (twin := part.tracking_deaths(deaths)) is None:
+            if (history := tracked_part(held.history, tracked)) is None:
+                return None
+            if (twin := part.tracking_deaths(history.deaths)) is None:
                 return None
             twins.append(twin)
         return replace(self, parts=twins)

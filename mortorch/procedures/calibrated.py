@@ -236,6 +236,9 @@ class FittedCalibration(Fitted):
         base = self.base.tracking_deaths(deaths)
         return None if base is None else replace(self, base=base)
 
+    def central_forecast(self, horizon: int, data: MortalityData | None) -> Forecast:
+        return self.base.central_forecast(horizon, data)
+
     def in_sample(self, data: MortalityData) -> tuple[Tensor, Tensor]:
         return self.base.in_sample(data)
 

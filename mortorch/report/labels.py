@@ -51,6 +51,8 @@ _LABELS = {
     "cohort": "Year of birth",
     "share": "Share of cells",
     "variance": "Variance of the log rate",
+    "attribution": "Net effect",
+    "absolute": "Without signs",
     "lower": "Lower bound",
     "upper": "Upper bound",
 }

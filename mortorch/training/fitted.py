@@ -1,6 +1,7 @@
 """What `fit` returns, whatever the model."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
@@ -41,6 +42,9 @@ class Holdings:
         has_module: Whether `module` gives parameters that a differentiable forecast reaches.
         has_paths: Whether its forecasts can be sampled.
         has_fixed_ages: Whether it takes new data, but only at the ages on which it was trained.
+        periods_read: How many last periods of the data a forecast reads, if it is differentiable in their deaths with
+            all weights held fixed. It is 0 for a network that reads none, and None for any other model.
+        members: The size of the ensemble from which `of_members` can choose; 0 if it is no ensemble.
     """
 
     history: MortalityData | None = None
@@ -51,6 +55,8 @@ class Holdings:
     has_module: bool = False
     has_paths: bool = True
     has_fixed_ages: bool = False
+    periods_read: int | None = None
+    members: int = 0
 
     @classmethod
     def of_parts(cls, *parts: "Fitted", keeps_centre: bool = False) -> "Holdings":
@@ -61,6 +67,7 @@ class Holdings:
             keeps_centre: Whether it leaves the central forecast of its only part as it is.
         """
         held = [part.holdings() for part in parts]
+        periods = [part.periods_read for part in held if part.periods_read is not None]
         return cls(
             next((part.history for part in held if part.history is not None), None),
             parts,
@@ -69,6 +76,7 @@ class Holdings:
             has_module=all(part.has_module for part in held),
             has_paths=all(part.has_paths for part in held),
             has_fixed_ages=any(part.has_fixed_ages for part in held),
+            periods_read=max(periods) if len(periods) == len(held) else None,
         )
 
 
@@ -159,6 +167,24 @@ class Fitted(Storable):
         """Runs with autograd on exactly if the forecast is to be differentiable."""
         raise NotImplementedError
 
+    def central_forecast(self, horizon: int, data: MortalityData | None) -> Forecast:
+        """The rates of `forecast`, unchecked and perhaps without intervals. They are differentiable if autograd is on.
+
+        Args:
+            horizon: The number of periods.
+            data: As in `forecast`.
+        """
+        with unchecked():
+            return self.forecast(horizon, data, differentiable=torch.is_grad_enabled())
+
+    def of_members(self, positions: Sequence[int]) -> Self:
+        """The ensemble of some of the `holdings().members`. It keeps the noise that was estimated for all of them.
+
+        Args:
+            positions: Their positions, from 0.
+        """
+        raise MortorchError(f"a {type(self).__name__} is no ensemble of networks")
+
     def declaration(self) -> Declaration:
         """The settings that its forecasts use, and further training if it can have any."""
         return Declaration()
@@ -201,6 +227,8 @@ class Fitted(Storable):
 
     def tracking_deaths(self, deaths: Tensor) -> Self | None:
         """A twin whose fit is a differentiable function of the deaths; None if it cannot be made one.
+
+        A network's weights are held fixed: its twin follows the deaths only in the years that a forecast reads.
 
         Args:
             deaths: A copy of those in `holdings().history` that requires a gradient.
@@ -393,6 +421,18 @@ def with_provenance(fitted: Fitted, provenance: Provenance | None) -> Fitted:
     twin = copy.copy(fitted)
     vars(twin)["provenance"] = provenance
     return twin
+
+
+def tracked_part(part: MortalityData, tracked: MortalityData) -> MortalityData | None:
+    """`part` with the deaths of `tracked`, which carry a gradient; None unless its observations are among those."""
+    try:
+        ages, years = (part.ages[0], part.ages[-1]), (part.years[0], part.years[-1])
+        cut = tracked.select(part.populations, ages=ages, years=years)
+    except MortorchError:
+        return None
+    if cut.grid != part.grid or not cut.deaths[part.recorded].equal(part.deaths[part.recorded]):
+        return None
+    return replace(part, deaths=cut.deaths)
 
 
 def report_empty_cells(data: MortalityData) -> dict[str, int]:

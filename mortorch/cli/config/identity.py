@@ -55,6 +55,7 @@ ADDED_KEYS: dict[str, Any] = {
     "adjust": None,
     "adjust.quantity": None,
     "workbook": False,
+    "explain": False,
     "life_expectancy": {"ages": None, "paths": None},
 }
 

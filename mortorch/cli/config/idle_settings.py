@@ -40,7 +40,7 @@ def idle_in_job(config: DictConfig) -> dict[str, str]:
     idle = dict.fromkeys(unknown_keys(config), "there is no such setting; add --cfg job to see all keys")
     if not job:
         return idle | _given(config, ["compare_by"], "it ranks no models; see compare=") | idle_for_model(config)
-    outputs = [] if job == "compare" else ["workbook", "life_expectancy.ages", "life_expectancy.paths"]
+    outputs = [] if job == "compare" else ["workbook", "explain", "life_expectancy.ages", "life_expectancy.paths"]
     idle |= _given(config, ["adjust", *outputs], "that is for the run of one model")
     if job == "suite":
         data_keys = [f"data.{name}" for name in config.data if name not in _FREE_IN_A_SUITE]

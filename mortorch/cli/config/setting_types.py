@@ -32,7 +32,7 @@ _TYPES: dict[str, dict[str, Any]] = {
     "": {
         **dict.fromkeys(("data", "constraints", "ensemble", "intervals", "trainer", "life_expectancy"), _Group),
         **dict.fromkeys(("model", "dynamics", "valuation", "adjust", "suite", "study", "published"), _Group | None),
-        **dict.fromkeys(("fine_tune", "overwrite", "report", "workbook", "describe"), bool),
+        **dict.fromkeys(("fine_tune", "overwrite", "report", "workbook", "explain", "describe"), bool),
         "deviation_dynamics": _Dynamics | None,
         "cohort_dynamics": _Dynamics | None,
         "horizon": Count | None,

@@ -16,6 +16,7 @@ from mortorch.cli.jobs.predictor import model_of, predictor_of, run_split, shown
 from mortorch.cli.jobs.scoring import scores_of
 from mortorch.cli.messages import announced, noted_warnings
 from mortorch.cli.outputs.adjustment import adjusted, adjustment_input
+from mortorch.cli.outputs.explanation import explanation_tables
 from mortorch.cli.outputs.folder import RunFolder, provenance_of
 from mortorch.cli.outputs.hparams import log_run
 from mortorch.cli.outputs.life_tables import check_life_expectancy, life_tables_of, write_run_workbook
@@ -65,6 +66,8 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
                 tables |= values
             scores["life_expectancy"], life_tables = life_tables_of(config, run_forecast)
             tables |= life_tables
+            if config.explain:
+                tables |= explanation_tables(shown, origin, horizon, split.test, options.seed)
         tables |= shown.projected_tables(horizon, options.intervals, options.seed)
         metrics = {
             "model": name,

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from mortorch._utils.arguments import (
     Count,
@@ -89,10 +90,14 @@ class RecursiveNetwork(Network):
         groups = self.groups(max(1, _MEMBER_WINDOWS_PER_PASS // len(last)))
         # With the ensemble's mean as the next year, all members read the same windows.
         windows, years = [last.expand(group.size, *last.shape) for group in groups] if own_forecasts else [last], []
+        # Gradients in the data would keep every layer's output for every year, so a large forecast computes them again.
+        recomputes = last.requires_grad and self.size * len(last) * steps > _MEMBER_WINDOWS_PER_PASS
         for step in range(steps):
             inputs = [self.encode(group_windows, data, population, end + step) for group_windows in windows]
             if own_forecasts:
                 parts = [group(*given) for group, given in zip(groups, inputs, strict=True)]
+            elif recomputes:
+                parts = [checkpoint(group.for_all_members, *inputs[0], use_reentrant=False) for group in groups]
             else:
                 parts = [group.for_all_members(*inputs[0]) for group in groups]
             years.append(torch.cat(parts).view(-1, *last.shape[:2]))

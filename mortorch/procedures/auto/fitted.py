@@ -1,8 +1,9 @@
 """The predictor of `Auto`: its members' weighted mean, kept coherent, with heavy-tailed and correlated errors."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 import torch
@@ -71,7 +72,11 @@ class FittedAuto(Fitted):
         return for_fine_tuning(DECLARATION, self.members.gated.size)
 
     def holdings(self) -> Holdings:
-        return Holdings(self.recent, continues="data", has_module=True)
+        periods = math.ceil(_KEPT_YEARS / self.grid.year_step)
+        return Holdings(self.recent, continues="data", has_module=True, periods_read=periods)
+
+    def tracking_deaths(self, deaths: Tensor) -> Self | None:
+        return self.recent and replace(self, recent=replace(self.recent, deaths=deaths))
 
     def tuned(self, data: MortalityData, options: Options) -> "FittedAuto":
         """The predictor after further, slower training.

@@ -13,7 +13,8 @@ from mortorch.report.plot_data import COLOURS, marker_of
 _DIGITS = 5
 _DASHES = ("solid", "dash", "dot", "dashdot")
 _MARKERS = ("circle", "square", "diamond", "triangle-up", "triangle-down", "cross", "star", "x")
-_ROW_PIXELS, _MARGIN_PIXELS = 16, 120
+_ROW_PIXELS, _MARGIN_PIXELS, _USUAL_PIXELS = 16, 120, 340
+_BLUE_TO_RED = ((0, "#2166ac"), (0.5, "#f7f7f7"), (1, "#b2182b"))
 _BAND_OPACITY = "33"
 _REFERENCE = {"color": "#444", "width": 1, "dash": "dash"}
 
@@ -85,6 +86,26 @@ def histogram(shares: pd.Series, title: str, x_title: str) -> Chart:
     bars = {"type": "bar", "x": middles, "y": numbers(shares), "marker": {"color": COLOURS[0]}, "hoverinfo": "y"}
     axes = {"xaxis": {"title": {"text": x_title}}, "yaxis": _axis("share")}
     return Chart([bars], axes | {"title": {"text": literal(title)}, "bargap": 0.04, "height": 260})
+
+
+def heat_map(table: pd.DataFrame, x: str, y: str, value: str) -> Chart:
+    """The sums of `value` for each `x` and `y`: red above 0, and blue below."""
+    sums = table.pivot_table(value, y, x, aggfunc="sum")
+    cells = {"x": sums.columns.tolist(), "y": sums.index.tolist(), "z": [numbers(row) for _, row in sums.iterrows()]}
+    colours = {"colorscale": _BLUE_TO_RED, "zmid": 0, "colorbar": {"thickness": 12, "exponentformat": "power"}}
+    return Chart([{"type": "heatmap", "hoverinfo": "x+y+z"} | cells | colours], {"xaxis": _axis(x), "yaxis": _axis(y)})
+
+
+def bars_by_row(table: pd.DataFrame, row: str, values: Sequence[str]) -> Chart:
+    """A row for each entry of the column `row`, with a bar for each of the columns `values`."""
+    bars = {"type": "bar", "orientation": "h", "y": [literal(name) for name in table[row]]}
+    traces = [
+        bars | {"x": numbers(table[value]), "name": label_of(value), "marker": {"color": _colour(number)}}
+        for number, value in enumerate(values)
+    ]
+    height = max(_USUAL_PIXELS, _MARGIN_PIXELS + len(table) * _ROW_PIXELS)
+    rows = {"type": "category", "autorange": "reversed", "dtick": 1}
+    return Chart(traces, {"xaxis": {"exponentformat": "power"}, "yaxis": rows, "height": height})
 
 
 def _parts(table: pd.DataFrame, by: str | None) -> list[tuple[str, pd.DataFrame]]:

@@ -15,6 +15,7 @@ from mortorch.report.checks import FAILED_CHECKS, checks_table
 from mortorch.report.headlines import SCORED_PARTS
 from mortorch.report.labels import label_of
 from mortorch.report.pages import charts
+from mortorch.report.pages.explanation_charts import explanation_sections
 from mortorch.report.pages.page import Section, render
 from mortorch.report.pages.panels import run_explorer
 from mortorch.report.pages.score_charts import score_sections
@@ -64,6 +65,7 @@ def run_report(
     }
     if "errors" in tables:
         sections |= score_sections({metrics["model"]: tables["errors"]}, forecast.level)
+    sections |= explanation_sections(tables)
     sections["Fit"] = Section(_figures_of_fit(metrics))
     sections |= _about_the_fit(fitted, forecast, tables)
     tabulated = summaries(forecast.checks)

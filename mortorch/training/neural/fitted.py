@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -90,7 +90,35 @@ class FittedEnsemble(Fitted):
         return for_fine_tuning(self.network.declaration(), self.network.size)
 
     def holdings(self) -> Holdings:
-        return Holdings(self.recent, continues="data", has_module=True, has_fixed_ages=True)
+        return Holdings(
+            self.recent,
+            continues="data",
+            has_module=True,
+            has_fixed_ages=True,
+            periods_read=self.network.history if self.network.reads_history else 0,
+            members=self.network.size,
+        )
+
+    def of_members(self, positions: Sequence[int]) -> Self:
+        for position in positions:
+            self.network.check_member(position)
+        network = self.network.with_members([self.network.members(position, position + 1) for position in positions])
+        members = [self.members[position] for position in positions]
+        summary = self._summary_after_change(self.summary) | {"members": len(members)}
+        return replace(self, network=network, losses=self.losses[list(positions)], members=members, summary=summary)
+
+    def tracking_deaths(self, deaths: Tensor) -> Self | None:
+        if self.recent is None or not self.network.reads_history:
+            return None
+        return replace(self, recent=replace(self.recent, deaths=deaths))
+
+    def central_forecast(self, horizon: int, data: MortalityData | None) -> Forecast:
+        data = self._usable(data.trimmed() if data else self.recent)
+        grid, jump_off = forecast_frame(data, horizon)
+        project = partial(self._predicting(data).project, own_forecasts=False)
+        central = self._on_calendar(data, horizon, project, filled_log_rates(data)).mean(0).double()
+        forecast = Forecast(grid, central.exp(), jump_off, trained_until=self.last_training_year)
+        return with_exposure_of(data, forecast)
 
     def tracking_parameters(self) -> tuple[Self, dict[str, Tensor]]:
         twin = replace(self, network=copy.deepcopy(self.network).requires_grad_())
