@@ -27,6 +27,7 @@ _ROUNDING = 1e-6  # of the target, since networks compute in single precision
 _LARGE_GAP = 0.01  # of the change
 _BASELINES = {
     "flat": "a history in which every population and age keeps its mean log rate of the years that are read",
+    "last": "a history in which every population and age has always had its last rate",
     "average": "a history in which every population has the mean log rates of all populations of its sex",
 }
 
@@ -107,7 +108,7 @@ def explain(
     populations: Labels | None = None,
     ages: Range | None = None,
     years: Range | None = None,
-    baseline: Literal["flat", "average"] | MortalityData = "flat",
+    baseline: Literal["flat", "last", "average"] | MortalityData = "flat",
     tolerance: Share = 0.001,
     max_steps: Annotated[int, AtLeast(_FIRST_STEPS)] = 129,
 ) -> Explanation:
@@ -130,7 +131,8 @@ def explain(
         ages: The first and the last age that the target sees.
         years: The first and the last forecast year that the target sees.
         baseline: With "flat", every population and age keeps its mean log rate of the years that are read. With
-            "average", every population has the mean log rates of all of its sex. Other data gives its rates.
+            "last", it keeps its last rate. With "average", every population has the mean log rates of all of its
+            sex. Other data gives its rates.
         tolerance: The share of the change that the attributions may miss. Steps are added until that holds.
         max_steps: The most gradients that are taken. A gap of over 1% and over `tolerance` then gives a warning.
     """
@@ -223,8 +225,8 @@ def _log_rates_of(baseline: str | MortalityData, data: MortalityData, periods: i
     """The baseline on the grid of the data."""
     if isinstance(baseline, MortalityData):
         return _given_log_rates(baseline, data, needed)
-    if baseline == "flat":
-        window = data.mask & (data.periods_before_end < periods)
+    if baseline in ("flat", "last"):
+        window = data.mask & (data.periods_before_end < (periods if baseline == "flat" else 1))
         count = window.sum(-1, keepdim=True)
         mean = (data.log_rates * window).sum(-1, keepdim=True) / count.clamp(min=1)
         return mean.where(count > 0, data.log_rates)

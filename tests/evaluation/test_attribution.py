@@ -14,6 +14,7 @@ from mortorch.models.neural import recursive
 from mortorch.models.neural.wrappers.custom import LinearFilter
 from mortorch.procedures import average
 from mortorch.procedures.search import silently
+from tests.models.neural.wrappers import leader
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortorch.MortorchWarning")
 
@@ -83,7 +84,7 @@ def test_gradients_in_the_deaths_agree_with_finite_differences(name):
     gradient = actuarial.sensitivity(fitted, ANNUITY, 4, DATA).deaths
     # Along the gradient's signs no cell's error can hide behind another's.
     for cells in (DATA.mask, torch.rand(DATA.grid.shape, generator=torch.Generator().manual_seed(0)) < 0.5):
-        step = 2e-3 * DATA.deaths * gradient.sign().where(gradient != 0, 1) * cells
+        step = 5e-4 * DATA.deaths * gradient.sign().where(gradient != 0, 1) * cells
         above, below = (annuities(fitted, replace(DATA, deaths=DATA.deaths + move)) for move in (step, -step))
         assert (gradient * step).sum().item() == pytest.approx((above - below) / 2, rel=0.02)
     if name != "auto":
@@ -152,6 +153,32 @@ def test_the_attributions_of_a_value_are_those_of_captum():
     found = mortorch.explain(fitted, data, ANNUITY, baseline=baseline)
     np.testing.assert_allclose(found.by_cell["attribution"], expected.detach().flatten(), rtol=2e-3, atol=1e-7)
     assert found.at_data == pytest.approx(annuities(fitted, data))
+
+
+def test_a_panel_is_explained_by_the_leader_five_years_back():
+    data = leader.leader_data()
+    fitted, followed = leader.fit_leader(data), data.years[-1] + 1 - leader.LAG
+    flat, last = (
+        mortorch.explain(fitted, data, horizon=1, populations=leader.FOLLOWER, baseline=baseline)
+        for baseline in ("flat", "last")
+    )
+    # The follower repeats the change between two of the leader's years, so only those two count.
+    copied = data.select(leader.LEADER, years=(followed - 1, followed))
+    for found in (flat, last):
+        parts = found.by_cell.groupby(["population", "year"])["attribution"].sum()
+        assert parts.abs().idxmax() in [(leader.LEADER, year) for year in copied.years]
+        assert parts[leader.LEADER].sum() == pytest.approx(copied.log_rates.diff().mean().item(), rel=0.1)
+    assert set(last.by_year.nlargest(2, "absolute")["year"]) == set(copied.years)
+    shares = last.by_population.set_index("population")["absolute"]
+    assert shares[leader.LEADER] > 0.9 * shares.sum()
+
+    def log_rates(forecast):
+        return forecast.select(leader.FOLLOWER).rate.log()
+
+    gradient = actuarial.sensitivity(fitted, log_rates, 2, data).deaths
+    step = 1e-2 * data.deaths * gradient.sign()
+    above, below = (log_rates(fitted.forecast(2, replace(data, deaths=data.deaths + move))) for move in (step, -step))
+    assert (gradient * step).sum().item() == pytest.approx((above - below).sum().item() / 2, rel=1e-3)
 
 
 def test_the_average_baseline_is_that_of_the_same_sex():

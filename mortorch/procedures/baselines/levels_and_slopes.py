@@ -135,6 +135,9 @@ def _solve_banded(penalty: Tensor, diagonal: Tensor, right: Tensor) -> Tensor:
 
     It is positive definite, so elimination needs no pivoting. SciPy's solver takes longer to import than a forecast.
     """
+    if right.requires_grad:  # the gradient in the deaths is rarely wanted, and can afford the dense system
+        dense: Tensor = torch.linalg.solve(penalty + diagonal.diag_embed(), right[..., None])
+        return dense[..., 0]
     count, matrix = len(penalty), np.pad(penalty.cpu().numpy(), (0, 2))
     pivot, solution = (
         np.pad(values.reshape(-1, count).T.contiguous().cpu().numpy(), ((0, 2), (0, 0)))
