@@ -47,7 +47,10 @@ if TYPE_CHECKING:
     from mortorch.models.neural.parts.batch import Layout as Layout
     from mortorch.models.neural.parts.panel_batch import PanelBatch as PanelBatch
     from mortorch.models.neural.parts.panel_batch import PanelLayout as PanelLayout
+    from mortorch.models.neural.wrappers.heads import Deaths as Deaths
+    from mortorch.models.neural.wrappers.heads import Paths as Paths
     from mortorch.models.neural.wrappers.heads import Quantiles as Quantiles
+    from mortorch.models.neural.wrappers.heads import WithLoss as WithLoss
     from mortorch.training import losses as losses
     from mortorch.training.neural.merging import grow as grow
     from mortorch.training.neural.merging import merge as merge
@@ -90,7 +93,7 @@ _NAMES = {
     "forecast": ("Forecast",),
     "models.neural.parts.batch": ("Batch", "Layout"),
     "models.neural.parts.panel_batch": ("PanelBatch", "PanelLayout"),
-    "models.neural.wrappers.heads": ("Quantiles",),
+    "models.neural.wrappers.heads": ("Deaths", "Paths", "Quantiles", "WithLoss"),
     "training.neural.plain.datasets": ("WindowDataModule", "WindowDataset"),
     "evaluation.suites": ("benchmark",),
     "training.neural.merging": ("grow", "merge"),

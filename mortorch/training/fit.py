@@ -109,7 +109,9 @@ def settled(
     module = AsModule(model, options)
     idle = idle_settings(module if as_module else model, data, options)
     with reported_once(model, idle):
-        yield model, module.usable_options() if as_module else without_idle(options, idle)
+        if as_module:  # a module follows more than a fit, but no loss that its head cannot use
+            options, idle = module.usable_options(), {name: idle[name] for name in idle.keys() & {"loss"}}
+        yield model, without_idle(options, idle)
 
 
 def _check_needs(model: Model | Fitted, data: MortalityData) -> None:

@@ -292,7 +292,7 @@ class GaussianVariance(Loss):
 
 @dataclass(frozen=True)
 class HeadLoss(Loss):
-    """A head's own loss: the pinball loss of quantiles, or the negative log density of a distribution."""
+    """A head's own loss: the pinball loss of quantiles, a negative log-likelihood, or a score of sampled paths."""
 
     takes_heads: ClassVar[bool] = True
 
@@ -301,7 +301,7 @@ class HeadLoss(Loss):
             raise MortorchError(
                 "the loss HeadLoss needs quantiles or a distribution, but the model returns plain log rates"
             )
-        cells: Tensor = log_rate.loss(observed.log_rate)
+        cells: Tensor = log_rate.cell_losses(observed)
         return cells
 
 

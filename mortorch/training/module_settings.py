@@ -43,7 +43,8 @@ class AsModule:
 
     def declaration(self) -> Declaration:
         """The model's declaration, with any loss and optimiser, and without what belongs to a loop or an ensemble."""
-        declared = self.model.declaration().using(GRADIENT_METHOD | uses("loss weights"))
+        declared = self.model.declaration()
+        declared = declared.using(GRADIENT_METHOD | uses("weights" if declared.family == "network" else "loss weights"))
         if declared.family == "network":
             declared = declared.using(uses("ensemble.size"))
         elif declared.family == "factor" and "shrink" not in (declared.settings or {}):

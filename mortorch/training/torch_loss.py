@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -29,9 +29,13 @@ class TorchLoss(Loss):
     one number is called for each member on the cells that count, or for each cell of a factor model.
     """
 
-    takes_heads: ClassVar[bool] = True
     function: Foreign
     by_member: bool = False
+
+    @property
+    def takes_heads(self) -> bool:  # type: ignore[override]
+        """A user's function may. Those of torch compare tensors."""
+        return not (getattr(self.function.value, "__module__", None) or "").startswith("torch.")
 
     def for_members(self) -> Self:
         return replace(self, by_member=True)

@@ -124,7 +124,12 @@ def check_batch(subject: Subject) -> str:
         inputs = network.examples(subject.data).inputs
         together = network.for_all_members(*inputs)
         for rows in (slice(0, 2), slice(-2, None)):
-            apart = network.for_all_members(*(values[rows] for values in inputs))
+            if network.draws_paths:  # its draws depend on an example's place, so the others are replaced
+                places = torch.arange(len(inputs[0]), device=inputs[0].device)
+                chosen = places.clamp(places[rows][0], places[rows][-1])
+                apart = network.for_all_members(*(values[chosen] for values in inputs))[:, rows]
+            else:
+                apart = network.for_all_members(*(values[rows] for values in inputs))
             gap = _gap(together[:, rows], apart)
             require(gap < _ROUNDING, f"the other examples of a batch move a predicted log rate by {gap:.2g}")
     return "an example gets the same prediction in any batch"

@@ -20,7 +20,6 @@ from mortorch.evaluation.conformance.subject import (
     Outcome,
     Subject,
     differences,
-    networks_in,
     outcome_of,
     require,
 )
@@ -217,7 +216,7 @@ def try_settings(subject: Subject, names: Sequence[str] = tuple(TRIALS)) -> list
             for context, is_idle in bench.contexts(name, trial):
                 if is_idle:
                     idle_by_context.setdefault(f"{number} {context}", (context, {}))[1][name] = trial.values[0]
-                elif trial.unseen or (name == "loss" and _has_head(subject)):
+                elif trial.unseen:
                     findings.append(Finding(name, "unseen"))
                 else:
                     findings.append(Finding(name, "effect", bench.fault_of_used(name, trial.values, context)))
@@ -313,11 +312,6 @@ class _Bench:
             lines = [file.suffix == ".csv" and file.read_text().count("\n") for file in _files_in(Path(folder))]
         side_effects = {"the files": sorted(lines), "the precision": is_mixed}
         return _Run(outcome | side_effects, [str(warning.message) for warning in caught])
-
-
-def _has_head(subject: Subject) -> bool:
-    """Only a fit tells that a module returns quantiles or a distribution, for which there is just one loss."""
-    return any(network.declaration().losses[0] == "head" for network in networks_in(subject.fitted))
 
 
 def _files_in(folder: Path) -> list[Path]:

@@ -106,6 +106,7 @@ class Network(Model, nn.Module):
     reads_history = True
     reads_other_populations = False  # whether a forecast depends on other countries, so that all are forecast at once
     knows_its_noise = False  # whether it gives the variance of the trend itself, and needs no noise network
+    draws_paths = False  # whether it samples the forecast's paths itself
     stack: nn.Module
 
     def __init__(self) -> None:

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import pandas as pd
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
 from mortorch._utils.randomness import stream
 from mortorch.data import Grid, MortalityData
@@ -19,12 +19,14 @@ from mortorch.forecast.quantile_curve import QuantileCurve
 from mortorch.models.declaration import Declaration, for_fine_tuning
 from mortorch.models.neural.network import Network
 from mortorch.models.neural.noise_network import noise_features
+from mortorch.models.neural.parts.device_and_precision import with_tensors
 from mortorch.models.neural.parts.windows import filled_log_rates, lacking_history
+from mortorch.models.neural.wrappers.heads import quantiles_of_draws
 from mortorch.models.neural.wrappers.neural import Neural
 from mortorch.training.fitted import Fitted, Holdings
 from mortorch.training.jump_off import forecast_frame, with_exposure_of
 from mortorch.training.neural.noise import Noise
-from mortorch.training.neural.paths import ensemble_sampler, head_sampler
+from mortorch.training.neural.paths import ensemble_sampler, head_sampler, module_sampler
 from mortorch.training.neural.prediction import ensemble_fit, prediction_device, progress_bar
 from mortorch.training.options import Intervals
 from mortorch.uncertainty.spread import root, sampling_variance
@@ -141,15 +143,56 @@ class FittedEnsemble(Fitted):
         data = self._usable(data or self.recent)
         grid, jump_off = forecast_frame(data, horizon)
         network = self._predicting(data)
+        if isinstance(network, Neural) and network.draws_paths:
+            return self._forecast_of_paths(network, data, horizon, grid, jump_off, intervals, seed)
         project = partial(network.project, own_forecasts=False)
         central = self._on_calendar(data, horizon, project, filled_log_rates(data)).mean(0).double()
         forecast = Forecast(grid, central.exp(), jump_off, intervals.level, paths=intervals.paths, seed=seed)
-        if isinstance(network, Neural) and network.has_head:
-            parts = self._intervals_of_head(network, data, horizon, central, grid, intervals)
+        if isinstance(network, Neural) and network.knows_its_noise:
+            parts = self._intervals_of_head(network, data, horizon, central, forecast, intervals)
         else:
             parts = self._intervals_of_members(network, data, horizon, central, forecast, intervals)
         forecast = replace(forecast, observed=intervals.noise or intervals.poisson, **parts)
         return with_exposure_of(data, replace(forecast, independence=self._independence(grid)))
+
+    def _forecast_of_paths(
+        self,
+        network: Neural,
+        data: MortalityData,
+        horizon: int,
+        grid: Grid,
+        jump_off: tuple[int, ...],
+        intervals: Intervals,
+        seed: int,
+    ) -> Forecast:
+        """The median and the quantiles are those of the forecast's own `paths` at its `seed`."""
+        network = with_tensors(network, torch.clone)  # later changes of the weights must not reach these paths
+        in_order = data.select(sorted(data.populations))  # so that the draws do not depend on the order
+        rows, known = list(map(in_order.populations.index, data.populations)), filled_log_rates(in_order)
+
+        def draw(per_member: int, generator: Generator) -> Tensor:
+            project = partial(network.project_paths, per_member=per_member, generator=generator)
+            log_rates = self._on_calendar(in_order, horizon, project, known)[:, rows]
+            if not log_rates.isfinite().all():
+                raise MortorchError(f"some paths of {network.kind.__name__} are not finite; try a shorter horizon")
+            return log_rates
+
+        sampler, scores = module_sampler(draw, grid, network.size, len(data.years)), network.knots(intervals.level)
+        years = [quantiles_of_draws(year.movedim(0, -1), scores) for year in sampler(intervals.paths, seed)]
+        quantiles = torch.stack(years, -1)
+        central = quantiles[scores.index(0.0)]
+        curve = QuantileCurve(central.new_tensor(scores), quantiles - central)
+        forecast = Forecast(
+            grid, central.exp(), jump_off, intervals.level, curve.spread, sampler, intervals.paths, seed
+        )
+        forecast = replace(
+            forecast,
+            quantile_curve=curve,
+            variances={"trend": curve.spread**2} | _counting_noise(forecast, data, intervals),
+            observed=intervals.noise or intervals.poisson,
+            independence=None if network.reads_other_populations else "draw them together, under models.Panel",
+        )
+        return with_exposure_of(data, forecast)
 
     def _predicting(self, data: MortalityData) -> Network:
         """A twin on the device that predicts. A user may have left `module` elsewhere, or in training mode."""
@@ -195,7 +238,13 @@ class FittedEnsemble(Fitted):
         }
 
     def _intervals_of_head(
-        self, network: Neural, data: MortalityData, horizon: int, central: Tensor, grid: Grid, intervals: Intervals
+        self,
+        network: Neural,
+        data: MortalityData,
+        horizon: int,
+        central: Tensor,
+        forecast: Forecast,
+        intervals: Intervals,
     ) -> dict[str, Any]:
         """The forecast's `quantile_curve`, `variances` and `sampler`, from the quantiles of the network's head."""
         noise, scores = self.noise or _NO_NOISE, network.knots(intervals.level)
@@ -203,13 +252,17 @@ class FittedEnsemble(Fitted):
         *offsets, persistence = self._on_calendar(data, horizon, project).double().split(len(scores))
         observed, underlying = (QuantileCurve(central.new_tensor(scores), part) for part in offsets)
         variances = {"trend": underlying.spread**2}
-        if intervals.noise:
+        if not network.holds_counting_noise:  # the forecast counts deaths on top
+            variances |= _counting_noise(forecast, data, intervals)
+        elif intervals.noise:
             variances["noise"] = (observed.spread**2 - variances["trend"]).clamp(min=0)
         return {
-            "quantile_curve": replace(underlying, observed_offsets=observed.offsets),
+            "quantile_curve": replace(underlying, observed_offsets=observed.offsets)
+            if network.holds_counting_noise
+            else underlying,
             "log_std": underlying.spread,
             "variances": variances,
-            "sampler": head_sampler(central, underlying, persistence[0], noise, grid),
+            "sampler": head_sampler(central, underlying, persistence[0], noise, forecast.grid),
         }
 
     def _usable(self, data: MortalityData | None) -> MortalityData:
@@ -256,6 +309,14 @@ class FittedEnsemble(Fitted):
         future = torch.cat(parts, 1)[:, list(map(order.index, data.populations))]
         past = 0.0 if known is None else known[..., positions.clamp(max=len(data.years) - 1)]
         return torch.where(lead > 0, future.gather(-1, (lead - 1).clamp(min=0).expand_as(future)), past)
+
+
+def _counting_noise(forecast: Forecast, data: MortalityData, intervals: Intervals) -> dict[str, Tensor]:
+    """The entry of `variances` for a head that describes underlying rates."""
+    if not intervals.noise:
+        return {}
+    sampling = sampling_variance(forecast.rate.log(), data.exposure_at_end)
+    return {"noise": sampling * (forecast.projected & data.has_exposure)}
 
 
 def _noise_variance(noise: Noise, forecast: Forecast, central: Tensor, exposure: Tensor, sampling: Tensor) -> Tensor:

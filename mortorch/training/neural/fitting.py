@@ -184,7 +184,7 @@ def predictor_of(
 
 
 def _wants_noise(network: Network, options: Options) -> bool:
-    return options.intervals.noise or network.knows_its_noise
+    return (options.intervals.noise or network.knows_its_noise) and not network.draws_paths
 
 
 def _size_of(network: Network) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from mortorch.models.neural.parts.layers import RandomLayer
 
 State = dict[str, Tensor]
 Task = Callable[..., Tensor]
-"""Takes one member, as a callable, and that member's inputs."""
+"""Takes one member, as a callable, and that member's inputs. The callable's `method` names another than forward."""
 
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
 
@@ -84,10 +84,14 @@ class MemberStack(RandomLayer):
             raise MortorchError(f"{type(module).__name__} must return a tensor, not a {type(result).__name__}")
         return result, {name: state[name] for name in self.buffer_names if self.training}
 
-    def _output(self, module: nn.Module, state: State, device: torch.device, *given: Any) -> Any:
+    def _output(self, module: nn.Module, state: State, device: torch.device, *given: Any, method: str = "") -> Any:
         """A module that would round its log rates in mixed precision runs in single precision instead."""
+        call = partial(functional_call, module, state, given)
+        if method:
+            inner_state = {f"module.{name}": values for name, values in state.items()}
+            call = partial(functional_call, _Method(module, method), inner_state, given)
         if not self.rounds_output:
-            output = functional_call(module, state, given)
+            output = call()
             if not (in_mixed_precision(device) and _has_half_precision(output)):
                 return output
             self.rounds_output = True
@@ -97,7 +101,7 @@ class MemberStack(RandomLayer):
                 "torch.autocast(device_type, enabled=False)"
             )
         with full_precision(device):
-            return functional_call(module, state, given)
+            return call()
 
     def _together(self, task: Task, inputs: Sequence[Tensor]) -> tuple[Tensor, State] | None:
         try:
@@ -128,6 +132,17 @@ class MemberStack(RandomLayer):
         if not self.training:
             return seeded(stream("evaluation"), device)
         return seeded(self.generators[member], device) if self.generators else nullcontext()
+
+
+class _Method(nn.Module):
+    """Lets `functional_call` run a method other than `forward`."""
+
+    def __init__(self, module: nn.Module, method: str) -> None:
+        super().__init__()
+        self.module, self.method = module, method
+
+    def forward(self, *given: Any) -> Any:
+        return getattr(self.module, self.method)(*given)
 
 
 @contextmanager
@@ -161,7 +176,7 @@ def _portable(training: bool, device: torch.device) -> Iterator[None]:
 
 
 def _has_half_precision(output: object) -> bool:
-    """For a tensor, for `Quantiles`, and for the parameters of a distribution."""
+    """For a tensor, for tuples such as `Quantiles`, and for the parameters of a distribution."""
     if isinstance(output, Tensor):
         return output.dtype in (torch.float16, torch.bfloat16)
     parts = vars(output).values() if isinstance(output, Distribution) else output if isinstance(output, tuple) else ()

@@ -33,7 +33,10 @@ def trial(module: nn.Module, batch: Batch, refusals: Mapping[str, str] | None = 
     try:
         head = head_of(output, ages, few.future_years.shape[-1], examples)
         if not median_of(head).isfinite().all():
-            raise MortorchError("its output is not finite; look for a division by 0 or the logarithm of a count of 0")
+            raise MortorchError(
+                "its output is not finite; look for a division by 0, the logarithm of a count of 0, "
+                "or a dispersion that is not positive"
+            )
     except MortorchError as error:
         raise MortorchError(f"{name}: {error}") from None
     return head

@@ -1,11 +1,13 @@
 """Makes any nn.Module that reads a `Batch` a model, with bagging, intervals, backtests and checkpoints."""
 
 import copy
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext, suppress
 from typing import Annotated, Any, ClassVar, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
 from mortorch._utils.arguments import (
     Count,
@@ -18,12 +20,14 @@ from mortorch.data.covariates import Covariates, CovariateTable
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError, counted, listing, warn
 from mortorch.forecast.quantile_curve import QuantileCurve, normal_scores
-from mortorch.models.declaration import DataNeeds
+from mortorch.models.declaration import Condition, DataNeeds, Declaration, uses
 from mortorch.models.neural.network import CellLoss, Examples, Recipe
 from mortorch.models.neural.parts.batch import Batch, Layout, cut_batch
 from mortorch.models.neural.parts.windows import last_ends, share_out_of_range, target_cells, window_ends
-from mortorch.models.neural.wrappers.heads import Head, QuantileHead, head_of, median_of
+from mortorch.models.neural.wrappers.heads import HEADS, Head, QuantileHead, head_of, median_of, name_of
+from mortorch.models.neural.wrappers.member_stack import seeded
 from mortorch.models.neural.wrappers.module_checks import check_registered, trial
+from mortorch.models.neural.wrappers.objective import NO_OUTPUT, objective_of, trial_objective
 from mortorch.models.neural.wrappers.rollout import roll_out
 from mortorch.models.neural.wrappers.wrapper import ModuleClass, ModuleWrapper
 from mortorch.uncertainty.spread import accumulated, sampling_variance, trend_share
@@ -40,7 +44,8 @@ class Neural(ModuleWrapper):
     """An ensemble of `module(layout, **settings)`, where `layout` is the `Layout` of the training data.
 
     The module maps a `Batch` to the log rates of the next years: as a tensor [example, age, horizon], as
-    `Quantiles` or as a torch distribution. The last two give the intervals.
+    `Quantiles`, a torch distribution, `Deaths` or `Paths`. `WithLoss` adds a term to the loss. If the module has a
+    method `training_loss(batch, targets)`, training calls that instead.
 
     Args:
         module: The module's class, or its dotted path. To load a checkpoint, import the class first.
@@ -66,6 +71,28 @@ class Neural(ModuleWrapper):
         self.covariates = None if covariates is None else Covariates.of(covariates)
         self.wrap(module, settings)
         self.check_constructor("layout", None)
+
+    def declaration(self) -> Declaration:
+        declared = super().declaration()
+        assert declared.settings is not None
+        takes_loss = Condition(self._takes_loss, "its module's output or training_loss brings a loss of its own")
+        learns_errors = Condition(
+            lambda given: not _draws_paths(self._facts_for(given["data"])), "its module draws the paths"
+        )
+        out_of_bag = uses("intervals.out_of_bag", *declared.settings["intervals.out_of_bag"], learns_errors)
+        return declared.using(uses("loss", takes_loss) | out_of_bag)
+
+    def _takes_loss(self, given: Mapping[str, Any]) -> bool:
+        scored = _scored_and_returned(self._facts_for(given["data"]))[0]
+        return scored is None or (scored != NO_OUTPUT and given["loss"].takes_heads)
+
+    def _facts_for(self, data: MortalityData) -> dict[str, Any]:
+        """Only a trial shows what a module returns. Its warnings and errors are left to the fit."""
+        if self.facts:
+            return self.facts
+        with warnings.catch_warnings(action="ignore"), suppress(MortorchError):
+            return self.study(data)
+        return {}
 
     def data_needs(self) -> DataNeeds:
         return DataNeeds(covariates=self.covariates is not None)
@@ -105,16 +132,31 @@ class Neural(ModuleWrapper):
 
     @property
     def has_head(self) -> bool:
-        """Whether the module returns quantiles or a distribution."""
-        return bool(self.facts.get("has_head"))
+        """Whether the module returns more than plain log rates."""
+        return self._head is not None
+
+    @property
+    def _head(self) -> type[Head] | None:
+        name = _scored_and_returned(self.facts)[1]
+        return None if name is None else HEADS[name]
 
     @property
     def knows_its_noise(self) -> bool:  # type: ignore[override]
-        return self.has_head
+        return self._head is not None and self._head.intervals != "members"
+
+    @property
+    def draws_paths(self) -> bool:  # type: ignore[override]
+        """Whether the module returns `Paths`."""
+        return _draws_paths(self.facts)
+
+    @property
+    def holds_counting_noise(self) -> bool:
+        """Whether its head describes observed rates, and not the underlying ones."""
+        return self._head is not None and self._head.is_observed
 
     @property
     def default_loss(self) -> str:
-        return "head" if self.has_head else self.recipe.loss
+        return self.recipe.loss if _scored_and_returned(self.facts)[0] is None else "head"
 
     def construct(self) -> nn.Module:
         # A copy, since a module may make the layout's tensors its parameters.
@@ -134,9 +176,7 @@ class Neural(ModuleWrapper):
         draft.facts = {"layout": self.layout_of(data)}
         first, second = (draft.instance(stream("trial", number)) for number in range(2))
         check_registered(first, second)
-        head = trial(first, draft._trial_batch(data))
-        levels = head.levels if isinstance(head, QuantileHead) else None
-        return draft.facts | {"ages": data.ages, "has_head": not isinstance(head, Tensor), "levels": levels}
+        return draft.facts | {"ages": data.ages} | _facts_of_output(first, draft._trial_batch(data))
 
     def examples(self, data: MortalityData) -> Examples:
         ends = window_ends(data, self.window)
@@ -153,26 +193,33 @@ class Neural(ModuleWrapper):
         return self._of_heads(median_of, batch).flatten(2)
 
     def cell_losses(self, given: list[Tensor], observed: Observations, loss: CellLoss) -> Tensor:
-        if self.has_head and not loss.takes_heads:
-            name = type(loss).__name__
+        scored = _scored_and_returned(self.facts)[0]
+        if scored not in (None, NO_OUTPUT) and not loss.takes_heads:
             raise MortorchError(
-                f"{self.kind.__name__} returns quantiles or a distribution, which the loss {name} cannot train; "
+                f"the loss {type(loss).__name__} cannot train what {self.kind.__name__} returns; "
                 "leave the loss unset, or return plain log rates"
             )
-        if not self.has_head:
-            return super().cell_losses(given, observed, loss)
-        targets = [
-            part.unflatten(2, (*self.batch_type(*given).ages.shape[2:], -1))
-            for part in torch.broadcast_tensors(*observed)
-        ]
-        return self._of_heads(lambda head, *fields: loss(head, Observations(*fields)), given, *targets).flatten(2)
+
+        def task(member: Callable[..., object], *inputs: Tensor) -> Tensor:
+            batch = self.batch_type(*inputs[: len(given)])
+            shape = (*batch.log_rates.shape[:-1], self.horizon)
+            targets = Observations(*(part.reshape(shape) for part in inputs[len(given) :]))
+            output, term = objective = objective_of(member, self.kind, batch, targets)
+            self._check_kind(objective.kind, scored)
+            if isinstance(output, Tensor):  # a loss of plain log rates takes all members at once
+                return torch.stack([output.float(), term.float()])
+            return (term if output is None else loss(output, targets) + term)[None]
+
+        parts = self.stack.run(task, *given, *torch.broadcast_tensors(*observed)).flatten(3)
+        return loss(parts[:, 0], observed) + parts[:, 1] if scored is None else parts[:, 0]
 
     def with_variance(self, *given: Tensor) -> tuple[Tensor, Tensor]:
         batch = self.batch_type(*given)
         below, median, above = self._quantiles(batch, [-1.0, 0.0, 1.0])
         sampling = sampling_variance(median, batch.exposure[..., -1:]) * batch.has_exposure[..., None, None]
         variance = ((above - below) / 2) ** 2
-        return median.flatten(2), (variance * trend_share(variance, sampling)).flatten(2)
+        share = trend_share(variance, sampling * self.holds_counting_noise)
+        return median.flatten(2), (variance * share).flatten(2)
 
     def project(self, data: MortalityData, steps: int, own_forecasts: bool) -> Tensor:
         def medians(batch: Batch) -> Tensor:
@@ -207,7 +254,31 @@ class Neural(ModuleWrapper):
         median, curve = quantiles[0], QuantileCurve(quantiles.new_tensor(scores), quantiles[1:] - quantiles[0])
         exposure = data.exposure_at_end
         sampling = sampling_variance(median, exposure) * (data.has_exposure & (exposure > 0))
-        return torch.cat(accumulated(curve, sampling, self.horizon, year_correlation))
+        return torch.cat(accumulated(curve, sampling * self.holds_counting_noise, self.horizon, year_correlation))
+
+    def project_paths(self, data: MortalityData, steps: int, per_member: int, generator: Generator) -> Tensor:
+        """Log rates [path, population, age, step] of a module that returns `Paths`. Each continues its own draws.
+
+        Args:
+            data: The data whose last years the forecast starts from.
+            steps: The number of years to forecast.
+            per_member: The number of paths that each member draws.
+            generator: The source of the draws.
+        """
+
+        def one_sample(head: Any) -> Tensor:
+            # Chosen at random, since a module may return fixed scenarios.
+            draws: Tensor = head.log_rates
+            choice = torch.randint(draws.shape[-1], (len(draws),), generator=generator, device="cpu")
+            return draws[torch.arange(len(draws), device=draws.device), ..., choice.to(draws.device)]
+
+        def predict(batch: Batch) -> Tensor:
+            # A member's paths are its examples.
+            by_member = [values.unflatten(0, (self.size, per_member)).flatten(1, 2) for values in batch]
+            draws = self._of_heads(one_sample, by_member, generator)
+            return draws.unflatten(1, (per_member, -1)).flatten(0, 1)[None]
+
+        return self._roll_out(predict, data, steps, True, self.size * per_member)[0]
 
     def out_of_range(self, data: MortalityData) -> Tensor:
         self._check_grid(data)
@@ -219,28 +290,34 @@ class Neural(ModuleWrapper):
         return cut_batch(data, self.layout, population[:3], end[:3], self.covariates)
 
     def _roll_out(
-        self, predict: Callable[[Batch], Tensor], data: MortalityData, steps: int, own_forecasts: bool
+        self, predict: Callable[[Batch], Tensor], data: MortalityData, steps: int, own_forecasts: bool, copies: int = 0
     ) -> Tensor:
+        """It continues one history for each member, or else as many `copies`."""
         self._check_data(data, last_ends(data, self.window))
-        return roll_out(predict, data, self.layout, self.covariates, self.size, steps, own_forecasts)
+        return roll_out(predict, data, self.layout, self.covariates, copies or self.size, steps, own_forecasts)
 
     def _quantiles(self, batch: Batch, scores: list[float]) -> Tensor:
         """[score, member, example, age, horizon]."""
         return self._of_heads(lambda head: head.quantiles(scores), batch).transpose(0, 1)
 
-    def _of_heads(self, function: Callable[..., Tensor], batch: Sequence[Tensor], *more: Tensor) -> Tensor:
-        """`function(head, *more)` of each member's checked output."""
+    def _of_heads(
+        self, function: Callable[[Any], Tensor], batch: Sequence[Tensor], generator: Generator | None = None
+    ) -> Tensor:
+        """`function` of each member's checked output. The members draw from `generator`, if there is one."""
 
         def task(member: Callable[[Batch], object], *inputs: Tensor) -> Tensor:
-            member_batch = self.batch_type(*inputs[: len(batch)])
-            head: Tensor | Head = head_of(
-                member(member_batch), len(self.layout.ages), self.horizon, member_batch.country.shape
-            )
-            if isinstance(head, Tensor) == self.has_head:
-                raise MortorchError(f"{self.kind.__name__} must return the same kind of output in training and after")
-            return function(head, *inputs[len(batch) :])
+            given = self.batch_type(*inputs)
+            with nullcontext() if generator is None else seeded(generator, given.mask.device):
+                output = member(given)
+            head = head_of(output, len(self.layout.ages), self.horizon, given.mask.shape[:-2])
+            self._check_kind(name_of(head), _scored_and_returned(self.facts)[1])
+            return function(head)
 
-        return self.stack.run(task, *batch, *more)
+        return self.stack.run(task, *batch)
+
+    def _check_kind(self, found: str | None, expected: str | None) -> None:
+        if found != expected:
+            raise MortorchError(f"{self.kind.__name__} must return the same kind of output in training and after")
 
     def _check_grid(self, data: MortalityData) -> None:
         if (data.ages, data.grid.year_step) != (self.layout.ages, self.layout.year_step):
@@ -268,3 +345,21 @@ class Neural(ModuleWrapper):
                 )
         if refusals:
             trial(self.instance(stream("trial")), some_batch(), refusals)
+
+
+def _facts_of_output(module: nn.Module, batch: Any) -> dict[str, Any]:
+    head = trial(module, batch)
+    levels = head.levels if isinstance(head, QuantileHead) else None
+    return {"head": name_of(head), "scored": trial_objective(module, batch).kind, "levels": levels}
+
+
+def _draws_paths(facts: Mapping[str, Any]) -> bool:
+    name = _scored_and_returned(facts)[1]
+    return name is not None and HEADS[name].intervals == "paths"
+
+
+def _scored_and_returned(facts: Mapping[str, Any]) -> tuple[str | None, str | None]:
+    """The names of the heads that training scores and that a forecast gets. None stands for plain log rates."""
+    if facts.get("has_head"):  # as earlier releases stored it
+        return ("QuantileHead",) * 2 if facts["levels"] else ("DistributionHead",) * 2
+    return facts.get("scored"), facts.get("head")

@@ -90,12 +90,12 @@ class Panel(Neural):
         return windows.cut(rows[:3], end[:3])
 
     def _roll_out(
-        self, predict: Callable[[Any], Tensor], data: MortalityData, steps: int, own_forecasts: bool
+        self, predict: Callable[[Any], Tensor], data: MortalityData, steps: int, own_forecasts: bool, copies: int = 0
     ) -> Tensor:
         self._check_grid(data)
         windows, end = self.windows(data), last_ends(data, self.window)[1].max()
         self._check_labels(data, lambda: windows.cut(windows.order[None], end[None]))
-        return roll_out_together(predict, windows, self.size, steps, own_forecasts)
+        return roll_out_together(predict, windows, copies or self.size, steps, own_forecasts)
 
     def _labels(self, data: MortalityData) -> dict[str, tuple[Sequence[str | None], Sequence[str | None]]]:
         return super()._labels(data) | {"population": (data.populations, self.facts["layout"].populations)}

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -21,6 +22,7 @@ from mortorch.models.neural.parts.layers import RandomLayer
 from mortorch.models.neural.wrappers.heads import head_of
 from mortorch.models.neural.wrappers.member_stack import Task, seeded
 from mortorch.models.neural.wrappers.neural import Neural
+from mortorch.models.neural.wrappers.objective import calling
 from mortorch.training.lightning.trainable_module import TrainableModule
 from mortorch.training.neural.fitted import FittedEnsemble
 from mortorch.training.neural.fitting import FINE_TUNING_SLOWDOWN, predictor_of, set_up, training_part
@@ -145,17 +147,17 @@ class UserModule(NetworkModule):
 
     def forward(self, batch: Batch) -> Any:
         check_batch(batch, self.layout, reads_history=True)
-        output = self._run_seeded(batch)
+        with self._seeded(batch.ages.device):
+            output = self.model(batch)
         head = head_of(output, len(self.layout.ages), self.layout.horizon, len(batch.ages))
-        return head if isinstance(head, Tensor) else output
+        return head if isinstance(output, Tensor) else output
 
-    def _run_seeded(self, batch: Batch) -> Any:
-        with seeded(self._reseed(), batch.ages.device):
-            return self.model(batch)
+    def _seeded(self, device: torch.device) -> AbstractContextManager[None]:
+        return seeded(self._reseed(), device)
 
     def _network(self) -> Network:
         network = copy.copy(self._description[0])
-        network._modules = {"stack": _OneMember(self._run_seeded)}
+        network._modules = {"stack": _OneMember(calling(self.model), self._seeded)}
         return network
 
     def _frozen_copy(self) -> Network:
@@ -165,12 +167,15 @@ class UserModule(NetworkModule):
 class _OneMember(nn.Module):
     """Stands in for a `MemberStack`, so that the network's own loss runs on the user's instance."""
 
-    def __init__(self, member: Callable[[Batch], Any]) -> None:
+    def __init__(
+        self, member: Callable[..., Any], seeding: Callable[[torch.device], AbstractContextManager[None]]
+    ) -> None:
         super().__init__()
-        self.member = member
+        self.member, self.seeding = member, seeding
 
     def run(self, task: Task, *inputs: Tensor) -> Tensor:
-        return task(self.member, *(values[0] for values in inputs))[None]
+        with self.seeding(inputs[0].device):
+            return task(self.member, *(values[0] for values in inputs))[None]
 
 
 def network_module(model: Network | FittedEnsemble, data: MortalityData, options: Options) -> NetworkModule:

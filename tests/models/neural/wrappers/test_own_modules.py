@@ -257,7 +257,6 @@ class Misspelt(Drift):
         ({"module": Transposed}, None, r"Transposed: .*\[3, 15, 1\], not \[3, 1, 15\]"),
         ({"module": Misspelt}, None, "no attribute 'rates'"),
         ({"module": Unregistered}, None, "features at random"),
-        ({"module": Drift, "head": "student"}, "mse", "SquaredError cannot train"),
     ],
 )
 def test_mistakes_are_explained(small, arguments, loss, message):
