@@ -20,6 +20,7 @@ from mortorch.models.neural.anchored.network import Anchored
 from mortorch.models.neural.cnn import CNN
 from mortorch.models.neural.ffnn import FFNN, Deep
 from mortorch.models.neural.lcconv import LCConv
+from mortorch.models.neural.localglmnet import LocalGLMnet
 from mortorch.models.neural.lstm import LSTM
 from mortorch.models.neural.wrappers.custom import Custom
 from mortorch.models.neural.wrappers.neural import Neural
@@ -80,6 +81,7 @@ __all__ = [
     "Level",
     "LiLee",
     "LikelihoodRatioCAE",
+    "LocalGLMnet",
     "LocallyCoherent",
     "Naive",
     "Neural",

@@ -1,6 +1,6 @@
 """The LCCONV network of Perla, Richman, Scognamiglio and Wüthrich (2021), written as a user's own module is."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +14,7 @@ from mortorch._utils.arguments import (
 from mortorch.models.neural.network import Recipe
 from mortorch.models.neural.parts.batch import Batch, Layout
 from mortorch.models.neural.parts.device_and_precision import full_precision
+from mortorch.models.neural.parts.saved_facts import warn_of_missing_scaling
 from mortorch.models.neural.wrappers.neural import Neural
 
 _EMBEDDING_RANGE = 0.05
@@ -58,6 +59,19 @@ class LCConvModule(nn.Module):
         with full_precision(features.device):
             scaled: Tensor = self.head(features)
         return self.low + self.range * scaled
+
+    def get_extra_state(self) -> Tensor:
+        """The scaling, for the `state_dict`. As buffers, it would be missed in stored ensembles."""
+        return torch.tensor([self.low, self.range], dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.low, self.range = state.tolist()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        if prefix + "_extra_state" not in state_dict:
+            warn_of_missing_scaling()
+            state_dict[prefix + "_extra_state"] = self.get_extra_state()
+        super()._load_from_state_dict(state_dict, prefix, *arguments)  # type: ignore[no-untyped-call]
 
 
 @checked("model")

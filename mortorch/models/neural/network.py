@@ -13,7 +13,7 @@ from mortorch._utils.arguments import Natural, check_argument
 from mortorch._utils.randomness import stream
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
-from mortorch.errors import MortorchError
+from mortorch.errors import MortorchError, listing
 from mortorch.models.declaration import (
     COUNTING_NOISE,
     ENSEMBLE_TRAINING,
@@ -26,6 +26,7 @@ from mortorch.models.declaration import (
     schedule_interval,
     uses,
 )
+from mortorch.models.neural.parts import saved_facts
 from mortorch.models.neural.parts.batch import Batch, Layout
 from mortorch.models.neural.parts.device_and_precision import with_tensors
 from mortorch.models.neural.parts.layers import Generators
@@ -96,7 +97,8 @@ class Network(Model, nn.Module):
     """A description of a network and, once `spawn` has made them, its ensemble members.
 
     `facts` is what all members take from the training data: ages, scaling, vocabularies. They stay
-    on the CPU. `stack` holds the members, with a leading member axis on every parameter and buffer.
+    on the CPU, and are part of the `state_dict`. `stack` holds the members, with a leading member axis on every
+    parameter and buffer.
     `forward` maps inputs [member, example, ...] to log rates [member, example, output].
     """
 
@@ -107,6 +109,8 @@ class Network(Model, nn.Module):
     reads_other_populations = False  # whether a forecast depends on other countries, so that all are forecast at once
     knows_its_noise = False  # whether it gives the variance of the trend itself, and needs no noise network
     draws_paths = False  # whether it samples the forecast's paths itself
+    # The facts in which a state dict must agree with the network that loads it.
+    _fixed_labels: tuple[str, ...] = ("ages", "window", "horizon", "covariates", "features", "year_step")
     stack: nn.Module
 
     def __init__(self) -> None:
@@ -333,6 +337,51 @@ class Network(Model, nn.Module):
         self.stack = self.with_members([learned["members"]]).stack
         self.eval()
 
+    def with_saved_facts(self, entries: dict[str, Tensor]) -> Self:
+        """A twin with the facts of a state dict, or this network if it has them already.
+
+        Args:
+            entries: The entries whose names begin with `facts.`.
+        """
+        if not entries or (facts := saved_facts.facts_from(entries, self.facts)) is self.facts:
+            return self
+        twin = copy.copy(self)
+        twin.facts = facts
+        saved, present = saved_facts.flattened(facts), saved_facts.flattened(self.facts)
+        other = [name for name, label in saved.items() if isinstance(label, tuple | int) and label != present[name]]
+        refused = [name for name in other if name.rpartition(".")[2] in self._fixed_labels]
+        if not refused and _member_shapes(twin.spawn([stream("overwritten")])) != _member_shapes(self):
+            refused = [name for name in other if isinstance(saved[name], tuple) and name != "layout.years"]
+        if refused:
+            theirs, ours = (
+                listing(label) if isinstance(label, tuple) else label
+                for label in (saved[refused[0]], present[refused[0]])
+            )
+            raise MortorchError(
+                f"the state dict is of a network for the {refused[0].rpartition('.')[2]} [{theirs}], but this "
+                f"{type(self).__name__} was built for [{ours}]; build it with the data and settings of the saved one"
+            )
+        return twin
+
+    def _adopt_facts(self, facts: dict[str, Any]) -> None:
+        """Takes other facts, and renews whatever was derived from the former ones."""
+        self.facts = facts
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)  # type: ignore[no-untyped-call]
+        destination.update({prefix + name: values for name, values in saved_facts.entries_of(self.facts).items()})
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        if self.has_members and self.facts:
+            entries = saved_facts.entries_under(state_dict, prefix)
+            if not entries and any(name.startswith(prefix) for name in state_dict):
+                saved_facts.warn_of_missing_scaling()
+            if (twin := self.with_saved_facts(entries)) is not self:
+                self._adopt_facts(twin.facts)
+            for name in entries:
+                del state_dict[prefix + name]
+        super()._load_from_state_dict(state_dict, prefix, *arguments)  # type: ignore[no-untyped-call]
+
     def check_ages(self, data: MortalityData) -> None:
         data.grid.require_single_years(type(self).__name__)
         ages = self.facts["ages"]
@@ -341,3 +390,7 @@ class Network(Model, nn.Module):
                 f"this {type(self).__name__} was trained on ages {ages[0]}-{ages[-1]} and needs "
                 f"just those, but the data has {data.ages[0]}-{data.ages[-1]}"
             )
+
+
+def _member_shapes(network: Network) -> list[torch.Size]:
+    return [values.shape[1:] for values in network.stack.state_dict().values()]

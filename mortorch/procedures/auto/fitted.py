@@ -63,7 +63,8 @@ class FittedAuto(Fitted):
         return self.members.module.requires_grad_()
 
     def _learned_tensors(self) -> list[Tensor]:
-        return list(self.members.module.state_dict().values())
+        module = self.members.module
+        return [*module.parameters(), *module.buffers()]
 
     def _summary_after_change(self, summary: dict[str, Any]) -> dict[str, Any]:
         return summary | {"modified": True}

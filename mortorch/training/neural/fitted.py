@@ -72,7 +72,7 @@ class FittedEnsemble(Fitted):
         return self.network
 
     def _learned_tensors(self) -> list[Tensor]:
-        return list(self.network.state_dict().values())
+        return [*self.network.parameters(), *self.network.buffers()]
 
     def _summary_after_change(self, summary: dict[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in summary.items() if name not in _OF_TRAINED_WEIGHTS} | {"modified": True}

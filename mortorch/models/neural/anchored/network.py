@@ -57,6 +57,7 @@ class Anchored(Network):
         loss="robust_poisson", chunk=2, bootstrap=False,
     )  # fmt: skip
     knows_its_noise = True
+    _fixed_labels = ()  # its layers serve any ages
 
     def __init__(
         self,

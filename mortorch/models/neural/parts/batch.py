@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree
 
 from mortorch._utils.storable import Storable
 from mortorch.data import MortalityData
@@ -125,6 +126,11 @@ class Batch(NamedTuple):
     covariates: Tensor
     future_covariates: Tensor
     has_exposure: Tensor
+
+
+# A program from `torch.export` is saved with the name of its input's class, and with an example of it.
+_pytree._register_namedtuple(Batch, serialized_type_name="mortorch.Batch")
+torch.serialization.add_safe_globals([Batch])
 
 
 def cut_batch(

@@ -14,6 +14,8 @@ Module = TypeVar("Module", bound=nn.Module)
 
 def constants(values: tuple[Any, ...], like: Tensor) -> Tensor:
     """`like.new_tensor(values)`, but copied from the host only once. The result is shared, so never change it."""
+    if torch.compiler.is_exporting():  # its tensors hold no values, and must not stay in the cache
+        return like.new_tensor(values)
     return _constants(values, like.dtype, like.device)
 
 

@@ -42,7 +42,7 @@ def describe_next_year(facts: dict[str, Any], batch: Batch, layout: Layout) -> t
     """Like `describe_cells`, for each age of each example in the year after its window."""
     labelled = []
     for kind, labels, positions in (("countries", layout.countries, batch.country), ("sexes", layout.sexes, batch.sex)):
-        if (positions >= len(labels)).any():
+        if not torch.compiler.is_exporting() and (positions >= len(labels)).any():
             raise MortorchError(
                 f"the batch has other {kind} than {listing(labels)}, which the network has embeddings for"
             )

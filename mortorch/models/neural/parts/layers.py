@@ -99,7 +99,7 @@ class BatchNorm(nn.Module):
         mean, variance, weight, bias = (
             tensor.view(-1) for tensor in (self.mean, self.variance, self.weight, self.bias)
         )
-        learn = self.training and values[:, 0].numel() > 1  # one value has no spread
+        learn = self.training and bool(values[:, 0].numel() > 1)  # one value has no spread
         return functional.batch_norm(values, mean, variance, weight, bias, learn)
 
 
@@ -131,6 +131,8 @@ class Dropout(RandomLayer):
             self.pool = self._masks(self.largest_input, device)
 
     def forward(self, values: Tensor) -> Tensor:
+        if torch.compiler.is_exporting():
+            return functional.dropout(values, self.probability, self.training)
         size = math.prod(values.shape[1:])
         self.largest_input = max(self.largest_input, size)
         if not self.training or not self.probability:

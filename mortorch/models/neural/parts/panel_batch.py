@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.utils import _pytree
 
 from mortorch._utils.randomness import stream
 from mortorch.data import MortalityData
@@ -132,6 +133,11 @@ class PanelBatch(NamedTuple):
         """The graph as a matrix [example, population, population], whose row holds what a population reads."""
         empty = self.edge_weights.new_zeros(*self.present.shape, self.present.shape[-1])
         return empty.scatter_add(-1, self.neighbours, self.edge_weights)
+
+
+# As for `Batch`, so that an exported program can be saved.
+_pytree._register_namedtuple(PanelBatch, serialized_type_name="mortorch.PanelBatch")
+torch.serialization.add_safe_globals([PanelBatch])
 
 
 class PanelWindows:

@@ -53,7 +53,8 @@ class MemberStack(RandomLayer):
                 self.rounds_output = False
                 with torch.no_grad():  # one member alone; vmap would hide a rounded product by adding a wider bias
                     self._one_by_one(task, [values[:1] for values in inputs])
-            outcome = self._together(task, inputs) if self.vectorised[self.training] else None
+            together = self.vectorised[self.training] and not torch.compiler.is_exporting()
+            outcome = self._together(task, inputs) if together else None
             result, buffers = outcome or self._one_by_one(task, inputs)
         for name, values in buffers.items():
             self.get_buffer(_flat(name)).copy_(values.detach())
@@ -148,6 +149,9 @@ class _Method(nn.Module):
 @contextmanager
 def seeded(generator: torch.Generator, device: torch.device) -> Iterator[None]:
     """Plain modules draw from the global generator; this lends them a member's stream."""
+    if torch.compiler.is_exporting():  # an exported program cannot seed itself
+        yield
+        return
     seed = draw_seed(generator)
     with torch.random.fork_rng([device] if device.type == "cuda" else []):
         torch.default_generator.manual_seed(seed)

@@ -73,6 +73,11 @@ class ModuleWrapper(Network):
     def build(self, generators: Generators) -> nn.Module:
         return MemberStack([self.instance(generator) for generator in generators])
 
+    def _adopt_facts(self, facts: dict[str, Any]) -> None:
+        super()._adopt_facts(facts)
+        # The members share one instance, which may keep numbers of the training data as plain attributes.
+        self.stack.skeleton = MemberStack([self.instance(stream("overwritten"))]).skeleton
+
     def member(self, index: int) -> nn.Module:
         """A copy of one member as an instance of the user's class, in evaluation mode."""
         self.check_member(index)

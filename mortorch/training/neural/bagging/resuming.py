@@ -10,6 +10,7 @@ import lightning
 from torch import Tensor
 
 from mortorch.errors import MortorchError
+from mortorch.models.neural.parts import saved_facts
 from mortorch.training.lightning import engine
 from mortorch.training.neural.bagging import sharding
 from mortorch.training.neural.bagging.ensemble_module import Bagging
@@ -25,7 +26,8 @@ def restore_members(module: Bagging, state: State) -> None:
     curves.validation_loss.copy_(state.get("validation_losses", curves.validation_loss))
     module.seconds.fill_(state["seconds"])
     for chunk in module.all_chunks:
-        chunk.network.load_state_dict({name: values[chunk.rows] for name, values in weights.items()})
+        members = {name: values[chunk.rows] for name, values in weights.items()}
+        chunk.network.load_state_dict(members | saved_facts.entries_of(chunk.network.facts))
         chunk.kept = {name: values[chunk.rows].clone() for name, values in kept.items()}
         if module.plan.patience and not chunk.kept:
             chunk.keep(curves.stopped(0)[chunk.rows])
@@ -104,10 +106,16 @@ def _state_of(module: Bagging, finished: bool) -> State:
     """It shares its tensors with the module."""
     chunks, curves = module.all_chunks, module.curves
     losses = {f"{number}.losses": curves.train_loss[chunk.rows] for number, chunk in enumerate(chunks)}
+    # The facts follow from the data, which the state's name stands for.
+    weights = {
+        name: values
+        for name, values in module.chunks.state_dict().items()
+        if f".network.{saved_facts.PREFIX}" not in name
+    }
     return {
         "epochs": curves.epochs_run,
         "finished": finished,
-        "chunks": module.chunks.state_dict() | losses,
+        "chunks": weights | losses,
         "kept": [chunk.kept for chunk in chunks],
         "validation_losses": curves.validation_loss,
         "optimizers": [module.updates.state_of(chunk) for chunk in chunks],

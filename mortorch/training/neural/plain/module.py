@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Annotated, Any
 
+import numpy as np
 import torch
 from torch import Generator, Tensor, nn
 from torch.nn import functional
@@ -17,6 +18,7 @@ from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError, listing
 from mortorch.models.neural.network import Network
+from mortorch.models.neural.parts import saved_facts
 from mortorch.models.neural.parts.batch import Batch, Layout
 from mortorch.models.neural.parts.layers import RandomLayer
 from mortorch.models.neural.wrappers.heads import head_of
@@ -31,6 +33,8 @@ from mortorch.training.options import Options
 from mortorch.training.validation import held_out
 
 _LEAST_TOTAL_WEIGHT = 1e-12
+_OF_EVERY_MODULE = frozenset(vars(nn.Module()))
+_LAST_YEAR = "last_training_year"  # the entry of a state dict
 _Input = Annotated[Batch, Wanted("a mortorch.Batch, the first of the two parts of a loader's batch")]
 _REMEDY = "use module.train_dataloader(), or give your dataset the window, the horizon and layout=module.layout"
 
@@ -110,6 +114,22 @@ class NetworkModule(TrainableModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.training_calls = checkpoint["training_calls"]
 
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)  # type: ignore[no-untyped-call]
+        destination[prefix + _LAST_YEAR] = torch.tensor(self.last_training_year, device="cpu")
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        self._load_facts(state_dict, prefix)
+        # The predictor must know which years the weights have seen, or it would be scored on them.
+        self.last_training_year = max(self.last_training_year, int(state_dict.pop(prefix + _LAST_YEAR, 0)))
+        super()._load_from_state_dict(state_dict, prefix, *arguments)  # type: ignore[no-untyped-call]
+
+    def _load_facts(self, state: dict[str, Any], prefix: str) -> None:
+        """`model` loads its facts itself. This refuses those that cannot serve the data, before anything changes."""
+        network = self._network()
+        if (saved := network.with_saved_facts(saved_facts.entries_under(state, f"{prefix}model."))) is not network:
+            saved.examples(self.data)
+
     def _network(self) -> Network:
         assert isinstance(self.model, Network)
         return self.model
@@ -120,6 +140,8 @@ class NetworkModule(TrainableModule):
 
     def _reseed(self) -> Generator:
         """Gives the random layers the stream of this call, and returns it."""
+        if torch.compiler.is_exporting():  # an exported program draws from the global generator
+            return torch.default_generator
         self.training_calls += self.training
         generator = stream(self.options.seed, "noise", self.options.ensemble.first_member, self.training_calls)
         for layer in self.model.modules():
@@ -149,8 +171,26 @@ class UserModule(NetworkModule):
         check_batch(batch, self.layout, reads_history=True)
         with self._seeded(batch.ages.device):
             output = self.model(batch)
-        head = head_of(output, len(self.layout.ages), self.layout.horizon, len(batch.ages))
+        head = head_of(output, len(self.layout.ages), self.layout.horizon, batch.ages.shape[0])
         return head if isinstance(output, Tensor) else output
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        entries = saved_facts.entries_of(self._description[0].facts)
+        destination.update({prefix + name: values for name, values in entries.items()})
+
+    def _load_facts(self, state: dict[str, Any], prefix: str) -> None:
+        """The user's instance knows nothing of facts. It gets what it would hold had it been built from them."""
+        network, entries = self._description[0], saved_facts.entries_under(state, prefix)
+        if not entries and any(name.startswith(prefix) for name in state):
+            saved_facts.warn_of_missing_scaling()
+        if (saved := network.with_saved_facts(entries)) is not network:
+            examples = len(saved.examples(training_part(self.data, self.options)[0]).cells)
+            self.datamodule = _datamodule(saved, self.data, self.options, examples)
+            _renew_constants(self.model, *(twin.instance(stream("overwritten")) for twin in (network, saved)))
+            self._description = (saved,)
+        for name in entries:
+            del state[prefix + name]
 
     def _seeded(self, device: torch.device) -> AbstractContextManager[None]:
         return seeded(self._reseed(), device)
@@ -162,6 +202,35 @@ class UserModule(NetworkModule):
 
     def _frozen_copy(self) -> Network:
         return self._description[0].with_modules([self.model])
+
+
+def _renew_constants(module: nn.Module, former: nn.Module, renewed: nn.Module) -> None:
+    """Gives `module` the plain attributes and the buffers in which `renewed` differs from `former`."""
+    device = next(module.parameters()).device
+    for part, before, after in zip(module.modules(), former.modules(), renewed.modules(), strict=True):
+        for name, value in (vars(after) | after._buffers).items():
+            if (
+                name not in _OF_EVERY_MODULE
+                and _is_constant(value)
+                and not _is_same(value, getattr(before, name, None))
+            ):
+                present = getattr(part, name, None)
+                place = present if isinstance(present, Tensor) else device
+                setattr(part, name, value.to(place) if isinstance(value, Tensor) else value)
+
+
+def _is_same(first: object, second: object) -> bool:
+    """Only numbers and texts are compared. These are what a user may have set since, such as a dropout rate."""
+    return isinstance(first, str | int | float | None) and first == second
+
+
+def _is_constant(value: object) -> bool:
+    """Whether it holds data alone, and no reference to the layers of its instance."""
+    if type(value) in (tuple, list, dict):
+        return all(map(_is_constant, value.values() if isinstance(value, dict) else value))  # type: ignore[arg-type]
+    if isinstance(value, Tensor):
+        return not value.requires_grad
+    return isinstance(value, str | int | float | np.generic | np.ndarray | Layout | None)
 
 
 class _OneMember(nn.Module):
@@ -245,7 +314,8 @@ def check_batch(batch: Batch, layout: Layout, reads_history: bool) -> None:
     check_argument("a module's input", batch, _Input)
     if batch.ages.dim() != 2:
         raise MortorchError("the batch has no example axis; take it from a DataLoader, or as a slice like dataset[:1]")
-    _require("ages", tuple(batch.ages[0].tolist()), layout.ages)
+    if not torch.compiler.is_exporting():  # which knows shapes, but no values
+        _require("ages", tuple(batch.ages[0].tolist()), layout.ages)
     if reads_history:
         _require("window", batch.years.shape[1], layout.window)
     _require("horizon", batch.future_years.shape[1], layout.horizon)

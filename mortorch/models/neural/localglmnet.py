@@ -1,0 +1,80 @@
+"""A network after the LocalGLMnet of Perla, Richman, Scognamiglio and Wüthrich, written as a user's own module is."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from mortorch._utils.arguments import Count, checked
+from mortorch.errors import MortorchError
+from mortorch.models.neural.network import Recipe
+from mortorch.models.neural.parts.batch import Batch, Layout
+from mortorch.models.neural.wrappers.neural import Neural
+
+
+class LocallyConnected(nn.Module):
+    """Like a zero-padded convolution of [example, row, column], but every cell has a filter and a bias of its own."""
+
+    def __init__(self, rows: int, columns: int, size: int) -> None:
+        super().__init__()
+        self.size = size
+        self.weight = nn.Parameter(torch.empty(rows, columns, size, size, device="cpu").uniform_(-1, 1) / size**2)
+        self.bias = nn.Parameter(torch.zeros(rows, columns, device="cpu"))
+
+    def forward(self, images: Tensor) -> Tensor:
+        padded = functional.pad(images, (self.size // 2,) * 4)
+        patches = padded.unfold(1, self.size, 1).unfold(2, self.size, 1)
+        return (patches * self.weight).sum((-2, -1)) + self.bias
+
+
+class LocalGLMnetModule(nn.Module):
+    """Next year's log rate of each age, as a weighted sum of that age's past ones.
+
+    Log rates are standardised by age. A new module weighs all years alike, so it starts as their mean.
+    """
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, layout: Layout, filter_size: int = 5) -> None:
+        super().__init__()
+        self.register_buffer("mean", layout.mean[:, None])
+        self.register_buffer("std", layout.std[:, None])
+        self.local = LocallyConnected(len(layout.ages), layout.window, filter_size)
+        nn.init.constant_(self.local.bias, -math.log(max(layout.window - 1, 1)))
+
+    def attention(self, batch: Batch) -> Tensor:
+        """The weight of each cell of the window, [example, age, window], between 0 and 1."""
+        return torch.sigmoid(self.local(self._scaled(batch)))
+
+    def forward(self, batch: Batch) -> Tensor:
+        return self.mean + self.std * (self.attention(batch) * self._scaled(batch)).sum(-1, keepdim=True)
+
+    def _scaled(self, batch: Batch) -> Tensor:
+        return (batch.log_rates - self.mean) / self.std
+
+
+@checked("model")
+class LocalGLMnet(Neural):
+    """A network after the LocalGLMnet of Perla, Richman, Scognamiglio and Wüthrich; see `LocalGLMnetModule`.
+
+        z[x, T + 1] = sum over the window's years t of w[x, t] z[x, t],  w = sigmoid(locally connected layer of z)
+
+    Here z is the log rate, standardised by age. It trains on the squared error in batches of 16, with Adam where the
+    authors take Nadam. Forecasts are recursive.
+
+    Args:
+        window: The years that it reads.
+        filter_size: The ages, and the years, around a cell that set its weight. It is odd.
+    """
+
+    recipe = Recipe(
+        members=5, max_epochs=100, batch_size=16, schedule="one_cycle", loss="mse", bootstrap=False,
+        validation_share=0.05,
+    )  # fmt: skip
+
+    def __init__(self, window: Count = 10, filter_size: Count = 5) -> None:
+        if filter_size % 2 == 0:
+            raise MortorchError(f"model.filter_size must be odd, so that a filter has a centre, not {filter_size}")
+        super().__init__(LocalGLMnetModule, window, filter_size=filter_size)
