@@ -307,6 +307,8 @@ NAMES = {
     "models.FuzzySearch": "procedures.FuzzySearch",
     "models.KMeansCAE": "procedures.KMeansCAE",
     "models.LikelihoodRatioCAE": "procedures.LikelihoodRatioCAE",
+    "models.NeuralLeeCarter": "procedures.NeuralLeeCarter",
+    "models.Parametric": "procedures.Parametric",
     "models.TwoWindow": "procedures.TwoWindow",
     "models.fuzzy_cae": "procedures.fuzzy_cae",
     "models.locally_coherent": "procedures.locally_coherent",

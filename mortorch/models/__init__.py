@@ -20,6 +20,7 @@ from mortorch.models.factor.multi_population import (
     ThreeWayLeeCarter,
     TwoTierACF,
 )
+from mortorch.models.factor.parametric import Surface
 from mortorch.models.factor.terms import AgeTrend, Cohort, Level, Period
 from mortorch.models.hybrid import Hybrid
 from mortorch.models.neural.anchored.network import Anchored
@@ -76,11 +77,14 @@ __all__ = [
     "LocallyCoherent",
     "Naive",
     "Neural",
+    "NeuralLeeCarter",
     "Panel",
+    "Parametric",
     "Period",
     "Plat",
     "ProductRatio",
     "RenshawHaberman",
+    "Surface",
     "ThreeWay",
     "ThreeWayLeeCarter",
     "Trend",

@@ -14,6 +14,7 @@ from mortorch.models.factor.multi_population import (
     ThreeWayLeeCarter,
     TwoTierACF,
 )
+from mortorch.models.factor.parametric import Surface
 from mortorch.models.factor.terms import AgeTrend, Cohort, Level, Period
 from mortorch.models.hybrid import Hybrid
 from mortorch.models.neural.anchored.network import Anchored
@@ -34,6 +35,8 @@ from mortorch.procedures import (
     FuzzySearch,
     KMeansCAE,
     LikelihoodRatioCAE,
+    NeuralLeeCarter,
+    Parametric,
     TwoWindow,
     fuzzy_cae,
     locally_coherent,
@@ -85,11 +88,14 @@ __all__ = [
     "LocallyCoherent",
     "Naive",
     "Neural",
+    "NeuralLeeCarter",
     "Panel",
+    "Parametric",
     "Period",
     "Plat",
     "ProductRatio",
     "RenshawHaberman",
+    "Surface",
     "ThreeWay",
     "ThreeWayLeeCarter",
     "Trend",

@@ -8,6 +8,8 @@ from mortorch.procedures.clustering.kmeans_and_fuzzy import FuzzySearch, KMeansC
 from mortorch.procedures.clustering.likelihood_ratio import LikelihoodRatioCAE, age_effect_tests
 from mortorch.procedures.clustering.similarity import level_clusters, trend_map
 from mortorch.procedures.common_trend.model import CommonTrend
+from mortorch.procedures.parametric.model import Parametric
+from mortorch.procedures.parametric.neural_lee_carter import NeuralLeeCarter
 from mortorch.procedures.two_window import TwoWindow
 
 __all__ = [
@@ -19,6 +21,8 @@ __all__ = [
     "FuzzySearch",
     "KMeansCAE",
     "LikelihoodRatioCAE",
+    "NeuralLeeCarter",
+    "Parametric",
     "TwoWindow",
     "age_effect_tests",
     "average",

@@ -70,6 +70,18 @@ def bootstrap(
     return Replicates(values, failed)
 
 
+def replicated_observations(
+    data: MortalityData, log_rate: Tensor, options: Options, kind: str, count: int, seed: int
+) -> Iterator[Observations]:
+    """The data sets to which `bootstrap` refits, a chunk of replicates at a time."""
+    if kind == "semiparametric":
+        data.require_exposure("the semiparametric bootstrap")
+    assert options.loss is not None
+    observed, counts = options.observations(data), options.loss.needs_exposure
+    for drawn in _draws(observed, log_rate, kind, counts, count, stream(seed, "bootstrap")):
+        yield _replicated(observed, log_rate, kind, counts, drawn)
+
+
 def _draws(
     observed: Observations, log_rate: Tensor, kind: str, counts: bool, count: int, generator: Generator
 ) -> Iterator[Tensor]:

@@ -214,7 +214,18 @@ class FittedFactorModel(FittedTensors):
         return with_deaths(self, deaths) if follows_deaths(self) else None
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        tables, replicates = super().tables(), self.replicates(self.options.intervals, self.options.seed)
+        tables = super().tables() | self._parameter_tables()
+        ratios = explanation_ratios(self.log_rates, self.observations)
+        tables["explanation_ratios"] = pd.DataFrame({"population": self.grid.populations, "ratio": ratios.tolist()})
+        for names, process in self.processes.items():
+            role = self.structure.effects[names[0]].role
+            prefix = "" if role == "trend" else f"{role}_".removeprefix("stationary_")
+            tables |= {prefix + name: table for name, table in process.tables().items()}
+        return tables
+
+    def _parameter_tables(self) -> dict[str, pd.DataFrame]:
+        tables: dict[str, pd.DataFrame] = {}
+        replicates = self.replicates(self.options.intervals, self.options.seed)
         for name in self.structure.free:
             columns = {"value": self.values[name]}
             if replicates:
@@ -223,12 +234,6 @@ class FittedFactorModel(FittedTensors):
             tables[name] = self.effect_table(name, **columns)
         for term in self.model.terms:
             tables = term.arrange_tables(tables)
-        ratios = explanation_ratios(self.log_rates, self.observations)
-        tables["explanation_ratios"] = pd.DataFrame({"population": self.grid.populations, "ratio": ratios.tolist()})
-        for names, process in self.processes.items():
-            role = self.structure.effects[names[0]].role
-            prefix = "" if role == "trend" else f"{role}_".removeprefix("stationary_")
-            tables |= {prefix + name: table for name, table in process.tables().items()}
         return tables
 
     def effect_table(self, name: str, **columns: Tensor) -> pd.DataFrame:

@@ -102,9 +102,7 @@ def _report_convergence(model: FactorModel, failed: list[str], iterations: int, 
 
 def settled(model: FactorModel, data: MortalityData, options: Options) -> Options:
     """The options with the model's default loss, and without weight in the years that the dynamics ignore."""
-    if options.dynamics and options.dynamics.ignored_years:
-        weights = cell_weights(data, list(options.dynamics.ignored_years))
-        options = replace(options, weights=weights if options.weights is None else weights * options.weights)
+    options = without_ignored_years(data, options)
     if model.match_deaths:
         data.require_exposure("model.match_deaths")
     if any(term.needs_exposure for term in model.terms):
@@ -114,6 +112,13 @@ def settled(model: FactorModel, data: MortalityData, options: Options) -> Option
     if closed_form and not isinstance(options.loss, SquaredError):
         raise MortorchError(f"a fit by {model.method} is least squares; for another loss use model.method=likelihood")
     return options
+
+
+def without_ignored_years(data: MortalityData, options: Options) -> Options:
+    if not (options.dynamics and options.dynamics.ignored_years):
+        return options
+    weights = cell_weights(data, list(options.dynamics.ignored_years))
+    return replace(options, weights=weights if options.weights is None else weights * options.weights)
 
 
 def _check_coverage(data: MortalityData, structure: Structure) -> None:

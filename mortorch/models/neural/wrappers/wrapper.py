@@ -14,6 +14,7 @@ from mortorch._moved import with_released_paths
 from mortorch._utils.arguments import Wanted
 from mortorch._utils.randomness import stream
 from mortorch.errors import MortorchError, listing
+from mortorch.models.declaration import Model
 from mortorch.models.neural.network import Network
 from mortorch.models.neural.parts.layers import Generators
 from mortorch.models.neural.wrappers.member_stack import MemberStack, seeded
@@ -21,12 +22,11 @@ from mortorch.models.neural.wrappers.member_stack import MemberStack, seeded
 ModuleClass = Annotated[type[nn.Module] | str, Wanted("a subclass of nn.Module (the class, not an instance)")]
 
 
-class ModuleWrapper(Network):
-    """A network whose members are instances of `kind`, which is built with `settings`."""
+class WrapsModule(Model):
+    """A model that builds the user's class `kind` with `settings`, and stores it by its dotted path."""
 
     kind: type[nn.Module]
     settings: dict[str, Any]
-    stack: MemberStack
 
     def wrap(self, module: type[nn.Module] | str, settings: dict[str, Any]) -> None:
         self.kind, self.settings = _imported(module) if isinstance(module, str) else module, settings
@@ -34,10 +34,6 @@ class ModuleWrapper(Network):
             raise MortorchError(
                 f"{type(self).__name__} takes a subclass of nn.Module (the class, not an instance), not {module!r:.80}"
             )
-
-    def construct(self) -> nn.Module:
-        """A new instance of `kind`, for the facts of the training data."""
-        raise NotImplementedError
 
     def check_constructor(self, call: str, *given: Any, **named: Any) -> None:
         """`call` spells the arguments that `construct` passes besides the settings."""
@@ -60,15 +56,29 @@ class ModuleWrapper(Network):
         same = {"module": self.kind} if "module" in self._arguments else {}
         return super().with_arguments(**same | changes)
 
-    def instance(self, generator: torch.Generator) -> nn.Module:
-        with seeded(generator, torch.device("cpu")):
-            module = self.construct()
+    def trainable_instance(self, module: nn.Module) -> nn.Module:
+        """The instance, unless it has nothing to train."""
         parameters = list(module.parameters())
         if not any(values.requires_grad for values in parameters):
             raise MortorchError(f"{self.kind.__name__} has no parameters to train")
         if any(map(nn.parameter.is_lazy, parameters)):
             raise MortorchError(f"{self.kind.__name__} has lazy layers; give every layer its sizes")
         return module
+
+
+class ModuleWrapper(WrapsModule, Network):
+    """A network whose members are instances of `kind`, which is built with `settings`."""
+
+    stack: MemberStack
+
+    def construct(self) -> nn.Module:
+        """A new instance of `kind`, for the facts of the training data."""
+        raise NotImplementedError
+
+    def instance(self, generator: torch.Generator) -> nn.Module:
+        with seeded(generator, torch.device("cpu")):
+            module = self.construct()
+        return self.trainable_instance(module)
 
     def build(self, generators: Generators) -> nn.Module:
         return MemberStack([self.instance(generator) for generator in generators])

@@ -148,6 +148,8 @@ class _Loop(lightning.LightningModule):
                 f"the fit broke down in epoch {self.epochs_run}; lower trainer.learning_rate, or set "
                 "trainer.gradient_clip_val"
             )
+        if self.iterates and self.model.rescale():  # the curvature that L-BFGS remembers is in the former units
+            self.trainer.optimizers[0].state.clear()
         self.converged = self.model.has_converged() and not refined
         if self.validation:
             with warnings.catch_warnings(action="ignore", category=MortorchWarning):  # the forecast gives them once

@@ -115,6 +115,10 @@ class Learner(nn.Module):
         self._problem, self.options = replace(problem, loss=loss), replace(self.options, loss=loss)
         return True
 
+    def rescale(self) -> bool:
+        """Renews the units if they no longer suit, and says whether it did. Those of a factor model's start last."""
+        return False
+
     @torch.no_grad()
     def has_converged(self) -> bool:
         gain = promised_gain(self.problem, as_batch(self.effects()))

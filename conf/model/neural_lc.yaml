@@ -1,0 +1,3 @@
+_target_: mortorch.models.NeuralLeeCarter
+hidden: [8] # units of each hidden layer; [] gives Lee-Carter
+embedding: 5

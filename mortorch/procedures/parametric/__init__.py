@@ -1,0 +1,1 @@
+"""Any nn.Module that decodes period indices, fitted and projected as a factor model."""
