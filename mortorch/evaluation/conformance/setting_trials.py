@@ -146,7 +146,8 @@ TRIALS: dict[str, list[Trial]] = {
     "ensemble.chunk": [Trial([1], unseen="it changes speed and memory only")],
     "ensemble.first_member": [Trial([5])],
     "trainer.optimizer": [Trial(["rmsprop"]), Trial(["newton"], unseen=_OWN_CHOICE)],
-    "trainer.max_epochs": [Trial([2], enabled_by=_ADAM)],
+    # A fit may be at its optimum after one epoch, so the epochs are counted too.
+    "trainer.max_epochs": [Trial([2], {"trainer.callbacks": _WITNESS}, _ADAM)],
     "trainer.max_iterations": [Trial([1], enabled_by=_GAP)],
     "trainer.batch_size": [Trial([48, 24])],
     "trainer.learning_rate": [Trial([0.0007], enabled_by=_ADAM)],

@@ -171,7 +171,7 @@ class ParametricDescription(WrapsModule):
     """The user's class with its settings. `Parametric` adds the fit."""
 
     def declaration(self) -> Declaration:
-        stepwise = {name: GRADIENT_METHOD[name] for name in GRADIENT_METHOD if "clip" in name or "decay" in name}
+        stepwise = {"trainer.weight_decay": GRADIENT_METHOD["trainer.weight_decay"]}
         settings = FORECASTING | BOOTSTRAP | ONE_DEVICE | LOGGING | GRADIENT_METHOD
         settings |= only_if(_TAKES_STEPS, stepwise | schedule_interval(by_default=False))
         settings |= uses("loss jump_off weights validation ensemble.size") | uses("shrink", _COUNTS_DEATHS)

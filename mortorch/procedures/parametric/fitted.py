@@ -181,10 +181,12 @@ class FittedParametricEnsemble(FittedAverage):
         return replace(super().holdings(), continues="fit", has_fitted_rates=True)
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
-        shared, graph = shared_out(intervals, len(self.parts)), torch.is_grad_enabled()
+        size, graph = len(self.parts), torch.is_grad_enabled()
         return blend(
             [
-                member.forecast(horizon, data, shared, derive_seed(seed, number), differentiable=graph)
+                member.forecast(
+                    horizon, data, shared_out(intervals, number, size), derive_seed(seed, number), differentiable=graph
+                )
                 for number, member in enumerate(self.parts)
             ]
         )
@@ -201,9 +203,10 @@ class FittedParametricEnsemble(FittedAverage):
         return self.parts[0].projected_tables(horizon, intervals, seed)
 
 
-def shared_out(intervals: Intervals, members: int) -> Intervals:
+def shared_out(intervals: Intervals, member: int, size: int) -> Intervals:
     """The intervals of one member, which makes its share of the bootstrap's refits."""
-    return replace(intervals, replicates=-(-intervals.replicates // members)) if intervals.bootstrap else intervals
+    share = max(len(range(member, intervals.replicates, size)), 1)
+    return replace(intervals, replicates=share) if intervals.bootstrap else intervals
 
 
 def _by_member(tables: list[dict[str, pd.DataFrame]]) -> dict[str, pd.DataFrame]:

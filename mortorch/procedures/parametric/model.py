@@ -46,11 +46,11 @@ class Parametric(ParametricDescription, Procedure):
         size = options.ensemble.size or 1
         if size == 1:
             return self._fit_member(data, options)
-        shared = replace(options, intervals=shared_out(options.intervals, size))
-        members = [
-            self._fit_member(data, replace(shared, seed=derive_seed(options.seed, number)).within(f"member_{number}"))
-            for number in range(size)
-        ]
+        members = []
+        for number in range(size):
+            seed, intervals = derive_seed(options.seed, number), shared_out(options.intervals, number, size)
+            of_member = replace(options, seed=seed, intervals=intervals).within(f"member_{number}")
+            members.append(self._fit_member(data, of_member))
         summary: dict[str, Any] = {"members": size, "converged": all(part.summary["converged"] for part in members)}
         if losses := [member.summary["val_loss"] for member in members if "val_loss" in member.summary]:
             summary["val_loss"] = sum(losses) / size
