@@ -5,6 +5,7 @@ import inspect
 import re
 import runpy
 import shlex
+import subprocess
 import sys
 from pathlib import Path
 from pkgutil import resolve_name
@@ -26,6 +27,14 @@ NOT_QUICK = ("HMD", "STMF", "gpu", "slurm", "launcher=", "search=", "mine.", "mi
 
 def blocks(page, language):
     return [text for marked, _, text in BLOCK.findall(page.read_text(encoding="utf-8")) if marked == language]
+
+
+def save_files(page, folder):
+    """Saves the blocks that the reader is to save, and returns their texts."""
+    files = {file: text for _, file, text in BLOCK.findall(page.read_text(encoding="utf-8")) if file}
+    for file, text in files.items():
+        (folder / file).write_text(text, encoding="utf-8")
+    return list(files.values())
 
 
 def commands_in(script):
@@ -125,6 +134,8 @@ def test_tutorial_is_well_formed(page):
 )
 def test_python_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    save_files(page, tmp_path)
     names = {"__name__": "snippet"}
     exec("\n".join(blocks(page, "python")), names)
     assert "mortorch" in names
@@ -187,6 +198,23 @@ def test_the_transformer_needs_at_most_60_lines():
     assert (
         sum(bool(line.strip()) for cell in cells if cell.cell_type == "code" for line in cell.source.splitlines()) <= 60
     )
+
+
+def test_the_vae_needs_at_most_60_lines(tmp_path):
+    assert len("".join(save_files(ROOT / "docs/generative.md", tmp_path)).splitlines()) <= 60
+
+
+@pytest.mark.slow
+def test_the_vae_gives_the_same_annuity_in_a_new_process(tmp_path, monkeypatch, capsys):
+    save_files(ROOT / "docs/generative.md", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    runpy.run_path("train.py")
+    trained = capsys.readouterr().out
+    reloaded = subprocess.run([sys.executable, "reload.py"], capture_output=True, text=True, check=True).stdout
+    assert "lower" in reloaded
+    assert reloaded in trained
+    assert re.search(r"^VAE +\d", trained, re.MULTILINE)
 
 
 def test_the_table_of_models_is_current():

@@ -280,3 +280,12 @@ def test_calibration_keeps_paths_and_bounds_together(module):
     options = {"trainer": Trainer(max_epochs=1, progress=False), "ensemble": Ensemble(size=2)}
     forecast = mortorch.fit(model, data, intervals=Intervals(paths=500), **options).forecast(3).for_underlying()
     assert (forecast.sample(1000, 1) < forecast.upper).double().mean().item() == pytest.approx(0.975, abs=0.015)
+
+
+@pytest.mark.slow
+def test_a_sweep_of_backtests_runs_modules_of_deaths_and_of_paths(command):
+    words = f"-m model=neural model.module.path={__name__}.Level +model.form=deaths,crps data.ages=[60,64] report=false"
+    quick = "trainer.max_epochs=1 ensemble.size=2 intervals.paths=50 data.origins=[1999,2004] horizon=5"
+    printed = command([*words.split(), *quick.split()]).out
+    assert "form=deaths" in printed
+    assert "form=crps" in printed
