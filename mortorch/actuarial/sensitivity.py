@@ -122,6 +122,9 @@ def sensitivity(
         forecast = twin.forecast(horizon, given, central, differentiable=True)
         result = total_of(target, forecast, twin, given, first_year)
         (gradient,) = torch.autograd.grad(result, deaths, materialize_grads=True)
+    if not gradient.isfinite().all():
+        warn(f"the gradient in the deaths is left out: it is not finite for {observed.place(~gradient.isfinite())}")
+        return found
     return replace(found, deaths=gradient, data=observed)
 
 
@@ -150,4 +153,4 @@ def _following(
     if data is None or not any(part.holdings().periods_read for part in with_parts(fitted)):
         return twin, data
     given = tracked_part(data, tracked)  # a network among the parts reads this, and not its own years
-    return given and (twin, given)
+    return None if given is None else (twin, given)

@@ -1,7 +1,7 @@
 """Which observed cells drive a network's forecast or value, by integrated gradients."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal, NamedTuple
 
@@ -14,8 +14,8 @@ from mortorch.actuarial.quantity import Quantity, periods_lacking
 from mortorch.actuarial.sensitivity import total_of
 from mortorch.actuarial.valuation import default_year, years_needed
 from mortorch.data import MortalityData
-from mortorch.data.grid import Labels, Range, check_range
-from mortorch.errors import MortorchError, MortorchWarning, counted, listing, warn
+from mortorch.data.grid import Range, check_range
+from mortorch.errors import MortorchError, MortorchWarning, by_number, counted, listing, warn
 from mortorch.forecast import Forecast
 from mortorch.training.fitted import Fitted
 from mortorch.training.options import Horizon
@@ -99,13 +99,14 @@ class Explanation:
 
 
 @checked()
+@torch.inference_mode(False)
 def explain(
     fitted: Fitted,
     data: MortalityData | None = None,
     target: Quantity | Callable[[Forecast], Tensor] | None = None,
     *,
     horizon: Horizon | None = None,
-    populations: Labels | None = None,
+    populations: str | Sequence[str] | None = None,
     ages: Range | None = None,
     years: Range | None = None,
     baseline: Literal["flat", "last", "average"] | MortalityData = "flat",
@@ -259,7 +260,7 @@ def _in_words(target: object, seen: Forecast) -> str:
     ages, years = (
         " to ".join(dict.fromkeys([labels[0], labels[-1]])) for labels in (seen.grid.age_labels, seen.grid.year_labels)
     )
-    return f"the mean log rate of {names} at age {ages} in {years}"
+    return f"the mean log rate of {names} at {by_number(len(seen.ages), 'age', 'ages')} {ages} in {years}"
 
 
 class _Point(NamedTuple):

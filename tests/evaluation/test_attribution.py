@@ -34,6 +34,12 @@ class OtherSex(nn.Module):
         return batch.log_rates[..., -1] + 2 * (other[..., -4] - other[..., -5]) + self.shift
 
 
+class Drawing(OtherSex):
+    def forward(self, batch):
+        centre = super().forward(batch)[..., None, None]
+        return mortorch.Paths(centre + 0.05 * torch.randn(*centre.shape[:-1], 4))
+
+
 class Stairs(OtherSex):
     def forward(self, batch):
         return (batch.log_rates[..., -1] * 50).round() / 50 + self.shift
@@ -46,6 +52,7 @@ MODELS = {
     "anchored": lambda: models.Anchored(channels=4, horizon=3),
     "custom": lambda: models.Custom(LinearFilter),
     "neural": lambda: models.Neural(OtherSex, window=6),
+    "paths": lambda: models.Neural(Drawing, window=6),
     "stairs": lambda: models.Neural(Stairs, window=6),
     "ffnn": models.FFNN,
 }
@@ -67,7 +74,7 @@ def fit_of(name):
             DATA,
             ensemble=mortorch.Ensemble(size=3 if name == "custom" else 2),
             trainer=mortorch.Trainer(max_epochs=1),
-            intervals=mortorch.Intervals(noise=False),
+            intervals=mortorch.Intervals(noise=False, paths=100),
         )
 
 
@@ -75,7 +82,7 @@ def annuities(fitted, data):
     return actuarial.value(ANNUITY, fitted.forecast(4, data)).sum().item()
 
 
-NETWORKS = ["cnn", "lstm", "lcconv", "anchored", "custom", "neural", "average", "calibrated", "auto"]
+NETWORKS = ["cnn", "lstm", "lcconv", "anchored", "custom", "neural", "paths", "average", "calibrated", "auto"]
 
 
 @pytest.mark.parametrize("name", NETWORKS)
@@ -105,7 +112,8 @@ def test_an_average_follows_the_deaths_through_a_fit_and_through_a_network(data)
 
 def test_a_large_forecast_recomputes_its_layers_and_has_the_same_gradient(monkeypatch):
     kept = actuarial.sensitivity(fit_of("cnn"), ANNUITY, 4).deaths
-    monkeypatch.setattr(recursive, "_MEMBER_WINDOWS_PER_PASS", 4)
+    monkeypatch.setattr(recursive, "_MEMBER_WINDOWS_PER_PASS", 2)
+    monkeypatch.setattr(models.CNN, "countries_per_pass", 1)
     torch.testing.assert_close(actuarial.sensitivity(fit_of("cnn"), ANNUITY, 4).deaths, kept, rtol=1e-4, atol=1e-9)
 
 
@@ -182,7 +190,9 @@ def test_a_panel_is_explained_by_the_leader_five_years_back():
 
 
 def test_the_average_baseline_is_that_of_the_same_sex():
-    cells = mortorch.explain(fit_of("neural"), horizon=1, baseline="average").by_cell
+    fitted = fit_of("neural")
+    with torch.inference_mode():  # as in a validation hook
+        cells = mortorch.explain(fitted, horizon=1, baseline="average").by_cell
     sexes = cells["population"].map(dict(zip(DATA.populations, DATA.grid.sexes, strict=True)))
     means = np.log(cells["rate"]).groupby([sexes, cells["age"], cells["year"]]).transform("mean")
     np.testing.assert_allclose(np.log(cells["baseline_rate"]), means)

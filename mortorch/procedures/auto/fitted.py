@@ -77,7 +77,7 @@ class FittedAuto(Fitted):
         return Holdings(self.recent, continues="data", has_module=True, periods_read=periods)
 
     def tracking_deaths(self, deaths: Tensor) -> Self | None:
-        return self.recent and replace(self, recent=replace(self.recent, deaths=deaths))
+        return None if self.recent is None else replace(self, recent=replace(self.recent, deaths=deaths))
 
     def tuned(self, data: MortalityData, options: Options) -> "FittedAuto":
         """The predictor after further, slower training.

@@ -10,6 +10,7 @@ from typing import Any, Self
 import pandas as pd
 import torch
 from torch import Generator, Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from mortorch._utils.randomness import stream
 from mortorch.data import Grid, MortalityData
@@ -115,6 +116,8 @@ class FittedEnsemble(Fitted):
         return replace(self, recent=replace(self.recent, deaths=deaths))
 
     def central_forecast(self, horizon: int, data: MortalityData | None) -> Forecast:
+        if self._draws_paths:  # its centre is their median
+            return super().central_forecast(horizon, data)
         data = self._usable(data.trimmed() if data else self.recent)
         grid, jump_off = forecast_frame(data, horizon)
         project = partial(self._predicting(data).project, own_forecasts=False)
@@ -193,6 +196,10 @@ class FittedEnsemble(Fitted):
             independence=None if network.reads_other_populations else "draw them together, under models.Panel",
         )
         return with_exposure_of(data, forecast)
+
+    @property
+    def _draws_paths(self) -> bool:
+        return isinstance(self.network, Neural) and self.network.draws_paths
 
     def _predicting(self, data: MortalityData) -> Network:
         """A twin on the device that predicts. A user may have left `module` elsewhere, or in training mode."""
@@ -298,6 +305,9 @@ class FittedEnsemble(Fitted):
         device = prediction_device(self.options.trainer, data.mask)
         size = len(countries) if self.network.reads_other_populations else self.network.countries_per_pass
         parts, order = [], list[str]()
+        # Computed again, a gradient needs the memory of one pass. But a generator would give other draws then.
+        if data.deaths.requires_grad and len(countries) > size and not self._draws_paths:
+            project = partial(checkpoint, project, use_reentrant=False)
         with progress_bar("forecast", len(data.populations), self.options.trainer) as bar:
             for start in range(0, len(countries), size):
                 part = data.select(countries=countries[start : start + size])

@@ -25,6 +25,7 @@ def idle_warnings(folder):
 @pytest.mark.parametrize(
     ("line", "idle"),
     [
+        ("explain=true suite=hmd", {"explain"}),
         ("adjust=experience workbook=true compare=[lc]", {"adjust"}),
         ("workbook=true suite=hmd horizon=3 data.ages=[0,9] data.last_years=9", {"workbook", "horizon", "data.ages"}),
         ("life_expectancy.ages=[0] gather=runs", {"life_expectancy.ages"}),
