@@ -12,7 +12,19 @@ from mortorch import MortorchError, MortorchWarning
 from mortorch.forecast.checks import unchecked
 from tests.helpers import MODELS, close, fit_named, from_log_rates
 
-NETWORKS = {"anchored", "cnn", "custom", "deep", "ffnn", "lcconv", "localglmnet", "lstm", "neural"}
+NETWORKS = {
+    "anchored",
+    "cnn",
+    "custom",
+    "deep",
+    "ffnn",
+    "lcconv",
+    "localglmnet",
+    "lstm",
+    "neural",
+    "panel",
+    "transformer",
+}
 COHORT = {"apc", "apci", "average", "m6", "m7", "plat", "rh"}
 CMT = {"cmt_acf", "cmt_cbd"}
 RULES = {"auto", "boosted", "naive", "trend"}
@@ -84,7 +96,7 @@ def test_groups_of_ages_or_years(name, grouping):
     whole = trending(50)
     whole = whole.group_ages([60, 61, 65, 67, 70]) if grouping == "ages" else whole.group_years(5)
     train = whole.select(years=(1980, 2019))
-    if name in ("lcconv", "localglmnet", "neural"):
+    if name in ("lcconv", "localglmnet", "neural", "panel", "transformer"):
         future = whole.select(years=(2020, 2029))
         forecast = fit_named(name, train, "model.window=3").forecast(len(future.years))
         assert forecast.grid == future.grid

@@ -17,6 +17,7 @@ from tests.helpers import ROOT, config_of
 
 PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIALS = sorted(ROOT.glob("docs/tutorial_*.md"))
+PANELS = ROOT / "docs/panels.md"
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 MOST_NOTEBOOK_BYTES = 600_000
 # A fenced block: its language, the name of the file that the reader is to save it as, and its text.
@@ -129,7 +130,7 @@ def test_tutorial_is_well_formed(page):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if blocks(page, "python") and page not in TUTORIALS],
+    [page for page in PAGES if blocks(page, "python") and page not in (*TUTORIALS, PANELS)],
     ids=lambda page: f"{page.parent.name}/{page.name}",
 )
 def test_python_snippets(page, tmp_path, monkeypatch):
@@ -215,6 +216,26 @@ def test_the_vae_gives_the_same_annuity_in_a_new_process(tmp_path, monkeypatch, 
     assert "lower" in reloaded
     assert reloaded in trained
     assert re.search(r"^VAE +\d", trained, re.MULTILINE)
+
+
+def test_the_graph_attention_network_needs_at_most_60_lines():
+    assert len("".join(blocks(PANELS, "python")).splitlines()) <= 60
+
+
+@pytest.mark.slow
+def test_the_graph_attention_network_trains_values_ranks_and_reloads(tmp_path, monkeypatch):
+    module, training, reloading = blocks(PANELS, "python")
+    (tmp_path / "graph_attention.py").write_text(module, encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    names = {"__name__": "snippet"}
+    exec(training, names)
+    values, board = names["values"], names["board"]
+    assert ((values["lower"] < values["value"]) & (values["value"] < values["upper"])).all()
+    assert board.loc["graph attention", "mae"] < 2 * board.loc["Lee-Carter", "mae"]
+    script = f"{reloading}print(forecast.upper.sum().item())"
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert float(printed) == pytest.approx(names["fitted"].forecast(15).upper.sum().item(), rel=1e-6)
 
 
 def test_the_table_of_models_is_current():

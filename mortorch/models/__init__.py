@@ -29,6 +29,7 @@ from mortorch.models.neural.ffnn import FFNN, Deep
 from mortorch.models.neural.lcconv import LCConv
 from mortorch.models.neural.localglmnet import LocalGLMnet
 from mortorch.models.neural.lstm import LSTM
+from mortorch.models.neural.transformer import Transformer
 from mortorch.models.neural.wrappers.custom import Custom
 from mortorch.models.neural.wrappers.neural import Neural
 from mortorch.models.neural.wrappers.panel import Panel
@@ -87,6 +88,7 @@ __all__ = [
     "Surface",
     "ThreeWay",
     "ThreeWayLeeCarter",
+    "Transformer",
     "Trend",
     "TwoTierACF",
     "TwoWindow",

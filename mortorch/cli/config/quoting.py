@@ -13,6 +13,8 @@ PATH_KEYS = (
     "output_dir",
     "checkpoint",
     "covariates",
+    "model.graph",
+    "model.features",
     "gather",
     "adjust.path",
     "trainer.resume_dir",

@@ -34,7 +34,7 @@ from mortorch.evaluation.suites import Suite, training_sets
 from mortorch.evaluation.suites.board import board_of
 from mortorch.evaluation.suites.results import SuiteResult, gathered_results, result_file, result_files
 from mortorch.evaluation.suites.running import Entry, suite_work
-from mortorch.models import Neural
+from mortorch.models.neural.wrappers.panel import wrapper_of
 from mortorch.report.pages.comparison_report import comparison_report
 from mortorch.report.provenance import provenance_rows
 from mortorch.report.summary import leaderboard_text
@@ -158,7 +158,7 @@ def _imported_model(path: str) -> Any:
     if isinstance(found, Model | Fitted):
         return found
     if isinstance(found, type) and issubclass(found, nn.Module) and not issubclass(found, Model):
-        return Neural(found)
+        return wrapper_of(found)
     if not callable(found):
         raise MortorchError(f"suite.model={path} must be a model, an nn.Module class or a function that makes a model")
     return found()

@@ -1,5 +1,6 @@
 """Puts a user's own nn.Module, from log rates to the next year's, into bagging, intervals, backtests and Hydra."""
 
+import copy
 from typing import Any
 
 from torch import Tensor, nn
@@ -8,10 +9,13 @@ from mortorch._utils.arguments import (
     Count,
     checked,
 )
+from mortorch._utils.randomness import stream
+from mortorch.data import MortalityData
 from mortorch.errors import MortorchError
 from mortorch.models.neural.network import Recipe
 from mortorch.models.neural.parts.scaling import Scaling
 from mortorch.models.neural.recursive import RecursiveNetwork
+from mortorch.models.neural.wrappers.mixing import warn_of_mixing
 from mortorch.models.neural.wrappers.wrapper import ModuleClass, ModuleWrapper
 
 
@@ -52,6 +56,13 @@ class Custom(ModuleWrapper, RecursiveNetwork):
         sizes = {"ages": len(self.facts["ages"]), "window": self.window}
         self.check_constructor("ages=..., window=...", **sizes)
         return self.kind(**sizes, **self.settings)
+
+    def study(self, data: MortalityData) -> dict[str, Any]:
+        draft = copy.copy(self)
+        draft.facts = super().study(data)
+        windows = draft.examples(data).inputs[0][:3]
+        warn_of_mixing(draft.instance(stream("trial")), [windows], lambda module, given: module(*given))
+        return draft.facts
 
     def forward(self, windows: Tensor) -> Tensor:
         values: Tensor = self.stack(windows)

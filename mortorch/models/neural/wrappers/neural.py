@@ -26,6 +26,7 @@ from mortorch.models.neural.parts.batch import Batch, Layout, cut_batch
 from mortorch.models.neural.parts.windows import last_ends, share_out_of_range, target_cells, window_ends
 from mortorch.models.neural.wrappers.heads import HEADS, Head, QuantileHead, head_of, median_of, name_of
 from mortorch.models.neural.wrappers.member_stack import seeded
+from mortorch.models.neural.wrappers.mixing import warn_of_mixing
 from mortorch.models.neural.wrappers.module_checks import check_registered, trial
 from mortorch.models.neural.wrappers.objective import NO_OUTPUT, objective_of, trial_objective
 from mortorch.models.neural.wrappers.rollout import roll_out
@@ -176,6 +177,7 @@ class Neural(ModuleWrapper):
         draft.facts = {"layout": self.layout_of(data)}
         first, second = (draft.instance(stream("trial", number)) for number in range(2))
         check_registered(first, second)
+        warn_of_mixing(second, draft._trial_batch(data), draft._central)
         return draft.facts | {"ages": data.ages} | _facts_of_output(first, draft._trial_batch(data))
 
     def examples(self, data: MortalityData) -> Examples:
@@ -288,6 +290,10 @@ class Neural(ModuleWrapper):
     def _trial_batch(self, data: MortalityData) -> Any:
         population, end = window_ends(data, self.window)
         return cut_batch(data, self.layout, population[:3], end[:3], self.covariates)
+
+    def _central(self, module: nn.Module, fields: list[Tensor]) -> Tensor:
+        batch = self.batch_type(*fields)
+        return median_of(head_of(module(batch), len(self.layout.ages), self.horizon, batch.country.shape))
 
     def _roll_out(
         self, predict: Callable[[Batch], Tensor], data: MortalityData, steps: int, own_forecasts: bool, copies: int = 0

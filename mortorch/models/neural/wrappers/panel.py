@@ -1,9 +1,11 @@
 """`Neural` for a module that sees many populations over the same years."""
 
+import inspect
+import re
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from mortorch._utils.arguments import Count, Key, Natural, checked
 from mortorch.data import MortalityData
@@ -99,3 +101,9 @@ class Panel(Neural):
 
     def _labels(self, data: MortalityData) -> dict[str, tuple[Sequence[str | None], Sequence[str | None]]]:
         return super()._labels(data) | {"population": (data.populations, self.facts["layout"].populations)}
+
+
+def wrapper_of(module: type[nn.Module]) -> Neural:
+    """`Panel` for a module that annotates an argument as `PanelBatch` or `PanelLayout`, and else `Neural`."""
+    annotations = [inspect.get_annotations(method) for method in (module.__init__, module.forward)]
+    return (Panel if re.search(r"\bPanel(Batch|Layout)\b", str(annotations)) else Neural)(module)

@@ -16,6 +16,7 @@ from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError, counted
 from mortorch.models.neural.parts.batch import Batch, Layout, assemble_batch, covariate_series
 from mortorch.models.neural.parts.windows import Histories, target_cells, window_ends
+from mortorch.models.neural.wrappers.panel import Panel
 from mortorch.training.validation import held_out
 
 Item = tuple[Batch, Observations]
@@ -104,6 +105,28 @@ class WindowDataset(Dataset[Item]):
         return targets._replace(weight=targets.weight * (cells >= 0))
 
 
+class PanelDataset(WindowDataset):
+    """The examples of a `Panel` that has its facts. An item is a `PanelBatch` without the example axis."""
+
+    def __init__(self, network: Panel, data: MortalityData, weights: Tensor) -> None:
+        self.data, self.layout = data, network.layout
+        examples = network.examples(data)
+        batch = network.batch_type(*examples.inputs)
+        cells = examples.cells.view(*batch.ages.shape, -1)
+        targets = Observations.of(data, weights).map(lambda values: values.float().flatten()[cells.clamp(min=0)])
+        self._items = _Items(batch, targets._replace(weight=targets.weight * (cells >= 0)))
+        self._counting = self._items.targets.weight.flatten(1).any(1).nonzero().flatten()
+        if not len(self):
+            raise MortorchError(f"no window in {data} is followed by a cell that counts; use a shorter window")
+
+    def __len__(self) -> int:
+        return len(self._counting)
+
+    def __getitem__(self, index: int | slice | Sequence[int] | Tensor) -> Item:
+        item: Item = self._items[self._counting[index if isinstance(index, slice) else torch.as_tensor(index)]]
+        return item
+
+
 class _Items(Sequence[Item]):
     """A batch that is already stacked, in the form of the list of items that a collate function expects."""
 
@@ -116,11 +139,11 @@ class _Items(Sequence[Item]):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return list(self)[index]
-        return Batch(*(values[index] for values in self.batch)), self.targets.map(lambda values: values[index])
+        return self.batch._make(values[index] for values in self.batch), self.targets.map(lambda values: values[index])
 
     def __iter__(self) -> Iterator[Item]:
         batches, targets = (zip(*map(torch.unbind, part), strict=True) for part in self.together())
-        return zip(map(Batch._make, batches), map(Observations._make, targets), strict=True)
+        return zip(map(self.batch._make, batches), map(Observations._make, targets), strict=True)
 
     def together(self) -> Item:
         return self.batch, self.targets
@@ -167,16 +190,19 @@ class WindowDataModule(lightning.LightningDataModule):
         training, joined = held_out(data, validation)
         weights, years = _cell_weights(weights, joined), len(training.years)
         training_ends, all_ends = ends or (None, None)
-        self.training = WindowDataset(
+        self.training = self._dataset(
             training, window, horizon, covariates, layout, weights=weights[..., :years], ends=training_ends
         )
         self.layout = self.training.layout
         self.validation: WindowDataset | None = None
         if validation is not None:
             later = torch.arange(len(joined.years), device=weights.device) >= years
-            self.validation = WindowDataset(
+            self.validation = self._dataset(
                 joined, window, horizon, covariates, self.layout, weights=weights * later, ends=all_ends
             )
+
+    def _dataset(self, data: MortalityData, *arguments: Any, weights: Tensor, ends: Ends | None) -> WindowDataset:
+        return WindowDataset(data, *arguments, weights=weights, ends=ends)
 
     def train_dataloader(self) -> DataLoader[Item]:
         """The training windows, shuffled anew in each epoch."""
@@ -185,6 +211,17 @@ class WindowDataModule(lightning.LightningDataModule):
     def val_dataloader(self) -> DataLoader[Item] | list[Item]:
         """Without validation years there are no batches, and Lightning skips validation."""
         return [] if self.validation is None else self.validation.loader(self.batch_size, num_workers=self.num_workers)
+
+
+class PanelDataModule(WindowDataModule):
+    """The training and validation examples of a `Panel` that has its facts."""
+
+    def __init__(self, network: Panel, data: MortalityData, validation: _Validation, **settings: Any) -> None:
+        self._network = network
+        super().__init__(data, validation, network.window, network.horizon, **settings)
+
+    def _dataset(self, data: MortalityData, *arguments: Any, weights: Tensor, ends: Ends | None) -> WindowDataset:
+        return PanelDataset(self._network, data, weights)
 
 
 def _cell_weights(weights: Tensor | None, data: MortalityData) -> Tensor:

@@ -21,14 +21,16 @@ from mortorch.models.neural.network import Network
 from mortorch.models.neural.parts import saved_facts
 from mortorch.models.neural.parts.batch import Batch, Layout
 from mortorch.models.neural.parts.layers import RandomLayer
+from mortorch.models.neural.parts.panel_batch import PanelBatch, PanelLayout
 from mortorch.models.neural.wrappers.heads import head_of
 from mortorch.models.neural.wrappers.member_stack import Task, seeded
 from mortorch.models.neural.wrappers.neural import Neural
 from mortorch.models.neural.wrappers.objective import calling
+from mortorch.models.neural.wrappers.panel import Panel
 from mortorch.training.lightning.trainable_module import TrainableModule
 from mortorch.training.neural.fitted import FittedEnsemble
 from mortorch.training.neural.fitting import FINE_TUNING_SLOWDOWN, predictor_of, set_up, training_part
-from mortorch.training.neural.plain.datasets import Item, WindowDataModule, WindowDataset
+from mortorch.training.neural.plain.datasets import Item, PanelDataModule, WindowDataModule, WindowDataset
 from mortorch.training.options import Options
 from mortorch.training.validation import held_out
 
@@ -36,6 +38,7 @@ _LEAST_TOTAL_WEIGHT = 1e-12
 _OF_EVERY_MODULE = frozenset(vars(nn.Module()))
 _LAST_YEAR = "last_training_year"  # the entry of a state dict
 _Input = Annotated[Batch, Wanted("a mortorch.Batch, the first of the two parts of a loader's batch")]
+_PanelInput = Annotated[PanelBatch, Wanted("a mortorch.PanelBatch, as module.train_dataloader() gives")]
 _REMEDY = "use module.train_dataloader(), or give your dataset the window, the horizon and layout=module.layout"
 
 
@@ -171,7 +174,7 @@ class UserModule(NetworkModule):
         check_batch(batch, self.layout, reads_history=True)
         with self._seeded(batch.ages.device):
             output = self.model(batch)
-        head = head_of(output, len(self.layout.ages), self.layout.horizon, batch.ages.shape[0])
+        head = head_of(output, len(self.layout.ages), self.layout.horizon, batch.ages.shape[:-1])
         return head if isinstance(output, Tensor) else output
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
@@ -284,6 +287,12 @@ def _chosen_member(network: Network, options: Options) -> Network:
 def _datamodule(network: Network, data: MortalityData, options: Options, examples: int) -> WindowDataModule:
     """The windows behind the network's `examples`. By default, a batch holds as many examples as one of `fit`."""
     training, whole = held_out(data, options.validation)
+    if isinstance(network, Panel):
+        size, weights = (
+            options.trainer.batch_size or network.recipe.batch_size,
+            _cell_weights(data, training, whole, options),
+        )
+        return PanelDataModule(network, data, options.validation, batch_size=size, weights=weights, seed=options.seed)
     ends = network.training_ends(training), network.training_ends(whole)
     windows_per_example = len(ends[0][0]) / examples
     return WindowDataModule(
@@ -311,20 +320,21 @@ def _cell_weights(data: MortalityData, training: MortalityData, whole: Mortality
 
 
 def check_batch(batch: Batch, layout: Layout, reads_history: bool) -> None:
-    check_argument("a module's input", batch, _Input)
-    if batch.ages.dim() != 2:
+    is_panel = isinstance(layout, PanelLayout)
+    check_argument("a module's input", batch, _PanelInput if is_panel else _Input)
+    if batch.ages.dim() != 2 + is_panel:
         raise MortorchError("the batch has no example axis; take it from a DataLoader, or as a slice like dataset[:1]")
     if not torch.compiler.is_exporting():  # which knows shapes, but no values
-        _require("ages", tuple(batch.ages[0].tolist()), layout.ages)
+        _require("ages", tuple(batch.ages.flatten(0, -2)[0].tolist()), layout.ages)
     if reads_history:
-        _require("window", batch.years.shape[1], layout.window)
-    _require("horizon", batch.future_years.shape[1], layout.horizon)
-    _require("number of covariates", batch.covariates.shape[1], len(layout.covariates))
+        _require("window", batch.years.shape[-1], layout.window)
+    _require("horizon", batch.future_years.shape[-1], layout.horizon)
+    _require("number of covariates", batch.covariates.shape[-2], len(layout.covariates))
 
 
-def checked_pair(pair: object) -> tuple[Batch, Observations]:
+def checked_pair(pair: object) -> tuple[Any, Observations]:
     match pair:
-        case (Batch() as batch, Observations() as targets):
+        case (Batch() | PanelBatch() as batch, Observations() as targets):
             wanted = (*batch.ages.shape, batch.future_years.shape[-1])
             if any(values.shape != wanted for values in targets):
                 raise MortorchError(f"the targets of this batch must all be [example, age, horizon] = {list(wanted)}")
