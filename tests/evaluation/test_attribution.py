@@ -49,6 +49,8 @@ MODELS = {
     "cnn": models.CNN,
     "lstm": lambda: models.LSTM(activation="tanh", window=5),
     "lcconv": models.LCConv,
+    "localglmnet": lambda: "localglmnet",
+    "transformer": lambda: "transformer",
     "anchored": lambda: models.Anchored(channels=4, horizon=3),
     "custom": lambda: models.Custom(LinearFilter),
     "neural": lambda: models.Neural(OtherSex, window=6),
@@ -82,7 +84,20 @@ def annuities(fitted, data):
     return actuarial.value(ANNUITY, fitted.forecast(4, data)).sum().item()
 
 
-NETWORKS = ["cnn", "lstm", "lcconv", "anchored", "custom", "neural", "paths", "average", "calibrated", "auto"]
+NETWORKS = [
+    "cnn",
+    "lstm",
+    "lcconv",
+    "localglmnet",
+    "transformer",
+    "anchored",
+    "custom",
+    "neural",
+    "paths",
+    "average",
+    "calibrated",
+    "auto",
+]
 
 
 @pytest.mark.parametrize("name", NETWORKS)
