@@ -356,7 +356,10 @@ class Neural(ModuleWrapper):
 def _facts_of_output(module: nn.Module, batch: Any) -> dict[str, Any]:
     head = trial(module, batch)
     levels = head.levels if isinstance(head, QuantileHead) else None
-    return {"head": name_of(head), "scored": trial_objective(module, batch).kind, "levels": levels}
+    facts = {"has_head": not isinstance(head, Tensor), "levels": levels}
+    heads = trial_objective(module, batch).kind, name_of(head)
+    # Only where they say more, so that the facts still equal those of stored ensembles, with which it may be merged.
+    return facts if heads == _scored_and_returned(facts) else facts | {"scored": heads[0], "head": heads[1]}
 
 
 def _draws_paths(facts: Mapping[str, Any]) -> bool:
@@ -366,6 +369,6 @@ def _draws_paths(facts: Mapping[str, Any]) -> bool:
 
 def _scored_and_returned(facts: Mapping[str, Any]) -> tuple[str | None, str | None]:
     """The names of the heads that training scores and that a forecast gets. None stands for plain log rates."""
-    if facts.get("has_head"):  # as earlier releases stored it
+    if facts.get("has_head") and "head" not in facts:
         return ("QuantileHead",) * 2 if facts["levels"] else ("DistributionHead",) * 2
     return facts.get("scored"), facts.get("head")

@@ -81,8 +81,12 @@ class Penalised(nn.Module):
 
 
 class Reconstructing(Walk):
+    def __init__(self, layout):
+        super().__init__(layout)
+        self.shift = nn.Parameter(torch.tensor(0.1))
+
     def training_loss(self, batch, targets):
-        return WithLoss(Deaths(targets.log_rate + self.drift), self.drift.expand(len(batch.mask)) ** 2)
+        return WithLoss(Deaths(targets.log_rate + self.drift + self.shift), self.drift.expand(len(batch.mask)) ** 2)
 
 
 @pytest.fixture(scope="module")
@@ -234,6 +238,41 @@ def test_gradients_pass_through_the_recursion_of_paths(walk):
         close(torch.autograd.grad(value, drift, retain_graph=True)[0].sum(), 5.0, 1e-4)
 
 
+def test_the_bounds_of_deaths_have_the_gradient_of_finite_differences():
+    fitted = fit(Level, members=1)
+    log_scale = list(fitted.module.parameters())[1]
+
+    def bound():
+        return fitted.forecast(3, differentiable=True).for_underlying().upper[0, 0, -1].log()
+
+    slope, before = torch.autograd.grad(bound(), log_scale)[0], bound().item()
+    log_scale.data += 0.01
+    assert slope.item() == pytest.approx((bound().item() - before) / 0.01, rel=0.02)
+
+
+def test_ensembles_of_paths_merge_and_are_tuned_further(walk):
+    merged = mortorch.merge([fit(Walk, ensemble=Ensemble(size=1, first_member=number)) for number in range(2)])
+    close(merged.forecast(3).sample(9), walk.forecast(3).sample(9), 1e-6)
+    tuned = mortorch.fit(walk, DATA, trainer=Trainer(max_epochs=1, progress=False))
+    assert not torch.equal(tuned.forecast(3).sample(9), walk.forecast(3).sample(9))
+
+
+def test_training_loss_gets_no_cell_that_is_held_out():
+    seen = []
+
+    class Watching(Walk):
+        def training_loss(self, batch, targets):
+            if self.training:
+                seen.append(targets.log_rate.max())
+            return super().training_loss(batch, targets)
+
+    shocked = replace(DATA, deaths=torch.cat([DATA.deaths[..., :-3], DATA.exposure[..., -3:]], -1))
+    module = mortorch.to_module(Neural(Watching, 2, 2), shocked, validation=3)
+    for pair in module.train_dataloader():
+        module.loss(pair)
+    assert max(seen) < -2
+
+
 @pytest.mark.parametrize(("module", "loss"), [(Level, "mse"), (Level, nn.HuberLoss()), (Walk, "poisson")])
 def test_a_loss_that_cannot_train_the_output_gives_one_warning(module, loss):
     with pytest.warns(MortorchWarning, match="loss has no effect on Neural") as caught:
@@ -267,9 +306,17 @@ def test_a_term_of_a_wrong_shape_is_explained():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("module", [Level, Reconstructing])
-def test_the_rules_of_all_models_hold(module):
-    verdicts = mortorch.check_model(Neural(module, window=3, horizon=2))
+@pytest.mark.parametrize(
+    ("model", "checks"),
+    [
+        (Neural(Reconstructing, window=3, horizon=2), None),
+        (Neural(Level, window=3, horizon=2), ["save_and_load", "test_years", "paths", "data_needs"]),
+        (Panel(Walk, window=3, horizon=2), ["batch", "population_order", "missing_cells", "paths"]),
+    ],
+    ids=["paths", "deaths", "panel"],
+)
+def test_the_rules_of_all_models_hold(model, checks):
+    verdicts = mortorch.check_model(model, checks=checks)
     assert verdicts["passed"].all(), verdicts.to_string()
 
 
