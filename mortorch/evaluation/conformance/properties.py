@@ -172,6 +172,10 @@ def check_paths(subject: Subject) -> str:
     forecast = subject.forecast.for_underlying()
     if forecast.sampler is None:
         return "does not apply: its forecasts have no paths"
+    if any(cast(Network, fitted.module).draws_paths for fitted in networks_in(subject.fitted)):
+        # Its quantiles are fixed when it forecasts, and the brief fit has too few paths for them.
+        intervals = replace(subject.fitted.options.intervals, paths=_PATHS)
+        forecast = subject.fitted.forecast(TEST_PERIODS, intervals=intervals).for_underlying()
     forecast = replace(forecast, paths=_PATHS, seed=0)
     paths = forecast.sample(_PATHS, seed=1)
     require(paths.shape[1:] == forecast.rate.shape, f"paths have the shape {list(paths.shape[1:])}, unlike the rates")

@@ -1,6 +1,7 @@
 """Modules that add a loss term, or return deaths or sampled paths."""
 
 import math
+import warnings
 from dataclasses import replace
 
 import pytest
@@ -206,6 +207,11 @@ def test_a_panel_takes_every_output_and_reloads(module, settings, tmp_path):
     before, after = fitted.forecast(3), mortorch.load(tmp_path / "panel.safetensors").forecast(3)
     assert torch.equal(before.upper, after.upper)
     assert torch.equal(before.sample(5), after.sample(5))
+
+
+def test_random_draws_are_not_taken_for_a_mixing_of_examples():
+    with warnings.catch_warnings(action="error", category=MortorchWarning):
+        fit(Level, settings={"form": "crps"})
 
 
 def test_the_centre_and_the_bounds_are_those_of_the_paths_and_the_seed_decides(walk):
