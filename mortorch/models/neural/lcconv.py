@@ -71,7 +71,7 @@ class LCConvModule(nn.Module):
         if prefix + "_extra_state" not in state_dict:
             warn_of_missing_scaling()
             state_dict[prefix + "_extra_state"] = self.get_extra_state()
-        super()._load_from_state_dict(state_dict, prefix, *arguments)  # type: ignore[no-untyped-call]
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
 
 @checked("model")

@@ -70,8 +70,8 @@ class LocalGLMnet(Neural):
     """
 
     recipe = Recipe(
-        members=5, max_epochs=100, batch_size=16, schedule="one_cycle", loss="mse", bootstrap=False,
-        validation_share=0.05,
+        members=5, max_epochs=30, batch_size=16, learning_rate=3e-3, schedule="one_cycle", loss="mse",
+        bootstrap=False, validation_share=0.05,
     )  # fmt: skip
 
     def __init__(self, window: Count = 10, filter_size: Count = 5) -> None:

@@ -368,7 +368,7 @@ class Network(Model, nn.Module):
         self.facts = facts
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)  # type: ignore[no-untyped-call]
+        super()._save_to_state_dict(destination, prefix, keep_vars)
         destination.update({prefix + name: values for name, values in saved_facts.entries_of(self.facts).items()})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
@@ -380,7 +380,7 @@ class Network(Model, nn.Module):
                 self._adopt_facts(twin.facts)
             for name in entries:
                 del state_dict[prefix + name]
-        super()._load_from_state_dict(state_dict, prefix, *arguments)  # type: ignore[no-untyped-call]
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def check_ages(self, data: MortalityData) -> None:
         data.grid.require_single_years(type(self).__name__)

@@ -1,7 +1,7 @@
 """The pair models of a common mortality trend as one module. Their lags and averaging weights stay as chosen."""
 
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +17,7 @@ from mortorch.training.fitted import Fitted
 from mortorch.training.losses import Binomial
 from mortorch.training.options import Options
 
+_OF_THE_SEARCH = ("members", "stages", "shares")
 _TRAINED = {"acf": PARAMETERS, "cbd": ("trend", "index")}  # the age shapes of CBD are fixed
 
 
@@ -57,6 +58,22 @@ class PairLearner(nn.Module):
         for name, unit in self._units(_TRAINED[start.base]).items():
             self.register_buffer(f"unit_{name}", unit)
             self.moves[name] = nn.Parameter(torch.zeros_like(unit))
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + name: self.get_buffer(name).clone() for name in _OF_THE_SEARCH})
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """The parameters mean nothing with other pairs or lags. State dicts of earlier versions do not name theirs."""
+        for name in _OF_THE_SEARCH:
+            present = self.get_buffer(name)
+            saved = state_dict.pop(prefix + name, present).to(present)
+            if saved.shape != present.shape or not torch.allclose(saved, present):
+                raise MortorchError(
+                    "the state dict is of a search that chose other pairs, lags or weights; "
+                    "build the module from the saved model and the data of its fit"
+                )
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def effects(self) -> dict[str, Tensor]:
         """The present values, in the shapes of `PairFits`."""

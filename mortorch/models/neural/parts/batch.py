@@ -63,7 +63,8 @@ class Layout(Storable):
         """
         observed = data.mask.any(1)
         log_rates = Histories.of(data).log_rates.mT[observed].cpu()
-        mean, std = scaling_of(log_rates, "standard")
+        # Copies, since views of one tensor are hard to save once a module has made them its buffers.
+        mean, std = map(torch.clone, scaling_of(log_rates, "standard"))
         centre = spread = log_rates.new_zeros(0)
         if covariates:
             values = covariates.values(data.populations, data.years, observed).mT[observed.cpu()]

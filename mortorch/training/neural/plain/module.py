@@ -118,14 +118,14 @@ class NetworkModule(TrainableModule):
         self.training_calls = checkpoint["training_calls"]
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)  # type: ignore[no-untyped-call]
+        super()._save_to_state_dict(destination, prefix, keep_vars)
         destination[prefix + _LAST_YEAR] = torch.tensor(self.last_training_year, device="cpu")
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         self._load_facts(state_dict, prefix)
         # The predictor must know which years the weights have seen, or it would be scored on them.
         self.last_training_year = max(self.last_training_year, int(state_dict.pop(prefix + _LAST_YEAR, 0)))
-        super()._load_from_state_dict(state_dict, prefix, *arguments)  # type: ignore[no-untyped-call]
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def _load_facts(self, state: dict[str, Any], prefix: str) -> None:
         """`model` loads its facts itself. This refuses those that cannot serve the data, before anything changes."""
@@ -229,8 +229,8 @@ def _is_same(first: object, second: object) -> bool:
 
 def _is_constant(value: object) -> bool:
     """Whether it holds data alone, and no reference to the layers of its instance."""
-    if type(value) in (tuple, list, dict):
-        return all(map(_is_constant, value.values() if isinstance(value, dict) else value))  # type: ignore[arg-type]
+    if isinstance(value, tuple | list | dict):
+        return all(map(_is_constant, value.values() if isinstance(value, dict) else value))
     if isinstance(value, Tensor):
         return not value.requires_grad
     return isinstance(value, str | int | float | np.generic | np.ndarray | Layout | None)

@@ -146,6 +146,14 @@ def test_a_state_dict_of_the_release_loads_with_a_warning(name):
     torch.testing.assert_close(module(batch_of(module, 2)), stored[f"output of {name}"])
 
 
+@pytest.mark.slow
+def test_a_state_dict_of_other_pairs_and_lags_is_refused():
+    saved, other = (mortorch.to_module("cmt_cbd", data) for data in (LATE, EARLY))
+    saved.load_state_dict(through_files(saved.state_dict()))
+    with pytest.raises(MortorchError, match="other pairs, lags or weights"):
+        other.load_state_dict(saved.state_dict())
+
+
 def exported(module):
     batch, examples = batch_of(module), torch.export.Dim("examples")
     return torch.export.export(module, (batch,), dynamic_shapes=(type(batch)(*[{0: examples}] * len(batch)),))
