@@ -29,40 +29,36 @@ class LocallyConnected(nn.Module):
 
 
 class LocalGLMnetModule(nn.Module):
-    """Next year's log rate of each age, as a weighted sum of that age's past ones.
+    """Next year's rate of each age, as a weighted sum of that age's past rates.
 
-    Log rates are standardised by age. A new module weighs all years alike, so it starts as their mean.
+    The layer reads rates as shares of their age's highest one. These stay bounded as mortality falls, whereas log
+    rates would drive the weights ever further in a long forecast. A new module weighs all years about alike.
     """
 
-    mean: Tensor
-    std: Tensor
+    high: Tensor
 
     def __init__(self, layout: Layout, filter_size: int = 5) -> None:
         super().__init__()
-        self.register_buffer("mean", layout.mean[:, None])
-        self.register_buffer("std", layout.std[:, None])
+        self.register_buffer("high", layout.high[:, None])
         self.local = LocallyConnected(len(layout.ages), layout.window, filter_size)
         nn.init.constant_(self.local.bias, -math.log(max(layout.window - 1, 1)))
 
     def attention(self, batch: Batch) -> Tensor:
         """The weight of each cell of the window, [example, age, window], between 0 and 1."""
-        return torch.sigmoid(self.local(self._scaled(batch)))
+        return torch.sigmoid(self.local((batch.log_rates - self.high).exp()))
 
     def forward(self, batch: Batch) -> Tensor:
-        return self.mean + self.std * (self.attention(batch) * self._scaled(batch)).sum(-1, keepdim=True)
-
-    def _scaled(self, batch: Batch) -> Tensor:
-        return (batch.log_rates - self.mean) / self.std
+        return (self.attention(batch) * batch.log_rates.exp()).sum(-1, keepdim=True).log()
 
 
 @checked("model")
 class LocalGLMnet(Neural):
     """A network after the LocalGLMnet of Perla, Richman, Scognamiglio and Wüthrich; see `LocalGLMnetModule`.
 
-        z[x, T + 1] = sum over the window's years t of w[x, t] z[x, t],  w = sigmoid(locally connected layer of z)
+        m[x, T + 1] = sum over the window's years t of w[x, t] m[x, t],  w = sigmoid(locally connected layer of m)
 
-    Here z is the log rate, standardised by age. It trains on the squared error in batches of 16, with Adam where the
-    authors take Nadam. Forecasts are recursive.
+    It trains on the squared error of log rates in batches of 16, with Adam where the authors take Nadam.
+    Forecasts are recursive.
 
     Args:
         window: The years that it reads.

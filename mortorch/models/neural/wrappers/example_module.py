@@ -70,7 +70,7 @@ class NeighbourNetwork(nn.Module):
         changes = (batch.log_rates - level) / _TYPICAL_CHANGE  # [example, population, age, year]
         present = batch.present[..., None, None]
         of_all = (changes * present).sum(1, keepdim=True) / present.sum(1, keepdim=True)
-        examples = torch.arange(len(changes), device=changes.device)[:, None, None]
+        examples = torch.arange(changes.shape[0], device=changes.device)[:, None, None]
         weights = batch.edge_weights[..., None, None]
         total = weights.abs().sum(2)
         of_linked = (weights * changes[examples, batch.neighbours]).sum(2) / torch.where(total > 0, total, 1)
