@@ -149,7 +149,7 @@ TRIALS: dict[str, list[Trial]] = {
     # A fit may be at its optimum after one epoch, so the epochs are counted too.
     "trainer.max_epochs": [Trial([2], {"trainer.callbacks": _WITNESS}, _ADAM)],
     "trainer.max_iterations": [Trial([1], enabled_by=_GAP)],
-    "trainer.batch_size": [Trial([48, 24])],
+    "trainer.batch_size": [Trial([48, 24, 4])],
     "trainer.learning_rate": [Trial([0.0007], enabled_by=_ADAM)],
     "trainer.schedule": [Trial(["one_cycle", "constant"], enabled_by=_ADAM)],
     "trainer.schedule_interval": [

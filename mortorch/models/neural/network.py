@@ -108,6 +108,7 @@ class Network(Model, nn.Module):
     reads_history = True
     reads_other_populations = False  # whether a forecast depends on other countries, so that all are forecast at once
     knows_its_noise = False  # whether it gives the variance of the trend itself, and needs no noise network
+    has_head = False  # whether it wraps a module that returns more than plain log rates, as `Neural` may
     draws_paths = False  # whether it samples the forecast's paths itself
     # The facts in which a state dict must agree with the network that loads it.
     _fixed_labels: tuple[str, ...] = ("ages", "window", "horizon", "covariates", "features", "year_step")

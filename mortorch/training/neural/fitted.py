@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import pandas as pd
 import torch
@@ -146,13 +146,13 @@ class FittedEnsemble(Fitted):
         data = self._usable(data or self.recent)
         grid, jump_off = forecast_frame(data, horizon)
         network = self._predicting(data)
-        if isinstance(network, Neural) and network.draws_paths:
-            return self._forecast_of_paths(network, data, horizon, grid, jump_off, intervals, seed)
+        if network.draws_paths:
+            return self._forecast_of_paths(cast(Neural, network), data, horizon, grid, jump_off, intervals, seed)
         project = partial(network.project, own_forecasts=False)
         central = self._on_calendar(data, horizon, project, filled_log_rates(data)).mean(0).double()
         forecast = Forecast(grid, central.exp(), jump_off, intervals.level, paths=intervals.paths, seed=seed)
-        if isinstance(network, Neural) and network.knows_its_noise:
-            parts = self._intervals_of_head(network, data, horizon, central, forecast, intervals)
+        if network.has_head and network.knows_its_noise:
+            parts = self._intervals_of_head(cast(Neural, network), data, horizon, central, forecast, intervals)
         else:
             parts = self._intervals_of_members(network, data, horizon, central, forecast, intervals)
         forecast = replace(forecast, observed=intervals.noise or intervals.poisson, **parts)
@@ -199,7 +199,7 @@ class FittedEnsemble(Fitted):
 
     @property
     def _draws_paths(self) -> bool:
-        return isinstance(self.network, Neural) and self.network.draws_paths
+        return self.network.draws_paths
 
     def _predicting(self, data: MortalityData) -> Network:
         """A twin on the device that predicts. A user may have left `module` elsewhere, or in training mode."""

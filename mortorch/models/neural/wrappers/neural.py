@@ -132,7 +132,7 @@ class Neural(ModuleWrapper):
         return self.window
 
     @property
-    def has_head(self) -> bool:
+    def has_head(self) -> bool:  # type: ignore[override]
         """Whether the module returns more than plain log rates."""
         return self._head is not None
 
