@@ -111,7 +111,7 @@ class PanelDataset(WindowDataset):
     def __init__(self, network: Panel, data: MortalityData, weights: Tensor) -> None:
         self.data, self.layout = data, network.layout
         examples = network.examples(data)
-        batch = network.batch_type(*examples.inputs)
+        batch: Any = network.batch_type(*examples.inputs)
         cells = examples.cells.view(*batch.ages.shape, -1)
         targets = Observations.of(data, weights).map(lambda values: values.float().flatten()[cells.clamp(min=0)])
         self._items = _Items(batch, targets._replace(weight=targets.weight * (cells >= 0)))
@@ -139,11 +139,11 @@ class _Items(Sequence[Item]):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return list(self)[index]
-        return self.batch._make(values[index] for values in self.batch), self.targets.map(lambda values: values[index])
+        return type(self.batch)._make(values[index] for values in self.batch), self.targets.map(lambda values: values[index])
 
     def __iter__(self) -> Iterator[Item]:
         batches, targets = (zip(*map(torch.unbind, part), strict=True) for part in self.together())
-        return zip(map(self.batch._make, batches), map(Observations._make, targets), strict=True)
+        return zip(map(type(self.batch)._make, batches), map(Observations._make, targets), strict=True)
 
     def together(self) -> Item:
         return self.batch, self.targets

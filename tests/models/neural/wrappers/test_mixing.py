@@ -6,6 +6,7 @@ import pytest
 import torch
 from torch import nn
 
+import mortorch
 from mortorch import MortorchWarning, models
 
 
@@ -43,3 +44,10 @@ def test_batch_normalisation_and_dropout_get_none(wrapper, small):
     with warnings.catch_warnings(record=True, action="always") as caught:
         wrapper(Layered).study(small)
     assert not caught
+
+
+def test_a_fit_warns_once(small):
+    trainer, intervals = mortorch.Trainer(max_epochs=1, progress=False), mortorch.Intervals(noise=False)
+    with pytest.warns(MortorchWarning, match="mixes the examples") as caught:
+        mortorch.fit(models.Neural(Layered, way="earlier"), small, loss="mse", trainer=trainer, intervals=intervals)
+    assert len(caught) == 1
