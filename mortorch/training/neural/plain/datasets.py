@@ -139,7 +139,8 @@ class _Items(Sequence[Item]):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return list(self)[index]
-        return type(self.batch)._make(values[index] for values in self.batch), self.targets.map(lambda values: values[index])
+        batch = type(self.batch)._make(values[index] for values in self.batch)
+        return batch, self.targets.map(lambda values: values[index])
 
     def __iter__(self) -> Iterator[Item]:
         batches, targets = (zip(*map(torch.unbind, part), strict=True) for part in self.together())
