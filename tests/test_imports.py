@@ -71,3 +71,9 @@ def test_no_string_points_upward():
     found = [upward_strings(file.relative_to(ROOT).parts[1], file.read_text(encoding="utf-8")) for file in files]
     assert len(found) > 200
     assert not any(found)
+
+
+def test_the_wheel_holds_every_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {".".join(file.parent.relative_to(ROOT).parts) for file in ROOT.glob("mortorch/**/__init__.py")}
+    assert set(listed) == found | {"mortorch.conf", "mortorch.checkpoints"}
