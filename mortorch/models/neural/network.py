@@ -30,6 +30,7 @@ from mortorch.models.neural.parts import saved_facts
 from mortorch.models.neural.parts.batch import Batch, Layout
 from mortorch.models.neural.parts.device_and_precision import with_tensors
 from mortorch.models.neural.parts.layers import Generators
+from mortorch.models.neural.parts.lazy_batch import rows_of
 from mortorch.models.neural.parts.scaling import OUTPUTS as OUTPUTS
 from mortorch.models.neural.parts.scaling import SCALINGS as SCALINGS
 from mortorch.models.neural.parts.scaling import from_log_rate as from_log_rate
@@ -199,6 +200,22 @@ class Network(Model, nn.Module):
             loss: Gives the unweighted loss of each cell.
         """
         return loss(self(*given).float(), observed)
+
+    def losses_in_rows(self, inputs: Sequence[Tensor], rows: Tensor, observed: Observations, loss: CellLoss) -> Tensor:
+        """`cell_losses` for some of the examples. A network that reads few of its inputs need not gather all.
+
+        Args:
+            inputs: Those of all examples, each [example, ...].
+            rows: The examples of each member, [member, example].
+            observed: The targets of those rows, [member, example, output].
+            loss: Gives the unweighted loss of each cell.
+        """
+        return self.cell_losses([rows_of(values, rows) for values in inputs], observed, loss)
+
+    @property
+    def reads_targets(self) -> bool:
+        """Whether `cell_losses` may do more with the targets than hand them to the loss."""
+        return type(self).cell_losses is not Network.cell_losses
 
     def with_variance(self, *given: Tensor) -> tuple[Tensor, Tensor]:
         """If it `knows_its_noise`: the output of `forward`, and its variance.

@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
+from functools import partial
 from typing import Annotated, Any, ClassVar, Self
 
 import torch
@@ -23,12 +24,13 @@ from mortorch.forecast.quantile_curve import QuantileCurve, normal_scores
 from mortorch.models.declaration import Condition, DataNeeds, Declaration, uses
 from mortorch.models.neural.network import CellLoss, Examples, Recipe
 from mortorch.models.neural.parts.batch import Batch, Layout, cut_batch
+from mortorch.models.neural.parts.lazy_batch import lazy_batch
 from mortorch.models.neural.parts.windows import last_ends, share_out_of_range, target_cells, window_ends
-from mortorch.models.neural.wrappers.heads import HEADS, Head, QuantileHead, head_of, median_of, name_of
+from mortorch.models.neural.wrappers.heads import HEADS, Head, QuantileHead, head_of, median_of, name_of, term_of
 from mortorch.models.neural.wrappers.member_stack import seeded
 from mortorch.models.neural.wrappers.mixing import warn_of_mixing
 from mortorch.models.neural.wrappers.module_checks import check_registered, trial
-from mortorch.models.neural.wrappers.objective import NO_OUTPUT, objective_of, trial_objective
+from mortorch.models.neural.wrappers.objective import NO_OUTPUT, TRAINING_LOSS, objective_of, trial_objective
 from mortorch.models.neural.wrappers.rollout import roll_out
 from mortorch.models.neural.wrappers.wrapper import ModuleClass, ModuleWrapper
 from mortorch.uncertainty.spread import accumulated, sampling_variance, trend_share
@@ -195,6 +197,31 @@ class Neural(ModuleWrapper):
         return self._of_heads(median_of, batch).flatten(2)
 
     def cell_losses(self, given: list[Tensor], observed: Observations, loss: CellLoss) -> Tensor:
+        return self._losses(self.batch_type, given, given[0].shape[1:-2], observed, loss)
+
+    def losses_in_rows(self, inputs: Sequence[Tensor], rows: Tensor, observed: Observations, loss: CellLoss) -> Tensor:
+        if type(self).cell_losses is not Neural.cell_losses:
+            return super().losses_in_rows(inputs, rows, observed, loss)
+        leading = (rows.shape[1], *inputs[0].shape[1:-2])
+        return self._losses(partial(lazy_batch, self.batch_type, inputs), [rows], leading, observed, loss)
+
+    @property
+    def reads_targets(self) -> bool:
+        return type(self).cell_losses is not Neural.cell_losses or self._members_read_targets
+
+    @property
+    def _members_read_targets(self) -> bool:
+        return _scored_and_returned(self.facts)[0] is not None or hasattr(self.kind, TRAINING_LOSS)
+
+    def _losses(
+        self,
+        batch_of: Callable[..., Any],
+        given: list[Tensor],
+        leading: Sequence[int],
+        observed: Observations,
+        loss: CellLoss,
+    ) -> Tensor:
+        """`batch_of` makes a member's batch of its part of `given`. `leading` are its sizes before the ages."""
         scored = _scored_and_returned(self.facts)[0]
         if scored not in (None, NO_OUTPUT) and not loss.takes_heads:
             raise MortorchError(
@@ -202,18 +229,30 @@ class Neural(ModuleWrapper):
                 "leave the loss unset, or return plain log rates"
             )
 
-        def task(member: Callable[..., object], *inputs: Tensor) -> Tensor:
-            batch = self.batch_type(*inputs[: len(given)])
-            shape = (*batch.log_rates.shape[:-1], self.horizon)
+        def log_rates_and_term(member: Callable[..., object], *inputs: Tensor) -> Tensor:
+            output = member(batch_of(*inputs))
+            head = head_of(output, len(self.layout.ages), self.horizon, leading)
+            self._check_kind(name_of(head), scored)
+            assert isinstance(head, Tensor)
+            return torch.stack([head.float(), term_of(output, head).float()])
+
+        def with_targets(member: Callable[..., object], *inputs: Tensor) -> Tensor:
+            shape = (*leading, len(self.layout.ages), self.horizon)
             targets = Observations(*(part.reshape(shape) for part in inputs[len(given) :]))
-            output, term = objective = objective_of(member, self.kind, batch, targets)
+            output, term = objective = objective_of(member, self.kind, batch_of(*inputs[: len(given)]), targets)
             self._check_kind(objective.kind, scored)
-            if isinstance(output, Tensor):  # a loss of plain log rates takes all members at once
+            if isinstance(output, Tensor):
                 return torch.stack([output.float(), term.float()])
             return (term if output is None else loss(output, targets) + term)[None]
 
-        parts = self.stack.run(task, *given, *torch.broadcast_tensors(*observed)).flatten(3)
-        return loss(parts[:, 0], observed) + parts[:, 1] if scored is None else parts[:, 0]
+        if self._members_read_targets:
+            parts = self.stack.run(with_targets, *given, *torch.broadcast_tensors(*observed))
+        else:
+            parts = self.stack.run(log_rates_and_term, *given)
+        if scored is not None:
+            return parts.flatten(3)[:, 0]
+        log_rates, term = parts.flatten(3).unbind(1)
+        return loss(log_rates, observed) + term  # a loss of plain log rates takes all members at once
 
     def with_variance(self, *given: Tensor) -> tuple[Tensor, Tensor]:
         batch = self.batch_type(*given)

@@ -47,25 +47,27 @@ class Chunk(nn.Module):
         rows = torch.arange(min(self.plan.batch_size, examples.size), device=examples.inputs[0].device)
         with torch.no_grad():
             self.network.eval()
-            self._summed(examples.take(rows.expand(len(self.members), -1)), loss)
+            self._summed(examples, rows.expand(len(self.members), -1), loss)
             self.network.train()
 
     def batch_losses(self, examples: Supervised, batch: int, loss: Loss) -> Tensor:
         """Each member's mean loss on its own batch."""
         size = self.plan.batch_size
-        total, weight = self._summed(examples.take(self.order[:, batch * size : (batch + 1) * size]), loss)
+        total, weight = self._summed(examples, self.order[:, batch * size : (batch + 1) * size], loss)
         return total / weight.clamp(min=_NO_WEIGHT)
 
     def mean_losses(self, examples: Supervised, loss: Loss) -> Tensor:
         """Each member's mean loss on all of these examples."""
         batches = torch.arange(examples.size, device=examples.inputs[0].device).split(self.plan.batch_size)
-        parts = [self._summed(examples.take(rows.expand(len(self.members), -1)), loss) for rows in batches]
+        parts = [self._summed(examples, rows.expand(len(self.members), -1), loss) for rows in batches]
         total, weight = (torch.stack(by_batch).sum(0) for by_batch in zip(*parts, strict=True))
         return total / weight.clamp(min=_NO_WEIGHT)
 
-    def _summed(self, batch: Supervised, loss: Loss) -> tuple[Tensor, Tensor]:
-        cells = self.network.cell_losses(list(batch.inputs), batch.targets, loss)
-        return (cells * batch.targets.weight).sum((1, 2)), batch.targets.weight.sum((1, 2))
+    def _summed(self, examples: Supervised, rows: Tensor, loss: Loss) -> tuple[Tensor, Tensor]:
+        rows = rows.contiguous()
+        targets = examples.targets_in(rows)
+        cells = self.network.losses_in_rows(examples.inputs, rows, targets, loss)
+        return (cells * targets.weight).sum((1, 2)), targets.weight.sum((1, 2))
 
     def clip_gradients(self, limit: float, algorithm: str) -> None:
         """As torch's clip_grad_norm_ or clip_grad_value_ would for each member alone."""

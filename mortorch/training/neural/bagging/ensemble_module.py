@@ -49,6 +49,10 @@ class Bagging(lightning.LightningModule):
         self.examples, self.validation = Supervised(inputs, targets), validation
         self.batches = math.ceil(self.examples.size / plan.batch_size)
         self.batches_per_step = 1 if engine.watches_batches(self.settings) else _BATCHES_PER_STEP
+        # Lightning's hooks around the backward pass slow a small step, so they run only for those who need them.
+        self.hooks_backward = self.settings.precision != "32-true" or any(
+            map(engine.watches_gradients, self.settings.callbacks)
+        )
         self.kernel: dict[str, Any] = {}  # what the summary says of the network's kernel
         self.arrange(network, plan)
         self.curves = Curves(len(plan.members), plan.epochs, plan.patience, validation is not None)
@@ -115,7 +119,7 @@ class Bagging(lightning.LightningModule):
         for values in (trained for chunk in self.local_chunks for trained in chunk.trained):
             values.grad = None
         for chunk in self.active:
-            losses.append(self._backward(chunk, with_hooks=chunk is self.active[-1], earlier=losses))
+            losses.append(self._backward(chunk, self.hooks_backward and chunk is self.active[-1], earlier=losses))
             self.epoch_losses[chunk.rows] += losses[-1] / self.batches
         if losses or self._scaler is None:  # a scaler refuses a step without gradients
             self.optimizers().step()  # type: ignore[union-attr]
@@ -214,9 +218,9 @@ class Bagging(lightning.LightningModule):
 
 
 def _without_unread_counts(examples: Supervised, network: Network, loss: Loss) -> Supervised:
-    """A distance between log rates needs no deaths or exposures, so no step has to gather them. Subclasses may."""
+    """A distance between log rates needs no deaths or exposures, so no step has to gather them."""
     is_distance = type(loss) in (AbsoluteError, SquaredError) and getattr(loss, "scale", None) == "log"
-    if not is_distance or type(network).cell_losses is not Network.cell_losses:
+    if not is_distance or network.reads_targets:
         return examples
     unread = examples.targets.deaths.new_full((), torch.nan)
     return examples._replace(targets=examples.targets._replace(deaths=unread, exposure=unread))

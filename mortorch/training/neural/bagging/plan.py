@@ -15,6 +15,7 @@ from mortorch._utils.randomness import stream
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError
 from mortorch.models.neural.network import Network
+from mortorch.models.neural.parts.lazy_batch import rows_of
 from mortorch.training.hardware import device_of
 from mortorch.training.options import Options, Trainer
 from mortorch.training.storage.foreign import Foreign, storable
@@ -91,9 +92,7 @@ class Supervised(NamedTuple):
 
     def take(self, rows: Tensor) -> "Supervised":
         """The examples in `rows`, whose shape takes the place of the example axis."""
-        flat = rows.flatten()
+        return Supervised(tuple(rows_of(values, rows) for values in self.inputs), self.targets_in(rows))
 
-        def pick(values: Tensor) -> Tensor:
-            return values.index_select(0, flat).unflatten(0, rows.shape) if values.dim() else values
-
-        return Supervised(tuple(map(pick, self.inputs)), self.targets.map(pick))
+    def targets_in(self, rows: Tensor) -> Observations:
+        return self.targets.map(lambda values: rows_of(values, rows) if values.dim() else values)
