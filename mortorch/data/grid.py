@@ -206,12 +206,14 @@ def _matching(kind: str, wanted: Labels | None, labels: Sequence[str | None], ro
     if wanted is None:
         return rows
     names: list[str | None] = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted))
-    present = dict.fromkeys(labels[row] for row in rows)
+    present: dict[str | None, list[int]] = {}
+    for row in rows:
+        present.setdefault(labels[row], []).append(row)
     for name in names:
         if name not in present:
             known = listing(filter(None, present), 60) or "none"
             raise MortorchError(f"unknown {kind} {name!r}; the data has {known}")
-    return [row for name in names for row in rows if labels[row] == name]
+    return [row for name in names for row in present[name]]
 
 
 def _span(name: str, bounds: Range | None, labels: tuple[int, ...]) -> slice:

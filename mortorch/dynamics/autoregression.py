@@ -6,7 +6,7 @@ import torch
 
 from mortorch._utils.arguments import checked
 from mortorch.dynamics.base import Dynamics, Series
-from mortorch.dynamics.gaussian import Correlation, GaussianProcess, correlation_of, less_drift, sigma_of
+from mortorch.dynamics.gaussian import Correlation, GaussianProcess, blocks_of, less_drift, sigma_of
 from mortorch.errors import listing, warn
 
 
@@ -75,7 +75,7 @@ class AR1(Dynamics):
             ma=last[..., None][..., :0],
             state=torch.stack(state, -1),
             sigma=sigma_of(residuals, freedom),
-            correlation=correlation_of(residuals, series, self.correlation),
+            correlation=blocks_of(residuals, series, self.correlation),
             constant_error=(drifts / gaps.sum(-1).sqrt()).expand_as(phi),
             statistics={"constant": constant, "phi": phi},
         )

@@ -10,6 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from mortorch._utils.storable import Storable
+from mortorch.dynamics.block_correlation import BlockCorrelation
 from mortorch.errors import MortorchError, counted
 
 
@@ -197,6 +198,12 @@ class Process:
     def exact_gradient(self) -> bool:
         """Whether the projection's gradient in the series includes the change of all estimated parameters."""
         return True
+
+    @property
+    def links_owners(self) -> bool:
+        """Whether the innovations of different populations, or groups of them, are correlated."""
+        correlation = self.correlation
+        return correlation is not None and BlockCorrelation.whole(correlation).links_different(self.series.owners)
 
     def estimates(self) -> dict[str, Tensor]:
         """Parameters and statistics by name, each [batch, series]."""

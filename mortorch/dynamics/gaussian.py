@@ -1,13 +1,14 @@
 """Linear Gaussian processes: what random walks, autoregressions and ARIMA models share."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal, Self
+from typing import Literal, Self, cast
 
 import torch
 from torch import Generator, Tensor
 
 from mortorch._utils.randomness import normal
 from mortorch.dynamics.base import Process, Series
+from mortorch.dynamics.block_correlation import BlockCorrelation
 
 Correlation = Literal["independent", "population", "full"]
 
@@ -27,25 +28,32 @@ def rescaled(sigma: Tensor, original: Tensor) -> Tensor:
     return sigma * original / sigma.square().mean(0).sqrt()
 
 
+def blocks_of(residuals: Tensor, series: Series, kind: Correlation) -> BlockCorrelation:
+    """The correlations of residuals that are 0 where unobserved."""
+    labels = {"independent": series.names, "population": series.owners, "full": ("",) * len(series.names)}
+    return BlockCorrelation.of(residuals, labels[kind])
+
+
 def correlation_of(residuals: Tensor, series: Series, kind: Correlation) -> Tensor:
     """[batch, series, series] from residuals that are 0 where unobserved."""
-    owners = (
-        series.owners if kind == "population" else series.names if kind == "independent" else ("",) * len(series.names)
-    )
-    numbers = {owner: number for number, owner in enumerate(owners)}
-    block = torch.tensor([numbers[owner] for owner in owners], device=residuals.device)
-    unit = torch.nn.functional.normalize(residuals, dim=-1)
-    identity = torch.eye(len(block), dtype=torch.bool, device=residuals.device)
-    return torch.where(identity, 1, unit @ unit.mT * (block == block[:, None]))
+    return blocks_of(residuals, series, kind).matrix()
 
 
 def correlated(noise: Tensor, correlation: Tensor) -> Tensor:
     """From independent noise [path, batch, series, step]."""
-    if not correlation.triu(1).any():
-        return noise
-    # The ridge admits more series than years, whose correlation matrix is singular.
-    ridge = 1e-9 * torch.eye(correlation.shape[-1], device=noise.device, dtype=noise.dtype)
-    return torch.einsum("bst,nbth->nbsh", torch.linalg.cholesky(correlation + ridge), noise)
+    return BlockCorrelation.whole(correlation).mixed(noise)
+
+
+class _HeldInBlocks:
+    """A field that takes a matrix or its blocks, keeps the blocks, and builds the matrix only when it is read."""
+
+    def __get__(self, process: "GaussianProcess | None", owner: type) -> Tensor:
+        if process is None:
+            raise AttributeError("the field has no default")
+        return process.blocks.matrix()
+
+    def __set__(self, process: "GaussianProcess", given: Tensor | BlockCorrelation) -> None:
+        vars(process)["_blocks"] = BlockCorrelation.whole(given) if isinstance(given, Tensor) else given
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +70,18 @@ class GaussianProcess(Process):
     ma: Tensor
     state: Tensor
     sigma: Tensor
-    correlation: Tensor
+    correlation: Tensor | BlockCorrelation  # type: ignore[assignment]  # always read as a tensor
     constant_error: Tensor
     statistics: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def blocks(self) -> BlockCorrelation:
+        """The `correlation`, without the zeros between its blocks."""
+        return cast(BlockCorrelation, vars(self)["_blocks"])
+
+    @property
+    def links_owners(self) -> bool:
+        return self.blocks.links_different(self.series.owners)
 
     def estimates(self) -> dict[str, Tensor]:
         return self.statistics | {"sigma": self.sigma}
@@ -74,7 +91,7 @@ class GaussianProcess(Process):
         return not any(self.statistics[order].any() for order in "pq" if order in self.statistics)
 
     def with_spread_of(self, original: Self) -> Self:
-        return replace(self, sigma=rescaled(self.sigma, original.sigma))
+        return replace(self, sigma=rescaled(self.sigma, original.sigma), correlation=self.blocks)
 
     def central(self, steps: int) -> Tensor:
         length = self.series.lead(steps).shape[1]
@@ -84,7 +101,7 @@ class GaussianProcess(Process):
     def sample(self, steps: int, paths: int, generator: Generator, process: bool = True, drift: bool = True) -> Tensor:
         future = self.series.lead(steps) > 0
         noise = normal((paths, *self.sigma.shape, future.shape[1] + 1), generator, self.sigma)
-        noise = correlated(noise, self.correlation) * self.sigma[..., None]
+        noise = self.blocks.mixed(noise) * self.sigma[..., None]
         forcing = self._average(noise[..., 1:] * (future & process))
         if drift:
             forcing = forcing + noise[..., :1] * self.constant_error[..., None] * future
@@ -99,7 +116,7 @@ class GaussianProcess(Process):
         summed = (response[:, first] * response[:, second]).cumsum(-1)
         noise = summed.gather(-1, (shared - 1).clamp(min=0)) * (shared > 0)
         shift = self._recur(self.constant_error[..., None] * (lead > 0))
-        scale = self.sigma[:, first] * self.sigma[:, second] * self.correlation[:, first, second]
+        scale = self.sigma[:, first] * self.sigma[:, second] * self.blocks.between(first, second)
         return scale[..., None] * (noise * process + shift[:, first] * shift[:, second] * drift)
 
     def _average(self, noise: Tensor) -> Tensor:
@@ -115,3 +132,7 @@ class GaussianProcess(Process):
                 value = torch.addcmul(value, weight, earlier)
             values.append(value)
         return torch.stack(values, -1)
+
+
+# Set afterwards, since in the class's body it would read as the field's default.
+GaussianProcess.correlation = _HeldInBlocks()  # type: ignore[assignment]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mortorch._utils.arguments import checked
 from mortorch.dynamics.base import Dynamics, Series
-from mortorch.dynamics.gaussian import Correlation, GaussianProcess, correlation_of, less_drift
+from mortorch.dynamics.gaussian import Correlation, GaussianProcess, blocks_of, less_drift
 from mortorch.errors import MortorchError
 
 
@@ -61,7 +61,7 @@ class RandomWalk(Dynamics):
             ma=last[..., :0],
             state=last,
             sigma=(squares / (count - int(self.drift))).sqrt(),
-            correlation=correlation_of(residuals, series, self.correlation),
+            correlation=blocks_of(residuals, series, self.correlation),
             constant_error=(self.drift / span.sqrt()).expand_as(drift),
             statistics={
                 "drift": drift,

@@ -6,7 +6,7 @@ import torch
 
 from mortorch._utils.arguments import checked
 from mortorch.dynamics.base import Dynamics, Series
-from mortorch.dynamics.gaussian import GaussianProcess, correlation_of
+from mortorch.dynamics.gaussian import GaussianProcess, blocks_of
 
 _TINY = 1e-300
 _HIGHEST_PERSISTENCE = 0.99
@@ -42,7 +42,7 @@ class StationaryAR1(Dynamics):
             ma=phi[..., None][..., :0],
             state=phi[..., None] * series.at(series.last[:, None]),
             sigma=(variance * (1 - phi.square())).sqrt(),
-            correlation=correlation_of(centred, series, "independent"),
+            correlation=blocks_of(centred, series, "independent"),
             constant_error=torch.zeros_like(phi),
             statistics={"mean": mean, "phi": phi},
         )

@@ -176,7 +176,8 @@ def within(data: MortalityData, axis: str, bounds: Any) -> MortalityData:
 
 def _without_empty_populations(train: MortalityData) -> MortalityData:
     present = train.observed_populations
-    if empty := [name for name in train.populations if name not in present]:
+    kept = set(present)
+    if empty := [name for name in train.populations if name not in kept]:
         warn(f"left out for lack of training years: {listing(empty)}")
         return train.select(present)
     return train

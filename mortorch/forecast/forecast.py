@@ -293,6 +293,7 @@ class Forecast(OnGrid):
                 if step >= year_span.start:
                     yield log_rate[:, rows, age_span]
 
+        kept = set(grid.populations)
         return replace(
             self,
             grid=grid,
@@ -303,7 +304,7 @@ class Forecast(OnGrid):
             variances={name: variance[index] for name, variance in self.variances.items()},
             quantile_curve=self.quantile_curve and self.quantile_curve.select(index),
             exposure=None if self.exposure is None else self._exposure_for(None)[index],
-            checks=tuple(check for check in self.checks if check.population in grid.populations),
+            checks=tuple(check for check in self.checks if check.population in kept),
         )
 
     def to_frame(self) -> pd.DataFrame:

@@ -26,7 +26,8 @@ def only_populations_of(data: MortalityData | None, forecast: Forecast) -> Forec
     """For models that can forecast just the populations that they were fitted to."""
     if data is None:
         return forecast
-    if unknown := [name for name in data.populations if name not in forecast.populations]:
+    fitted = set(forecast.populations)
+    if unknown := [name for name in data.populations if name not in fitted]:
         raise MortorchError(f"the model was not fitted to {listing(unknown)}; fit it again with them")
     return forecast.select(populations=data.populations)
 

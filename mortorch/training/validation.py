@@ -26,7 +26,8 @@ def held_out(data: MortalityData, validation: MortalityData | int | None) -> tup
     check_follows(data, validation)
     step = data.grid.year_step
     grid = data.grid.extended((validation.years[-1] - data.years[-1]) // step)
-    shared = [name for name in data.populations if name in validation.populations]
+    validated = set(validation.populations)
+    shared = [name for name in data.populations if name in validated]
     later = validation.select(shared, ages=(data.ages[0], data.ages[-1]))
     rows, ages, years = grid.locate(
         shared, ages=(later.ages[0], later.ages[-1]), years=(later.years[0], later.years[-1])

@@ -40,13 +40,14 @@ class BacktestErrors(NamedTuple):
     @classmethod
     def of(cls, forecasts: Sequence[Forecast], data: MortalityData, horizon: int, level: float, seed: int) -> Self:
         parts = data.deaths.new_zeros(len(cls._fields), len(forecasts), *data.grid.shape[:2], horizon)
+        rows = {name: row for row, name in enumerate(data.populations)}
         for number, forecast in enumerate(forecasts):
             seen = data.select(forecast.populations, years=(forecast.years[0], forecast.years[-1]))
             cells = seen.mask & forecast.projected & (forecast.lead <= horizon)
             if data.has_exposure:
                 cells &= seen.exposure * forecast.rate >= _LEAST_EXPECTED_DEATHS
             row, age, year = cells.nonzero().T
-            population = row.new_tensor([data.populations.index(name) for name in forecast.populations])[row]
+            population = row.new_tensor([rows[name] for name in forecast.populations])[row]
             lead = forecast.lead[row, 0, year]
             parts[:, number, population, age, lead - 1] = _of_cells(forecast, seen, cells, level, seed + number)
         return cls(parts[0] > 0, *parts[1:])

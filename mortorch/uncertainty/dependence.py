@@ -12,7 +12,7 @@ from mortorch._utils.randomness import normal
 from mortorch._utils.storable import Storable
 from mortorch.data import Grid
 from mortorch.uncertainty.age_bands import bands_of
-from mortorch.uncertainty.pair_sums import PairSums
+from mortorch.uncertainty.pair_sums import PairSums, pooled_by_group
 
 MOST_CORRELATION = 0.99
 _LEAST_TIMES = 3
@@ -55,7 +55,9 @@ class Dependence(Storable):
         unit, loading = centred / variance.sqrt(), known * (signal / variance).sqrt()
         sums = PairSums.by_loadings(unit, loading, 0)
         sums = PairSums(sums.products.fill_diagonal_(0), sums.mass.fill_diagonal_(0))
-        return cls._pooled(sums, grid)._with_pairs(sums, grid) if sums.mass.any() else None
+        if not sums.mass.any():
+            return None
+        return cls._pooled((unit, unit), (loading, loading), grid)._with_pairs(sums, grid)
 
     @classmethod
     def of_yearly_changes(cls, errors: Tensor, expected: Tensor, grid: Grid, has_exposure: bool) -> Self | None:
@@ -81,15 +83,16 @@ class Dependence(Storable):
         total = members @ weight
         divisor = torch.where(total > 0, total, 1)
         mean, mean_noise = members @ (weight * error) / divisor, members @ (weight**2 * noise) / divisor**2
-        return cls._pooled(PairSums.by_squares(mean, mean_noise, (total > 0) / (1 + mean_noise), 1), grid)
+        # The factors of `PairSums.by_squares`, as [population, cell].
+        mean, mean_noise, known = (values.movedim(1, 0).flatten(1) for values in (mean, mean_noise, total > 0))
+        trust = known / (1 + mean_noise)
+        return cls._pooled((trust * mean, trust * mean), (trust * (mean**2 - mean_noise), trust), grid)
 
     @classmethod
-    def _pooled(cls, sums: PairSums, grid: Grid) -> Self:
-        """The two averages, from the sums of the pairs of populations."""
-        country = _positions(grid, tuple(dict.fromkeys(grid.countries)), sums.mass.device)
-        same_country = country[:, None] == country
-        other_sex = same_country & ~torch.eye(len(country), dtype=torch.bool, device=country.device)
-        sexes, countries = (min(sums.pooled(pairs), MOST_CORRELATION) for pairs in (other_sex, ~same_country))
+    def _pooled(cls, products: tuple[Tensor, Tensor], mass: tuple[Tensor, Tensor], grid: Grid) -> Self:
+        """The two averages, from the factors [population, cell] of the pairs' sums."""
+        country = _positions(grid, tuple(dict.fromkeys(grid.countries)), mass[0].device)
+        sexes, countries = (min(found, MOST_CORRELATION) for found in pooled_by_group(products, mass, country))
         return cls(max(sexes, countries), countries)
 
     def _with_pairs(self, sums: PairSums, grid: Grid) -> Self:
@@ -103,10 +106,22 @@ class Dependence(Storable):
     def normal(self, shape: Sequence[int], grid: Grid, generator: Generator, like: Tensor) -> Tensor:
         """Standard normal values [path, population, ...] with these correlations between the populations."""
         countries = tuple(dict.fromkeys(grid.countries))
-        loadings = self._root(countries)[_positions(grid, countries, torch.device("cpu"))].to(like)
         national = normal((shape[0], len(countries), math.prod(shape[2:])), generator, like)
         individual = normal(shape, generator, like)
-        return (loadings @ national).view(individual.shape).add_(individual, alpha=math.sqrt(1 - self.sexes))
+        if self.pairs is None:
+            shared = self._evenly_mixed(national)[:, _positions(grid, countries, like.device)]
+        else:
+            shared = self._root(countries)[_positions(grid, countries, torch.device("cpu"))].to(like) @ national
+        return shared.reshape(individual.shape).add_(individual, alpha=math.sqrt(1 - self.sexes))
+
+    def _evenly_mixed(self, national: Tensor) -> Tensor:
+        """`_root` @ `national` if all pairs are alike: one eigenvalue is of the countries' mean, one of the rest."""
+        count = national.shape[1]
+        of_mean, of_rest = max(self.sexes + (count - 1) * self.countries, 0), max(self.sexes - self.countries, 0)
+        variance = (of_mean + (count - 1) * of_rest) / count
+        scale = self.sexes / variance if variance else 0
+        mean = national.mean(1, keepdim=True)
+        return math.sqrt(scale * of_mean) * mean + math.sqrt(scale * of_rest) * (national - mean)
 
     def _root(self, countries: tuple[str, ...]) -> Tensor:
         """A root of the covariance of the countries' parts. Pairs from different years need not fit together."""

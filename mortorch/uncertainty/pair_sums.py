@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 
@@ -39,8 +40,29 @@ class PairSums(NamedTuple):
 
     def pooled(self, pairs: Tensor) -> float:
         """The common correlation of the marked pairs. It is at least 0, and 0 if they have no mass."""
-        mass = float(self.mass[pairs].sum())
-        return max(float(self.products[pairs].sum()) / mass, 0.0) if mass > 0 else 0.0
+        return _common_correlation(self.products[pairs].sum(), self.mass[pairs].sum())
+
+
+def pooled_by_group(products: tuple[Tensor, Tensor], mass: tuple[Tensor, Tensor], group: Tensor) -> tuple[float, float]:
+    """What `PairSums.pooled` gives for two positions of one group, and of two groups, without a sum for each pair.
+
+    Args:
+        products: The two factors [position, cell] of the products.
+        mass: Those of the mass.
+        group: The number of each position's group.
+    """
+
+    def within_and_between(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+        totals = torch.zeros_like(second).index_add(0, group, second)
+        of_group = totals[group]
+        return (first * (of_group - second)).sum(), (first * (totals.sum(0) - of_group)).sum()
+
+    within, between = map(_common_correlation, within_and_between(*products), within_and_between(*mass))
+    return within, between
+
+
+def _common_correlation(products: Tensor, mass: Tensor) -> float:
+    return max(float(products) / float(mass), 0.0) if mass > 0 else 0.0
 
 
 def _summed(first: Tensor, second: Tensor, axis: int) -> Tensor:

@@ -123,10 +123,10 @@ def sex_crossover(evidence: Evidence) -> list[Fault]:
 
     The fault is the male population's. The figure is the largest ratio of female to male rates.
     """
-    grid, faults = evidence.grid, []
+    grid, sexes, faults = evidence.grid, evidence.grid.sexes, []
     rows = {name: row for row, name in enumerate(grid.populations)}
     partners = (rows.get(population_name(country, "female")) for country in grid.countries)
-    pairs = [(row, other) for row, other in enumerate(partners) if grid.sexes[row] == "male" and other is not None]
+    pairs = [(row, other) for row, other in enumerate(partners) if sexes[row] == "male" and other is not None]
     if not pairs:
         return []
     men, women = np.array(pairs).T

@@ -343,12 +343,9 @@ class FittedFactorModel(FittedTensors):
         """The remedy, if no trend is common to all populations and the dynamics link none of them."""
         effects = self.structure.effects
         for names, process in self.processes.items():
-            if effects[names[0]].role == "trend":
-                owners, correlation = process.series.owners, process.correlation
-                apart = [[first != second for second in owners] for first in owners]
-                linked = correlation is not None and correlation[:, self.data.mask.new_tensor(apart)].any()
-                if linked or any(len(effects[name].groups) == 1 for name in names):
-                    return None
+            is_common = any(len(effects[name].groups) == 1 for name in names)
+            if effects[names[0]].role == "trend" and (is_common or process.links_owners):
+                return None
         return "use dynamics=rwd_correlated, a model with a common trend such as model=li_lee, or model=anchored"
 
     def _check_jump_off(self) -> None:
