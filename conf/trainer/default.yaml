@@ -16,6 +16,7 @@ accelerator: auto
 devices: 1 # a count for each node, GPU numbers such as [1], or auto or -1 for all GPUs
 num_nodes: 1
 precision: 32-true
+deterministic: false # true takes deterministic algorithms only, which matters on a GPU
 progress: true
 logger: null # a Lightning logger as _target_, or a list or mapping of them
 log_every_n_steps: 50

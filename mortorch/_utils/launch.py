@@ -1,6 +1,8 @@
-"""Tells whether torchrun or srun started this process as one of several."""
+"""Tells whether torchrun, srun or joblib started this process as one of several."""
 
+import multiprocessing
 import os
+import re
 from typing import NamedTuple
 
 # Slurm gives the shell of a batch script or of salloc a step number from here upwards.
@@ -15,6 +17,13 @@ class Launch(NamedTuple):
     size: int
     rank: int
     local_rank: int
+
+
+class Place(NamedTuple):
+    """This process's number among the `tasks` that may use the GPUs that it sees."""
+
+    number: int = 0
+    tasks: int = 1
 
 
 def current_launch() -> Launch | None:
@@ -33,6 +42,42 @@ def launched_rank() -> int | None:
     """This process's rank if torchrun or srun started several; otherwise None."""
     launch = current_launch()
     return launch.rank if launch else None
+
+
+def place_on_node() -> Place:
+    """Among independent tasks, each of which may in turn have workers of joblib."""
+    task, worker = _place_in_launch(), _place_in_joblib()
+    return Place(task.number * worker.tasks + worker.number, task.tasks * worker.tasks)
+
+
+def _place_in_launch() -> Place:
+    launch, env = current_launch(), os.environ
+    if launch is None:
+        return Place()
+    if launch.launcher == "torchrun":
+        return Place(launch.local_rank, int(env.get("LOCAL_WORLD_SIZE", launch.size)))
+    if "SLURM_GPUS_PER_TASK" in env:  # no other task sees these
+        return Place()
+    # "2(x3),1" stands for two tasks on each of three nodes, and one on the fourth.
+    groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", env.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    by_node = dict(enumerate(int(tasks) for tasks, nodes in groups for _ in range(int(nodes or 1))))
+    return Place(launch.local_rank, by_node.get(int(env.get("SLURM_NODEID", 0)), launch.size))
+
+
+def _place_in_joblib() -> Place:
+    """joblib numbers its workers in their names. It does not tell them how many they are, but Hydra does."""
+    worker = re.fullmatch(r"LokyProcess-(\d+)", multiprocessing.current_process().name)
+    if worker is None:
+        return Place()
+    from hydra.core.hydra_config import HydraConfig
+    from joblib import cpu_count
+
+    number = int(worker[1]) - 1
+    launcher = HydraConfig.get().launcher if HydraConfig.initialized() else None
+    if not (jobs := getattr(launcher, "n_jobs", None)):
+        return Place(number)
+    workers = jobs if jobs > 0 else max(cpu_count() + 1 + jobs, 1)
+    return Place(number % workers, workers)
 
 
 def _by_torchrun() -> Launch | None:

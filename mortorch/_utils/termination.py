@@ -17,16 +17,26 @@ class Terminated(SystemExit):
         super().__init__(status)
 
 
+def outlasts_sigterm() -> bool:
+    """Whether the process is meant to go on after SIGTERM. submitit passes over it, and requeues the job on SIGUSR2."""
+    handler = signal.getsignal(signal.SIGTERM)
+    return handler is signal.SIG_IGN or str(getattr(handler, "__module__", "")).startswith("submitit.")
+
+
 class SigtermRaises:
-    """While it is installed, SIGTERM raises `Terminated`, after any handler that the program had before."""
+    """While it is installed, SIGTERM raises `Terminated`, after any handler that the program had before.
+
+    It does nothing in a process that `outlasts_sigterm`.
+    """
 
     def __init__(self) -> None:
         self._earlier, self._received = signal.getsignal(signal.SIGTERM), False
         # Python handles signals in the main thread only, and cannot put back a handler that C code has set.
-        self._can_handle = threading.current_thread() is threading.main_thread() and self._earlier is not None
+        can_handle = threading.current_thread() is threading.main_thread() and self._earlier is not None
+        self._handles = can_handle and not outlasts_sigterm()
 
     def install(self) -> None:
-        if self._can_handle:
+        if self._handles:
             signal.signal(signal.SIGTERM, self._handle)
 
     def check(self) -> None:
@@ -45,7 +55,7 @@ class SigtermRaises:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if self._can_handle:
+        if self._handles:
             signal.signal(signal.SIGTERM, self._earlier)
         if kind is not Terminated:
             self.check()

@@ -186,7 +186,7 @@ BOOTSTRAP = (
     | uses("intervals.replicates", _WITH_BOOTSTRAP, _WITH_REFITS)
 )
 COUNTING_NOISE = uses("intervals.noise") | uses("intervals.poisson", _WITHOUT_NOISE)
-ONE_DEVICE = uses("trainer.accelerator") | uses("trainer.devices", _CHOOSES_A_DEVICE)
+ONE_DEVICE = uses("trainer.accelerator trainer.deterministic") | uses("trainer.devices", _CHOOSES_A_DEVICE)
 LOGGING = uses("trainer.logger trainer.callbacks trainer.log_dir") | uses(
     "trainer.log_every_n_steps", _WITH_LOGGING_CALLBACKS
 )
@@ -203,7 +203,7 @@ ENSEMBLE_TRAINING = (
     | LOGGING
     | uses("ensemble.size ensemble.bootstrap ensemble.chunk ensemble.first_member")
     | uses("trainer.batch_size trainer.precision trainer.resume_dir")
-    | uses("trainer.accelerator trainer.devices trainer.num_nodes")
+    | uses("trainer.accelerator trainer.devices trainer.num_nodes trainer.deterministic")
     | uses("trainer.save_every", _WITH_RESUMING)
 )
 

@@ -21,6 +21,7 @@ from mortorch.training.hardware import device_type
 from mortorch.training.idle_settings import idle_settings, reported_once, without_idle
 from mortorch.training.module_settings import AsModule
 from mortorch.training.neural.fitting import fine_tune, fit_ensemble
+from mortorch.training.numerics import determinism
 from mortorch.training.options import Options
 from mortorch.training.storage.identity import identity_of_fit, provenance
 from mortorch.training.storage.provenance import Provenance
@@ -132,7 +133,7 @@ def provenance_of_fit(model: Model | Fitted, data: MortalityData, options: Optio
 
 
 def fit_with(model: Model | Fitted | str, data: MortalityData, options: Options) -> Fitted:
-    with settled(model, data, options) as (chosen, options):
+    with settled(model, data, options) as (chosen, options), determinism(options.trainer.deterministic):
         if _inside_a_fit.get():  # a search makes hundreds, and the outer fit's provenance covers them
             return _fit_settled(chosen, data, options)
         record, token = provenance_of_fit(chosen, data, options), _inside_a_fit.set(True)

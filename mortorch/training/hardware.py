@@ -6,7 +6,7 @@ from typing import Protocol
 
 import torch
 
-from mortorch._utils.launch import joint_launch
+from mortorch._utils.launch import Place, joint_launch, place_on_node
 from mortorch.errors import MortorchError, is_count
 
 Devices = int | str | Sequence[int]
@@ -91,13 +91,32 @@ def devices_of(trainer: DeviceSettings) -> list[torch.device]:
                 f"trainer.devices={trainer.devices} needs GPU {max(numbers)}, but this process sees {present}, "
                 "numbered from 0"
             )
-        return [torch.device(kind, number) for number in numbers]
+        return [torch.device(kind, number) for number in _gpus_of_task(trainer, _place(trainer).number)]
     if isinstance(trainer.devices, list) and numbers != [0]:
         raise MortorchError(
             f"trainer.devices={numbers} chooses among CUDA GPUs, but this run is on the {kind} device; "
             "leave it out, or give a number of processes"
         )
     return [torch.device(kind)] * count
+
+
+def tasks_on(device: torch.device, trainer: DeviceSettings) -> int:
+    """How many independent tasks of this node share the device, if all have these settings."""
+    if device.type != "cuda":
+        return 1
+    return max(1, sum(device.index in _gpus_of_task(trainer, task) for task in range(_place(trainer).tasks)))
+
+
+def _place(trainer: DeviceSettings) -> Place:
+    return Place() if joint_launch(trainer.processes) else place_on_node()
+
+
+def _gpus_of_task(trainer: DeviceSettings, task: int) -> list[int]:
+    """Independent tasks take the visible GPUs in turn, unless the settings name them."""
+    if isinstance(trainer.devices, list):
+        return trainer.devices
+    count = devices_per_node(trainer.accelerator, trainer.devices)
+    return [(task * count + number) % torch.cuda.device_count() for number in range(count)]
 
 
 def device_of(trainer: DeviceSettings, float64: bool = False) -> torch.device:

@@ -27,6 +27,7 @@ _RESET_IF_IDLE = (
     "loss",
     "ensemble.size",
     "intervals.out_of_bag",
+    "trainer.deterministic",
     "trainer.learning_rate",
     "trainer.optimizer",
     "trainer.validation_share",

@@ -14,10 +14,12 @@ _OF_THE_LOOP = (
     "log_every_n_steps",
     "resume_dir",
     "save_every",
+    "deterministic",
 )
 _OF_THE_SOLVER = ("max_iterations", "tolerance", "accelerator", "devices", "num_nodes")
 _NEUTRAL = {
     "trainer.optimizer": None,
+    "trainer.deterministic": False,
     "ensemble.size": 1,
     "ensemble.bootstrap": None,
     "intervals.out_of_bag": False,

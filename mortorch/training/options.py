@@ -87,6 +87,8 @@ class Trainer(Storable):
         log_every_n_steps: The steps between two entries of the log.
         validation_share: The random share of its examples on which a network validates, if there are no validation
             years.
+        deterministic: Whether a fit and a network's predictions use deterministic algorithms only, and choose nothing
+            by timings or by the free memory.
     """
 
     optimizer: Factory = None
@@ -113,12 +115,17 @@ class Trainer(Storable):
     logger: Any = None
     log_every_n_steps: Count = 50
     validation_share: Annotated[NonNegative, Between(-math.inf, 1)] | None = None
+    deterministic: bool = False
 
     def __post_init__(self) -> None:
         _check_factory("trainer.optimizer", self.optimizer, ("newton", *sorted(OPTIMIZERS)))
         _check_factory("trainer.schedule", self.schedule, SCHEDULES)
         object.__setattr__(self, "callbacks", _listed(self.callbacks))
         object.__setattr__(self, "devices", checked_devices(self.devices))
+
+    def arguments(self) -> dict[str, Any]:
+        """Without `deterministic` unless it is set, so that results stored before it existed keep their identity."""
+        return {name: value for name, value in super().arguments().items() if name != "deterministic" or value}
 
     @property
     def processes(self) -> int:
@@ -304,7 +311,7 @@ class Options(Storable):
         settings = self.arguments()
         for group in _SETTINGS:
             settings |= {f"{group}.{name}": value for name, value in settings.pop(group).arguments().items()}
-        return settings
+        return settings | {"trainer.deterministic": self.trainer.deterministic}
 
     def with_settings(self, settings: Mapping[str, Any]) -> Self:
         """A copy with some settings changed.

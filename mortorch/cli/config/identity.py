@@ -46,6 +46,7 @@ ADDED_KEYS: dict[str, Any] = {
     "suite": None,
     "trainer.log_every_n_steps": 50,
     "trainer.callbacks": None,
+    "trainer.deterministic": False,
     "model.kernel": "auto",
     "valuation.close_if_needed": True,
     "valuation.quantity.due": False,

@@ -165,6 +165,7 @@ TRIALS: dict[str, list[Trial]] = {
     "trainer.accelerator": [Trial(["meta"], unseen=_HARDWARE)],
     "trainer.devices": [Trial([2], unseen=_HARDWARE)],
     "trainer.num_nodes": [Trial([2], unseen=_HARDWARE)],
+    "trainer.deterministic": [Trial([True], unseen=_HARDWARE)],
     "trainer.progress": [Trial([False], unseen="only a long fit shows a bar")],
     "trainer.log_dir": [Trial([_PerFit(lambda _, folder: str(folder / "logs"))])],
     "trainer.logger": [Trial([_LOGGER])],

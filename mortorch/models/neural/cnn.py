@@ -2,6 +2,7 @@
 
 import copy
 import re
+import sys
 from importlib.util import find_spec
 from typing import Any, Literal, Self, get_args
 
@@ -131,7 +132,11 @@ class CNN(RecursiveNetwork):
         return stack
 
     def kernels_for(self, device: torch.device) -> tuple[str, ...]:
-        fusing = (_FUSING_KERNELS[device.type],) if self.fused and device.type in _FUSING_KERNELS else ()
+        fusing: tuple[str, ...] = (
+            (_FUSING_KERNELS[device.type],) if self.fused and device.type in _FUSING_KERNELS else ()
+        )
+        if fusing == ("triton",) and sys.platform != "linux" and find_spec("triton") is None:
+            fusing = ()  # there is no wheel to recommend
         return *fusing, "plain", "banded"
 
     def with_kernel(self, name: str, device: torch.device) -> Self:

@@ -17,13 +17,14 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
+from lightning.pytorch.trainer.connectors.signal_connector import _SignalConnector
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from mortorch._utils.arguments import Wanted, check_argument
 from mortorch._utils.atomic import is_full_disk, writing
 from mortorch._utils.launch import joint_launch
-from mortorch._utils.termination import SigtermRaises
+from mortorch._utils.termination import SigtermRaises, outlasts_sigterm
 from mortorch.errors import MortorchError
 from mortorch.training.hardware import device_of
 from mortorch.training.options import Trainer
@@ -78,6 +79,14 @@ class _StopOnSigterm(lightning.Callback):
 
     def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         self.sigterm.check()
+
+
+class _LaunchersSignals(_SignalConnector):
+    """Lightning would add to a launcher's handler of SIGTERM, and stop training before the job is requeued."""
+
+    def register_signal_handlers(self) -> None:
+        if not outlasts_sigterm():
+            super().register_signal_handlers()
 
 
 class _NoRequeuedState(_CheckpointConnector):
@@ -193,6 +202,7 @@ def run(
         except (MisconfigurationException, ValueError) as error:
             raise MortorchError(f"trainer: {error}") from error
         trainer._checkpoint_connector = _NoRequeuedState(trainer)
+        trainer._signal_connector = _LaunchersSignals(trainer)
         try:
             with _interruptible(), full_disk_in_one_line(loggers):
                 trainer.fit(module, _Steps(steps), _Steps(1) if validates else None)

@@ -22,11 +22,13 @@ from lightning.pytorch.plugins.environments import (
 )
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
+from lightning.pytorch.trainer.connectors.signal_connector import _get_sigkill_signal
 
 from mortorch._utils.launch import Launch
-from mortorch._utils.termination import TERMINATED_STATUS, Terminated
+from mortorch._utils.termination import TERMINATED_STATUS, Terminated, outlasts_sigterm
 from mortorch.errors import MortorchError, counted
 from mortorch.training.lightning import engine
+from mortorch.training.numerics import determinism, is_deterministic
 
 
 def environment_of(launch: Launch) -> ClusterEnvironment:
@@ -77,6 +79,8 @@ class Spawner(_MultiProcessingLauncher):
 
     def launch(self, function: Callable[..., Any], *args: Any, trainer: Any = None, **kwargs: Any) -> Any:
         _check_sendable((trainer, args))
+        # A new process inherits neither torch's switches nor a handler, and Slurm signals every process of a job.
+        self.deterministic, self.ignores_sigterm = is_deterministic(), outlasts_sigterm()
         try:
             with _plain_start_method():
                 return super().launch(function, *args, trainer=trainer, **kwargs)
@@ -93,11 +97,14 @@ class Spawner(_MultiProcessingLauncher):
                 "see whether that disk is full"
             ) from error
         finally:
-            self.kill(signal.SIGTERM)  # after an interruption they would train on, and Python would wait for them
+            # After an interruption they would train on, and Python would wait for them.
+            self.kill(_get_sigkill_signal() if self.ignores_sigterm else signal.SIGTERM)
 
     def _wrapping_function(self, process_idx: int, trainer: Any, *args: Any, **kwargs: Any) -> None:
         """What each new process runs."""
-        with engine.quiet(), engine.full_disk_in_one_line(trainer.loggers):
+        if self.ignores_sigterm:
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        with engine.quiet(), engine.full_disk_in_one_line(trainer.loggers), determinism(self.deterministic):
             super()._wrapping_function(process_idx, trainer, *args, **kwargs)
 
 

@@ -28,7 +28,7 @@ from mortorch.training.fitted import Fitted, Holdings
 from mortorch.training.jump_off import forecast_frame, with_exposure_of
 from mortorch.training.neural.noise import Noise
 from mortorch.training.neural.paths import ensemble_sampler, head_sampler, module_sampler
-from mortorch.training.neural.prediction import ensemble_fit, prediction_device, progress_bar
+from mortorch.training.neural.prediction import ensemble_fit, predicting, prediction_device, progress_bar
 from mortorch.training.options import Intervals
 from mortorch.uncertainty.spread import root, sampling_variance
 
@@ -308,7 +308,8 @@ class FittedEnsemble(Fitted):
         # Computed again, a gradient needs the memory of one pass. But a generator would give other draws then.
         if data.deaths.requires_grad and len(countries) > size and not self._draws_paths:
             project = partial(checkpoint, project, use_reentrant=False)
-        with progress_bar("forecast", len(data.populations), self.options.trainer) as bar:
+        trainer = self.options.trainer
+        with predicting(trainer), progress_bar("forecast", len(data.populations), trainer) as bar:
             for start in range(0, len(countries), size):
                 part = data.select(countries=countries[start : start + size])
                 steps = stop - int(part.last_observed.min()) - 1

@@ -15,6 +15,7 @@ from mortorch.training.fitted import Findings, Fitted
 from mortorch.training.neural.fitted import FittedEnsemble
 from mortorch.training.neural.fitting import fit_ensemble, set_up, training_part, validation_summary
 from mortorch.training.neural.noise import fit_noise
+from mortorch.training.numerics import determinism
 from mortorch.training.options import Options, Trainer
 from mortorch.training.storage.checkpoint import fingerprint
 from mortorch.training.storage.provenance import joint_provenance
@@ -120,8 +121,9 @@ def grow(
     )
     network = start.network.with_arguments()
     record = provenance_of_fit(network, data, new)
-    grown = merge([start, replace(fit_ensemble(network, data, new, unweighted=data), provenance=record)])
-    if start.noise is None:
-        return grown
-    _, examples, targets, options = set_up(grown.network, train, settled)
-    return replace(grown, noise=fit_noise(grown.network, train, examples, targets, options, grown.members))
+    with determinism(options.trainer.deterministic):
+        grown = merge([start, replace(fit_ensemble(network, data, new, unweighted=data), provenance=record)])
+        if start.noise is None:
+            return grown
+        _, examples, targets, options = set_up(grown.network, train, settled)
+        return replace(grown, noise=fit_noise(grown.network, train, examples, targets, options, grown.members))

@@ -1,6 +1,7 @@
 """Runs a trained ensemble on many examples, in batches on the training device."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +12,8 @@ from mortorch._utils.launch import joint_launch
 from mortorch.errors import MortorchError
 from mortorch.models.neural.network import Network
 from mortorch.training.hardware import device_of
-from mortorch.training.neural.hardware.memory import free_memory
+from mortorch.training.neural.hardware.memory import memory_share
+from mortorch.training.numerics import determinism, without_tf32
 from mortorch.training.options import Trainer
 from mortorch.training.progress import time_bar
 
@@ -39,6 +41,13 @@ def prediction_device(trainer: Trainer, data: Tensor) -> torch.device:
     return data.device
 
 
+@contextmanager
+def predicting(trainer: Trainer) -> Iterator[None]:
+    """How networks compute after training: in true float32, and deterministically if the trainer says so."""
+    with without_tf32(), determinism(trainer.deterministic):
+        yield
+
+
 def progress_bar(label: str, total: int, trainer: Trainer) -> "tqdm[Any]":
     """Quick work never shows it, and of the processes that train together only the first does."""
     launch = joint_launch(trainer.processes)
@@ -59,9 +68,9 @@ def ensemble_fit(
     """
     trainer = trainer or Trainer(accelerator="cpu", progress=False)
     device, count = prediction_device(trainer, inputs[0]), len(inputs[0])
-    members, examples = _pass_size(network.size, outputs, device)
+    members, examples = _pass_size(network.size, outputs, device, trainer)
     groups, parts = network.on_device(device).eval().groups(members), []
-    with progress_bar("residuals", count, trainer) as bar:
+    with predicting(trainer), progress_bar("residuals", count, trainer) as bar:
         for first in range(0, count, examples):
             batch = [values[first : first + examples].to(device) for values in inputs]
             predicted = torch.cat([group.for_all_members(*batch) for group in groups])
@@ -75,15 +84,17 @@ def ensemble_fit(
 def stated_variance(network: Network, inputs: tuple[Tensor, ...], outputs: int, trainer: Trainer) -> Tensor:
     """The variance [example, output] that the first member gives, for a network that `knows_its_noise`."""
     device = prediction_device(trainer, inputs[0])
-    member, (_, examples) = network.groups(1)[0].on_device(device).eval(), _pass_size(1, outputs, device)
+    member, (_, examples) = network.groups(1)[0].on_device(device).eval(), _pass_size(1, outputs, device, trainer)
     batches = zip(*(values.split(examples) for values in inputs), strict=True)
-    parts = [member.with_variance(*(values[None].to(device) for values in batch))[1][0] for batch in batches]
+    with predicting(trainer):
+        parts = [member.with_variance(*(values[None].to(device) for values in batch))[1][0] for batch in batches]
     return torch.cat(parts).to(inputs[0].device)
 
 
-def _pass_size(members: int, outputs: int, device: torch.device) -> tuple[int, int]:
+def _pass_size(members: int, outputs: int, device: torch.device, trainer: Trainer) -> tuple[int, int]:
     """The members and the examples of one pass."""
-    affordable = (free_memory(device) or 0) // _FREE_BYTES_PER_OUTPUT
+    free = None if trainer.deterministic else memory_share(device, trainer)  # the size affects the rounding
+    affordable = (free or 0) // _FREE_BYTES_PER_OUTPUT
     per_pass, per_example = min(max(affordable, _OUTPUTS_PER_PASS), _MOST_OUTPUTS_PER_PASS), members * outputs
     examples = max(1, per_pass // per_example, min(_EXAMPLES_PER_PASS, _MOST_OUTPUTS_HELD // per_example))
     return max(1, per_pass // (examples * outputs)), examples

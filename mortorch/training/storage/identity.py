@@ -83,6 +83,7 @@ def identity_of_fit(model: Any, data: MortalityData | None, options: Options) ->
     settings = {name: value for name, value in options.by_name().items() if name not in _WITHOUT_EFFECT_ON_RESULTS}
     if type(options.dynamics) is RandomWalk and options.dynamics == RandomWalk():  # the command spells the default out
         settings["dynamics"] = None
+    settings["trainer.deterministic"] = options.trainer.deterministic or None  # only counts when it is set
     return identity_of_settings(
         {"model": model, "mortorch": __version__} | settings, {} if data is None else {"data": data}
     )

@@ -53,7 +53,7 @@ def test_devices_choose_gpus_as_in_lightning(four_gpus, devices, numbers):
 
 def test_each_task_of_srun_takes_its_own_gpu(four_gpus, environment):
     environment(srun_task(1))
-    assert [device_of(Trainer(devices=devices)).index for devices in ([2, 3], 1)] == [3, 0]
+    assert [device_of(Trainer(devices=devices)).index for devices in ([2, 3], 1)] == [3, 1]
     with pytest.raises(MortorchError, match="needs GPU 4, but this process sees 4"):
         device_of(Trainer(devices=[4]))
 

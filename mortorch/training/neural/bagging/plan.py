@@ -65,10 +65,11 @@ class Plan:
 
 
 def alone(trainer: Trainer, **settings: Any) -> Trainer:
-    """A trainer for this process's device alone. Of the given one it keeps no more than the precision."""
+    """A trainer for this process's device alone. Of the given one it keeps only the precision and determinism."""
     index = device_of(trainer).index
     devices = 1 if index is None else [index]
-    return Trainer(accelerator=trainer.accelerator, devices=devices, precision=trainer.precision, **settings)
+    kept: dict[str, Any] = {"precision": trainer.precision, "deterministic": trainer.deterministic}
+    return Trainer(accelerator=trainer.accelerator, devices=devices, **kept, **settings)
 
 
 def bootstrap_sample(seed: int, member: int, examples: int) -> Tensor:

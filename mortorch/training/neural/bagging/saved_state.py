@@ -54,6 +54,7 @@ class Training:
         ]
         optional = {
             "clipping": settings.gradient_clip_val and (settings.gradient_clip_val, settings.gradient_clip_algorithm),
+            "deterministic": settings.deterministic,
             "interval": settings.schedule_interval,
             "decay": settings.weight_decay is not None,
             "validation": self.validation and (self.validation.inputs, tuple(self.validation.targets)),

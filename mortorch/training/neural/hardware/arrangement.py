@@ -20,7 +20,8 @@ def chunk_of(training: Training, given: int | None) -> int:
     if device_of(settings).type == "cpu":
         return plan.chunk
     share = math.ceil(len(plan.members) / settings.processes)
-    if given is None and (free := memory.device_memory(settings)) is not None:
+    # The chunk affects the rounding, so a deterministic run must not take it from what happens to be free.
+    if given is None and not settings.deterministic and (free := memory.device_memory(settings)) is not None:
         return min(share, memory.chunk_for(network, *examples, training.loss, plan.batch_size, free, len(plan.members)))
     wanted, most = min(plan.chunk, share), memory.indexable_members(network, examples, training.loss, plan.batch_size)
     if given and wanted > most:
@@ -40,6 +41,7 @@ def kernel_of(training: Training, chunk: int, kept: str | None) -> KernelChoice:
         device=device_of(settings),
         precision=settings.precision,
         kept=kept,
+        deterministic=settings.deterministic,
     )
 
 

@@ -46,10 +46,12 @@ def choose_kernel(
     device: torch.device,
     precision: str,
     kept: str | None = None,
+    deterministic: bool = False,
 ) -> KernelChoice:
     """The kernel for steps of so many `members` at once. `kept` is the choice of a run that is being resumed.
 
     A pinned or kept kernel is checked but not timed. Nothing is tried on the CPU, where one seed must give one result.
+    A `deterministic` run times nothing, and takes the plain kernel where it would have had to.
     """
     if not isinstance(network, HasKernels):
         return KernelChoice(network)
@@ -58,6 +60,8 @@ def choose_kernel(
     if wanted is not None and wanted not in candidates:
         warn(f"the kernel {wanted} does not run on the device {device}, so one of {listing(candidates)} is used")
         wanted = None
+    if deterministic and device.type != "cpu":
+        wanted = wanted or PLAIN
     if device.type == "cpu" or wanted == PLAIN:
         name = wanted or candidates[0]
         return KernelChoice(network.with_kernel(name, device), name)

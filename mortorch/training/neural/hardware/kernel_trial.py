@@ -1,8 +1,8 @@
 """Checks a network's kernel against the plain one, and times it, on members that are made for the purpose."""
 
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from mortorch.models.neural.network import Network
 from mortorch.models.neural.parts.layers import RandomLayer
 from mortorch.training.losses import Loss
 from mortorch.training.neural.bagging.plan import Supervised
+from mortorch.training.numerics import without_tf32
 
 _HALF_TYPES = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
 _COMPARED_AT_EACH_END = 4  # members; an offset that overflows shows in the last ones
@@ -51,7 +52,7 @@ class Trial:
 
     def check(self, candidate: Network) -> None:
         """Raises `WrongKernelError` unless outputs and gradients are right, in float32 and in the run's precision."""
-        with _without_tf32():
+        with without_tf32():  # its rounding would hide a fault
             expected = self._results(self.plain, self.compared, mixed=False)
             errors = _errors(self._results(candidate, self.everyone, mixed=False), expected)
         limits = dict.fromkeys(expected, _GRADIENT_TOLERANCE) | {"output": _OUTPUT_TOLERANCE}
@@ -129,20 +130,3 @@ def _require(errors: dict[str, float], limits: dict[str, float], precision: str)
     for name, error in errors.items():
         if not error <= limits[name]:  # also if it is NaN
             raise WrongKernelError(f"the {name} differs from the plain kernel's by {error:.2%} in {precision}")
-
-
-@contextmanager
-def _without_tf32() -> Iterator[None]:
-    """By default, CUDA rounds the factors of a convolution to 10 bits, which would hide a fault."""
-    products, cudnn = torch.backends.cuda.matmul, torch.backends.cudnn
-    # Torch 2.9 brought new switches, and refuses to read the old ones once the two disagree.
-    owners: tuple[Any, ...] = products, getattr(cudnn, "conv", cudnn)
-    switch, exact = ("fp32_precision", "ieee") if hasattr(cudnn, "conv") else ("allow_tf32", False)
-    before = [getattr(owner, switch) for owner in owners]
-    try:
-        for owner in owners:
-            setattr(owner, switch, exact)
-        yield
-    finally:
-        for owner, value in zip(owners, before, strict=True):
-            setattr(owner, switch, value)

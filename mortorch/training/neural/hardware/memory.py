@@ -10,7 +10,7 @@ from mortorch._utils.launch import joint_launch
 from mortorch._utils.randomness import stream
 from mortorch.data.observations import Observations
 from mortorch.models.neural.network import Network
-from mortorch.training.hardware import device_of, devices_of
+from mortorch.training.hardware import device_of, devices_of, tasks_on
 from mortorch.training.losses import Loss
 from mortorch.training.neural.bagging.plan import Supervised
 from mortorch.training.options import Trainer
@@ -30,10 +30,17 @@ def free_memory(device: torch.device) -> int | None:
     return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
 
 
+def memory_share(device: torch.device, trainer: Trainer) -> int | None:
+    """This task's part of the free bytes. Tasks that start together would otherwise each count on all of them."""
+    free = free_memory(device)
+    return None if free is None else free // tasks_on(device, trainer)
+
+
 def device_memory(trainer: Trainer) -> int | None:
-    """The free bytes of the fullest GPU on which this process trains, or starts a process; None without a GPU."""
+    """This task's bytes on the fullest GPU on which it trains, or starts a process; None without a GPU."""
     devices = [device_of(trainer)] if joint_launch(trainer.processes) else devices_of(trainer)
-    return min((free for free in map(free_memory, devices) if free is not None), default=None)
+    shares = (memory_share(device, trainer) for device in devices)
+    return min((share for share in shares if share is not None), default=None)
 
 
 class Footprint(NamedTuple):

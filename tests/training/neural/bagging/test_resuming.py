@@ -7,10 +7,12 @@ import socket
 import subprocess
 import sys
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import lightning
 import pytest
 import torch
+from submitit.core import job_environment
 
 import mortorch
 from mortorch import Ensemble, Intervals, MortorchWarning, Trainer, models
@@ -116,6 +118,39 @@ def test_a_signal_leaves_the_last_finished_epoch(small, tmp_path, number):
     resumed = fit(small, 2, watch := Watch(), **resume)
     assert watch.epochs == [2, 3]
     assert torch.equal(weights(resumed), weights(fit(small, 2)))
+
+
+@pytest.fixture
+def submitit_job(monkeypatch):
+    """A mock of a job, with submitit's own signal handlers."""
+    before = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGCONT, signal.SIGUSR2)}
+    job = Mock(global_rank=0, _usr_sig=lambda: signal.SIGUSR2)
+    monkeypatch.setattr(job_environment, "_checkpoint", lambda *_: "")
+    job_environment.JobEnvironment._handle_signals(job, Mock(), Mock(_timeout_min=60, _timeout_countdown=3))
+    yield job
+    for number, handler in before.items():
+        signal.signal(number, handler)
+
+
+def terminate():
+    signal.raise_signal(signal.SIGTERM)
+
+
+def test_a_job_of_submitit_outlasts_sigterm_and_resumes_after_its_requeue(small, tmp_path, submitit_job):
+    resume = {"resume_dir": str(tmp_path), "save_every": 1e9}
+    preemption = [Watch(3, terminate), Watch(12, lambda: signal.raise_signal(signal.SIGUSR2))]
+    with pytest.raises(SystemExit, match="-1"):
+        fit(small, 2, preemption, **resume)
+    submitit_job._requeue.assert_called_once()
+    resumed = fit(small, 2, watch := Watch(), **resume)
+    assert watch.epochs == [2, 3]
+    assert torch.equal(weights(resumed), weights(fit(small, 2)))
+
+
+@pytest.mark.slow
+def test_the_processes_that_a_job_of_submitit_starts_outlast_sigterm_too(small, environment, submitit_job):
+    fitted = fit(small, 3, Watch(3, terminate), models.CNN(kernel="plain"), accelerator="cpu", devices=2)
+    assert fitted.summary["epochs"] == 4
 
 
 def test_a_signal_between_two_epochs_loses_neither(small, tmp_path, monkeypatch):

@@ -1,9 +1,11 @@
 import sys
+import tomllib
 import warnings
 from dataclasses import replace
 
 import pytest
 import torch
+from packaging.requirements import Requirement
 
 import mortorch
 from mortorch import MortorchError, MortorchWarning
@@ -13,11 +15,10 @@ from mortorch.models.neural.kernels import banded
 from mortorch.training.losses import AbsoluteError
 from mortorch.training.neural.bagging.plan import Supervised
 from mortorch.training.neural.fitting import set_up
-from mortorch.training.neural.hardware import kernel_trial
 from mortorch.training.neural.hardware.kernel_choice import choose_kernel
 from mortorch.training.neural.hardware.kernel_trial import Trial, WrongKernelError
 from mortorch.training.options import Options
-from tests.helpers import fit_named, randn
+from tests.helpers import ROOT, fit_named, randn
 from tests.second_device import CPU, DEVICE, SecondDevice
 
 MEMBERS = 10
@@ -177,11 +178,21 @@ def test_a_fault_of_mixed_precision_alone_is_found(small, monkeypatch):
         trial.check(network.with_kernel("banded", CPU))
 
 
-def test_tf32_is_off_for_the_comparison_only():
-    before = torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32
-    with kernel_trial._without_tf32():
-        assert torch.backends.cudnn.conv.fp32_precision == torch.backends.cuda.matmul.fp32_precision == "ieee"
-    assert (torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32) == before
+@pytest.mark.parametrize(("platform", "is_tried"), [("linux", True), ("win32", False), ("darwin", False)])
+def test_a_missing_triton_is_only_asked_for_where_it_has_a_wheel(monkeypatch, platform, is_tried):
+    monkeypatch.setitem(sys.modules, "triton", None)
+    monkeypatch.setattr(sys, "platform", platform)
+    assert ("triton" in CNN().kernels_for(torch.device("cuda"))) == is_tried
+    assert CNN().kernels_for(CPU)[0] == "numba"
+
+
+def test_the_extra_admits_the_triton_of_the_oldest_torch_and_is_for_linux():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    (extra,) = map(Requirement, project["optional-dependencies"]["triton"])
+    assert "torch>=2.6" in project["dependencies"]
+    assert "3.2.0" in extra.specifier  # what its CUDA builds pin
+    installs = [extra.marker.evaluate({"sys_platform": platform}) for platform in ("linux", "win32", "darwin")]
+    assert installs == [True, False, False]
 
 
 @pytest.mark.parametrize(
