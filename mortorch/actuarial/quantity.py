@@ -72,6 +72,19 @@ class Quantity(Storable):
         """
         return self.evaluate(self.with_chance_deaths(rates, grid, generator), grid)
 
+    def survival_weights(self, grid: Grid, like: Tensor) -> list[Tensor] | None:
+        """Where each value is linear in one life's chances to survive: their weights, which spare sampled paths work.
+
+        Args:
+            grid: The populations, ages and years of the rates.
+            like: Gives the type and device.
+
+        Returns:
+            For each value of a population, the weights [1 + cell] of being alive at the start and after each of that
+            life's cells. None if `evaluate_paths` is needed.
+        """
+        return None
+
     def terms(self, grid: Grid, first_year: int) -> dict[str, Any]:
         """The columns that a table shows beside the values: one entry for all, or a list with one for each label.
 

@@ -1,21 +1,27 @@
 """Values a quantity on observed rates, a central forecast, its bounds or its sampled paths."""
 
-from collections import defaultdict
+from collections.abc import Callable
 from typing import Annotated, Literal, NamedTuple
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from mortorch._utils.arguments import Key, Share, checked
+from mortorch._utils.arguments import Key, Share, check_argument, checked
 from mortorch._utils.randomness import derive_seed, stream
 from mortorch.actuarial.quantity import Quantity, age_position, periods_lacking, year_position
+from mortorch.actuarial.sampled_values import SampledValues
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, counted, warn
 from mortorch.forecast import Forecast, sample_quantiles
 from mortorch.forecast.forecast import PathCount
+from mortorch.training.progress import delayed_bar
 
 Source = Forecast | MortalityData
+Method = Annotated[Literal["paths", "bounds"], Key("valuation.method")]
+CapitalLevel = Annotated[Share, Key("valuation.capital_level")]
+Draws = Callable[[Forecast], Tensor]
+"""Gives a quantity's values [path, value] on a forecast. A table and a capital can share one that remembers them."""
 _CELLS_AT_ONCE = 700_000  # a year of so many simulated rates stays in the processor's cache
 
 
@@ -94,7 +100,12 @@ def value(quantity: Quantity, source: Source) -> Tensor:
 
 @checked()
 def value_paths(
-    quantity: Quantity, forecast: Forecast, paths: PathCount | None = None, seed: int | None = None
+    quantity: Quantity,
+    forecast: Forecast,
+    paths: PathCount | None = None,
+    seed: int | None = None,
+    *,
+    progress: bool = False,
 ) -> Tensor:
     """The values [path, value] on sampled paths.
 
@@ -105,23 +116,16 @@ def value_paths(
         forecast: The forecast.
         paths: The number of sampled paths; by default the forecast's.
         seed: The seed of the paths; by default the forecast's.
+        progress: Whether long work shows a progress bar.
     """
     paths, seed = forecast.paths if paths is None else paths, forecast.seed if seed is None else seed
-    ages, years = _positions(quantity, forecast)
-    by_year = defaultdict(list)
-    for cell, year in enumerate(years):
-        by_year[year].append(cell)
+    values = SampledValues(quantity, forecast, *_positions(quantity, forecast), paths)
     size, parts = max(100, _CELLS_AT_ONCE // forecast.rate[..., 0].numel()), []
-    for first in range(0, paths, size):
-        count = min(size, paths - first)
-        log_rates = forecast.rate.new_empty(len(ages), count, len(forecast.populations))
-        for year, of_year in zip(
-            range(max(years) + 1), forecast.simulate_logs(count, derive_seed(seed, first)), strict=False
-        ):
-            if cells := by_year[year]:
-                log_rates[cells] = of_year[..., [ages[cell] for cell in cells]].movedim(-1, 0)
-        rates = log_rates.exp_().movedim(0, -1)
-        parts.append(quantity.evaluate_paths(rates, forecast.grid, stream(seed, "lives", first)))
+    with delayed_bar("valuation", paths, progress) as bar:
+        for first in range(0, paths, size):
+            count = min(size, paths - first)
+            parts.append(values.draw(count, derive_seed(seed, first), stream(seed, "lives", first)))
+            bar.update(count)
     return _finite(torch.cat(parts))
 
 
@@ -129,8 +133,10 @@ def value_paths(
 def value_table(
     quantity: Quantity,
     forecast: Source,
-    method: Annotated[Literal["paths", "bounds"], Key("valuation.method")] = "paths",
+    method: Method = "paths",
     paths: PathCount | None = None,
+    *,
+    progress: bool = False,
 ) -> pd.DataFrame:
     """The central value with an interval at the forecast's level, and the terms.
 
@@ -140,17 +146,28 @@ def value_table(
         method: "paths" takes the quantiles over sampled paths, and adds their mean. "bounds" plugs in the rates' bounds
             as Schnürch (2022) does; that treats all errors as one, so it is mostly wider.
         paths: The number of sampled paths; by default the forecast's.
+        progress: Whether long work shows a progress bar.
     """
+    return table_from(
+        lambda source: value_paths(quantity, source, paths, progress=progress), quantity, forecast, method
+    )
+
+
+def table_from(draws: Draws, quantity: Quantity, forecast: Source, method: str) -> pd.DataFrame:
+    """The `value_table` on these draws."""
+    check_argument("valuation.method", method, Method)
     columns = {"value": value(quantity, forecast)}
     if isinstance(forecast, Forecast):
-        columns |= _from_paths(quantity, forecast, paths) if method == "paths" else _from_bounds(quantity, forecast)
+        columns |= (
+            _from_paths(draws(forecast), forecast.level) if method == "paths" else _from_bounds(quantity, forecast)
+        )
     numbers = {name: column.tolist() for name, column in columns.items()}
     terms = quantity.terms(forecast.grid, default_year(forecast))
     return pd.DataFrame({"population": quantity.labels(forecast.grid), **numbers, **terms})
 
 
-def _from_paths(quantity: Quantity, forecast: Forecast, paths: int | None) -> dict[str, Tensor]:
-    draws, tail = value_paths(quantity, forecast, paths), (1 - forecast.level) / 2
+def _from_paths(draws: Tensor, level: float) -> dict[str, Tensor]:
+    tail = (1 - level) / 2
     lower, upper = sample_quantiles(draws, [tail, 1 - tail])
     return {"lower": lower, "upper": upper, "mean": draws.mean(0)}
 
@@ -172,7 +189,9 @@ def capital(
     quantity: Quantity,
     forecast: Forecast,
     paths: PathCount | None = None,
-    level: Annotated[Share, Key("valuation.capital_level")] = 0.995,
+    level: CapitalLevel = 0.995,
+    *,
+    progress: bool = False,
 ) -> Capital:
     """The capital for the sum of the quantity's values.
 
@@ -183,16 +202,25 @@ def capital(
         forecast: The forecast.
         paths: The number of sampled paths; by default the forecast's.
         level: The level of the value at risk.
+        progress: Whether long work shows a progress bar.
 
     Returns:
         The provision, the value at risk, and their difference as `scr`.
     """
+    return capital_from(
+        lambda source: value_paths(quantity, source, paths, progress=progress), quantity, forecast, level
+    )
+
+
+def capital_from(draws: Draws, quantity: Quantity, forecast: Forecast, level: float) -> Capital:
+    """The `capital` on these draws."""
+    check_argument("valuation.capital_level", level, CapitalLevel)
     if forecast.independence and (count := len(quantity.populations(forecast.grid))) > 1:
         warn(
             f"the {count} populations were simulated independently, though real ones move together, "
             f"so this capital is too low; {forecast.independence}"
         )
-    totals = value_paths(quantity, forecast, paths).sum(1)
+    totals = draws(forecast).sum(1)
     if len(totals) * (1 - level) < 1:
         raise MortorchError(f"{counted(len(totals), 'path is', 'paths are')} too few for a value at risk at {level}")
     provision, at_risk = float(totals.mean()), float(sample_quantiles(totals, [level])[0])

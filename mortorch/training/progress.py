@@ -1,4 +1,4 @@
-"""The progress bar of training and of long predictions."""
+"""The progress bar of training, and of long predictions, valuations and tables."""
 
 import sys
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 from tqdm.auto import tqdm
 
 _SECONDS_BETWEEN_UPDATES, _SECONDS_BETWEEN_LINES_OF_A_LOG = 0.5, 15
+_SECONDS_WITHOUT_BAR = 2
 
 
 def time_bar(label: str, total: int, shown: bool, **settings: Any) -> "tqdm[Any]":
@@ -19,3 +20,8 @@ def time_bar(label: str, total: int, shown: bool, **settings: Any) -> "tqdm[Any]
         bar_format="{l_bar}{bar}| {elapsed} gone, {remaining} left",
         **settings,
     )
+
+
+def delayed_bar(label: str, total: int, shown: bool) -> "tqdm[Any]":
+    """Quick work never shows it."""
+    return time_bar(label, total, shown, delay=_SECONDS_WITHOUT_BAR)

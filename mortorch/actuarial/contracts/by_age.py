@@ -39,6 +39,12 @@ class ByAge(Combination):
     def combine(self, values: list[Tensor]) -> Tensor:
         return torch.stack(values, -1).flatten(-2)
 
+    def survival_weights(self, grid: Grid, like: Tensor) -> list[Tensor] | None:
+        if type(self) is not ByAge:  # a subclass may combine the values in its own way
+            return None
+        by_age = [part.survival_weights(grid, like) or [] for part in self.parts]
+        return [weights[0] for weights in by_age] if all(len(weights) == 1 for weights in by_age) else None
+
     def populations(self, grid: Grid) -> tuple[str, ...]:
         return self.quantity.populations(grid)
 

@@ -3,7 +3,7 @@
 A year's survival probability is exp(-m).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Any
 
@@ -101,6 +101,15 @@ class Contract(AtAge):
         """
         survival = (-rates.cumsum(-1)).exp()
         return survival if self.term else pad(survival[..., :-1], (0, 1))
+
+    def _weights_of(self, present_value: Callable[[Tensor], Tensor], like: Tensor) -> list[Tensor]:
+        """The `survival_weights` of a value that is linear in `survival`."""
+        years = self.duration(self.age)
+        alive_once = torch.eye(years, dtype=like.dtype, device=like.device)
+        if not self.term:
+            alive_once[-1] = 0
+        certain = present_value(like.new_zeros(1, years))
+        return [torch.cat([certain, present_value(alive_once) - certain])]
 
     def discount(self, like: Tensor) -> Tensor:
         """The discount factors [year] from the end of each year.
@@ -208,6 +217,10 @@ class Annuity(Contract):
     def evaluate(self, rates: Tensor, grid: Grid) -> Tensor:
         return self.present_value(self.survival(rates))
 
+    def survival_weights(self, grid: Grid, like: Tensor) -> list[Tensor] | None:
+        # A subclass may pay in ways that are not linear.
+        return self._weights_of(self.present_value, like) if type(self) is Annuity and not self.has_lives else None
+
     def present_value(self, in_force: Tensor) -> Tensor:
         """The value at issue of payments that are in force with these shares.
 
@@ -253,7 +266,15 @@ class Assurance(Contract):
     """
 
     def evaluate(self, rates: Tensor, grid: Grid) -> Tensor:
-        survival, discount = self.survival_and_discount(rates)
+        return self._paid_at_death(*self.survival_and_discount(rates))
+
+    def survival_weights(self, grid: Grid, like: Tensor) -> list[Tensor] | None:
+        if type(self) is not Assurance or self.has_lives:  # a subclass may pay in ways that are not linear
+            return None
+        return self._weights_of(lambda survival: self._paid_at_death(survival, self.discount(survival)), like)
+
+    @staticmethod
+    def _paid_at_death(survival: Tensor, discount: Tensor) -> Tensor:
         return -pad(survival, (1, 0), value=1.0).diff() @ discount
 
     def describe_benefit(self) -> str:

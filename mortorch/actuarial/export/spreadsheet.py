@@ -12,7 +12,9 @@ from typing import Any
 import pandas as pd
 
 from mortorch._utils.atomic import write_atomically, writing
+from mortorch.actuarial.export.bulk_rows import is_plain, with_rows
 from mortorch.errors import MortorchError
+from mortorch.training.progress import delayed_bar
 
 _MOST_ROWS, _MOST_COLUMNS, _MOST_CHARACTERS = 1_048_576, 16_384, 32_767
 _NARROWEST, _WIDEST = 10, 110  # columns, in characters
@@ -40,24 +42,27 @@ class Sheet:
             )
 
 
-def write_sheets(path: Path, sheets: Sequence[Sheet]) -> None:
+def write_sheets(path: Path, sheets: Sequence[Sheet], progress: bool = False) -> None:
     """Text is stored as text, even if it looks like a formula. A missing number leaves its cell empty."""
     import xlsxwriter
 
     for sheet in sheets:
         sheet.check_size()
-    content = io.BytesIO()
+    content, left_out = io.BytesIO(), {}
     with writing(f"{path}, whose rows wait in {tempfile.gettempdir()}"):
         try:
             with xlsxwriter.Workbook(content, {"constant_memory": True, "use_zip64": True}) as book:
-                for sheet in sheets:
-                    _write_sheet(book, sheet)
+                for number, sheet in enumerate(sheets, 1):
+                    if not _write_sheet(book, sheet):
+                        left_out[number] = sheet.table
         except xlsxwriter.exceptions.FileCreateError as wrapped:
             raise wrapped.args[0] from None
-    write_atomically(path, content.getvalue())
+    with delayed_bar("workbook", sum(table.size for table in left_out.values()), progress) as bar:
+        write_atomically(path, with_rows(content, left_out, bar.update))
 
 
-def _write_sheet(book: Any, sheet: Sheet) -> None:
+def _write_sheet(book: Any, sheet: Sheet) -> bool:
+    """Returns whether the rows are written too. Those of a plain table are left to `with_rows`."""
     page, table = book.add_worksheet(sheet.name), sheet.table
     styles, wrapped = [], []
     for position, (name, column) in enumerate(table.items()):
@@ -74,15 +79,20 @@ def _write_sheet(book: Any, sheet: Sheet) -> None:
         wrapped += [position] * (longest > _WIDEST)
         page.set_column(position, position, min(max(longest + 3, _NARROWEST), _WIDEST))
         _write_cell(page, 0, position, name, book.add_format(_HEADER | alignment))
+    page.freeze_panes(1, sheet.labels)
+    if sheet.labels:
+        page.autofilter(0, 0, len(table), sheet.labels - 1)
+    if not wrapped and is_plain(table):
+        for position, column_style in enumerate(styles):
+            page.write_blank(len(table), position, None, column_style)  # in the last row, which sets the sheet's size
+        return False
     for row, cells in enumerate(table.to_numpy(object).tolist(), 1):
         if wrapped:  # not every program fits a row to its text
             lines = max(len(textwrap.wrap(str(cells[position]), _WIDEST)) for position in wrapped)
             page.set_row(row, _LINE_HEIGHT * max(lines, 1))
         for position, cell in enumerate(cells):
             _write_cell(page, row, position, cell, styles[position])
-    page.freeze_panes(1, sheet.labels)
-    if sheet.labels:
-        page.autofilter(0, 0, len(table), sheet.labels - 1)
+    return True
 
 
 def _write_cell(page: Any, row: int, column: int, value: Any, style: Any) -> None:

@@ -32,6 +32,7 @@ def write_workbook(
     ages: Sequence[int] | None = None,
     paths: PathCount | None = None,
     close: bool = True,
+    progress: bool = False,
 ) -> None:
     """Writes period and generational death probabilities, life expectancies and improvements to an .xlsx file.
 
@@ -44,10 +45,11 @@ def write_workbook(
         ages: Those of the life expectancies; see `life_expectancy_table`.
         paths: The number of sampled paths for the bounds of the life expectancies.
         close: Whether Kannisto's law may replace or extend the oldest ages.
+        progress: Whether long work shows a progress bar.
     """
     if Path(path).suffix.lower() != ".xlsx":
         raise MortorchError(f"the name of a workbook ends in .xlsx, unlike {path}")
-    expectancies = life_expectancy_table(forecast, past, ages, paths, close)
+    expectancies = life_expectancy_table(forecast, past, ages, paths, close, progress=progress)
     closed = OldAges.of(forecast.grid, close).closed(forecast)
     explained = [
         (Sheet("Period qx", qx_table(closed), 2, _PROBABILITY), _about_periods(closed.grid)),
@@ -72,7 +74,7 @@ def write_workbook(
     rows["Oldest ages"] = expectancies.attrs["note"]
     rows |= {f"Sheet {sheet.name}": text for sheet, text in explained}
     first = Sheet("About", pd.DataFrame(rows.items(), columns=["Topic", "Explanation"]))
-    write_sheets(Path(path).expanduser(), [first, *(sheet for sheet, _ in explained)])
+    write_sheets(Path(path).expanduser(), [first, *(sheet for sheet, _ in explained)], progress)
 
 
 @checked()

@@ -63,18 +63,50 @@ def close_old_ages(source: Rates, fit_ages: Range = (80, 95), open_age: int = 11
     return cast(Rates, _closed_forecast(cast(Forecast, source), closed, span, design, beyond))
 
 
+def rates_by_age(log_rate: Tensor, ages: slice, dtype: torch.dtype) -> Tensor:
+    """From log rates [path, population, age] to the rates [age, path, population] at these positions."""
+    return log_rate[..., ages].movedim(-1, 0).to(dtype, memory_format=torch.contiguous_format, copy=True).exp_()
+
+
+def _logits(rates: Tensor) -> Tensor:
+    return rates.clamp(1e-6, 0.95).logit()
+
+
+@dataclass(frozen=True, eq=False)
+class ClosedSampler:
+    """The paths of `source`, closed by the law that is fitted at the positions `span`.
+
+    `extension` [higher age, fitted age] leads from the logits of the fitted ages to those of the law.
+    """
+
+    source: Forecast
+    span: slice
+    extension: Tensor
+
+    def __call__(self, paths: int, seed: int) -> Iterator[Tensor]:
+        assert self.source.sampler is not None
+        return map(self.closed_logs, self.source.sampler(paths, seed))
+
+    def closed_logs(self, log_rate: Tensor) -> Tensor:
+        """All closed log rates [..., age], from those of the source."""
+        logits = _logits(log_rate[..., self.span].exp())
+        return torch.cat([log_rate[..., : self.span.stop], logsigmoid(logits @ self.extension.T)], -1)
+
+    def closed_rates(self, log_rate: Tensor, ages: slice, dtype: torch.dtype) -> Tensor:
+        """As `rates_by_age` on `closed_logs`, but the law is fitted only if these ages need it, and gives only them."""
+        kept = self.span.stop
+        if ages.stop <= kept:
+            return rates_by_age(log_rate, ages, dtype)
+        first = min(ages.start, self.span.start)
+        rates = rates_by_age(log_rate, slice(first, kept), dtype)
+        extension = self.extension[max(ages.start - kept, 0) : ages.stop - kept].to(dtype)
+        by_law = torch.tensordot(extension, _logits(rates[self.span.start - first :]), 1).sigmoid_()
+        return torch.cat([rates[ages.start - first :], by_law]) if ages.start < kept else by_law
+
+
 def _closed_forecast(source: Forecast, closed: Grid, span: slice, design: Tensor, beyond: Tensor) -> Forecast:
-    extension, whole = beyond @ torch.linalg.pinv(design), source.sampler
-
-    def extended(log_rate: Tensor) -> Tensor:
-        logits = log_rate[..., span].exp().clamp(1e-6, 0.95).logit()
-        return torch.cat([log_rate[..., : span.stop], logsigmoid(logits @ extension.T)], -1)
-
-    def sampler(paths: int, seed: int) -> Iterator[Tensor]:
-        assert whole is not None
-        return map(extended, whole(paths, seed))
-
-    rate = extended(source.rate.log().mT).mT.exp()
+    sampler = ClosedSampler(source, span, beyond @ torch.linalg.pinv(design))
+    rate = sampler.closed_logs(source.rate.log().mT).mT.exp()
     return replace(
         source,
         grid=closed,
@@ -83,7 +115,7 @@ def _closed_forecast(source: Forecast, closed: Grid, span: slice, design: Tensor
         exposure=None,
         observed=False,
         quantile_curve=None,
-        sampler=sampler if whole else None,
+        sampler=sampler if source.sampler else None,
         variances={},
     )
 
@@ -96,7 +128,7 @@ def _closed_observations(
     known = (deaths > 0).sum(-1) >= 2
     ridge = 1e-12 * torch.eye(2, dtype=design.dtype, device=design.device)
     observed, outer = old.rates.mT.contiguous(), (design[:, :, None] * design[:, None]).flatten(1)
-    working, weight = old.log_rates.mT.exp().clamp(1e-6, 0.95).logit(), deaths
+    working, weight = _logits(old.log_rates.mT.exp()), deaths
     law = deaths.new_zeros(*known.shape, 2)
     for _ in range(_SCORING_STEPS):  # Fisher scoring
         gram, before = (weight @ outer).unflatten(-1, (2, 2)) + ridge, law

@@ -19,6 +19,7 @@ from mortorch.data import Grid, MortalityData
 from mortorch.errors import MortorchError, by_number, counted, listing, warn
 from mortorch.forecast import Forecast, sample_quantiles
 from mortorch.forecast.forecast import PathCount
+from mortorch.training.progress import delayed_bar
 
 _USUAL_AGES = (0, 65)
 _FEWEST_PATHS, _MOST_PATHS = 120, 1000
@@ -35,6 +36,8 @@ def life_expectancy_table(
     ages: Sequence[int] | None = None,
     paths: PathCount | None = None,
     close: bool = True,
+    *,
+    progress: bool = False,
 ) -> pd.DataFrame:
     """Period and cohort life expectancies in each year of the forecast and of the observed `past`.
 
@@ -48,6 +51,7 @@ def life_expectancy_table(
         paths: The sampled paths over which the bounds are quantiles; by default 120 to 1000, depending on the
             forecast's size.
         close: Whether Kannisto's law may replace or extend the oldest ages.
+        progress: Whether long work shows a progress bar.
 
     Returns:
         The columns population, kind ("period" or "cohort"), age, year, source ("observed" or "forecast"), value, lower
@@ -64,7 +68,9 @@ def life_expectancy_table(
         rows = _overtaken_rows(observed, forecast.jump_off, ages) if observed else []
         calendar = Steps.of(_joined_rates(closed, observed, grid), grid)
         paths = _path_count(forecast, paths)
-        bounds = _bounds(old_ages.closed(_in_single_precision(forecast)), paths, calendar, grid, ages) if paths else {}
+        bounds = {}
+        if paths:
+            bounds = _bounds(old_ages.closed(_in_single_precision(forecast)), paths, calendar, grid, ages, progress)
         for age in ages:
             rows += _calendar_rows(forecast.jump_off, calendar, grid, age, bounds)
     table = pd.concat(rows, ignore_index=True)
@@ -132,14 +138,23 @@ def _in_single_precision(forecast: Forecast) -> Forecast:
 
 
 def _bounds(
-    forecast: Forecast, paths: int, calendar: Steps, grid: Grid, ages: Sequence[int]
+    forecast: Forecast, paths: int, calendar: Steps, grid: Grid, ages: Sequence[int], progress: bool
 ) -> dict[tuple[str, int], Tensor]:
     """[2, population, year] by kind and age."""
     size, parts = max(_CELLS_AT_ONCE // forecast.rate[..., 0].numel(), _FEWEST_PATHS), []
-    for first in range(0, paths, size):
-        count = min(size, paths - first)
-        log_rates = forecast.simulate_logs(count, derive_seed(forecast.seed, first))
-        parts.append(sampled_expectancies(log_rates, count, calendar, forecast.projected[:, 0], grid, ages))
+    youngest = grid.ages.index(min(ages))  # the ages below it bear on no value
+    grid, calendar = replace(grid, ages=grid.ages[youngest:]), Steps(*(column[..., youngest:] for column in calendar))
+    with delayed_bar("life expectancy", paths * len(forecast.years), progress) as bar:
+
+        def log_rates(count: int, seed: int) -> Iterator[Tensor]:
+            for log_rate in forecast.simulate_logs(count, seed):
+                bar.update(count)
+                yield log_rate[..., youngest:]
+
+        for first in range(0, paths, size):
+            count = min(size, paths - first)
+            sampled = log_rates(count, derive_seed(forecast.seed, first))
+            parts.append(sampled_expectancies(sampled, count, calendar, forecast.projected[:, 0], grid, ages))
     tails = [(1 - forecast.level) / 2, (1 + forecast.level) / 2]
     return {key: sample_quantiles(torch.cat([part[key] for part in parts]), tails) for key in parts[0]}
 

@@ -117,6 +117,7 @@ def _valuation_of(config: DictConfig, run_forecast: RunForecast) -> tuple[dict[s
         run_forecast.horizon,
         run_forecast.intervals,
         extend=config.horizon is None,
+        progress=config.trainer.progress,
     )
 
 

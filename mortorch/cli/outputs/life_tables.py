@@ -30,7 +30,9 @@ def check_life_expectancy(config: DictConfig, grid: Grid) -> None:
 def life_tables_of(config: DictConfig, outlook: RunForecast) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     """The entry `life_expectancy` of metrics.json, and the tables."""
     forecast, ages, paths = outlook.forecast, plain(config.life_expectancy.ages), config.life_expectancy.paths
-    expectancies = life_expectancy_table(forecast, outlook.past, ages, paths, outlook.close)
+    expectancies = life_expectancy_table(
+        forecast, outlook.past, ages, paths, outlook.close, progress=config.trainer.progress
+    )
     tables = {"qx": qx_table(forecast), "life_expectancy": expectancies, "improvement": improvement_table(forecast)}
     return expectancies.attrs | {"values": _now_and_at_horizon(expectancies, forecast)}, tables
 
@@ -65,7 +67,15 @@ def write_run_workbook(
     about |= {f"Warning {number}": text for number, text in enumerate(metrics["warnings"], 1)}
     ages, paths = plain(config.life_expectancy.ages), metrics["life_expectancy"]["paths"] or None
     write_workbook(
-        folder.file(WORKBOOK), forecast, outlook.past, valuation, about, ages=ages, paths=paths, close=outlook.close
+        folder.file(WORKBOOK),
+        forecast,
+        outlook.past,
+        valuation,
+        about,
+        ages=ages,
+        paths=paths,
+        close=outlook.close,
+        progress=config.trainer.progress,
     )
 
 

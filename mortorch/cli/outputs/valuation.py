@@ -1,7 +1,7 @@
 """The actuarial part of a run, as the `valuation` group configures it."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import pandas as pd
@@ -13,7 +13,7 @@ from mortorch._utils import limits
 from mortorch.actuarial.history import has_fitted_rates, past_rates, with_history
 from mortorch.actuarial.quantity import OldAgesError, Quantity, periods_lacking
 from mortorch.actuarial.tables.closing import Rates, close_old_ages, closing_positions
-from mortorch.actuarial.valuation import Source, default_year, years_needed
+from mortorch.actuarial.valuation import Source, capital_from, default_year, table_from, years_needed
 from mortorch.cli.config.settings import build, plain
 from mortorch.data import MortalityData
 from mortorch.data.grid import check_range
@@ -151,6 +151,7 @@ def run_valuation(
     horizon: int,
     intervals: Intervals | None = None,
     extend: bool = True,
+    progress: bool = False,
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     """The figures for metrics.json, and the tables.
 
@@ -161,7 +162,8 @@ def run_valuation(
     rates = ValuationRates(config, quantity, fitted, forecast, origin, horizon, intervals, extend)
     if isinstance(rates.valued, MortalityData) and quantity.has_lives and not config.capital:
         raise MortorchError("a number of lives dies by chance only in sampled paths; leave out valuation.observed=true")
-    table = actuarial.value_table(quantity, rates.valued, config.method)
+    draws = cache(partial(actuarial.value_paths, quantity, progress=progress))
+    table = table_from(draws, quantity, rates.valued, config.method)
     what = quantity.describe(default_year(rates.valued))
     tables = {"valuation": table}
     figures: dict[str, Any] = {
@@ -175,7 +177,7 @@ def run_valuation(
             rates.valued, at_first_age.year, at_first_age.cohort, at_first_age.age
         )
     if config.capital:
-        figures |= actuarial.capital(quantity, rates.projected, level=config.capital_level)._asdict()
+        figures |= capital_from(draws, quantity, rates.projected, config.capital_level)._asdict()
     if config.sensitivity:
         found = _sensitivity(rates)
         tables["sensitivity"] = found.to_frame()

@@ -15,14 +15,13 @@ from mortorch.training.hardware import device_of
 from mortorch.training.neural.hardware.memory import memory_share
 from mortorch.training.numerics import determinism, without_tf32
 from mortorch.training.options import Trainer
-from mortorch.training.progress import time_bar
+from mortorch.training.progress import delayed_bar
 
 # A pass is some members on some examples. On a CPU it should stay in the cache, and on a GPU keep it busy.
 _OUTPUTS_PER_PASS, _MOST_OUTPUTS_PER_PASS = 100_000, 4_000_000
 _FREE_BYTES_PER_OUTPUT = 8192
 _EXAMPLES_PER_PASS = 64  # with fewer, reading a member's weights takes longer than using them
 _MOST_OUTPUTS_HELD = 16_000_000  # of all members on a batch
-_SECONDS_WITHOUT_BAR = 2
 
 
 class Fit(NamedTuple):
@@ -51,7 +50,7 @@ def predicting(trainer: Trainer) -> Iterator[None]:
 def progress_bar(label: str, total: int, trainer: Trainer) -> "tqdm[Any]":
     """Quick work never shows it, and of the processes that train together only the first does."""
     launch = joint_launch(trainer.processes)
-    return time_bar(label, total, trainer.progress and not (launch and launch.rank), delay=_SECONDS_WITHOUT_BAR)
+    return delayed_bar(label, total, trainer.progress and not (launch and launch.rank))
 
 
 @torch.no_grad()

@@ -1,6 +1,7 @@
 """The Excel workbook, as another library reads it."""
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import openpyxl
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 
 from mortorch import actuarial
+from mortorch.actuarial.export import bulk_rows, spreadsheet
 from mortorch.actuarial.export.spreadsheet import Sheet, write_sheets
 from mortorch.errors import MortorchError, MortorchWarning
 from tests.actuarial.known_forecasts import falling
@@ -53,3 +55,29 @@ def test_what_excel_cannot_hold_is_refused(table, tmp_path):
     with pytest.raises(MortorchError, match=r"'Big'.* Excel allows"):
         write_sheets(tmp_path / "a.xlsx", [Sheet("Big", pd.DataFrame(table))])
     assert not list(tmp_path.iterdir())
+
+
+def test_rows_in_bulk_read_like_those_written_cell_by_cell(tmp_path, monkeypatch):
+    numbers = np.random.default_rng(0).lognormal(0, 20, (5, 30))
+    numbers[1, 2:], numbers[3, ::2], numbers[4, -1] = np.nan, -np.inf, np.nan
+    table = pd.DataFrame(numbers)
+    table.insert(0, "age", range(-1, 4))
+    table.insert(0, "name", ["<a> & b", "100%s #1", "Västra Götaland", "=1", "7"])
+    odd = [table.assign(name=text) for text in (" a", "a\nb", "_x0041_", None, True)]
+    assert [bulk_rows.is_plain(part) for part in (table, table[:0], *odd)] == [True] + [False] * 6
+    sheets = [Sheet("Odd", odd[0], 1), Sheet("Plain", table, 2, "0.0%"), Sheet("One row", table[:1])]
+    monkeypatch.setattr(bulk_rows, "_CELLS_AT_ONCE", 70)
+    write_sheets(tmp_path / "bulk.xlsx", sheets)
+    monkeypatch.setattr(spreadsheet, "is_plain", lambda table: False)
+    write_sheets(tmp_path / "cells.xlsx", sheets)
+
+    def contents(name):
+        return [
+            (
+                (page.title, page.dimensions, page.freeze_panes, page.auto_filter.ref),
+                [(cell.value, cell.data_type, cell.number_format, cell.alignment.horizontal) for cell in chain(*page)],
+            )
+            for page in openpyxl.load_workbook(tmp_path / name)
+        ]
+
+    assert contents("bulk.xlsx") == contents("cells.xlsx")

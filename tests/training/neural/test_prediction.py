@@ -60,7 +60,7 @@ def test_a_recursion_in_groups_of_members_is_that_of_all(small, monkeypatch, mod
 
 @pytest.mark.parametrize("progress", [False, True])
 def test_long_predictions_show_progress(small, monkeypatch, capsys, progress):
-    monkeypatch.setattr(prediction, "_SECONDS_WITHOUT_BAR", 0)
+    monkeypatch.setattr("mortorch.training.progress._SECONDS_WITHOUT_BAR", 0)
     trainer = Trainer(max_epochs=1, progress=progress)
     mortorch.fit(models.Anchored(), small, ensemble=Ensemble(2), trainer=trainer).forecast(2)
     shown = capsys.readouterr().err
