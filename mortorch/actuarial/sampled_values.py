@@ -29,15 +29,18 @@ class SampledValues:
         self.payments, self.dtype = None, forecast.rate.dtype
         weights = quantity.survival_weights(forecast.grid, forecast.rate)
         if weights and not weights[0].requires_grad:  # sums that are kept in place give the weights no gradient
-            self.payments = _Payments(weights, self.rows, years)
             if paths * len(forecast.populations) * len(ages) > _MOST_IN_FULL_PRECISION:
                 self.dtype = torch.float32  # twice as fast, and far more exact than a quantile of the paths
+            # An assurance's value is a small difference of large terms, whose sum needs full precision.
+            if all((of_life >= 0).all() for of_life in weights):
+                weights = [of_life.to(self.dtype) for of_life in weights]
+            self.payments = _Payments(weights, self.rows, years)
 
     def draw(self, paths: int, seed: int, lives: Generator) -> Tensor:
         """The values [path, value]. `lives` is the stream of the chance deaths."""
         yearly_rates = self._yearly_rates(paths, seed)
         if self.payments is not None:
-            return self.payments.values(yearly_rates, paths, len(self.forecast.populations))
+            return self.payments.values(yearly_rates, paths, len(self.forecast.populations)).to(self.forecast.rate)
         rates = self.forecast.rate.new_empty(len(self.rows), paths, len(self.forecast.populations))
         for cells, of_year in zip(self.cells_by_year, yearly_rates, strict=True):
             if cells:
@@ -90,11 +93,10 @@ class _Payments:
         values = self.certain.repeat(1, paths, populations)
         alive, surviving_tail = torch.ones_like(values), torch.empty_like(values)
         for year, rates in enumerate(yearly_rates):
-            # In full precision, since an assurance's value is a small difference of such chances.
-            surviving = rates.to(values.dtype, copy=True).neg_().exp_()
+            surviving = rates.to(values.dtype).neg().exp_()
             for lives, rows, weights in self.steps[year]:
                 alive[lives] *= surviving[rows]
-                values[lives] += alive[lives] * weights
+                values[lives] = values[lives].addcmul_(alive[lives], weights)
             for life, row in self.last_rows[year]:
                 surviving_tail[life] = surviving[row]
         of_tail = self.tail_weights[-1]
