@@ -87,6 +87,7 @@ class LCConv(Neural):
         embedding: The size of the embeddings of country and of sex.
     """
 
+    replaces_operations = False
     recipe = Recipe(members=10, max_epochs=2000, batch_size=32, loss="mse", bootstrap=False, validation_share=0.05)
 
     def __init__(

@@ -65,6 +65,7 @@ class LocalGLMnet(Neural):
         filter_size: The ages, and the years, around a cell that set its weight. It is odd.
     """
 
+    replaces_operations = False
     recipe = Recipe(
         members=5, max_epochs=30, batch_size=16, learning_rate=3e-3, schedule="one_cycle", loss="mse",
         bootstrap=False, validation_share=0.05,

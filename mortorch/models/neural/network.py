@@ -325,6 +325,10 @@ class Network(Model, nn.Module):
         twin.stack.load_state_dict(joined)
         return twin.eval().requires_grad_(False)
 
+    def fallback(self) -> str | None:
+        """Why training had to run the members one at a time, if it had to."""
+        return None
+
     def members(self, start: int, stop: int) -> dict[str, Tensor]:
         return {name: values[start:stop] for name, values in self.stack.state_dict().items()}
 

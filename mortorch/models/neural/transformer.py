@@ -72,6 +72,7 @@ class Transformer(Panel):
         populations_per_example: In training, a larger panel is dealt into random groups of this size.
     """
 
+    replaces_operations = False
     recipe = Recipe(members=5, max_epochs=30, batch_size=8, learning_rate=3e-3, schedule="one_cycle")
 
     def __init__(

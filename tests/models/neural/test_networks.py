@@ -146,7 +146,7 @@ def test_fine_tuning_starts_from_the_members_and_leaves_them_alone(small):
 
 
 class Recurrent(nn.Module):
-    """Has all that vmap cannot do: an LSTM, dropout and buffers."""
+    """Has all that plain vmap cannot do: an LSTM, dropout and buffers."""
 
     def __init__(self, ages, window, width=4):
         super().__init__()

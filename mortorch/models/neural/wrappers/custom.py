@@ -36,8 +36,8 @@ class Custom(ModuleWrapper, RecursiveNetwork):
     """An ensemble of `module(ages=..., window=..., **settings)`.
 
     The module maps scaled log rates [example, age, window] to the next year's [example, age], on
-    the scale of the window's last year. Members run under vmap, or one by one if the module draws
-    random numbers or has an operation that vmap lacks. `Neural` gives a module more to read and to return.
+    the scale of the window's last year. Members run under vmap, or one by one if the module has
+    an operation that vmap lacks. `Neural` gives a module more to read and to return.
 
     Args:
         module: The module's class, or its dotted path. To load a checkpoint, import the class first.

@@ -1,9 +1,12 @@
 """Runs many instances of a plain nn.Module as one, with a leading member axis on every parameter and buffer."""
 
+import re
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,7 +18,9 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from mortorch._utils.randomness import draw_seed, stream
 from mortorch.errors import MortorchError, warn
 from mortorch.models.neural.parts.device_and_precision import full_precision, in_mixed_precision
-from mortorch.models.neural.parts.layers import RandomLayer
+from mortorch.models.neural.parts.layers import Generators, RandomLayer
+from mortorch.models.neural.wrappers.member_draws import MemberDraws
+from mortorch.models.neural.wrappers.stacked_operations import StackedOperations
 
 State = dict[str, Tensor]
 Task = Callable[..., Tensor]
@@ -25,10 +30,17 @@ _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
 
 
 class MemberStack(RandomLayer):
-    """Members run under vmap, or one by one if the module draws random numbers or has an operation that vmap lacks."""
+    """Members run under vmap, or one by one if the module has an operation that vmap lacks.
 
-    def __init__(self, members: Sequence[nn.Module]) -> None:
+    With `replaces_operations`, training runs under `StackedOperations`, so that vmap takes random draws and recurrent
+    layers too. Evaluation always runs torch's own operations.
+    """
+
+    def __init__(self, members: Sequence[nn.Module], replaces_operations: bool = True) -> None:
         super().__init__()
+        self.replaces_operations = replaces_operations
+        self.draws: MemberDraws | None = None
+        self.obstacle: str | None = None  # what kept training from vmap in spite of the replacements
         self.skeleton = (members[0],)  # in a tuple, so that its own parameters are not registered
         self.generators = ()
         self.vectorised = {True: True, False: True}  # in training, and in evaluation
@@ -42,6 +54,16 @@ class MemberStack(RandomLayer):
         for layer in members[0].modules():
             if isinstance(layer, _BATCH_NORMS):
                 layer.register_forward_pre_hook(_spare_single_value)
+
+    def reseed(self, generators: Generators) -> None:
+        super().reseed(generators)
+        self.draws = None
+        if self.replaces_operations:  # a resumed run would try again, and both must draw alike
+            self.vectorised[True] = True
+
+    def draw_ahead(self, device: torch.device) -> None:
+        if self.replaces_operations and self.generators and self.draws is None:
+            self.draws = MemberDraws([generator.initial_seed() for generator in self.generators], device)
 
     def forward(self, inputs: Tensor) -> Tensor:
         return self.run(lambda member, given: member(given), inputs)
@@ -77,10 +99,13 @@ class MemberStack(RandomLayer):
         # Training may change buffers. It gets copies, so that a failed attempt leaves no trace.
         return state | {name: state[name].clone() for name in self.buffer_names if self.training}
 
-    def _one(self, task: Task, state: State, *inputs: Tensor) -> tuple[Tensor, State]:
-        """One member's result and, in training, its buffers afterwards."""
+    def _one(self, task: Task, state: State, *inputs: Tensor, stacked: int = 0) -> tuple[Tensor, State]:
+        """One member's result and, in training, its buffers afterwards. `stacked` members replace operations."""
         module = self.skeleton[0].train(self.training)
-        result = task(partial(self._output, module, state, inputs[0].device), *inputs)
+        member = partial(self._output, module, state, inputs[0].device)
+        if stacked:
+            member = partial(_under, StackedOperations(stacked, self.draws), member)
+        result = task(member, *inputs)
         if not isinstance(result, Tensor):
             raise MortorchError(f"{type(module).__name__} must return a tensor, not a {type(result).__name__}")
         return result, {name: state[name] for name in self.buffer_names if self.training}
@@ -105,14 +130,20 @@ class MemberStack(RandomLayer):
             return call()
 
     def _together(self, task: Task, inputs: Sequence[Tensor]) -> tuple[Tensor, State] | None:
+        stacked = len(inputs[0]) if self.training and self.replaces_operations else 0
+        if stacked:
+            self.draw_ahead(inputs[0].device)
         try:
             with warnings.catch_warnings(), sdpa_kernel(SDPBackend.MATH):  # the fused kernels lack rules for vmap
                 warnings.filterwarnings("error", "There is a performance drop")
-                result, buffers = torch.vmap(partial(self._one, task))(self._state(), *inputs)
+                with _stackable(self.skeleton[0]) if stacked else nullcontext():
+                    result, buffers = torch.vmap(partial(self._one, task, stacked=stacked))(self._state(), *inputs)
         except MortorchError:
             raise
-        except Exception:  # a fault of the module itself comes again, with a plainer traceback
+        except Exception as error:  # a fault of the module itself comes again, with a plainer traceback
             self.vectorised[self.training] = False
+            if stacked:
+                self.obstacle = _described(error)
             return None
         return result, buffers
 
@@ -177,6 +208,40 @@ def _portable(training: bool, device: torch.device) -> Iterator[None]:
     finally:
         torch.backends.mha.set_fastpath_enabled(fast_path)
         Distribution.set_default_validate_args(checks)
+
+
+@contextmanager
+def _stackable(module: nn.Module) -> Iterator[None]:
+    """Keeps recurrent layers from packing their weights for cuDNN, and refuses to recompute outside of vmap."""
+    recurrent = [layer for layer in module.modules() if isinstance(layer, nn.RNNBase)]
+    for layer in recurrent:
+        vars(layer)["flatten_parameters"] = lambda: None
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks("vmap cannot run activation checkpoints"):
+            yield
+    finally:
+        for layer in recurrent:
+            vars(layer).pop("flatten_parameters", None)
+
+
+def _under(operations: StackedOperations, member: Callable[..., Any], *given: Any, **named: Any) -> Any:
+    with operations:
+        return member(*given, **named)
+
+
+def _described(error: Exception) -> str:
+    """The error's cause, and the last line of code on the way to it that is neither torch's nor ours."""
+    libraries = Path(torch.__file__).parent, Path(__file__).parent
+    frames = traceback.extract_tb(error.__traceback__)
+    places = [
+        f"{Path(frame.filename).name}:{frame.lineno}" + (f" `{frame.line}`" if frame.line else "")
+        for frame in frames
+        if not any(map(Path(frame.filename).is_relative_to, libraries))
+    ]
+    cause = re.split(r"\n|\.? (?:Please|We don't|If you)", str(error))[0] or type(error).__name__
+    if "randomness error mode" in cause:
+        cause = "this random draw has no stacked form"
+    return ": ".join([*places[-1:], cause])
 
 
 def _has_half_precision(output: object) -> bool:

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import torch
 from torch import nn
@@ -70,6 +70,11 @@ class ModuleWrapper(WrapsModule, Network):
     """A network whose members are instances of `kind`, which is built with `settings`."""
 
     stack: MemberStack
+    replaces_operations: ClassVar[bool] = True
+    """Whether training may use `StackedOperations`. Built-in networks do not, which keeps their seeded numbers."""
+
+    def fallback(self) -> str | None:
+        return self.stack.obstacle and f"{self.kind.__name__} cannot run under torch.vmap ({self.stack.obstacle})"
 
     def construct(self) -> nn.Module:
         """A new instance of `kind`, for the facts of the training data."""
@@ -81,7 +86,7 @@ class ModuleWrapper(WrapsModule, Network):
         return self.trainable_instance(module)
 
     def build(self, generators: Generators) -> nn.Module:
-        return MemberStack([self.instance(generator) for generator in generators])
+        return MemberStack([self.instance(generator) for generator in generators], self.replaces_operations)
 
     def _adopt_facts(self, facts: dict[str, Any]) -> None:
         super()._adopt_facts(facts)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mortorch.data.observations import Observations
-from mortorch.errors import MortorchError
+from mortorch.errors import MortorchError, warn
 from mortorch.models.neural.network import Network
 from mortorch.models.neural.parts.device_and_precision import full_precision
 from mortorch.training.lightning import engine
@@ -105,9 +105,18 @@ class Bagging(lightning.LightningModule):
                 chunk.begin_batch(self.examples, self.current_epoch, self.batch)
             losses = self._descend()
             self.batch += 1
+        self._note_fallback()
         if self.batch == self.batches:
             self._record_training()
         return losses.mean()
+
+    def _note_fallback(self) -> None:
+        """Says once, for all chunks, that their members run one at a time."""
+        reason = self.active[0].network.fallback() if self.active else None
+        if reason and "one_at_a_time" not in self.kernel and len(self.plan.members) > 1:
+            self.kernel = self.kernel | {"one_at_a_time": reason}
+            if self.global_rank == 0:
+                warn(f"the members train one at a time, which is slower, since {reason}")
 
     def _descend(self) -> Tensor:
         """One optimiser step, which never waits for the device. Returns the losses of the members of this process."""
