@@ -17,6 +17,8 @@ from torch.overrides import TorchFunctionMode
 
 from mortorch.models.neural.wrappers.member_draws import MemberDraws
 
+_SHORT_ROW = 16  # a CPU's softmax is several times slower along rows that do not fill a vector register
+
 State = tuple[Tensor, ...]
 Step = Callable[[Tensor, Tensor, State], State]
 """From the projected input, the projected hidden state and the state to the next state."""
@@ -46,7 +48,7 @@ class StackedOperations(TorchFunctionMode):
 
     def shown(self, values: Tensor) -> Tensor:
         """[member, ...]. What the members share is repeated."""
-        return _functorch._remove_batch_dim(values, self.level, self.size, 0)  # type: ignore[attr-defined,no-any-return]
+        return _functorch._remove_batch_dim(values, self.level, self.size, 0)
 
     def hidden(self, values: Tensor) -> Tensor:
         return _functorch._add_batch_dim(values, 0, self.level)
@@ -57,6 +59,9 @@ class StackedOperations(TorchFunctionMode):
 
 def _affine(values: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """[member, row, input] to [member, row, output]."""
+    if bias is not None and 2 * values.shape[1] < values.shape[2]:
+        # Transposing the result is then cheaper than transposing the weight's gradient.
+        return torch.baddbmm(bias.unsqueeze(2), weight, values.mT).mT.contiguous()
     return torch.bmm(values, weight.mT) if bias is None else torch.baddbmm(bias.unsqueeze(1), values, weight.mT)
 
 
@@ -159,10 +164,12 @@ def _additive(mask: Tensor, like: Tensor) -> Tensor:
 
 def _attention_weights(query: Tensor, key: Tensor, mask: Tensor | None, scale: float | None = None) -> Tensor:
     scores = query @ key.mT * (query.shape[-1] ** -0.5 if scale is None else scale)
-    if mask is None:
-        return scores.softmax(-1)
-    weights: Tensor = torch.ops.aten._safe_softmax(scores + _additive(mask, scores), -1)  # zero if all are barred
-    return weights
+    softmax = torch.softmax
+    if mask is not None:  # this one gives zeros where all keys are barred
+        scores, softmax = scores + _additive(mask, scores), torch.ops.aten._safe_softmax
+    if scores.is_cpu and scores.shape[-1] < _SHORT_ROW:
+        return softmax(scores.movedim(-1, 0), 0).movedim(0, -1).contiguous()
+    return softmax(scores, -1)
 
 
 def _dot_product_attention(

@@ -59,6 +59,8 @@ LATER = torch.ones(5, 5, dtype=torch.bool).triu(1)
 PADDING = torch.arange(5) > torch.tensor([[4], [2]])
 LAYERS = {
     "linear": (plain, lambda: nn.Linear(4, 3, bias=False)),
+    "wide linear": (lambda layer, values: layer(values.flatten(1)), lambda: nn.Linear(20, 3)),
+    "long dot product": (lambda layer, values: dot_product()(layer, values.repeat(1, 4, 1)), lambda: None),
     "gru": (plain, lambda: nn.GRU(4, 3, 2, batch_first=True, bidirectional=True)),
     "gru from a state": (lambda layer, values: layer(values, values[:1]), lambda: nn.GRU(4, 4, bias=False)),
     "lstm": (plain, lambda: nn.LSTM(4, 3, 2, bidirectional=True)),
