@@ -15,6 +15,7 @@ from torch.distributions import Distribution
 from torch.func import functional_call
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from mortorch._utils.allocator import keep_freed_memory
 from mortorch._utils.randomness import draw_seed, stream
 from mortorch.errors import MortorchError, warn
 from mortorch.models.neural.parts.device_and_precision import full_precision, in_mixed_precision
@@ -132,6 +133,7 @@ class MemberStack(RandomLayer):
     def _together(self, task: Task, inputs: Sequence[Tensor]) -> tuple[Tensor, State] | None:
         stacked = len(inputs[0]) if self.training and self.replaces_operations else 0
         if stacked:
+            keep_freed_memory()
             self.draw_ahead(inputs[0].device)
         try:
             with warnings.catch_warnings(), sdpa_kernel(SDPBackend.MATH):  # the fused kernels lack rules for vmap

@@ -2,17 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
 
 import torch
 from torch import Tensor
 
+from mortorch._utils.allocator import keep_freed_memory
 from mortorch.models.factor.structure import Values
 from mortorch.training.factor.newton.problem import Problem, is_built_in
 
 CELLS_PER_CHUNK = 200_000
 _MOST_PADDING = 20_000  # so many empty cells cost a step as much as one more chunk does
-_LARGEST_KEPT_BYTES = 31 * 2**20  # just under the most that glibc takes into account
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +51,7 @@ class Chunk:
 
 def chunks_of(problem: Problem) -> Iterator[Chunk]:
     """Populations that share nothing are fits of their own."""
-    _keep_freed_memory()
+    keep_freed_memory()
     structure, batch = problem.structure, len(problem)
     populations, ages, years = structure.grid.shape
     if populations == 1 or not structure.separable:
@@ -67,15 +66,6 @@ def chunks_of(problem: Problem) -> Iterator[Chunk]:
     )
     for part, window in _runs([spans[population] for population in order for _ in range(batch)], ages):
         yield Chunk(problem, (fits[part, :1], fits[part, 1:]), window, apart=True)
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """Without this, glibc returns each step's temporaries to the system, and fetching them takes half of the next.
-
-    It keeps up to twice the largest block that it has seen freed (see M_MMAP_THRESHOLD in `man mallopt`).
-    """
-    torch.empty(_LARGEST_KEPT_BYTES, dtype=torch.uint8, device="cpu")
 
 
 def _spans(problem: Problem) -> list[tuple[int, int]]:

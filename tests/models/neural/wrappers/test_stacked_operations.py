@@ -2,6 +2,7 @@
 
 import warnings
 
+import lightning
 import pytest
 import torch
 from scipy import stats
@@ -238,6 +239,22 @@ def test_the_chunk_changes_nothing_and_a_fallback_is_told_once(small, kind):
     told = [str(warning.message) for warning in caught if "one at a time" in str(warning.message)]
     assert len(told) == ("one_at_a_time" in apart.summary) == (kind == "poisson")
     assert all("torch.poisson" in message and apart.summary["one_at_a_time"] in message for message in told)
+
+
+def test_a_resumed_run_draws_what_the_whole_one_does(small, tmp_path):
+    class Crashing(lightning.Callback):
+        def on_train_epoch_start(self, trainer, module):
+            epochs.append(trainer.current_epoch)
+            if epochs == [0, 1]:
+                raise RuntimeError("killed")
+
+    model, epochs = models.Neural(Body, kind="dropout"), []
+    settings = {"max_epochs": 2, "callbacks": [Crashing()], "resume_dir": str(tmp_path), "save_every": 0}
+    with pytest.raises(RuntimeError, match="killed"):
+        fit(model, small, Ensemble(2, chunk=2), **settings)
+    resumed = fit(model, small, Ensemble(2, chunk=1), **settings)
+    assert epochs == [0, 1, 1]
+    close(resumed.losses, fit(model, small, Ensemble(2), max_epochs=2).losses, 1e-6)
 
 
 @pytest.mark.parametrize("kind", ["gru", "transformer"])
