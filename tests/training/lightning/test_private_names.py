@@ -19,12 +19,15 @@ FOLDER = ROOT / "mortorch/training/lightning"
 RELIED_ON = {
     "_CheckpointConnector": "pytorch.trainer.connectors.checkpoint_connector",
     "_MultiProcessingLauncher": "pytorch.strategies.launchers.multiprocessing",
+    "_SignalConnector": "pytorch.trainer.connectors.signal_connector",
     "_batches_that_stepped": "pytorch.loops.training_epoch_loop:_TrainingEpochLoop",
     "_checkpoint_connector": "pytorch:Trainer",
     "_configure_launcher": "pytorch.strategies:DDPStrategy",
+    "_get_sigkill_signal": "pytorch.trainer.connectors.signal_connector",
     "_hpc_resume_path": "pytorch.trainer.connectors.checkpoint_connector:_CheckpointConnector",
     "_launcher": "pytorch.strategies:DDPStrategy",
     "_main_port": "pytorch.plugins.environments:LightningEnvironment",
+    "_signal_connector": "pytorch:Trainer",
     "_validate_srun_variables": "pytorch.plugins.environments:SLURMEnvironment",
     "_wrapping_function": "pytorch.strategies.launchers:_MultiProcessingLauncher",
 }
