@@ -9,7 +9,7 @@ run: .venv/can-run
 	$(BIN)/mortorch experiment=quickstart $(ARGS)
 
 test: .venv/can-test
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 2 --maxschedchunk 16 $(ARGS)
 
 lint: .venv/can-lint
 	$(BIN)/ruff check .
