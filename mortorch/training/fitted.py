@@ -340,6 +340,11 @@ class Fitted(Storable):
         return int(self.summary.get("last_training_year", self.grid.years[-1]))
 
     @property
+    def is_pretrained(self) -> bool:
+        """Whether it rests on weights that were learned from other data. Its summary or that of a part says so."""
+        return bool(self.summary.get("pretrained")) or any(part.is_pretrained for part in self.holdings().parts)
+
+    @property
     def holds_data(self) -> bool:
         """Whether it can forecast without being given data."""
         holdings = self.holdings()

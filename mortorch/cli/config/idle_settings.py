@@ -16,6 +16,7 @@ from mortorch.cli.config.user_config import PACKAGED_CONFIG
 from mortorch.cli.jobs.predictor import idle_for_checkpoint, model_of, reads_covariates, trains
 from mortorch.data import MortalityData
 from mortorch.evaluation.comparison import OWN_TASK_SETTINGS
+from mortorch.evaluation.suites.old_ages import OLD_AGES, is_for_old_ages
 from mortorch.training.idle_settings import idle_settings, warn_of_idle
 from mortorch.training.options import Options
 
@@ -23,10 +24,11 @@ NO_COVARIATES = "it takes no covariates, as model=neural does"
 NOT_TRAINED = "a checkpoint is trained again only with fine_tune=true"
 
 _JOBS = {"gather": "gather=", "suite": "a suite", "study": "this experiment", "compare": "a comparison"}
-_FREE_IN_A_SUITE = ("path", *OWN_TASK_SETTINGS)
+_FREE_IN_A_SUITE = ("path", "ages", *OWN_TASK_SETTINGS)
 _FIXED_BY_A_SUITE = (
     "it fixes its data and its scores; for a benchmark of your own, change the keys under suite, such as suite.origins"
 )
+_AGES_OF_A_SUITE = "an entry takes all its ages, or data.ages=[{},{}] if those are a part of them".format(*OLD_AGES)
 
 
 def warn_of_idle_in_job(config: DictConfig) -> None:
@@ -44,7 +46,10 @@ def idle_in_job(config: DictConfig) -> dict[str, str]:
     idle |= _given(config, ["adjust", *outputs], "that is for the run of one model")
     if job == "suite":
         data_keys = [f"data.{name}" for name in config.data if name not in _FREE_IN_A_SUITE]
-        idle = _given(config, [*data_keys, "horizon", "valuation", "grow", "study"], _FIXED_BY_A_SUITE) | idle
+        fixed = _given(config, [*data_keys, "horizon", "valuation", "grow", "study"], _FIXED_BY_A_SUITE)
+        if not is_for_old_ages(plain(config.data.ages), plain(config.suite.ages)):
+            fixed |= _given(config, ["data.ages"], _AGES_OF_A_SUITE)
+        idle = fixed | idle
     return idle
 
 

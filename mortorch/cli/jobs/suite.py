@@ -32,6 +32,7 @@ from mortorch.evaluation.ranking.table import check_ranking
 from mortorch.evaluation.runner import resting_on, run_all
 from mortorch.evaluation.suites import Suite, training_sets
 from mortorch.evaluation.suites.board import board_of
+from mortorch.evaluation.suites.old_ages import OLD_AGES, is_for_old_ages
 from mortorch.evaluation.suites.results import SuiteResult, gathered_results, result_file, result_files
 from mortorch.evaluation.suites.running import Entry, suite_work
 from mortorch.models.neural.wrappers.panel import wrapper_of
@@ -137,6 +138,7 @@ def _entry(config: DictConfig, model: Any, words: Sequence[str], suite: Suite) -
     options = options_of(config, Path())
     trainer = options.trainer.with_arguments(log_dir=None, resume_dir=config.trainer.resume_dir)
     task = {key: value for key in OWN_TASK_SETTINGS if (value := plain(config.data[key]))}
+    task |= {"ages": OLD_AGES} if is_for_old_ages(plain(config.data.ages), suite.ages) else {}
     chosen = [word.partition("=")[0].removeprefix("model.") for word in words]
     model = suite.as_published(words[0], model, chosen) if words else model
     words = [str(config.suite.model), *words] if config.suite.model else words

@@ -6,12 +6,13 @@ from typing import Any
 
 from mortorch._utils.arguments import checked
 from mortorch.data import MortalityData
-from mortorch.errors import check_choice
+from mortorch.errors import MortorchError, check_choice
 from mortorch.evaluation.comparison import OWN_TASK_SETTINGS, Entries, labelled
 from mortorch.evaluation.outside import is_outside
 from mortorch.evaluation.ready_made import outside_entry
 from mortorch.evaluation.runner import run_all
 from mortorch.evaluation.suites.board import SuiteBoard, board_of
+from mortorch.evaluation.suites.old_ages import OLD_AGES, is_for_old_ages
 from mortorch.evaluation.suites.running import Entry, suite_work
 from mortorch.evaluation.suites.suite import Suite
 from mortorch.training.fit import resolved
@@ -53,6 +54,10 @@ def _entry(given: Any, shared: Mapping[str, Any], suite: Suite, example: Mortali
         return Entry(outside_entry(model, entry_options, Options().intervals.level))
     settings = {**shared, **entry_options}
     task = {name: settings.pop(name) for name in OWN_TASK_SETTINGS if name in settings}
+    if (ages := settings.pop("ages", None)) is not None:
+        if not is_for_old_ages(ages, suite.ages):
+            raise MortorchError(f"an entry takes all ages of a suite, or {OLD_AGES} if those are a part; not {ages}")
+        task["ages"], example = OLD_AGES, example.select(ages=OLD_AGES)
     for name in settings:
         check_choice("an option", name, (*OWN_TASK_SETTINGS, *Options().arguments()))
     name = model if isinstance(model, str) else ""

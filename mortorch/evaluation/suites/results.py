@@ -26,7 +26,7 @@ class SuiteResult(Storable):
     """`suite` holds the suite's settings, `data` the round's fingerprint, and `overrides` the words of the entry.
 
     `rests_on` is the result's `Identity`, and `identity` its digest. A result of an earlier release has only a hash
-    of the entry's settings, in `identity`.
+    of the entry's settings, in `identity`. `ages` are those of an entry that takes only some of the suite's.
     """
 
     label: str
@@ -42,6 +42,7 @@ class SuiteResult(Storable):
     value_columns: Columns
     simulated: bool
     rests_on: dict[str, Any] | None = None
+    ages: list[int] | None = None
 
     @property
     def recorded_identity(self) -> Identity | None:

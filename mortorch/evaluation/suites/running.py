@@ -41,6 +41,7 @@ _SHOWN_OF_A_FIT = ("members", "epochs", "converged")
 class Entry:
     """A model, a fitted model or an outside forecast. `task` may narrow its training years, as in `Task`.
 
+    With "ages" in `task`, the entry is trained and scored on those ages alone.
     `code` is the user's code that has made the model, and that the model itself may not show. A `recipe`
     says how that code or a checkpoint gives the model. It is then the setting, and the model counts as an input.
     """
@@ -152,6 +153,10 @@ def _identity(of_entry: Callable[[], Identity], round_data: dict[str, str]) -> I
 def _result(
     suite: Suite, suite_round: Round, label: str, entry: Entry, folder: Path | None, identity: Identity
 ) -> SuiteResult:
+    fingerprint, ages = suite_round.fingerprint, entry.task.get("ages")
+    if ages:
+        train, test = (part.select(ages=ages) for part in (suite_round.train, suite_round.test))
+        suite_round = suite_round._replace(train=train, test=test)
     with warnings.catch_warnings(record=True, action="always", category=MortorchWarning) as caught, unchecked():
         summary: dict[str, Any] = {}
         if isinstance(entry.model, OutsideForecast):
@@ -168,7 +173,7 @@ def _result(
         label,
         asdict(suite),
         suite_round.origin,
-        suite_round.fingerprint,
+        fingerprint,
         identity.digest,
         list(entry.overrides),
         summary,
@@ -181,6 +186,7 @@ def _result(
         columns_of(values),
         suite_round.train.grid.simulated,
         identity.to_dict(),
+        ages=ages and list(ages),
     )
 
 
@@ -196,7 +202,8 @@ def _options_for(entry: Entry, label: str, origin: int, folder: Path | None) -> 
 def _fitted_and_scored(suite_round: Round, entry: Entry, options: Options) -> tuple[pd.DataFrame, dict[str, Any]]:
     started, fitted = time.perf_counter(), entry.model
     summary: dict[str, Any] = {}
-    split = Task(**entry.task, keep_ages=True).split(suite_round.train)
+    years = {name: value for name, value in entry.task.items() if name != "ages"}
+    split = Task(**years, keep_ages=True).split(suite_round.train)
     if entry.fine_tune or not isinstance(fitted, Fitted):
         if not isinstance(options.validation, int | None):
             raise MortorchError("a suite has several training sets; give validation as a number of years")
@@ -204,6 +211,7 @@ def _fitted_and_scored(suite_round: Round, entry: Entry, options: Options) -> tu
         summary = {"seconds": fitted.summary.get("seconds", time.perf_counter() - started)}
     summary |= {name: fitted.summary[name] for name in _SHOWN_OF_A_FIT if name in fitted.summary}
     summary["saw_test_years"] = fitted.last_training_year > suite_round.origin
+    summary["pretrained"] = isinstance(entry.model, Fitted) or fitted.is_pretrained
     steps = suite_round.origin + suite_round.horizon - split.origin.years[-1]
     forecast = fitted.forecast(steps, split.origin, options.intervals, options.seed)
     return cell_errors(forecast, suite_round.test), summary

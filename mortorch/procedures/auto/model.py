@@ -51,6 +51,7 @@ class Auto(Procedure):
             summary = {
                 "weights": f"{name}, trained on the HMD up to {members.last_year}",
                 "members": members.gated.size,
+                "pretrained": True,
             }
         kept = replace(options, weights=None, validation=None).detached()
         recent = recent_of(data)
