@@ -52,6 +52,8 @@ class Grid(Storable):
         last_age: The highest age in the last group, or None if that group is open, as in 110+.
         year_step: The years in a period.
         simulated: Whether the numbers on this grid are invented.
+        causes: For each population that counts the deaths of one cause only: its name, the people whose exposure it
+            shares with their other causes, and the cause, as in ("EST_cancer_male", "EST_male", "cancer").
     """
 
     populations: tuple[str, ...]
@@ -60,8 +62,12 @@ class Grid(Storable):
     last_age: int | None
     year_step: int = 1
     simulated: bool = False
+    causes: tuple[tuple[str, str, str], ...] = ()
 
     def __post_init__(self) -> None:
+        if self.causes:  # they follow the populations through every selection
+            by_name = {name: (name, people, cause) for name, people, cause in self.causes}
+            object.__setattr__(self, "causes", tuple(by_name[name] for name in self.populations if name in by_name))
         if not all(self.shape):
             raise MortorchError("data needs at least one population, one age and one year")
         if len(set(self.populations)) < len(self.populations):
@@ -70,6 +76,10 @@ class Grid(Storable):
             raise MortorchError(f"ages must increase: {listing(self.ages)}")
         if any(late - early != self.year_step for early, late in pairwise(self.years)):
             raise MortorchError(f"years must be {self.year_step} apart; mask those that are missing")
+
+    def arguments(self) -> dict[str, Any]:
+        """Causes count only where there are some, so that other data keeps its fingerprint."""
+        return {name: value for name, value in super().arguments().items() if name != "causes" or value}
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -85,6 +95,32 @@ class Grid(Storable):
     def sexes(self) -> tuple[str | None, ...]:
         """The sex of each population."""
         return tuple(split_population(name)[1] for name in self.populations)
+
+    @property
+    def cause_of(self) -> dict[str, str]:
+        """The cause of death, by the name of each population that has one."""
+        return {name: cause for name, _, cause in self.causes}
+
+    @property
+    def people_of(self) -> dict[str, str]:
+        """Whose exposure each population has: EST_male for EST_cancer_male, and without a cause its own name."""
+        return {name: name for name in self.populations} | {name: people for name, people, _ in self.causes}
+
+    def sums(self) -> dict[str, list[str]]:
+        """The sums of two or more populations that mean something, as `MortalityData.pool` takes them.
+
+        Returns:
+            The populations by the name of their sum. With causes of death, these are all causes of a country and sex,
+            as in EST_male. Otherwise they are all countries or regions of a sex, as in all_male.
+        """
+        if self.causes:
+            wholes = {name: people for name, people, _ in self.causes}
+        else:
+            wholes = {name: population_name("all", sex) for name, sex in zip(self.populations, self.sexes, strict=True)}
+        members: dict[str, list[str]] = {}
+        for name, whole in wholes.items():
+            members.setdefault(whole, []).append(name)
+        return {whole: names for whole, names in members.items() if len(names) > 1}
 
     @property
     def age_widths(self) -> tuple[int | None, ...]:

@@ -12,9 +12,12 @@ from torch import Tensor
 
 from mortorch._utils.arguments import Count, Wanted, checked
 from mortorch._utils.storable import Storable
+from mortorch.data.causes import ALL_CAUSES, causes_of_sums
 from mortorch.data.grid import FirstAges, Grid, Labels, OnGrid, Range
 from mortorch.data.reading import Reading
 from mortorch.errors import MortorchError, counted
+
+_Parts = Sequence[Sequence[int]]
 
 
 def log_rates_of(deaths: Tensor, exposure: Tensor) -> Tensor:
@@ -114,6 +117,8 @@ class MortalityData(OnGrid, Storable):
             frame = grid.to_frame(self.recorded, deaths=self.deaths, exposure=self.exposure)
         else:
             frame = grid.to_frame(self.recorded, rate=self.deaths)
+        if grid.causes:
+            frame.insert(1, "cause", frame["population"].map(grid.cause_of).fillna(ALL_CAUSES))
         if set(grid.age_widths) != {1}:
             frame["age"] = frame["age"].map(dict(zip(grid.ages, grid.age_labels, strict=True)))
         if grid.year_step != 1:
@@ -242,11 +247,16 @@ class MortalityData(OnGrid, Storable):
     ) -> Self:
         """Sums of populations by new name. A cell that any part lacks is missing.
 
+        Causes of death that share an exposure count it once. `grid.sums()` gives the usual groups.
+
         Args:
             groups: The populations that are summed, by the name of the sum.
         """
         parts = [self.grid.locate(populations=members)[1][0] for members in groups.values()]
-        return self._summed(0, parts, replace(self.grid, populations=tuple(groups)))
+        members = {name: [self.populations[row] for row in rows] for name, rows in zip(groups, parts, strict=True)}
+        grid = replace(self.grid, populations=tuple(groups), causes=causes_of_sums(self.grid, members))
+        people = list(self.grid.people_of.values())
+        return self._summed(0, parts, grid, [list({people[row]: row for row in rows}.values()) for rows in parts])
 
     @checked()
     def group_ages(self, first_ages: FirstAges) -> Self:
@@ -271,12 +281,13 @@ class MortalityData(OnGrid, Storable):
         grid = replace(self.grid, years=self.years[::step], year_step=width)
         return self._summed(2, [range(start, start + step) for start in range(0, count, step)], grid)
 
-    def _summed(self, dim: int, parts: Sequence[Sequence[int]], grid: Grid) -> Self:
+    def _summed(self, dim: int, parts: _Parts, grid: Grid, exposure_parts: _Parts | None = None) -> Self:
         self.require_exposure("aggregation")
 
-        def total(values: Tensor) -> Tensor:
+        def total(values: Tensor, positions: _Parts) -> Tensor:
             moved = values.movedim(dim, 0)
-            return torch.stack([moved[list(part)].sum(0) for part in parts], dim)
+            return torch.stack([moved[list(part)].sum(0) for part in positions], dim)
 
-        recorded = total(~self.recorded) == 0
-        return type(self)(grid, total(self.deaths), total(self.exposure), recorded, reading=self.reading)
+        recorded = total(~self.recorded, parts) == 0
+        deaths, exposure = total(self.deaths, parts), total(self.exposure, exposure_parts or parts)
+        return type(self)(grid, deaths, exposure, recorded, reading=self.reading)

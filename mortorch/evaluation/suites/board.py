@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import pandas as pd
@@ -96,7 +96,7 @@ def _told_apart(results: Sequence[SuiteResult]) -> list[SuiteResult]:
 
 def _shared_suite(results: Sequence[SuiteResult]) -> tuple[Suite, dict[int, str]]:
     """The suite with the origins that were run, and the fingerprint of each."""
-    settings = [result.suite | {"origins": ()} for result in results]
+    settings = [asdict(Suite.of(result.suite | {"origins": None})) for result in results]  # older ones lack some keys
     if any(suite != settings[0] for suite in settings):
         names = listing(dict.fromkeys(suite["name"] for suite in settings))
         raise MortorchError(f"these results come from different suites or settings of them ({names})")

@@ -127,6 +127,7 @@ def suite_work(
     overwrite: bool = False,
 ) -> list[Work[SuiteResult]]:
     """For the entries and the baseline. With a `folder`, results and training states are kept there."""
+    suite = replace(suite, origins=[part.origin for part in rounds])  # the data may have decided them
     baseline = {} if BASELINE in entries else {BASELINE: Entry(named("model", BASELINE), overrides=[BASELINE])}
     inputs = [dict(zip(ROUND_DATA, map(data_fingerprint, (part.train, part.test)), strict=True)) for part in rounds]
     everyone = {**entries, **baseline}
@@ -160,7 +161,7 @@ def _result(
     with warnings.catch_warnings(record=True, action="always", category=MortorchWarning) as caught, unchecked():
         summary: dict[str, Any] = {}
         if isinstance(entry.model, OutsideForecast):
-            if len(suite.origins) > 1 and not entry.model.origins:
+            if suite.origins and len(suite.origins) > 1 and not entry.model.origins:
                 raise MortorchError(f"{entry.model.name} needs a column origin, with {listing(suite.origins)}")
             cells = entry.model.errors(suite_round.test, suite_round.origin, entry.options.intervals.level)
         else:

@@ -12,11 +12,13 @@ from mortorch._utils.arguments import Count, Natural, NonNegative, checked
 from mortorch._utils.catalog import names_in, settings_of
 from mortorch.data import MortalityData, read
 from mortorch.data.grid import Range
-from mortorch.errors import MortorchError, counted, listing
+from mortorch.errors import MortorchError, counted, listed, listing, warn
 from mortorch.evaluation.splitting import Origins
+from mortorch.evaluation.suites.origins import Schedule, schedule_for, usual_history, usual_years
 from mortorch.training.storage.checkpoint import fingerprint
 
 _STAND_IN_EXPOSURE = 1.0  # of a cell whose rate a protocol invents, so that it weighs next to nothing
+_LEAD_BANDS = (1, 6, 11, 16, 26, 36)
 
 
 class Round(NamedTuple):
@@ -43,11 +45,13 @@ class Suite:
 
     Args:
         name: What leaderboards and messages call it.
-        ages: The first and last age.
-        first_year: The year in which every training set begins.
-        origins: The last year of each training set.
-        horizon: The years that are scored after each origin.
-        history: A population takes part at an origin if it has so many years up to it.
+        ages: The first and last age; None for all that the data has.
+        first_year: No training set begins before this year.
+        origins: The last year of each training set; None for up to ten, a horizon apart, that end with the data.
+        horizon: The years that are scored after each origin. None scores to the end of the data if there are
+            `origins`, and otherwise as many years as leave three origins, but at most five.
+        history: A population takes part at an origin if it has so many years up to it; None for half of the data's
+            years, but from 5 to 10.
         countries: The countries; None for all that do not overlap.
         open_age: Whether the last age takes all higher ones.
         zeros: What stands in for a rate of 0, in training and test years alike: nothing, the "mean" over the countries,
@@ -57,14 +61,17 @@ class Suite:
         figures: The definitions of a published protocol's scores, by name.
         published: That protocol's results, by model and figure.
         entries: The arguments with which a model of that name was run there.
+        last_year: No later year is forecast or scored.
+        lead_bands: The first lead of each band of years ahead, by which scores are broken down.
+        kind: What the populations are. "nations" need single ages; "regions" and "causes" may have age groups.
     """
 
     name: str
-    ages: Range
+    ages: Range | None
     first_year: Natural
-    origins: Origins
-    horizon: Count
-    history: Count
+    origins: Origins | None
+    horizon: Count | None
+    history: Count | None
     countries: str | Sequence[str] | None = None
     open_age: bool = False
     zeros: Literal["mean"] | NonNegative | None = None
@@ -73,6 +80,15 @@ class Suite:
     figures: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     published: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     entries: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    last_year: Count | None = None
+    lead_bands: Sequence[Count] = _LEAD_BANDS
+    kind: Literal["nations", "regions", "causes"] = "nations"
+
+    def __post_init__(self) -> None:
+        bands = list(self.lead_bands)
+        if bands[:1] != [1] or bands != sorted(set(bands)):
+            raise MortorchError(f"suite.lead_bands must begin with 1 and increase, unlike {bands}")
+        object.__setattr__(self, "lead_bands", bands)  # as a config and a stored result hold them
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> Self:
@@ -93,8 +109,8 @@ class Suite:
         return cls.of(settings_of("suite", name))
 
     def changes(self) -> list[str]:
-        """The settings in which it differs from the suite that ships under its name."""
-        if self.name not in names_in("suite"):
+        """The settings in which it differs from the suite that ships under its name, if that fixes its data."""
+        if self.name not in names_in("suite") or self.kind != "nations":
             return []
         shipped = self.named(self.name)
         return [
@@ -116,13 +132,19 @@ class Suite:
             model.with_arguments(**arguments) if arguments and arguments.keys() <= model.arguments().keys() else model
         )
 
-    def read(self, path: str | Path) -> MortalityData:
-        """The suite's populations and ages from an HMD download.
+    @property
+    def follows_data(self) -> bool:
+        """Whether the data decides which years are scored. Such a suite is for files that the user brings."""
+        return self.kind != "nations" or self.origins is None or self.horizon is None
+
+    def read(self, path: str | Path, **settings: Any) -> MortalityData:
+        """The suite's populations and ages from an HMD download or a table.
 
         Args:
-            path: The folder or archive.
+            path: The file, folder or archive.
+            **settings: Further arguments of `mortorch.read`, such as `columns`.
         """
-        return read(path, self.countries, ages=None if self.open_age else self.ages)
+        return read(path, **{"countries": self.countries, "ages": None if self.open_age else self.ages} | settings)
 
     def rounds(self, data: MortalityData) -> list[Round]:
         """The training and test data of each origin.
@@ -133,17 +155,61 @@ class Suite:
         data = self._on_its_grid(data)
         # The mean over countries is taken year by year, so no test year reaches a training year.
         data = self._with_stand_ins(data) if self.zeros or self.most else data
-        return [self._round(data, origin) for origin in self.origins]
+        schedule = self._schedule(data)
+        rounds = [self._round(data, origin, schedule) for origin in schedule.origins]
+        scored = {name for suite_round in rounds for name in suite_round.test.populations}
+        if self.follows_data and (unscored := [name for name in data.populations if name not in scored]):
+            warn(
+                f"{listed(unscored, 'is', 'are')} not scored by suite={self.name}, which needs "
+                f"{counted(schedule.history, 'year')} up to an origin ({listing(schedule.origins, 10)}) and one after"
+            )
+        return rounds
+
+    def _check_kind(self, data: MortalityData) -> None:
+        who, grid = f"suite={self.name}", data.grid
+        data.require_exposure(who)
+        if self.kind == "nations" or grid.year_step != 1:
+            grid.require_single_years(who)
+        if self.kind == "causes" and not grid.causes:
+            raise MortorchError(
+                f"{who} needs a table with a column cause, unlike {data}; "
+                "if that column has another name, give it as in data.columns={cause:NAME}"
+            )
+        if self.kind != "causes" and grid.causes:
+            raise MortorchError(f"{who} is for deaths of all causes, but the data has a column cause; use suite=causes")
+        if self.kind == "regions" and not grid.sums():
+            raise MortorchError(f"{who} needs two or more regions, but the data has only {listing(data.populations)}")
 
     def _on_its_grid(self, data: MortalityData) -> MortalityData:
-        data.require_exposure(f"suite={self.name}")
-        data.grid.require_single_years(f"suite={self.name}")
-        data = data.select(countries=self.countries, years=(self.first_year, max(self.origins) + self.horizon))
+        data = data.select(countries=self.countries)
+        self._check_kind(data)
+        last_year = self.last_year or max(data.years[-1], self.first_year)
+        if self.origins and self.horizon:
+            last_year = min(last_year, max(self.origins) + self.horizon)
+        data = data.select(years=(self.first_year, last_year))
+        if self.ages is None:
+            return data
         first, last = self.ages
-        data = data.group_ages(range(first, last + 1)) if self.open_age else data.select(ages=self.ages)
-        if (data.ages[0], data.ages[-1]) != (first, last):
+        if self.open_age:
+            data = data.group_ages([age for age in data.ages if first <= age <= last] or [first])
+        else:
+            data = data.select(ages=self.ages)
+        if data.ages[0] != first or last not in (data.ages[-1], data.grid.last_age):
             raise MortorchError(f"suite={self.name} needs the ages {first}-{last}, unlike {data}")
         return data
+
+    def _schedule(self, data: MortalityData) -> Schedule:
+        last_year = data.trimmed().years[-1]
+        if self.origins is None:
+            return schedule_for(usual_years(data), self.horizon, self.history)
+        if late := [origin for origin in self.origins if origin >= last_year]:
+            earlier = ",".join(str(origin) for origin in self.origins if origin not in late)
+            raise MortorchError(
+                f"suite={self.name} needs a year after each origin, but the data ends in {last_year}, which leaves "
+                f"none after {listing(late)}; use newer data" + f", or suite.origins=[{earlier}]" * bool(earlier)
+            )
+        horizon = self.horizon or last_year - min(self.origins)
+        return Schedule(list(self.origins), horizon, self.history or usual_history(len(usual_years(data))))
 
     def _with_stand_ins(self, data: MortalityData) -> MortalityData:
         rates, exposure = data.rates, data.exposure
@@ -160,22 +226,22 @@ class Suite:
         deaths = torch.where(rates == data.rates, data.deaths, rates * exposure)
         return replace(data, deaths=deaths, exposure=exposure, recorded=exposure > 0)
 
-    def _round(self, data: MortalityData, origin: int) -> Round:
-        if not data.years[0] + self.history - 1 <= origin < data.years[-1]:
-            raise MortorchError(
-                f"the origin {origin} needs {counted(self.history, 'year')} up to it and one after, unlike {data}"
-            )
-        recent = data.select(years=(origin - self.history + 1, origin)).mask.any(1).all(1)
+    def _round(self, data: MortalityData, origin: int, schedule: Schedule) -> Round:
+        horizon, history = schedule.horizon, schedule.history
+        if self.last_year or self.follows_data:
+            horizon = min(horizon, data.years[-1] - origin)
+        if origin < data.years[0] + history - 1:
+            raise MortorchError(f"the origin {origin} needs {counted(history, 'year')} up to it, unlike {data}")
+        recent = data.select(years=(origin - history + 1, origin)).mask.any(1).all(1)
         names = [name for name, has_history in zip(data.populations, recent.tolist(), strict=True) if has_history]
         if not names:
             raise MortorchError(
-                f"none of {listing(data.populations)} has the {counted(self.history, 'year')} up to {origin}"
+                f"none of {listing(data.populations)} has the {counted(history, 'year')} up to {origin}"
             )
-        test = data.select(names, years=(origin + 1, origin + self.horizon))
-        scored = test.observed_populations
-        return Round(
-            origin, self.horizon, data.select(names, years=(data.years[0], origin)).trimmed(), test.select(scored)
-        )
+        test = data.select(names, years=(origin + 1, origin + horizon))
+        if not (scored := test.observed_populations):
+            raise MortorchError(f"no population has both {counted(history, 'year')} up to {origin} and one after it")
+        return Round(origin, horizon, data.select(names, years=(data.years[0], origin)).trimmed(), test.select(scored))
 
 
 @checked()
