@@ -17,9 +17,10 @@ from mortorch.evaluation.scores.metrics import cell_errors
 from mortorch.forecast import Forecast
 
 QUANTITIES = ("e0", "e65", "annuity")
-_RETIREMENT, _ANNUITY_TERM, _ANNUITY_INTEREST = 65, 30, 0.02
-_MAY_BE_EXTINCT = 90  # from this age on, a cell without a rate means that nobody was alive
-_ALL_DIE = 1e12  # a rate that ends a life table
+RETIREMENT, _ANNUITY_TERM, ANNUITY_INTEREST = 65, 30, 0.02
+EXPECTANCIES = {"e0": 0, "e65": RETIREMENT}
+MAY_BE_EXTINCT = 90  # from this age on, a cell without a rate means that nobody was alive
+ALL_DIE = 1e12  # a rate that ends a life table
 _COLUMNS = ("quantity", "value", "observed", "error")
 
 
@@ -29,7 +30,7 @@ def value_errors(forecast: Forecast, data: MortalityData) -> pd.DataFrame:
 
     "e0" and "e65" are period life expectancies, which count only the years lived within the scored
     ages. "annuity" pays 1 at the end of each of at most 30 years from age 65, at 2% interest.
-    A quantity whose first age is not scored has no rows.
+    A quantity whose first age is not scored has no rows, and neither have causes of death.
 
     Args:
         forecast: What is scored.
@@ -41,7 +42,7 @@ def value_errors(forecast: Forecast, data: MortalityData) -> pd.DataFrame:
 def values_of(cells: pd.DataFrame, grid: Grid) -> pd.DataFrame:
     """The `value_errors` behind a table of `cell_errors` or of a backtest. `grid` is that of the data."""
     keys = [key for key in ("population", "origin", "year", "lead") if key in cells]
-    if cells.empty:
+    if cells.empty or grid.causes:  # one cause has no life table
         return pd.DataFrame(columns=[*keys, *_COLUMNS])
     grid = grid.locate(ages=(int(cells["age"].min()), int(cells["age"].max())))[0]
     row = cells.groupby(keys, sort=False, observed=True).ngroup().to_numpy()
@@ -53,11 +54,11 @@ def values_of(cells: pd.DataFrame, grid: Grid) -> pd.DataFrame:
     closed = replace(grid, populations=names, ages=open_ages, last_age=None)
 
     values = {}
-    for name, age in (("e0", 0), ("e65", _RETIREMENT)):
+    for name, age in EXPECTANCIES.items():
         if age in grid.ages:
             values[name] = LifeExpectancy(age).evaluate(rates[..., grid.ages.index(age) :], closed)
-    if grid.ages[0] <= _RETIREMENT <= (grid.ages[-1] if grid.last_age is None else grid.last_age):
-        annuity = Annuity(_RETIREMENT, _ANNUITY_TERM, interest=_ANNUITY_INTEREST, cohort=False)
+    if grid.ages[0] <= RETIREMENT <= (grid.ages[-1] if grid.last_age is None else grid.last_age):
+        annuity = Annuity(RETIREMENT, _ANNUITY_TERM, interest=ANNUITY_INTEREST, cohort=False)
         ages = [age_position(closed, age) for age, _ in annuity.cells(closed, grid.years[0])]
         values["annuity"] = annuity.evaluate(rates[..., ages], closed)
     if not values:
@@ -81,8 +82,8 @@ def _rates_by_age(cells: pd.DataFrame, row: np.ndarray, grid: Grid) -> Tensor:
         # Nobody would ever die in an open group without deaths, so it counts half a death, as in `log_error`.
         immortal = (age == len(grid.ages) - 1) & (observed == 0)
         observed = np.where(immortal, rate * np.exp(-cells["log_error"].to_numpy(float)), observed)
-    rates = np.full((2, row.max() + 1, len(grid.ages) + (grid.last_age is not None)), _ALL_DIE)
-    rates[..., : np.searchsorted(grid.ages, _MAY_BE_EXTINCT)] = np.nan
+    rates = np.full((2, row.max() + 1, len(grid.ages) + (grid.last_age is not None)), ALL_DIE)
+    rates[..., : np.searchsorted(grid.ages, MAY_BE_EXTINCT)] = np.nan
     rates[:, row, age] = rate, observed
     return torch.from_numpy(rates)
 

@@ -1,6 +1,6 @@
 """One entry's errors at one origin, and the file that keeps them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,7 @@ class SuiteResult(Storable):
     simulated: bool
     rests_on: dict[str, Any] | None = None
     ages: list[int] | None = None
+    outcome_columns: dict[str, Columns] = field(default_factory=dict)
 
     @property
     def recorded_identity(self) -> Identity | None:
@@ -55,6 +56,11 @@ class SuiteResult(Storable):
     @property
     def values(self) -> pd.DataFrame:
         return _table(self.value_columns).assign(origin=self.origin)
+
+    @property
+    def outcomes(self) -> dict[str, pd.DataFrame]:
+        """The tables of `outcome_errors`, from which `outcome_sums` takes the scores. Earlier releases kept none."""
+        return {name: _table(columns).assign(origin=self.origin) for name, columns in self.outcome_columns.items()}
 
 
 def columns_of(table: pd.DataFrame) -> Columns:

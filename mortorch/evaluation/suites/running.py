@@ -9,8 +9,6 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from mortorch._utils.catalog import named
 from mortorch._utils.description import digest_of
 from mortorch.dynamics import RandomWalk
@@ -20,11 +18,13 @@ from mortorch.evaluation.outside import OutsideForecast
 from mortorch.evaluation.ready_made import outside_fingerprint
 from mortorch.evaluation.runner import Kept, Work
 from mortorch.evaluation.scores.metrics import cell_errors
+from mortorch.evaluation.scores.outcomes import outcomes_of
 from mortorch.evaluation.scores.values import values_of
 from mortorch.evaluation.splitting import Task
 from mortorch.evaluation.suites.results import SuiteResult, columns_of, read_result, result_file
 from mortorch.evaluation.suites.suite import Round, Suite
 from mortorch.evaluation.trial import fit_on
+from mortorch.forecast import Forecast
 from mortorch.forecast.checks import unchecked
 from mortorch.training.fitted import Fitted
 from mortorch.training.options import DefaultFolder, Options
@@ -160,15 +160,16 @@ def _result(
         suite_round = suite_round._replace(train=train, test=test)
     with warnings.catch_warnings(record=True, action="always", category=MortorchWarning) as caught, unchecked():
         summary: dict[str, Any] = {}
+        forecast = None
         if isinstance(entry.model, OutsideForecast):
             if suite.origins and len(suite.origins) > 1 and not entry.model.origins:
                 raise MortorchError(f"{entry.model.name} needs a column origin, with {listing(suite.origins)}")
             cells = entry.model.errors(suite_round.test, suite_round.origin, entry.options.intervals.level)
         else:
-            cells, summary = _fitted_and_scored(
-                suite_round, entry, _options_for(entry, label, suite_round.origin, folder)
-            )
+            forecast, summary = _forecast(suite_round, entry, _options_for(entry, label, suite_round.origin, folder))
+            cells = cell_errors(forecast, suite_round.test)
         values = values_of(cells, suite_round.test.grid)
+        outcomes = outcomes_of(cells, suite_round.test, suite_round.train, forecast)
     notes = list(dict.fromkeys(str(note.message) for note in caught if issubclass(note.category, MortorchWarning)))
     described = (
         label,
@@ -188,6 +189,7 @@ def _result(
         suite_round.train.grid.simulated,
         identity.to_dict(),
         ages=ages and list(ages),
+        outcome_columns={name: columns_of(table) for name, table in outcomes.items()},
     )
 
 
@@ -200,7 +202,7 @@ def _options_for(entry: Entry, label: str, origin: int, folder: Path | None) -> 
     return replace(entry.options, trainer=trainer)
 
 
-def _fitted_and_scored(suite_round: Round, entry: Entry, options: Options) -> tuple[pd.DataFrame, dict[str, Any]]:
+def _forecast(suite_round: Round, entry: Entry, options: Options) -> tuple[Forecast, dict[str, Any]]:
     started, fitted = time.perf_counter(), entry.model
     summary: dict[str, Any] = {}
     years = {name: value for name, value in entry.task.items() if name != "ages"}
@@ -214,5 +216,4 @@ def _fitted_and_scored(suite_round: Round, entry: Entry, options: Options) -> tu
     summary["saw_test_years"] = fitted.last_training_year > suite_round.origin
     summary["pretrained"] = isinstance(entry.model, Fitted) or fitted.is_pretrained
     steps = suite_round.origin + suite_round.horizon - split.origin.years[-1]
-    forecast = fitted.forecast(steps, split.origin, options.intervals, options.seed)
-    return cell_errors(forecast, suite_round.test), summary
+    return fitted.forecast(steps, split.origin, options.intervals, options.seed), summary
