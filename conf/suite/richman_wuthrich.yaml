@@ -22,7 +22,9 @@ figures: # a mean over the populations' own scores, unless `across` says otherwi
 published:
   lc_svd: {mean_mse_e4: 5.50, median_mse_e4: 2.48, mse_e4_55_90_female: 1.03, mse_e4_55_90_male: 2.76,
     mape_55_90_female: 16.4, mape_55_90_male: 23.0}
-  deep: {mean_mse_e4: 2.68, median_mse_e4: 1.38, mse_e4_55_90_female: 0.274, mse_e4_55_90_male: 1.001,
-    mape_55_90_female: 8.34, mape_55_90_male: 10.17}
+  deep: {mean_mse_e4: 2.68, median_mse_e4: 1.38} # one run, as model=deep is
+  deep ensemble: {mean_mse_e4: 2.53, mse_e4_55_90_female: 0.274, mse_e4_55_90_male: 1.001, mape_55_90_female: 8.34,
+    mape_55_90_male: 10.17}
+  # These are probably the figures of one-step forecasts, and so out of reach; see docs/papers.md.
   lcconv: {mean_mse_e4: 2.24, mse_e4_55_90_female: 0.216, mse_e4_55_90_male: 0.529, mape_55_90_female: 7.56,
     mape_55_90_male: 6.99}
