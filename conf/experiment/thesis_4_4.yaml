@@ -1,7 +1,7 @@
 # @package _global_
 # Schnürch (2022), Table 4.4: fit to 1996, test 1997-2016. Israel and Slovenia lack 20 years of history.
 defaults:
-  - thesis_4_2
+  - thesis_models
   - _self_
 
 data:
@@ -11,6 +11,7 @@ data:
 compare:
   LC10: null
   CNN: model=cnn ensemble.size=10
+  anchored: model=anchored
 published:
   LC20: {mse: 18.9e-5, mae: 7.8e-3, mdape: 0.111, deviance: 69.0, picp: 0.676, mpiw: 0.024}
   ACF: {mse: 14.9e-5, mae: 7.4e-3, mdape: 0.110, deviance: 64.3, picp: 0.578, mpiw: 0.016}

@@ -10,9 +10,9 @@ data:
 compare:
   LC10: model=lc data.last_years=10 data.ages=[2,98] data.countries=${data.test_countries}
   LC20: model=lc data.last_years=20 data.ages=[2,98] data.countries=${data.test_countries}
-  ACF: model=acf model.groups=region data.last_years=20 data.ages=[2,98] data.countries=${data.test_countries}
+  ACF: model=acf model.groups=subregion data.last_years=20 data.ages=[2,98] data.countries=${data.test_countries}
   FFNN: model=ffnn trainer.max_epochs=10
-  LSTM: model=lstm trainer.max_epochs=6
+  LSTM: model=lstm trainer.max_epochs=6 trainer.schedule=constant trainer.learning_rate=0.0035
   CNN: model=cnn
   anchored: model=anchored
 published:

@@ -24,7 +24,7 @@ _COUNTS = ["cells", "cells_without_deaths"]
 def score_by_ensemble_size(
     fitted: Fitted, test: MortalityData, data: MortalityData | None = None, subsets: Count = 8, seed: Natural = 0
 ) -> pd.DataFrame:
-    """The scores of the central forecasts of 1, 2, 4, ... and all members, each averaged over subsets of that size.
+    """The scores of the central forecasts of 1, 2, 5, 10, 20, ... and all members, averaged over subsets of each size.
 
     Each subset forecasts as an ensemble of its own, so a recursive network continues from that subset's mean.
 
@@ -48,7 +48,7 @@ def score_by_ensemble_size(
     whole = ensemble.holdings().members
     scores = {whole: [scores_of(ensemble)]}
     with warnings.catch_warnings(action="ignore", category=MortorchWarning):  # the whole ensemble has given them
-        for size in (2**power for power in range((whole - 1).bit_length())):
+        for size in _sizes_below(whole):
             scores[size] = [scores_of(ensemble.of_members(chosen)) for chosen in _subsets(whole, size, subsets, seed)]
     rows = [
         {"members": size, "subsets": len(found), **pd.DataFrame(found).drop(columns=_COUNTS).mean()}
@@ -63,6 +63,12 @@ def ensemble_in(fitted: Fitted) -> Fitted | None:
     if holdings.keeps_centre:
         return ensemble_in(holdings.parts[0])
     return fitted if holdings.members else None
+
+
+def _sizes_below(whole: int) -> list[int]:
+    """Round numbers that are about evenly spaced on a log scale."""
+    sizes = (digit * 10**power for power in range(len(str(whole))) for digit in (1, 2, 5))
+    return [size for size in sizes if size < whole]
 
 
 def _subsets(whole: int, size: int, most: int, seed: int) -> list[tuple[int, ...]]:

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mortorch.report.plots.forecasts import curves, fan_chart, training_loss, variance_split
+    from mortorch.report.plots.forecasts import age_profiles, curves, fan_chart, training_loss, variance_split
     from mortorch.report.plots.scores import (
         pit_histograms,
         scores_by_age_and_year,
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mortorch.report.plots.surfaces import lexis, residuals, sensitivity
 
 __all__ = [
+    "age_profiles",
     "curves",
     "dendrogram",
     "excess_deaths",

@@ -20,6 +20,8 @@ from mortorch.evaluation.gathering import StoredRun
 from mortorch.training.storage.identity import Identity
 
 _MOST_LISTED_FILES = 10
+# The metrics of a job with `compare` hold one of these, and those of a single entry do not.
+_KEYS_OF_WHOLE_JOBS = ("models", "suite", "experiment")
 
 
 def repeat(words: Sequence[str], run: Callable[[list[str]], None]) -> bool:
@@ -63,7 +65,7 @@ def _metrics_of(stored: Path) -> dict[str, Any]:
         raise MortorchError(f"{stored} holds no finished run: it has no metrics.json")
     if not (stored / "config.yaml").is_file():
         raise MortorchError(f"{stored} cannot be repeated: it has no config.yaml")
-    if read_config(stored / "config.yaml").get("compare") and "models" not in metrics and "suite" not in metrics:
+    if read_config(stored / "config.yaml").get("compare") and metrics.keys().isdisjoint(_KEYS_OF_WHOLE_JOBS):
         raise MortorchError(f"{stored} only scores a file of forecasts; repeat the comparison that it belongs to")
     return metrics
 

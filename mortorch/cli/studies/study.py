@@ -8,6 +8,7 @@ import pandas as pd
 from hydra.utils import get_method
 from omegaconf import DictConfig
 
+from mortorch.cli.config.entries import replayable
 from mortorch.cli.config.idle_settings import not_set_by_user, warn_of_idle_in_job
 from mortorch.cli.config.settings import data_of, options_of, plain
 from mortorch.cli.jobs.interruption import repeating_command
@@ -63,5 +64,6 @@ def run_study(config: DictConfig, folder: RunFolder, name: str) -> None:
         )
         folder.write_text("report.html", page)
     seconds = time.perf_counter() - started
-    folder.finish(config, {"experiment": name, "seconds": seconds, "reading": reading, "warnings": notes})
+    record = {"experiment": name, "seconds": seconds, "reading": reading, "warnings": notes}
+    folder.finish(config, record, replayable(config))
     print(f"\n{seconds:.0f} s")

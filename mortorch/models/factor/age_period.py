@@ -30,8 +30,8 @@ class AgePeriod(Term):
     """The sum of `order` products age_effect[x] period_index[t].
 
     Args:
-        age: Which populations share the age effects: "individual", "common", "country", "region", "sex", or lists of
-            names.
+        age: Which populations share the age effects: "individual", "common", "country", "region", "subregion", "sex",
+            or lists of names.
         period: Which populations share the period indices.
         order: The number of products.
         role: A "trend" is projected by `dynamics`. A "deviation" from one reverts to its mean, by

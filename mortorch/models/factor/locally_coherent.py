@@ -23,8 +23,8 @@ class LocallyCoherent(LiLee):
     See Guibert, Loisel, Lopez and Piette (2020).
 
     Args:
-        groups: Which populations share a common factor: "individual", "common", "country", "region", "sex", or lists
-            of names.
+        groups: Which populations share a common factor: "individual", "common", "country", "region", "subregion",
+            "sex", or lists of names.
         switches: Each is {"population": p, "year": T, "to": q}: after the forecast year T, p follows the trend of q's
             original group, from the level that it has reached.
     """

@@ -31,7 +31,7 @@ class CAE(FactorModel):
             form.
         order: The number of products of an age effect and a period index.
         clusters: Which populations share an age effect, as in CAE(k, C): "individual", "common", "country", "region",
-            "sex", or lists of names.
+            "subregion", "sex", or lists of names.
         common_level: Whether a cluster shares the level too.
         smoothing: The weight of the age effect's squared second differences in the loss.
     """
@@ -92,8 +92,8 @@ class CommonFactor(FactorModel):
             form.
         pooling: Whether an SVD takes a shared index from the mean of the log rates ("equal") or from the rates of the
             pooled populations ("exposure").
-        groups: Which populations share a common factor: "individual", "common", "country", "region", "sex", or lists
-            of names.
+        groups: Which populations share a common factor: "individual", "common", "country", "region", "subregion",
+            "sex", or lists of names.
     """
 
     def __init__(self, method: Method = "likelihood", pooling: Pooling = "equal", groups: Sharing = "common") -> None:
@@ -130,8 +130,8 @@ class LiLee(FactorModel):
             form.
         pooling: Whether an SVD takes a shared index from the mean of the log rates ("equal") or from the rates of the
             pooled populations ("exposure").
-        groups: Which populations share a common factor: "individual", "common", "country", "region", "sex", or lists
-            of names.
+        groups: Which populations share a common factor: "individual", "common", "country", "region", "subregion",
+            "sex", or lists of names.
         without_specific: Populations that get no second factor. Nor does one that is alone in its group.
     """
 
@@ -158,7 +158,7 @@ class TwoTierACF(FactorModel):
             form.
         pooling: Whether an SVD takes a shared index from the mean of the log rates ("equal") or from the rates of the
             pooled populations ("exposure").
-        tier: The groups: "individual", "common", "country", "region", "sex", or lists of names.
+        tier: The groups: "individual", "common", "country", "region", "subregion", "sex", or lists of names.
     """
 
     def __init__(self, method: Method = "svd", pooling: Pooling = "equal", tier: Sharing = "country") -> None:

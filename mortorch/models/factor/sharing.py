@@ -10,12 +10,14 @@ from torch import Tensor
 
 from mortorch._utils.arguments import Wanted
 from mortorch.data import Grid
-from mortorch.data.regions import region_of
+from mortorch.data.regions import region_of, subregion_of
 from mortorch.errors import MortorchError, check_choice, listing
 
 Sharing = Annotated[
-    Literal["individual", "common", "country", "region", "sex"] | Sequence[Sequence[str]] | Mapping[Any, Sequence[str]],
-    Wanted("one of individual, common, country, region, sex, or lists of names as in [[AUS,NZL_NP],[SWE]]"),
+    Literal["individual", "common", "country", "region", "subregion", "sex"]
+    | Sequence[Sequence[str]]
+    | Mapping[Any, Sequence[str]],
+    Wanted("one of individual, common, country, region, subregion, sex, or lists of names as in [[AUS,NZL_NP],[SWE]]"),
 ]
 """Which populations share an effect: by a rule, or as groups of population or country names."""
 
@@ -70,6 +72,7 @@ def _labels(sharing: Sharing, grid: Grid) -> Sequence[str]:
             "common": ("all",) * len(grid.populations),
             "country": grid.countries,
             "region": tuple(map(region_of, grid.countries)),
+            "subregion": tuple(map(subregion_of, grid.countries)),
             "sex": tuple(sex or "all" for sex in grid.sexes),
         }
         check_choice("the sharing of an effect", sharing, named)

@@ -148,7 +148,8 @@ class Level(Term):
     """The age profile level[x].
 
     Args:
-        sharing: Which populations share it: "individual", "common", "country", "region", "sex", or lists of names.
+        sharing: Which populations share it: "individual", "common", "country", "region", "subregion", "sex", or lists
+            of names.
         tags: Set by the model, to keep the names of effects apart.
     """
 

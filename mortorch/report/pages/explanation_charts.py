@@ -35,9 +35,9 @@ def explanation_sections(tables: Mapping[str, pd.DataFrame]) -> dict[str, Sectio
         )
     if (sizes := tables.get("scores_by_ensemble_size")) is not None:
         curves = [charts.lines(sizes, "members", measure) for measure in _MEASURES if measure in sizes]
-        doubling = {"type": "log", "tickvals": sizes["members"].tolist()}
+        log_axis = {"type": "log", "tickvals": sizes["members"].tolist()}
         sections["Scores by ensemble size"] = Section(
-            [replace(curve, layout=curve.layout | {"xaxis": curve.layout["xaxis"] | doubling}) for curve in curves],
+            [replace(curve, layout=curve.layout | {"xaxis": curve.layout["xaxis"] | log_axis}) for curve in curves],
             "The error in the scored years of an ensemble of so many members, averaged over subsets of them. "
             "Where the curve is flat, more members do not help.",
         )

@@ -1,17 +1,18 @@
 """Plots of rates and forecasts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mortorch._utils.arguments import checked
+from mortorch._utils.arguments import Count, checked
 from mortorch.data import MortalityData
+from mortorch.errors import check_choice
 from mortorch.forecast import Forecast
 from mortorch.report.plot_data import loss_range, variances_by
-from mortorch.report.plots.style import COLOURS, draw_curves, literal, panels, spaced, words
+from mortorch.report.plots.style import COLOURS, draw_curve, draw_curves, line_style, literal, panels, spaced, words
 
 
 @checked()
@@ -57,6 +58,41 @@ def fan_chart(
         axis.set_title(literal(name), fontsize=10)
     band = f"; bands: {forecast.level:.0%} prediction intervals" if forecast.has_intervals else ""
     title = ("Simulated data. " if forecast.grid.simulated else "") + f"Dots: observed; lines: forecast{band}"
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False, title=title)
+    return figure
+
+
+@checked()
+def age_profiles(
+    forecasts: Mapping[str, Forecast], population: str, leads: Sequence[Count], data: MortalityData | None = None
+) -> Figure:
+    """One population's rates over age in some years, with a panel for each forecast. The last year has its interval.
+
+    Args:
+        forecasts: The forecasts, by the titles of their panels.
+        population: The one that is drawn.
+        leads: The periods after the jump-off that are drawn.
+        data: The observed rates. Only their ages are drawn.
+    """
+    figure, axes = panels(len(forecasts), "age", "death rate", height=3.0, sharey=True)
+    for (label, forecast), axis in zip(forecasts.items(), axes, strict=True):
+        check_choice(f"the population of {label}", population, forecast.populations)
+        cells = forecast.to_frame()
+        cells = cells[(cells["population"] == population) & cells["age"].isin((data or forecast).ages)]
+        years = dict(enumerate(sorted(set(cells["year"])), 1))
+        for number, lead in enumerate(leads):
+            check_choice(f"a lead of {label}", lead, list(years))
+            year = years[lead]
+            profile = cells[cells["year"] == year]
+            draw_curve(axis, profile if lead == max(leads) else profile[["age", "rate"]], "age", "rate", year, number)
+            if data is not None and population in data.populations and year in data.years:
+                rates = data.rates[data.populations.index(population), :, data.years.index(year)]
+                colour = line_style(number)["color"]
+                axis.plot(data.ages, rates.where(rates > 0, torch.nan).tolist(), ".", color=colour, markersize=3)
+        axis.set_yscale("log")
+        axis.set_title(literal(label), fontsize=10)
+    simulated = any(forecast.grid.simulated for forecast in forecasts.values())
+    title = "Simulated data. " * simulated + "Dots: observed; lines: forecast; band: prediction interval"
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False, title=title)
     return figure
 
