@@ -48,6 +48,8 @@ describe: false # print what the data holds, and fit nothing
 gather: null # a folder of runs to put in one table, such as that of a sweep
 metric: mdape # ranks a comparison, and is what a sweeper minimises
 compare_by: null # also rank within each population, age, year, lead, age_band or origin
+baseline: null # the entry against which skill is measured; by default trend
+stored: null # rank a suite's entries among the results that ship; by default true, but not for suite=hmd
 published: null # figures to print beside those of a comparison
 needs: null # the data without which an experiment cannot run
 study: null # the function behind an experiment that is more than a comparison

@@ -212,12 +212,13 @@ def _outcome(label: str, entry: _Entry) -> _Outcome:
         if isinstance(model, OutsideForecast):
             return _Outcome(outside_errors(model, split, options.intervals.level))
         if entry.pretrained:
-            return _of_fitted(model, split, options, model.summary, partial(backtest_unchanged, model, split, options))
+            summary = model.summary | {"pretrained": True}
+            return _of_fitted(model, split, options, summary, partial(backtest_unchanged, model, split, options))
         if isinstance(model, Fitted | Forecast):
             return _scored_as_it_is(model, split)
         started = time.perf_counter()
         fitted = fit_on(split, model, options)
-        summary = {"seconds": time.perf_counter() - started} | fitted.summary
+        summary = {"seconds": time.perf_counter() - started, "pretrained": fitted.is_pretrained} | fitted.summary
         return _of_fitted(fitted, split, options, summary, partial(backtest_on, split, model, options))
 
 
@@ -236,7 +237,8 @@ def _scored_as_it_is(model: Fitted | Forecast, split: Split) -> _Outcome:
     if isinstance(model, Forecast):
         return _Outcome(cell_errors(model, split.test), model)
     forecast, _ = forecast_on(split, model, split.origin)
-    return _Outcome(cell_errors(forecast, split.test), forecast, model, summary=model.summary)
+    summary = model.summary | {"pretrained": model.is_pretrained}
+    return _Outcome(cell_errors(forecast, split.test), forecast, model, summary=summary)
 
 
 @contextmanager

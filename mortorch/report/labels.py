@@ -9,6 +9,7 @@ import pandas as pd
 from mortorch.data import Grid
 from mortorch.errors import counted, listing
 from mortorch.evaluation.ranking.export import number, without_empty_columns
+from mortorch.evaluation.ranking.seeds import SPREAD_ENDING
 
 _LABELS = {
     "bias": "Bias of the rate",
@@ -59,7 +60,6 @@ _LABELS = {
 _SHARES = ("mape", "mdape", "picp", "skill", "skill_lower", "skill_upper", "win_rate", "share")
 _LESS_COMMON = "mse mae deviance mpiw interval_score log_score log_mae annuity_mae set_p dm_p epochs".split()
 _COVERAGE = re.compile(r"coverage_(\d+)")
-_SPREAD_ENDING = "_sd"
 _NAMED_POPULATIONS = 4
 _MINUTE, _HOUR = 60, 3600
 
@@ -67,7 +67,7 @@ _MINUTE, _HOUR = 60, 3600
 def label_of(column: str) -> str:
     if level := _COVERAGE.fullmatch(column):
         return f"Deaths inside their {level[1]}% range"
-    if column.endswith(_SPREAD_ENDING) and (score := column.removesuffix(_SPREAD_ENDING)) in _LABELS:
+    if column.endswith(SPREAD_ENDING) and (score := column.removesuffix(SPREAD_ENDING)) in _LABELS:
         return f"{_LABELS[score]}, spread over seeds"
     return _LABELS.get(column) or column[:1].upper() + column[1:].replace("_", " ")
 
@@ -85,11 +85,12 @@ def notes_of(board: pd.DataFrame) -> list[str]:
 def main_columns(board: pd.DataFrame, wanted: Collection[str] = ()) -> pd.DataFrame:
     """A leaderboard that fits on a screen: without the less common scores, unless they are `wanted`."""
     table = without_empty_columns(board)
-    return table.drop(columns=[name for name in _LESS_COMMON if name in table and name not in wanted])
+    spreads = [f"{name}{SPREAD_ENDING}" for name in board if name != board.attrs.get("ranked_by")]
+    return table.drop(columns=[name for name in (*_LESS_COMMON, *spreads) if name in table and name not in wanted])
 
 
 def is_share(column: str) -> bool:
-    return column.removesuffix(_SPREAD_ENDING) in _SHARES or bool(_COVERAGE.fullmatch(column))
+    return column.removesuffix(SPREAD_ENDING) in _SHARES or bool(_COVERAGE.fullmatch(column))
 
 
 def shown(column: str, value: Any) -> str:

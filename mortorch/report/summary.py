@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from mortorch.evaluation.ranking.export import PRETRAINED_FOOTNOTE, pretrained_rows
 from mortorch.report import headlines
 from mortorch.report.labels import label_of, main_columns, notes_of, shown
 
@@ -37,10 +38,18 @@ def _blocks(metrics: Mapping[str, Any]) -> Iterator[str]:
 
 
 def leaderboard_text(board: pd.DataFrame, wanted: Collection[str] = ()) -> str:
-    """With labels in words and shares in percent. See `main_columns` for `wanted`."""
-    table = main_columns(board, wanted)
+    """With labels in words and shares in percent. See `main_columns` for `wanted`.
+
+    Among stored rows, an arrow points to those that were run.
+    """
+    table, pretrained = main_columns(board, wanted).drop(columns="pretrained", errors="ignore"), pretrained_rows(board)
     columns = {label_of(name): [shown(name, value) for value in column.tolist()] for name, column in table.items()}
-    return "\n".join([*_aligned(columns), *map(_wrapped, notes_of(board))])
+    names = next(iter(columns.values()))
+    for row, is_pretrained in enumerate(pretrained):
+        arrow = "" if "stored" not in board else "  " if board["stored"].iloc[row] else "> "
+        names[row] = arrow + names[row] + " *" * is_pretrained
+    notes = [*[f"* {PRETRAINED_FOOTNOTE}"] * any(pretrained), *notes_of(board)]
+    return "\n".join([*_aligned(columns), *map(_wrapped, notes)])
 
 
 def _first_rows(table: pd.DataFrame, file: str) -> list[str]:

@@ -29,6 +29,7 @@ from mortorch.training.idle_settings import warn_of_idle
 from mortorch.training.storage.shipped_weights import is_shipped
 
 _ABSENT = object()
+_OF_THE_TABLE = ("compare", "published", "baseline", "stored")
 
 
 def entry_configs(config: DictConfig, overrides: Sequence[str]) -> dict[str, DictConfig]:
@@ -51,7 +52,7 @@ def entry_configs(config: DictConfig, overrides: Sequence[str]) -> dict[str, Dic
         if "model" not in chosen and run_model:
             words = [f"model={run_model}", *words]
         last = _final_say(overrides, model == run_model)
-        composed = compose(hydra.job.config_name, [*words, *last, "compare=null", "published=null"])
+        composed = compose(hydra.job.config_name, [*words, *last, *(f"{key}=null" for key in _OF_THE_TABLE)])
         if hydra.job.config_name != PACKAGED_CONFIG:
             replaced = [group for group in chosen if group != "model" or model != run_model]
             _take_from_groups(composed, replaced, [*words, *last])

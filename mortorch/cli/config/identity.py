@@ -58,6 +58,8 @@ ADDED_KEYS: dict[str, Any] = {
     "valuation.quantity.indexation": 0.0,
     "adjust": None,
     "adjust.quantity": None,
+    "baseline": None,
+    "stored": None,
     "workbook": False,
     "explain": False,
     "life_expectancy": {"ages": None, "paths": None},

@@ -17,6 +17,7 @@ from mortorch.cli.jobs.predictor import idle_for_checkpoint, model_of, reads_cov
 from mortorch.data import MortalityData
 from mortorch.evaluation.comparison import OWN_TASK_SETTINGS
 from mortorch.evaluation.suites.old_ages import OLD_AGES, is_for_old_ages
+from mortorch.evaluation.suites.results import result_files
 from mortorch.training.idle_settings import idle_settings, warn_of_idle
 from mortorch.training.options import Options
 
@@ -40,8 +41,17 @@ def idle_in_job(config: DictConfig) -> dict[str, str]:
     """Each model of a comparison writes its tables, but adjusted forecasts cannot be compared."""
     job = _job_of(config)
     idle = dict.fromkeys(unknown_keys(config), "there is no such setting; add --cfg job to see all keys")
+    if (
+        config.stored is not None
+        and job != "suite"
+        and not (job == "gather" and result_files(Path(str(config.gather))))
+    ):
+        idle["stored"] = "only a suite has stored results"
     if not job:
-        return idle | _given(config, ["compare_by"], "it ranks no models; see compare=") | idle_for_model(config)
+        unranked = _given(config, ["compare_by", "baseline"], "it ranks no models; see compare=")
+        return idle | unranked | idle_for_model(config)
+    if job == "study":
+        idle |= _given(config, ["baseline"], "it makes its own tables")
     outputs = [] if job == "compare" else ["workbook", "explain", "life_expectancy.ages", "life_expectancy.paths"]
     idle |= _given(config, ["adjust", *outputs], "that is for the run of one model")
     if job == "suite":

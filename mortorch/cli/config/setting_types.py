@@ -48,6 +48,8 @@ _TYPES: dict[str, dict[str, Any]] = {
         "gather": _Path | None,
         "metric": Annotated[str, Wanted("the name of a score, such as mdape")],
         "compare_by": Literal[GROUPINGS] | None,
+        "baseline": Annotated[str | int, Wanted("the label of an entry")] | None,
+        "stored": bool | None,
         "needs": str | None,
         "explicit": Sequence[str] | None,
     },

@@ -142,3 +142,8 @@ def study_label(config: DictConfig) -> str:
 
 def _last_name(import_path: object) -> str:
     return str(import_path).rpartition(".")[2]
+
+
+def baseline_of(config: DictConfig) -> str | None:
+    """YAML reads the label of a sweep's job as a number."""
+    return None if config.baseline is None else str(config.baseline)

@@ -12,7 +12,7 @@ from omegaconf import DictConfig
 
 from mortorch.cli.config.entries import entry_configs, outside_entries, replayable
 from mortorch.cli.config.idle_settings import idle_in_job, shared_by_experiment, warn_of_idle_in_job
-from mortorch.cli.config.settings import data_of, plain, split_of
+from mortorch.cli.config.settings import baseline_of, data_of, plain, split_of
 from mortorch.cli.jobs.interruption import repeating_command
 from mortorch.cli.jobs.predictor import trains
 from mortorch.cli.jobs.reuse import folder_work
@@ -25,7 +25,7 @@ from mortorch.errors import MortorchError, MortorchWarning
 from mortorch.evaluation.comparison import folder_name
 from mortorch.evaluation.gathering import StoredRun, rank_runs, recorded_identity, scored_runs
 from mortorch.evaluation.outside import OutsideForecast
-from mortorch.evaluation.ranking.table import check_ranking
+from mortorch.evaluation.ranking.table import check_baseline, check_ranking
 from mortorch.evaluation.ready_made import mark_seen, outside_fingerprint
 from mortorch.evaluation.runner import Work, cause_of, refuse_shared_places, resting_on, run_all
 from mortorch.forecast.checks.failure import stored_failures, summaries
@@ -42,6 +42,7 @@ def run_comparison(config: DictConfig, folder: RunFolder, overrides: Sequence[st
     if not any(config.data[key] for key in ("test_years", "validation_years", "origins")):
         raise MortorchError("a comparison needs years to score: set data.test_years or data.origins")
     check_ranking(config.metric, config.compare_by)
+    baseline = baseline_of(config)
     with warnings.catch_warnings(action="ignore", category=MortorchWarning):  # each entry gives its own
         split = split_of(config, data_of(config))  # a mistake that all entries share is reported once
 
@@ -61,12 +62,14 @@ def run_comparison(config: DictConfig, folder: RunFolder, overrides: Sequence[st
         warn_of_idle_in_job(config)
         configs = entry_configs(config, overrides)
         entries: dict[str, DictConfig | OutsideForecast] = {**configs, **outside_entries(config)}
+        check_baseline(baseline, entries)
         refuse_shared_places({label: folder.path / folder_name(label) for label in entries})
         # An entry does not repeat the warning of the job, and `compare_by` takes effect in the table.
         with tolerated(shared_by_experiment(configs, split.train)), tolerated([*idle_in_job(config), "compare_by"]):
             works = [work_for(label, entry) for label, entry in entries.items()]
             done = run_all(works, announce, lambda error: one_line(error) or cause_of(error))
-    _tabulate(config, folder, done.results, notes, finish=not done.failures, data=split.shown)
+    baseline = None if baseline in done.failures else baseline
+    _tabulate(config, folder, done.results, notes, baseline, finish=not done.failures, data=split.shown)
     folder.raise_if_any(done.failures)
 
 
@@ -88,7 +91,7 @@ def gather_runs(config: DictConfig, folder: RunFolder) -> None:
     with noted_warnings() as notes:
         warn_of_idle_in_job(config)
         runs = scored_runs(Path(str(config.gather)))
-    _tabulate(config, folder, runs, notes, finish=True)
+    _tabulate(config, folder, runs, notes, baseline_of(config), finish=True)
 
 
 def _tabulate(
@@ -96,6 +99,7 @@ def _tabulate(
     folder: RunFolder,
     runs: Mapping[str, StoredRun],
     notes: list[str],
+    baseline: str | None,
     finish: bool,
     data: MortalityData | None = None,
 ) -> None:
@@ -103,7 +107,7 @@ def _tabulate(
     folder.identity = resting_on(folder.identity, {name: recorded_identity(metrics[name]) for name in runs})
     with noted_warnings() as found:
         outside = [name for name, record in metrics.items() if record.get("outside")]
-        table = rank_runs(runs, config.metric, config.compare_by, outside=outside)
+        table = rank_runs(runs, config.metric, config.compare_by, baseline=baseline, outside=outside)
     mark_seen(table, {name: record["saw_test_years"] for name, record in metrics.items() if "saw_test_years" in record})
     checks = {name: stored_failures(record) for name, record in metrics.items()}
     published = plain(config.published) or {}

@@ -32,6 +32,7 @@ from mortorch.forecast.checks import unchecked
 from mortorch.report.pages.run_report import run_report
 from mortorch.training.fitted import Fitted
 from mortorch.training.options import Options
+from mortorch.training.storage.shipped_weights import is_shipped
 
 
 def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Sequence[str] = ()) -> dict[str, Any]:
@@ -69,6 +70,7 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
             if config.explain:
                 tables |= explanation_tables(shown, origin, horizon, split.test, options.seed)
         tables |= shown.projected_tables(horizon, options.intervals, options.seed)
+        is_pretrained = is_shipped(config.checkpoint) or fitted.is_pretrained
         metrics = {
             "model": name,
             "overrides": list(overrides),
@@ -77,7 +79,7 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
             "level": forecast.level,
             "command": repeating_command(folder.path),
             "simulated": forecast.grid.simulated,
-            "fit": {"seconds": seconds} | fitted.summary,
+            "fit": {"seconds": seconds} | fitted.summary | ({"pretrained": True} if is_pretrained else {}),
             "jump_off": dict(zip(forecast.populations, forecast.jump_off, strict=True)),
             **scores,
             "saw_test_years": bool(split.test) and saw_scored_years(forecast.trained_until, tables["errors"]),

@@ -38,7 +38,8 @@ def run_pretrained_backtest(config: DictConfig, folder: RunFolder, label: str) -
         split = split_for(config, fitted, data_of(config))
         cells = backtest_unchanged(fitted, split, options_of(config, folder.workspace))
         seen = saw_scored_years(fitted.last_training_year, cells)
-        _write(config, folder, cells, split, {"model": label, "saw_test_years": seen, "warnings": notes})
+        record = {"model": label, "saw_test_years": seen, "fit": {"pretrained": True}, "warnings": notes}
+        _write(config, folder, cells, split, record)
 
 
 def _write(config: DictConfig, folder: RunFolder, cells: pd.DataFrame, split: Split, record: dict[str, Any]) -> None:
@@ -46,4 +47,4 @@ def _write(config: DictConfig, folder: RunFolder, cells: pd.DataFrame, split: Sp
     figures, tables = results_of(cells, cells["year"] - cells["lead"] * grid.year_step, grid)
     folder.write_tables(tables)
     purpose = split.purpose if split.test else "backtest"
-    folder.finish(config, record | {"simulated": grid.simulated, "fit": {}, purpose: figures})
+    folder.finish(config, {"fit": {}} | record | {"simulated": grid.simulated, purpose: figures})

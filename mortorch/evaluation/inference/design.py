@@ -22,6 +22,7 @@ class Design:
     countries: int
     origins: Array
     last_years: Array
+    country_names: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, cells: pd.DataFrame) -> "Design":
@@ -30,7 +31,8 @@ class Design:
         country, countries = pd.factorize(pd.Index([split_population(str(name))[0] for name in names]))
         origin, origins = pd.factorize(cells["origin"] if "origin" in cells else np.zeros(len(cells)), sort=True)
         last_years = cells["year"].groupby(origin).max().to_numpy(float)
-        return cls(country[population] * len(origins) + origin, len(countries), np.asarray(origins, float), last_years)
+        pair = country[population] * len(origins) + origin
+        return cls(pair, len(countries), np.asarray(origins, float), last_years, tuple(countries))
 
     def sums(self, losses: Array | None = None) -> Array:
         """From (cells,) to (countries, origins). Without losses, it counts the cells."""

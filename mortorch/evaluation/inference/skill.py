@@ -10,7 +10,9 @@ from mortorch.evaluation.inference.confidence_set import Array
 from mortorch.evaluation.inference.contrasts import Contrasts
 from mortorch.evaluation.inference.design import Design
 
-Rows = Mapping[str, Sequence[pd.DataFrame]]
+LossSums = Mapping[str, Array]
+"""By the name of a loss, its sums over the cells of each country and origin."""
+Rows = Mapping[str, Sequence[LossSums]]
 LEVEL = 0.05
 # The metrics that are means over cells: the column of `cell_errors`, and the power of its absolute value.
 _LOSSES = {
@@ -27,17 +29,33 @@ _LOSSES = {
 }
 
 
-def head_to_head(rows: Rows, rank_by: str, baseline: str | None, tests: bool) -> tuple[pd.DataFrame, list[str]]:
-    """The columns, and the lines that explain them. `rows` holds the same cells for each seed, best row first."""
+def loss_sums(cells: pd.DataFrame, design: Design) -> LossSums:
+    """For every loss that a table of `cell_errors` has."""
+    sums = {}
+    for loss, (column, power) in _LOSSES.items():
+        if column in cells:
+            # The relative error is undefined where nobody died, which is so for all entries alike.
+            errors = cells[column].fillna(0) if loss == "mape" else cells[column]
+            with np.errstate(over="ignore"):
+                sums[loss] = design.sums(np.abs(errors.to_numpy(float)) ** power)
+    return sums
+
+
+def head_to_head(
+    rows: Rows, design: Design, rank_by: str, baseline: str | None, tests: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """The columns, and the lines that explain them. `rows` holds the sums of each seed, best row first."""
     table, notes = pd.DataFrame(index=list(rows)), list[str]()
     if len(rows) < 2:
         return table, notes
-    design, loss = Design.of(next(iter(rows.values()))[0]), _loss_for(rank_by, rows)
-    sums = _sums(rows, loss, design)
+    loss = _loss_for(rank_by, rows)
+    sums = _sums(rows, loss)
     if lacking := [name for name in rows if name not in sums]:
         notes.append(f"Not compared with the others, for lack of a finite {loss}: {listing(lacking)}.")
     if baseline in sums and sums[baseline].any():
         table = table.join(_skill(sums, baseline, design))
+        by_seed = {name: [seed[loss].sum() / sums[baseline].sum() for seed in rows[name]] for name in sums}
+        table["skill_sd"] = pd.Series({name: pd.Series(ratios).std() for name, ratios in by_seed.items()})
         notes.append(f"skill is 1 - {loss} / that of {baseline}; win_rate counts pairs of a country and an origin.")
     else:
         baseline = None
@@ -57,22 +75,15 @@ def _loss_for(rank_by: str, rows: Rows) -> str:
     """Where an entry has no CRPS, all are judged by the absolute error, which is the CRPS of a point forecast."""
     if rank_by in _LOSSES:
         return rank_by
-    return "crps" if all("crps" in cells for seeds in rows.values() for cells in seeds) else "log_mae"
+    return "crps" if all("crps" in seed for seeds in rows.values() for seed in seeds) else "log_mae"
 
 
-def _sums(rows: Rows, loss: str, design: Design) -> dict[str, Array]:
+def _sums(rows: Rows, loss: str) -> dict[str, Array]:
     """For each row that has this loss in every cell, its sums by country and origin, averaged over the seeds."""
-    column, power = _LOSSES[loss]
-
-    def losses(cells: pd.DataFrame) -> Array:
-        # The relative error is undefined where nobody died, which is so for all entries alike.
-        errors = cells[column].fillna(0) if loss == "mape" else cells[column]
-        return np.asarray(np.abs(errors.to_numpy(float)) ** power)
-
     sums = {
-        name: np.mean([design.sums(losses(cells)) for cells in seeds], axis=0)
+        name: np.mean([seed[loss] for seed in seeds], axis=0)
         for name, seeds in rows.items()
-        if all(column in cells for cells in seeds)
+        if all(loss in seed for seed in seeds)
     }
     return {name: total for name, total in sums.items() if np.isfinite(total).all()}
 
@@ -98,7 +109,7 @@ def _tests(rows: Rows, sums: Mapping[str, Array], baseline: str | None, design: 
     gate = contrasts.p_value_of_any_difference(place)
     table["set_p"] = contrasts.set_p_values().clip(min=gate)
     table["in_set"] = table["set_p"] >= LEVEL
-    squared = _sums(rows, "log_mse", design)
+    squared = _sums(rows, "log_mse")
     if len(squared) > 1 and next(iter(rows)) in squared:
         worse_than_first = Contrasts(np.stack(list(squared.values())), design).p_values_of_being_worse[1:, 0]
         table["dm_p"] = pd.Series(worse_than_first.clip(min=gate), index=list(squared)[1:])

@@ -3,13 +3,15 @@
 import math
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from mortorch._utils.arguments import checked
 from mortorch.errors import check_choice
+from mortorch.evaluation.ranking.seeds import SPREAD_ENDING
 
+PRETRAINED_FOOTNOTE = "Pretrained on more data than the other entries saw."
 _LOWER_IS_BETTER = (
     "bias mae mse rmse mape mdape deviance interval_score crps log_score log_mae log_mse e0_mae e65_mae annuity_mae"
 ).split()
@@ -23,6 +25,14 @@ _LATEX_ESCAPES = str.maketrans(
     # At the start of a row, these would be read as arguments of the line break before it.
     | {"[": "{[}", "]": "{]}", "*": "{*}"}
 )
+
+
+class _Markup(NamedTuple):
+    escaped: Callable[[str], str]
+    bold: Callable[[str], str]
+    minus: str
+    plus_minus: str
+    dagger: str
 
 
 def number(value: Any) -> str:
@@ -40,35 +50,49 @@ def without_empty_columns(table: pd.DataFrame) -> pd.DataFrame:
     return table.dropna(axis="columns", how="all") if len(table) else table
 
 
+def pretrained_rows(table: pd.DataFrame) -> list[bool]:
+    """For each row, whether it gets the mark of `PRETRAINED_FOOTNOTE`."""
+    return table["pretrained"].isin([True]).tolist() if "pretrained" in table else [False] * len(table)
+
+
 @checked()
 def to_markdown(table: pd.DataFrame, headings: Mapping[Any, str] | None = None) -> str:
     """A pipe table with the best value of each score in bold, and the table's notes below it.
+
+    A row of several seeds shows each score as mean ± standard deviation, and a pretrained entry gets a dagger.
 
     Args:
         table: A leaderboard or any other table.
         headings: The columns to show, in their order, each with the text above it. The numbers of such a column get
             equal decimals.
     """
-    header, rows, numeric = _texts(table, headings, _markdown_text, "**{}**".format)
+    markup = _Markup(_markdown_text, "**{}**".format, minus="-", plus_minus="±", dagger=" †")
+    header, rows, numeric = _texts(table, headings, markup)
     rule = ["---:" if is_number else ":---" for is_number in numeric]
     lines = [f"| {' | '.join(row)} |" for row in (header, rule, *rows)]
-    return "\n".join([*lines, *(f"\n{_markdown_text(note)}" for note in table.attrs.get("notes", ()))]) + "\n"
+    notes = [*[f"† {PRETRAINED_FOOTNOTE}"] * any(pretrained_rows(table)), *table.attrs.get("notes", ())]
+    return "\n".join([*lines, *(f"\n{_markdown_text(note)}" for note in notes)]) + "\n"
 
 
 @checked()
 def to_latex(table: pd.DataFrame, headings: Mapping[Any, str] | None = None) -> str:
     """A tabular for the package booktabs, with the best value of each score in bold, and the notes as comments.
 
+    Seeds and pretrained entries are shown as by `to_markdown`.
+
     Args:
         table: A leaderboard or any other table.
         headings: The columns to show, in their order, each with the text above it. The numbers of such a column get
             equal decimals.
     """
-    header, rows, numeric = _texts(table, headings, _latex_text, r"\textbf{{{}}}".format, minus="$-$")
+    markup = _Markup(_latex_text, r"\textbf{{{}}}".format, minus="$-$", plus_minus=r"$\pm$", dagger=r"$^\dagger$")
+    header, rows, numeric = _texts(table, headings, markup)
     head, *body = (" & ".join(row) + r" \\" for row in (header, *rows))
     begin = r"\begin{tabular}{" + "".join("r" if is_number else "l" for is_number in numeric) + "}"
     notes = [f"% {_one_line(note)}" for note in table.attrs.get("notes", ())]
-    return "\n".join([*notes, begin, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]) + "\n"
+    footnote = rf"\multicolumn{{{len(header)}}}{{l}}{{\footnotesize {markup.dagger}{PRETRAINED_FOOTNOTE}}} \\"
+    end = [r"\bottomrule", *[footnote] * any(pretrained_rows(table)), r"\end{tabular}"]
+    return "\n".join([*notes, begin, r"\toprule", head, r"\midrule", *body, *end]) + "\n"
 
 
 def _one_line(text: str) -> str:
@@ -84,11 +108,7 @@ def _latex_text(text: str) -> str:
 
 
 def _texts(
-    table: pd.DataFrame,
-    headings: Mapping[str, str] | None,
-    escaped: Callable[[str], str],
-    bold: Callable[[str], str],
-    minus: str = "-",
+    table: pd.DataFrame, headings: Mapping[str, str] | None, markup: _Markup
 ) -> tuple[list[str], list[list[str]], list[bool]]:
     """The header, the rows, and which columns hold numbers. An index of labels becomes the first column."""
     # Only the first rows of a leaderboard with a breakdown share their cells, and so compete.
@@ -98,15 +118,36 @@ def _texts(
     table = table.reset_index(drop=True)
     for name in headings or ():
         check_choice("each column of the headings", name, list(table.columns))
-    table = table[list(headings)] if headings else without_empty_columns(table)
+    spreads = {name: table[f"{name}{SPREAD_ENDING}"] for name in _shown_with_spread(table, headings or {})}
+    marked, merged = pretrained_rows(table), ["pretrained", *(spread.name for spread in spreads.values())]
+    table = table[list(headings)] if headings else without_empty_columns(table.drop(columns=merged, errors="ignore"))
     columns, numeric = [], [pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes]
     for (name, column), is_numeric in zip(table.items(), numeric, strict=True):
         best = best_rows(str(name), column.head(competing))
         numbers = _with_equal_decimals(column) if headings else list(map(number, column.tolist()))
-        texts = [re.sub("^-", minus, escaped(text)) if is_numeric else escaped(text) for text in numbers]
-        columns.append([bold(text) if row in best else text for row, text in enumerate(texts)])
-    header = headings.values() if headings else table.columns
-    return [escaped(str(name)) for name in header], [list(row) for row in zip(*columns, strict=True)], numeric
+        texts = [markup.escaped(text) for text in numbers]
+        texts = [re.sub("^-", markup.minus, text) if is_numeric else text for text in texts]
+        texts = [markup.bold(text) if row in best else text for row, text in enumerate(texts)]
+        for row, spread in spreads[name].dropna().items() if name in spreads else ():
+            texts[row] += f" {markup.plus_minus} {_spread_text(spread, numbers[row] if headings else '')}"
+        if not columns:
+            texts = [text + markup.dagger * is_marked for text, is_marked in zip(texts, marked, strict=True)]
+        columns.append(texts)
+    header = [markup.escaped(str(name)) for name in (headings.values() if headings else table.columns)]
+    return header, [list(row) for row in zip(*columns, strict=True)], numeric
+
+
+def _shown_with_spread(table: pd.DataFrame, headings: Mapping[str, str]) -> list[Any]:
+    """The scores whose spread over seeds stands beside them, since it has no heading of its own."""
+    spreads = set(table.columns) - set(headings) if "seeds" in table else set()
+    return [name for name in table if f"{name}{SPREAD_ENDING}" in spreads]
+
+
+def _spread_text(spread: float, mean_text: str) -> str:
+    """With the decimals of a mean that has any, and else with two digits."""
+    if decimals := re.fullmatch(r"-?\d+\.(\d+)", mean_text):
+        return f"{spread:.{len(decimals[1])}f}"
+    return number(float(f"{spread:.2g}"))
 
 
 def _with_equal_decimals(column: pd.Series) -> list[str]:

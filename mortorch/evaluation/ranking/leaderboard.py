@@ -1,17 +1,17 @@
 """Ranks models on the same cells."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from mortorch._utils.arguments import checked
 from mortorch.errors import MortorchError, check_choice, listing
+from mortorch.evaluation.inference.design import Design
 from mortorch.evaluation.inference.skill import head_to_head
+from mortorch.evaluation.ranking.scorecard import Scorecard
 from mortorch.evaluation.ranking.scored_cells import scored_cells, scored_values
-from mortorch.evaluation.ranking.seeds import members_of
-from mortorch.evaluation.scores.metrics import summarise
-from mortorch.evaluation.scores.values import summarise_values
+from mortorch.evaluation.ranking.seeds import SPREAD_ENDING, members_of
 
 SCORES = ("mse", "mae", "mdape", "deviance", "picp", "mpiw", "interval_score", "crps", "log_score", "log_mae")
 VALUE_SCORES = ("e0_mae", "e65_mae", "annuity_mae")
@@ -59,29 +59,55 @@ def board_of(
     tests: bool = True,
 ) -> pd.DataFrame:
     """The leaderboard of `scored_cells`. Without `tests`, it has no intervals and no p-values."""
-    members = members_of([*complete, *missing], groups)
+    design, scorecards = None, {}
+    if complete:
+        first = next(iter(complete.values()))
+        design, valued = Design.of(first), scored_values(values or {}, list(complete), first)
+        scorecards = {label: Scorecard.of(cells, design, valued.get(label)) for label, cells in complete.items()}
+    return board_of_scorecards(scorecards, design, missing, rank_by, baseline=baseline, groups=groups, tests=tests)
+
+
+def board_of_scorecards(
+    scorecards: Mapping[str, Scorecard],
+    design: Design | None,
+    missing: Mapping[str, int],
+    rank_by: str,
+    *,
+    baseline: str | None = None,
+    groups: Mapping[str, str] | None = None,
+    tests: bool = True,
+    more_scores: Sequence[str] = (),
+) -> pd.DataFrame:
+    """Every leaderboard is made here. Without the `design` of the cells, no row is set against another."""
+    members = members_of([*scorecards, *missing], groups)
     baseline = _baseline_among(members, baseline, groups or {})
     gaps = {row: gap for row, names in members.items() if (gap := max(missing.get(name, 0) for name in names))}
-    scores = _scores(complete, values or {})
-    if complete and rank_by not in scores:
+    scores = pd.DataFrame.from_dict({label: dict(card.scores) for label, card in scorecards.items()}, orient="index")
+    if scorecards and rank_by not in scores:
         raise MortorchError(f"no entry has the score {rank_by!r}; rank by one of {listing(scores.columns, 20)}")
-    scores = scores.reindex(columns=scores.columns.union([rank_by]))
+    shown = [name for name in (*SCORES, *VALUE_SCORES, *more_scores) if name in scores]
+    scores = scores.reindex(columns=list(dict.fromkeys([*shown, rank_by])))
     by_row = {row: scores.loc[names] for row, names in members.items() if row not in gaps}
     means = {row: runs.mean(skipna=False) for row, runs in by_row.items()}
     table = pd.DataFrame(means, index=scores.columns, dtype=float).T.sort_values(rank_by, key=abs, kind="stable")
-    rows = {row: [complete[name] for name in members[row]] for row in table.index}
-    compared, notes = head_to_head(rows, rank_by, baseline, tests)
-    table = table.join(compared).reindex([*rows, *sorted(gaps, key=gaps.__getitem__)])
+    rows = {row: [scorecards[name].loss_sums for name in members[row]] for row in table.index}
+    notes: list[str] = []
+    if design is not None:
+        compared, notes = head_to_head(rows, design, rank_by, baseline, tests)
+        table = table.join(compared)
+    table = table.reindex([*rows, *sorted(gaps, key=gaps.__getitem__)])
     table["dm_p"] = table.get("dm_p", np.nan)
+    order = [*scores.columns, "seeds", rank_by + SPREAD_ENDING, *_HEAD_TO_HEAD, "missing"]
     if any(len(names) > 1 for names in members.values()):
         table["seeds"] = pd.Series({row: len(names) for row, names in members.items()})
-        table[f"{rank_by}_sd"] = pd.Series({row: runs[rank_by].std(skipna=False) for row, runs in by_row.items()})
+        spreads = {row: runs.std(skipna=False) for row, runs in by_row.items()}
+        table = table.join(pd.DataFrame(spreads, index=scores.columns, dtype=float).T.add_suffix(SPREAD_ENDING))
+        order += [name + SPREAD_ENDING for name in (*scores.columns, "skill")]
     if gaps:
         table["missing"] = [gaps.get(row, 0) for row in table.index]
         notes.append(f"Not scored, because required cells are missing: {listing(gaps)}.")
-    order = (*SCORES, *VALUE_SCORES, rank_by, "seeds", f"{rank_by}_sd", *_HEAD_TO_HEAD, "missing")
     table = table[[name for name in dict.fromkeys(order) if name in table]]
-    table.attrs["notes"] = notes
+    table.attrs = {"notes": notes, "ranked_by": rank_by}
     return table
 
 
@@ -95,11 +121,3 @@ def _baseline_among(members: Mapping[str, list[str]], baseline: str | None, grou
         return row
     swept = [row for row in members if f"model={_DEFAULT_BASELINE}" in str(row).split()]
     return swept[0] if len(swept) == 1 else None
-
-
-def _scores(complete: Mapping[str, pd.DataFrame], values: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    scores = {name: summarise(cells) for name, cells in complete.items()}
-    if complete:
-        for name, valued in scored_values(values, list(complete), next(iter(complete.values()))).items():
-            scores[name] |= summarise_values(valued)
-    return pd.DataFrame.from_dict(scores, orient="index")

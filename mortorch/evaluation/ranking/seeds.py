@@ -7,6 +7,7 @@ from mortorch._utils.arguments import checked
 from mortorch.errors import listing, warn
 from mortorch.training.storage.identity import Identity
 
+SPREAD_ENDING = "_sd"  # of the column with a score's standard deviation over seeds
 _SEED_SETTING = re.compile(r"\+*seed=(.*)")
 _SEED_IN_LABEL = re.compile(r"(?:^|[ _/,]+)\+*seed[ =_]?\d+")
 
@@ -29,7 +30,7 @@ def seed_groups(overrides: Mapping[str, Sequence[str]], default_seed: int = 0) -
         alike.setdefault(others, {}).setdefault(seeds[-1] if seeds else str(default_seed), label)
     groups: dict[str, str] = {}
     for labels in (list(by_seed.values()) for by_seed in alike.values() if len(by_seed) > 1):
-        first, *rest = (_SEED_IN_LABEL.sub("", label).split() for label in labels)
+        first, *rest = (without_seed(label).split() for label in labels)
         row = " ".join(word for word in first if all(word in other for other in rest))
         if not row or row in groups.values() or (row in overrides and row not in labels):
             row = " + ".join(labels)
@@ -49,6 +50,10 @@ def seed_rows(identities: Mapping[str, Identity]) -> dict[str, str]:
     return seed_groups(
         {label: [unseeded[label].digest, f"seed={identities[label].settings.get('seed')}"] for label in identities}
     )
+
+
+def without_seed(label: str) -> str:
+    return _SEED_IN_LABEL.sub("", label).strip()
 
 
 def members_of(labels: Sequence[str], groups: Mapping[str, str] | None) -> dict[str, list[str]]:

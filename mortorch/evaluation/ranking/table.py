@@ -1,6 +1,6 @@
 """The table in which every comparison ends, whether of models in memory or of stored runs."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from statistics import mean
 from typing import Any, ClassVar
 
@@ -11,7 +11,7 @@ from mortorch.errors import MortorchError, check_choice, listed, warn
 from mortorch.evaluation.ranking.export import to_latex, to_markdown, without_empty_columns
 from mortorch.evaluation.ranking.leaderboard import board_of
 from mortorch.evaluation.ranking.scored_cells import scored_cells
-from mortorch.evaluation.ranking.seeds import members_of
+from mortorch.evaluation.ranking.seeds import members_of, without_seed
 from mortorch.evaluation.scores.metrics import GROUPINGS, group_labels
 from mortorch.forecast.checks.failure import FailedCheck, verdicts
 
@@ -63,6 +63,12 @@ def check_ranking(metric: str, by: str | None) -> None:
     check_choice("compare_by", by, (None, *GROUPINGS))
 
 
+def check_baseline(baseline: str | None, labels: Collection[str]) -> None:
+    """Before anything trains. The baseline may also be a row of several seeds."""
+    if baseline is not None:
+        check_choice("baseline", baseline, list(dict.fromkeys([*labels, *filter(None, map(without_seed, labels))])))
+
+
 def ranked(
     errors: Mapping[str, pd.DataFrame],
     summaries: Mapping[str, Mapping[str, Any]],
@@ -74,13 +80,27 @@ def ranked(
     required: pd.DataFrame | None = None,
     groups: Mapping[str, str] | None = None,
 ) -> Comparison:
-    """The `leaderboard`, with the size and time of each fit. `by` adds a ranking within each of its groups.
+    """The `leaderboard` of these errors as a `Comparison`."""
+    complete, missing = scored_cells(errors, required)
+    table = board_of(complete, missing, metric, baseline=baseline, values=values, groups=groups)
+    return comparison_of(table, complete, missing, summaries, by, baseline=baseline, groups=groups)
+
+
+def comparison_of(
+    table: pd.DataFrame,
+    complete: Mapping[str, pd.DataFrame],
+    missing: Mapping[str, int],
+    summaries: Mapping[str, Mapping[str, Any]],
+    by: str | None,
+    *,
+    baseline: str | None = None,
+    groups: Mapping[str, str] | None = None,
+) -> Comparison:
+    """A leaderboard with the size and time of each fit. `by` adds a ranking of `complete` within each of its groups.
 
     Those rankings have no tests, since some of so many would succeed by chance.
     """
-    complete, missing = scored_cells(errors, required)
-    table = board_of(complete, missing, metric, baseline=baseline, values=values, groups=groups)
-    attrs = table.attrs | {"competing_rows": len(table)}
+    attrs, metric = {"competing_rows": len(table)} | table.attrs, table.attrs["ranked_by"]
     members = members_of(list(summaries), groups)
     for column in _FIT_COLUMNS:
         figures = {
@@ -90,9 +110,12 @@ def ranked(
         }
         if figures and not (column == "converged" and all(figures.values())):
             table[column] = pd.Series(figures)
+    pretrained = {row: any(summaries[label].get("pretrained") for label in labels) for row, labels in members.items()}
+    if any(pretrained.get(row) for row in table.index):
+        table["pretrained"] = pd.Series(pretrained)
     parts = [
         board_of(cells, missing, metric, baseline=baseline, groups=groups, tests=False).add_suffix(f", {name}", axis=0)
-        for name, cells in (_parts(complete, by) if by and complete else ())
+        for name, cells in (_parts(dict(complete), by) if by and complete else ())
     ]
     result = Comparison(pd.concat([table, *parts]).rename_axis("model"))
     result.attrs, result.errors, result.groups = attrs, complete, dict(groups or {})

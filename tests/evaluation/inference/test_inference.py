@@ -9,7 +9,7 @@ from mortorch.evaluation import leaderboard
 from mortorch.evaluation.inference.confidence_set import confidence_set_p_values
 from mortorch.evaluation.inference.contrasts import Contrasts
 from mortorch.evaluation.inference.design import Design
-from mortorch.evaluation.inference.skill import head_to_head
+from mortorch.evaluation.inference.skill import head_to_head, loss_sums
 
 TESTS = ["skill_lower", "skill_upper", "in_set", "set_p", "dm_p"]
 
@@ -38,7 +38,9 @@ def entries(rng, factors, origins, countries=12, step=10, by_origin=0.2, by_coun
 
 def claims_a_difference(errors, baseline):
     best_first = sorted(errors, key=lambda name: errors[name]["error"].to_numpy().mean())
-    table, _ = head_to_head({name: [errors[name]] for name in best_first}, "mdape", baseline, tests=True)
+    design = Design.of(errors[best_first[0]])
+    rows = {name: [loss_sums(errors[name], design)] for name in best_first}
+    table, _ = head_to_head(rows, design, "mdape", baseline, tests=True)
     lower, upper, _, set_p, dm_p = table.reindex(columns=TESTS).to_numpy(float).T
     return bool(((lower > 0) | (upper < 0) | (set_p < 0.05) | (dm_p < 0.05)).any())
 
