@@ -314,6 +314,7 @@ NAMES = {
     "models.locally_coherent": "procedures.locally_coherent",
     "models.BMS": "procedures.baselines.BMS",
     "models.Boosted": "procedures.baselines.Boosted",
+    "models.Chronos": "procedures.baselines.Chronos",
     "models.HyndmanUllah": "procedures.baselines.HyndmanUllah",
     "models.LeeMiller": "procedures.baselines.LeeMiller",
     "models.Naive": "procedures.baselines.Naive",

@@ -9,6 +9,8 @@ from hypothesis import settings
 
 import mortorch
 from mortorch.cli.main import main
+from mortorch.procedures.baselines import chronos
+from tests.chronos_stand_in import RANDOM_WALK
 from tests.user_files import UserFiles
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
@@ -30,6 +32,15 @@ def pytest_collection_finish():
 def pytest_runtest_setup(item):
     if item.get_closest_marker("slow") and os.environ.get("MORTORCH_SLOW_TESTS") != "1":
         pytest.skip(f"{item.originalname} is slow: set MORTORCH_SLOW_TESTS=1, as .ci/run does")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def real_chronos_loader():
+    """`model=chronos` gets a stand-in for its network, so that tests of every model need no extra and no download."""
+    real = chronos.load_network
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(chronos, "load_network", lambda name: RANDOM_WALK)
+        yield real
 
 
 @pytest.fixture(scope="session")

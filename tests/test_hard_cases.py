@@ -27,7 +27,7 @@ NETWORKS = {
 }
 COHORT = {"apc", "apci", "average", "m6", "m7", "plat", "rh"}
 CMT = {"cmt_acf", "cmt_cbd"}
-RULES = {"auto", "boosted", "naive", "trend"}
+RULES = {"auto", "boosted", "chronos", "naive", "trend"}
 NO_TREND = {"naive"}
 LEARNED = NETWORKS | {"auto"}  # they need not continue a made-up line exactly
 FACTOR = [name for name in MODELS if name not in NETWORKS | CMT | RULES]

@@ -52,6 +52,7 @@ __all__ = [
     "Average",
     "Boosted",
     "Calibrated",
+    "Chronos",
     "ClusteredCoherence",
     "Cohort",
     "CommonFactor",

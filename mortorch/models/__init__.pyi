@@ -43,7 +43,7 @@ from mortorch.procedures import (
     locally_coherent,
 )
 from mortorch.procedures.auto import Auto
-from mortorch.procedures.baselines import BMS, Boosted, HyndmanUllah, LeeMiller, Naive, ProductRatio, Trend
+from mortorch.procedures.baselines import BMS, Boosted, Chronos, HyndmanUllah, LeeMiller, Naive, ProductRatio, Trend
 
 __all__ = [
     "APC",
@@ -63,6 +63,7 @@ __all__ = [
     "Average",
     "Boosted",
     "Calibrated",
+    "Chronos",
     "ClusteredCoherence",
     "Cohort",
     "CommonFactor",

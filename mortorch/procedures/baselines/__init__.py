@@ -1,9 +1,10 @@
 """Simple forecasts that every other model should be measured against."""
 
 from mortorch.procedures.baselines.boosted.model import Boosted
+from mortorch.procedures.baselines.chronos import Chronos
 from mortorch.procedures.baselines.demographic.bms import BMS
 from mortorch.procedures.baselines.demographic.functional import HyndmanUllah, ProductRatio
 from mortorch.procedures.baselines.demographic.lee_miller import LeeMiller
 from mortorch.procedures.baselines.trend import Naive, Trend
 
-__all__ = ["BMS", "Boosted", "HyndmanUllah", "LeeMiller", "Naive", "ProductRatio", "Trend"]
+__all__ = ["BMS", "Boosted", "Chronos", "HyndmanUllah", "LeeMiller", "Naive", "ProductRatio", "Trend"]

@@ -92,13 +92,28 @@ class FittedRule(Fitted):
 
 def on_calendar(data: MortalityData, by_lead: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """From log rates and variances by lead to log rates and standard deviations by year, as a `Forecast` holds them."""
+    return log_rates_on_calendar(data, by_lead), spread_on_calendar(data, variance.sqrt())
+
+
+def log_rates_on_calendar(data: MortalityData, by_lead: Tensor) -> Tensor:
+    """From [population, age, lead] to years. Up to its jump-off, a population has its observed log rates."""
+    ends, position = data.last_observed, _lead_positions(data, by_lead)
+    past = (ends.min() + 1 + torch.arange(by_lead.shape[-1], device=ends.device)).clamp(max=len(data.years) - 1)
+    recorded = (position < 0) & data.mask[..., past]
+    return torch.where(recorded, data.log_rates[..., past], by_lead.gather(-1, position.clamp(min=0)))
+
+
+def spread_on_calendar(data: MortalityData, by_lead: Tensor) -> Tensor:
+    """From [..., population, age, lead] to years. Up to its jump-off, a population has no spread."""
+    position = _lead_positions(data, by_lead)
+    return by_lead.gather(-1, position.clamp(min=0)) * (position >= 0)
+
+
+def _lead_positions(data: MortalityData, by_lead: Tensor) -> Tensor:
+    """Where each year after the first jump-off lies among a population's leads; negative up to its jump-off."""
     ends = data.last_observed
     steps = torch.arange(by_lead.shape[-1], device=ends.device)
-    position = (steps - (ends - ends.min())[:, None, None]).expand_as(by_lead)
-    log_rate, variance = (values.gather(-1, position.clamp(min=0)) for values in (by_lead, variance))
-    past = (ends.min() + 1 + steps).clamp(max=len(data.years) - 1)
-    recorded = (position < 0) & data.mask[..., past]
-    return torch.where(recorded, data.log_rates[..., past], log_rate), variance.sqrt() * (position >= 0)
+    return (steps - (ends - ends.min())[:, None, None]).expand_as(by_lead)
 
 
 class Extrapolation(Procedure):
