@@ -97,7 +97,7 @@ def _told_apart(results: Sequence[SuiteResult]) -> list[SuiteResult]:
 def _shared_suite(results: Sequence[SuiteResult]) -> tuple[Suite, dict[int, str]]:
     """The suite with the origins that were run, and the fingerprint of each."""
     settings = [asdict(Suite.of(result.suite | {"origins": None})) for result in results]  # older ones lack some keys
-    if any(suite != settings[0] for suite in settings):
+    if any(suite | {"published": settings[0]["published"]} != settings[0] for suite in settings):  # these score nothing
         names = listing(dict.fromkeys(suite["name"] for suite in settings))
         raise MortorchError(f"these results come from different suites or settings of them ({names})")
     fingerprints: dict[int, str] = {}

@@ -116,7 +116,7 @@ class Suite:
         return [
             f"suite.{setting.name}"
             for setting in fields(self)
-            if getattr(self, setting.name) != getattr(shipped, setting.name)
+            if setting.name != "published" and getattr(self, setting.name) != getattr(shipped, setting.name)
         ]
 
     def as_published(self, name: str, model: Any, chosen: Sequence[str] = ()) -> Any:
