@@ -4,6 +4,7 @@ defaults:
   - thesis_models
   - _self_
 
+baseline: LC10
 compare:
   anchored: model=anchored
 published:

@@ -9,6 +9,7 @@ import pandas as pd
 from mortorch.data import Grid
 from mortorch.errors import counted, listing
 from mortorch.evaluation.ranking.export import number, without_empty_columns
+from mortorch.evaluation.ranking.populations_won import POPULATIONS_WON
 from mortorch.evaluation.ranking.seeds import SPREAD_ENDING
 
 _LABELS = {
@@ -31,6 +32,8 @@ _LABELS = {
     "skill_lower": "Skill, lower bound",
     "skill_upper": "Skill, upper bound",
     "win_rate": "Win rate",
+    "populations_won_mse": "Populations won by squared error",
+    "populations_won_mdape": "Populations won by median error",
     "in_set": "May be the best",
     "set_p": "p-value of being the best",
     "dm_p": "p-value against the first (squared log errors)",
@@ -57,7 +60,7 @@ _LABELS = {
     "lower": "Lower bound",
     "upper": "Upper bound",
 }
-_SHARES = ("mape", "mdape", "picp", "skill", "skill_lower", "skill_upper", "win_rate", "share")
+_SHARES = ("mape", "mdape", "picp", "skill", "skill_lower", "skill_upper", "win_rate", *POPULATIONS_WON, "share")
 _LESS_COMMON = "mse mae deviance mpiw interval_score log_score log_mae annuity_mae set_p dm_p epochs".split()
 _COVERAGE = re.compile(r"coverage_(\d+)")
 _NAMED_POPULATIONS = 4

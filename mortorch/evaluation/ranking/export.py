@@ -9,13 +9,14 @@ import pandas as pd
 
 from mortorch._utils.arguments import checked
 from mortorch.errors import check_choice
+from mortorch.evaluation.ranking.populations_won import POPULATIONS_WON
 from mortorch.evaluation.ranking.seeds import SPREAD_ENDING
 
 PRETRAINED_FOOTNOTE = "Pretrained on more data than the other entries saw."
 _LOWER_IS_BETTER = (
     "bias mae mse rmse mape mdape deviance interval_score crps log_score log_mae log_mse e0_mae e65_mae annuity_mae"
 ).split()
-_HIGHER_IS_BETTER = ("skill", "win_rate")
+_HIGHER_IS_BETTER = ("skill", "win_rate", *POPULATIONS_WON)
 _DIGITS, _WIDEST_RATIO = 4, 1000
 _MARKDOWN_SPECIALS = re.compile(r"[\\`*\[\]<>|~$&]|(?<![^\W_])_|_(?![^\W_])")
 _LATEX_ESCAPES = str.maketrans(

@@ -10,6 +10,7 @@ import pandas as pd
 from mortorch.errors import MortorchError, check_choice, listed, warn
 from mortorch.evaluation.ranking.export import to_latex, to_markdown, without_empty_columns
 from mortorch.evaluation.ranking.leaderboard import board_of
+from mortorch.evaluation.ranking.populations_won import populations_won
 from mortorch.evaluation.ranking.scored_cells import scored_cells
 from mortorch.evaluation.ranking.seeds import members_of, without_seed
 from mortorch.evaluation.scores.metrics import GROUPINGS, group_labels
@@ -83,6 +84,7 @@ def ranked(
     """The `leaderboard` of these errors as a `Comparison`."""
     complete, missing = scored_cells(errors, required)
     table = board_of(complete, missing, metric, baseline=baseline, values=values, groups=groups)
+    table = table.assign(**populations_won(complete, baseline, groups or {}))
     return comparison_of(table, complete, missing, summaries, by, baseline=baseline, groups=groups)
 
 

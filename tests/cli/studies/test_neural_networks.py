@@ -50,3 +50,6 @@ def test_the_acf_by_subregions_has_the_reference_error(command, real_data, tmp_p
     command(f"experiment=thesis_4_2 data.path={real_data}/hmd {others} report=false output_dir=out")
     board = table_of(tmp_path, "leaderboard")
     assert board["mse"]["ours", "ACF"] == pytest.approx(3.46e-5, abs=0.005e-5)
+    acf, lc = (pd.read_csv(tmp_path / "out" / name / "scores_by_population.csv") for name in ("ACF", "LC10"))
+    both = acf.merge(lc, on="population", suffixes=("", "_of_lc"))
+    assert board["populations_won_mdape"]["ours", "ACF"] == pytest.approx((both.mdape < both.mdape_of_lc).mean())

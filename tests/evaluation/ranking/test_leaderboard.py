@@ -35,6 +35,16 @@ def test_skill_and_win_rate_by_hand():
         leaderboard(errors, "log_score")
 
 
+def test_populations_won_by_hand():
+    """In the first population, a large error weighs more in the MSE than in the median. The last is a tie."""
+    errors = {"old": cells(2), "new": cells(0, 3, 1, 1, 2, 2), "a": cells(0), "b": cells(3, 3, 5, 5, 5, 5)}
+    board = ranked(errors, {}, "mae", None, baseline="old", groups={"a": "seeds", "b": "seeds"})
+    won = board[["populations_won_mse", "populations_won_mdape"]]
+    assert won.loc[["new", "seeds"]].to_numpy().tolist() == [[1 / 3, 2 / 3], [0, 1 / 3]]
+    assert won.loc["old"].isna().all()
+    assert "populations_won_mse" not in ranked(errors, {}, "mae", None)
+
+
 def test_gaps_bring_no_score_and_cost_the_others_no_cell():
     whole = cells(1, 2, 3, 4, 5, 9)
     errors = {"gaps": whole.head(4), "trend": whole, "shuffled": whole[::-1].astype({"population": "category"})}
