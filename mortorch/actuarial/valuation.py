@@ -66,6 +66,8 @@ def _positions(quantity: Quantity, source: Source) -> tuple[list[int], list[int]
 
 def rates_for(quantity: Quantity, source: Source) -> Tensor:
     """The central or observed rates [population, cell] that a quantity needs."""
+    if source.grid.causes:
+        warn("each cause of death is valued as if nobody died of anything else; sum the causes first, with pool")
     ages, years = _positions(quantity, source)
     if isinstance(source, Forecast):
         return source.rate[:, ages, years]

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mortorch._utils.arguments import checked
+from mortorch.data.causes import ALL_CAUSES
 from mortorch.data.mortality_data import MortalityData
 
 
@@ -52,6 +53,8 @@ def describe(data: MortalityData) -> Description:
             "years": [f"{labels[0]} to {labels[-1]}" if labels else "none" for labels in spans],
         }
     )
+    if cause_of := data.grid.cause_of:
+        table.insert(1, "cause", [cause_of.get(name, ALL_CAUSES) for name in data.populations])
     if data.has_exposure:
         table = table.assign(
             deaths=data.deaths.sum((1, 2)).round().long().tolist(),

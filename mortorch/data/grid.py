@@ -1,7 +1,7 @@
 """The labels of a [population, age, year] tensor."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -62,7 +62,8 @@ class Grid(Storable):
     last_age: int | None
     year_step: int = 1
     simulated: bool = False
-    causes: tuple[tuple[str, str, str], ...] = ()
+    # They describe cells and do not tell them apart, so a fit that was stored without them still matches its data.
+    causes: tuple[tuple[str, str, str], ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
         if self.causes:  # they follow the populations through every selection
@@ -203,7 +204,7 @@ class Grid(Storable):
         """
         rows = list(range(len(self.populations)))
         rows = _matching("sex", sexes, self.sexes, rows)
-        rows = _matching("country", countries, self.countries, rows)
+        rows = _matching("country", self._with_their_causes(countries), self.countries, rows)
         rows = _matching("population", populations, self.populations, rows)
         age_span, year_span = _span("ages", ages, self.ages), _span("years", years, self.years)
         cut = age_span.stop < len(self.ages)
@@ -215,6 +216,16 @@ class Grid(Storable):
             last_age=self.ages[age_span.stop] - 1 if cut else self.last_age,
         )
         return grid, (rows, age_span, year_span)
+
+    def _with_their_causes(self, countries: Labels | None) -> Labels | None:
+        """EST stands for EST_cancer and its other causes."""
+        if countries is None or not self.causes:
+            return countries
+        labels: dict[str | None, list[str]] = {}
+        for label, people in zip(self.countries, self.people_of.values(), strict=True):
+            labels.setdefault(split_population(people)[0], []).append(label)
+        wanted = [countries] if isinstance(countries, str) else countries
+        return [label for country in wanted for label in labels.get(country, [country])]
 
     def to_frame(self, keep: Tensor | None = None, **columns: Tensor) -> pd.DataFrame:
         """A tidy table of [population, age, year] tensors, with the cells that `keep` marks.

@@ -1,5 +1,7 @@
 """The example data: invented countries with realistic mortality."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -46,6 +48,23 @@ def simulate(seed: int | str = 0, years: Range = (1950, 2019)) -> MortalityData:
     grid = Grid(tuple(names), tuple(range(101)), tuple(range(years[0], years[1] + 1)), 100, simulated=True)
     exposure = torch.stack(exposures)
     return MortalityData(grid, torch.stack(deaths), exposure, exposure > 0)
+
+
+def simulate_causes() -> MortalityData:
+    """The example in five-year age groups, with its deaths divided at random between two causes."""
+    data = simulate().group_ages(range(0, 90, 5))
+    age, year = (torch.tensor(labels, dtype=torch.float64, device="cpu") for labels in (data.ages, data.years))
+    share = torch.sigmoid((age[:, None] - 70) / 25 - (year - year[0]) / 60).expand_as(data.deaths)
+    circulatory = torch.binomial(data.deaths, share, stream(0, "causes"))
+    deaths = {"circulatory": circulatory, "other": data.deaths - circulatory}
+    causes = tuple(
+        (population_name(f"{country}_{cause}", sex), people, cause)
+        for cause in deaths
+        for people, country, sex in zip(data.populations, data.grid.countries, data.grid.sexes, strict=True)
+    )
+    grid = replace(data.grid, populations=tuple(name for name, _, _ in causes), causes=causes)
+    exposure = data.exposure.repeat(len(deaths), 1, 1)
+    return MortalityData(grid, torch.cat(list(deaths.values())), exposure, exposure > 0)
 
 
 def _schedule(age: Tensor, male: bool) -> Tensor:

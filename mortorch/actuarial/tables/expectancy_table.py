@@ -21,6 +21,8 @@ from mortorch.forecast import Forecast, sample_quantiles
 from mortorch.forecast.forecast import PathCount
 from mortorch.training.progress import delayed_bar
 
+_COLUMNS = ["population", "kind", "age", "year", "source", "value", "lower", "upper"]
+_NONE_FOR_A_CAUSE = "no life expectancy is given for a single cause of death, whose rates make no life table"
 _USUAL_AGES = (0, 65)
 _FEWEST_PATHS, _MOST_PATHS = 120, 1000
 _SAMPLED_CELLS = 6_000_000  # paths times cells; about a tenth of a second
@@ -42,7 +44,7 @@ def life_expectancy_table(
     """Period and cohort life expectancies in each year of the forecast and of the observed `past`.
 
     A cohort is that of the people who reach `age` in `year`. It meets observed rates up to the
-    jump-off, and has a row if the forecast lasts until its last age.
+    jump-off, and has a row if the forecast lasts until its last age. Causes of death have no rows.
 
     Args:
         forecast: The forecast.
@@ -58,6 +60,13 @@ def life_expectancy_table(
         and upper. The table's `attrs` hold the number of "paths", and a "note" on how the oldest ages were treated and
         what has no value.
     """
+    if cause_of := forecast.grid.cause_of:
+        warn(_NONE_FOR_A_CAUSE)
+        if not (of_all_causes := [name for name in forecast.populations if name not in cause_of]):
+            table = pd.DataFrame(columns=_COLUMNS)
+            table.attrs = {"note": f"{_NONE_FOR_A_CAUSE.capitalize()}.", "paths": 0}
+            return table
+        forecast = forecast.select(populations=of_all_causes)
     old_ages = OldAges.of(forecast.grid, close)
     with torch.no_grad():
         closed = old_ages.closed(forecast)

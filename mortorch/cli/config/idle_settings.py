@@ -9,6 +9,7 @@ from hydra import compose
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
+from mortorch.cli.config.data_source import READING_TYPES
 from mortorch.cli.config.quoting import key_of
 from mortorch.cli.config.setting_types import unknown_keys
 from mortorch.cli.config.settings import options_of, plain
@@ -18,6 +19,7 @@ from mortorch.data import MortalityData
 from mortorch.evaluation.comparison import OWN_TASK_SETTINGS
 from mortorch.evaluation.suites.old_ages import OLD_AGES, is_for_old_ages
 from mortorch.evaluation.suites.results import result_files
+from mortorch.evaluation.suites.suite import Suite
 from mortorch.training.idle_settings import idle_settings, warn_of_idle
 from mortorch.training.options import Options
 
@@ -55,12 +57,20 @@ def idle_in_job(config: DictConfig) -> dict[str, str]:
     outputs = [] if job == "compare" else ["workbook", "explain", "life_expectancy.ages", "life_expectancy.paths"]
     idle |= _given(config, ["adjust", *outputs], "that is for the run of one model")
     if job == "suite":
-        data_keys = [f"data.{name}" for name in config.data if name not in _FREE_IN_A_SUITE]
+        free = (*_FREE_IN_A_SUITE, *reading_keys_of_suite(config))
+        data_keys = [f"data.{name}" for name in config.data if name not in free]
         fixed = _given(config, [*data_keys, "horizon", "valuation", "grow", "study"], _FIXED_BY_A_SUITE)
         if not is_for_old_ages(plain(config.data.ages), plain(config.suite.ages)):
             fixed |= _given(config, ["data.ages"], _AGES_OF_A_SUITE)
         idle = fixed | idle
     return idle
+
+
+def reading_keys_of_suite(config: DictConfig) -> list[str]:
+    """The keys under `data` with which a suite reads the user's own files. One with fixed data takes none."""
+    if not config.suite or not Suite.of(plain(config.suite)).follows_data:
+        return []
+    return ["countries", "sexes", *(READING_TYPES if config.data.path is not None else ())]
 
 
 def idle_for_model(config: DictConfig) -> dict[str, str]:

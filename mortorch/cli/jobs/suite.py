@@ -15,7 +15,13 @@ from torch import nn
 from mortorch._moved import with_released_paths
 from mortorch._utils.user_code import user_code_of
 from mortorch.cli.config.entries import entry_configs, outside_entries, replayable
-from mortorch.cli.config.idle_settings import idle_for_model, idle_in_job, shared_by_experiment, warn_of_idle_in_job
+from mortorch.cli.config.idle_settings import (
+    idle_for_model,
+    idle_in_job,
+    reading_keys_of_suite,
+    shared_by_experiment,
+    warn_of_idle_in_job,
+)
 from mortorch.cli.config.quoting import key_of
 from mortorch.cli.config.settings import model_label, options_of, plain
 from mortorch.cli.config.user_code import named_code
@@ -24,6 +30,7 @@ from mortorch.cli.jobs.predictor import model_of
 from mortorch.cli.messages import announce, noted_warnings
 from mortorch.cli.outputs.folder import RunFolder, provenance_of
 from mortorch.data import MortalityData, simulate
+from mortorch.data.simulated import simulate_causes
 from mortorch.errors import MortorchError
 from mortorch.evaluation.comparison import OWN_TASK_SETTINGS
 from mortorch.evaluation.gathering import DATA
@@ -97,11 +104,18 @@ def gather_suites(config: DictConfig, folder: RunFolder) -> None:
 
 
 def _data_of(config: DictConfig, suite: Suite) -> MortalityData:
+    given = {key: plain(config.data[key]) for key in reading_keys_of_suite(config) if config.data.get(key) is not None}
     if config.data.path is not None:
-        return suite.read(str(config.data.path))
+        return suite.read(str(config.data.path), **given)
     if suite.published:
         raise MortorchError(f"suite={suite.name} needs data.path=... with HMD data")
-    return simulate()
+    example = simulate_causes() if suite.kind == "causes" else simulate()
+    if suite.kind == "nations" and suite.origins and suite.history:
+        # The example is lengthened only for a suite that could not run on it.
+        first, last = example.years[0], example.years[-1]
+        years = min(first, min(suite.origins) - suite.history + 1), max(last, max(suite.origins) + 1)
+        example = example if years == (first, last) else simulate(years=years)
+    return example.select(**{key: labels for key, labels in given.items() if labels not in ("all", ["all"])})
 
 
 def _entries(
@@ -109,11 +123,12 @@ def _entries(
 ) -> dict[str, Entry]:
     """A single model is labelled with the settings that take effect, so that the jobs of a sweep can be told apart."""
     idle = idle_in_job(config)
+    unnamed = [*idle, *(f"data.{key}" for key in reading_keys_of_suite(config))]
     words = [
         word
         for word in overrides
         if not word.lstrip("+~").startswith(_NOT_OF_AN_ENTRY)
-        and not any(f"{key_of(word)}.".startswith(f"{key}.") for key in idle)
+        and not any(f"{key_of(word)}.".startswith(f"{key}.") for key in unnamed)
     ]
     entries = {}
     if config.suite.model:

@@ -28,7 +28,7 @@ class Cells:
     """One quantity of one population from one file. Ages and years are [cell, (first, last)].
 
     The quantity is "deaths", or one of `AT_RISK` or `RATIOS`. Values are in units of 1, and NaN
-    where they are missing.
+    where they are missing. The population EST_cancer_male has the `cause` cancer, and the `country` EST.
     """
 
     source: str
@@ -38,6 +38,8 @@ class Cells:
     years: Spans
     values: Array
     rows: NDArray[np.int64]
+    country: str = ""
+    cause: str = ""
 
     @cached_property
     def age_spans(self) -> dict[Span, int]:

@@ -57,7 +57,7 @@ def read(
         sexes: The sexes to read; by default female and male, but not their total.
         ages: The first and the last age to read.
         years: The first and the last year to read.
-        columns: The column for age, year, sex, open, population (a list of columns) or a quantity.
+        columns: The column for age, year, sex, open, cause, population (a list of columns) or a quantity.
         quantity: What a matrix holds: deaths, exposure, initial_exposure, rate, probability, population_mid,
             population_start or population_end.
         decimal: The decimal mark, "." or ",".

@@ -97,7 +97,7 @@ def choose_populations(cells: Sequence[Cells], wanted: Wanted, known: Sequence[s
         country, sex = split_population(part.population)
         held[country][sex].append(part)
     chosen = []
-    for country in _countries(list(held), wanted, known, log):
+    for country in _countries(list(held), _with_their_causes(wanted, cells), known, log):
         by_sex = with_matching_totals(country, held[country], wanted.sexes, log)
         for sex in wanted.sexes or []:
             if sex not in by_sex:
@@ -107,6 +107,18 @@ def choose_populations(cells: Sequence[Cells], wanted: Wanted, known: Sequence[s
         usual = [None, "female", "male"] if {"female", "male"} <= set(by_sex) else [None, "female", "male", "total"]
         chosen += [part for sex in dict.fromkeys(wanted.sexes or usual) for part in by_sex.get(sex, [])]
     return list(map(_with_composed_accents, chosen))
+
+
+def _with_their_causes(wanted: Wanted, cells: Sequence[Cells]) -> Wanted:
+    """EST stands for EST_cancer and its other causes."""
+    labels: dict[str, list[str]] = defaultdict(list)
+    for part in cells:
+        if part.cause:
+            labels[label_key(part.country)].append(split_population(part.population)[0])
+    if wanted.countries is None or not labels:
+        return wanted
+    countries = [label for country in wanted.countries for label in labels.get(label_key(country), [country])]
+    return replace(wanted, countries=countries)
 
 
 def _with_composed_accents(part: Cells) -> Cells:

@@ -23,8 +23,10 @@ TableSource = Annotated[str | Path | pd.DataFrame, Key("the source"), Wanted("a 
 # Offices code their regions by numbers.
 Names = Annotated[str | float | Sequence[str | float], Wanted("a name or a list of names")]
 ColumnsByRole = Annotated[
-    Mapping[Literal[LabelRole, Quantity, "population"], Any],
-    Wanted(f"a mapping such as {{age:Alder}} from roles ({', '.join(LABEL_ROLES)}, {_QUANTITY_NAMES}) to columns"),
+    Mapping[Literal[LabelRole, "cause", Quantity, "population"], Any],
+    Wanted(
+        f"a mapping such as {{age:Alder}} from roles ({', '.join(LABEL_ROLES)}, cause, {_QUANTITY_NAMES}) to columns"
+    ),
 ]
 Unit = Annotated[
     str | float | Mapping[Literal[Quantity, "population"], str | float],

@@ -26,8 +26,8 @@ class Design:
 
     @classmethod
     def of(cls, cells: pd.DataFrame) -> "Design":
-        """Both sexes of a country count as one. Cells without the column origin come from one origin."""
-        population, names = pd.factorize(cells["population"])
+        """A country's sexes and causes count as one. Cells without the column origin come from one origin."""
+        population, names = pd.factorize(cells["people" if "people" in cells else "population"])
         country, countries = pd.factorize(pd.Index([split_population(str(name))[0] for name in names]))
         origin, origins = pd.factorize(cells["origin"] if "origin" in cells else np.zeros(len(cells)), sort=True)
         last_years = cells["year"].groupby(origin).max().to_numpy(float)

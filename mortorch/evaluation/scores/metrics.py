@@ -67,6 +67,8 @@ def with_observations(predicted: pd.DataFrame, data: MortalityData) -> pd.DataFr
     counts = {"deaths": data.deaths, "exposure": data.exposure} if data.has_exposure else {}
     cells = predicted.merge(data.grid.to_frame(data.mask, observed=data.rates, log_observed=data.log_rates, **counts))
     cells["log_error"] = np.log(cells["rate"].clip(lower=1e-300)) - cells.pop("log_observed")
+    if data.grid.causes:  # for tests, in which the causes of a country count as one
+        cells["people"] = cells["population"].map(data.grid.people_of)
     return cells
 
 

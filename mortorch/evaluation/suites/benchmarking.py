@@ -29,12 +29,12 @@ def benchmark(
     metric: str | None = None,
     **options: Any,
 ) -> SuiteBoard:
-    """The leaderboard of a suite, such as "hmd", for these models and the baseline `trend`.
+    """The leaderboard of a suite, such as "short", for these models and the baseline `trend`.
 
     Args:
         suite: A `Suite`, or the name of one.
         models: The entries, as for `compare`.
-        data: An HMD folder, or what was read from one.
+        data: An HMD folder or a table, or what was read from one.
         folder: Where results are kept, so that a second call does only what is left.
         metric: The score that ranks, by default the suite's.
         **options: The keywords of every fit.

@@ -168,8 +168,6 @@ class Suite:
     def _check_kind(self, data: MortalityData) -> None:
         who, grid = f"suite={self.name}", data.grid
         data.require_exposure(who)
-        if self.kind == "nations" or grid.year_step != 1:
-            grid.require_single_years(who)
         if self.kind == "causes" and not grid.causes:
             raise MortorchError(
                 f"{who} needs a table with a column cause, unlike {data}; "
@@ -177,6 +175,8 @@ class Suite:
             )
         if self.kind != "causes" and grid.causes:
             raise MortorchError(f"{who} is for deaths of all causes, but the data has a column cause; use suite=causes")
+        if self.kind == "nations" or grid.year_step != 1:
+            grid.require_single_years(who)
         if self.kind == "regions" and not grid.sums():
             raise MortorchError(f"{who} needs two or more regions, but the data has only {listing(data.populations)}")
 

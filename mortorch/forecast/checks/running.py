@@ -12,6 +12,8 @@ from mortorch.forecast.checks.remedies import remedy
 from mortorch.forecast.forecast import Forecast
 
 _SYMPTOMS = (symptoms.jump_off_gap, symptoms.falling_life_expectancy, symptoms.runaway_rates, symptoms.sex_crossover)
+# One cause of death has no life expectancy, and may rise for decades or pass from men to women.
+_OF_ALL_CAUSES = (symptoms.falling_life_expectancy, symptoms.sex_crossover)
 _wanted = ContextVar("checks_wanted", default=True)
 
 
@@ -41,9 +43,11 @@ def failed_checks(forecast: Forecast, basis: Basis) -> tuple[FailedCheck, ...]:
     evidence = Evidence(forecast, basis.data)
     checks = [causes.age_range] * basis.smooth_in_age + [causes.long_history] * basis.one_trend
     faults: defaultdict[int, dict[str, Fault]] = defaultdict(dict)
+    cause_of = forecast.grid.cause_of
     for check in (*checks, *_SYMPTOMS):
         for fault in check(evidence):
-            faults[fault.row][check.__name__] = fault
+            if check not in _OF_ALL_CAUSES or forecast.populations[fault.row] not in cause_of:
+                faults[fault.row][check.__name__] = fault
     return tuple(
         FailedCheck(
             name, forecast.populations[row], float(fault.figure), fault.detail, remedy(name, found, basis, evidence)

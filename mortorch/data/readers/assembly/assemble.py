@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from mortorch._utils import limits
-from mortorch.data.grid import Grid
+from mortorch.data.grid import Grid, population_name, split_population
 from mortorch.data.mortality_data import MortalityData
 from mortorch.data.readers.assembly.age_year_arrays import Sheets
 from mortorch.data.readers.assembly.common_axes import age_groups, periods, with_common_ages
@@ -122,7 +122,13 @@ def _grid(populations: list[list[Cells]], simulated: bool) -> Grid:
     parts = [part for population in populations for part in population]
     ages, last_age = age_groups(parts)
     years, step = periods([part for part in parts if part.quantity not in HEAD_COUNTS])
-    grid = Grid(tuple(population[0].population for population in populations), ages, years, last_age, step, simulated)
+    names = tuple(population[0].population for population in populations)
+    causes = tuple(
+        (part.population, population_name(part.country, split_population(part.population)[1]), part.cause)
+        for part in parts
+        if part.cause
+    )
+    grid = Grid(names, ages, years, last_age, step, simulated, causes)
     limits.check_limit("the number of cells", int(np.prod(grid.shape)), limits.CELLS, "; select fewer populations")
     return grid
 

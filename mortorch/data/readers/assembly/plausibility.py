@@ -32,6 +32,7 @@ _UNITS = (100, 1000, 100_000, 1_000_000)
 _MALE_EXCESS_AGES = (40, 89)  # below them, deaths in childbirth can reverse the order of the sexes
 _HIGHEST_FEMALE_TO_MALE = 1.15
 _EXPECTED_AGES_AT_DEATH = (45, 115)
+_ROUNDING_OF_EXPOSURES = 0.01  # as a share; they may have been computed from rounded rates
 
 
 def check_realism(data: MortalityData, log: Log) -> None:
@@ -39,6 +40,7 @@ def check_realism(data: MortalityData, log: Log) -> None:
     deaths, exposure = (values.numpy(force=True) for values in (data.deaths, data.exposure))
     deaths, ages = deaths * (exposure > 0), np.array(data.grid.mid_ages)
     doubts: dict[str, list[tuple[str, str]]] = defaultdict(list)
+    cause_of = data.grid.cause_of
     for name, its_deaths, its_exposure in zip(data.populations, deaths, exposure, strict=True):
         if data.has_exposure and _resembles_life_expectancy(its_exposure, ages):
             advice = f"choose the right columns with {key_of('columns')}"
@@ -46,17 +48,37 @@ def check_realism(data: MortalityData, log: Log) -> None:
                 (name, f"the exposures look like life expectancies, not person-years; {advice}")
             )
             continue
-        for side in ("high", "low"):
+        for side in ("high",) if name in cause_of else ("high", "low"):  # a cause may be as rare as it likes
             cells = _beyond_human_rates(its_deaths, its_exposure, ages, side, data.has_exposure)
             if cells.any():
                 doubts[side].append((name, "" if doubts[side] else _level_doubt(data, name, cells, side)))
                 break
     for found in doubts.values():
         log.note(f"{listing(name for name, _ in found)}: {found[0][1]}", warn=True)
-    if not doubts and (swapped := _countries_with_swapped_sexes(data, deaths, exposure)):
+    if cause_of:  # of which women may well die more often
+        _check_shared_exposures(data, log)
+    elif not doubts and (swapped := _countries_with_swapped_sexes(data, deaths, exposure)):
         log.note(
             f"{listing(swapped)}: adult women die at clearly higher rates than men, so the sexes look swapped; "
             f"check {key_of('sex_codes')}, {key_of('sex')} and the names of the files",
+            warn=True,
+        )
+
+
+def _check_shared_exposures(data: MortalityData, log: Log) -> None:
+    differences = {}
+    for people, causes in data.grid.sums().items():
+        part = data.select(causes)
+        largest = part.exposure.amax(0)
+        if (lower := part.mask & (part.exposure < (1 - _ROUNDING_OF_EXPOSURES) * largest)).any():
+            row, age, year = lower.nonzero()[0].tolist()
+            differences[people] = (
+                f"{part.place(lower)} has {part.exposure[row, age, year]:g}, and another cause {largest[age, year]:g}"
+            )
+    if differences:
+        log.note(
+            f"{listing(differences)}: the causes of death should share one exposure, but "
+            f"{next(iter(differences.values()))}; a sum of causes takes the exposure of the last of them",
             warn=True,
         )
 

@@ -64,6 +64,7 @@ def cells_in(
                     rows.years[measured],
                     column[measured],
                     numbering[measured],
+                    *rows.causes.get(country, ("", "")),
                 )
                 yield cells if open_age is None else summed_from_open_age(cells, open_age, log)
 

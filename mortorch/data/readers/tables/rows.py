@@ -15,6 +15,7 @@ from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labels import OPEN, is_open_class, is_total, is_unknown, parse_age, parse_year
 from mortorch.data.readers.selection import Wanted
 from mortorch.data.readers.settings import Settings
+from mortorch.data.readers.tables.cause_column import causes_by_name
 from mortorch.data.readers.tables.headers import POPULATION_NAMES, squashed
 from mortorch.data.readers.tables.quantities_and_units import Meaning
 from mortorch.data.reading import Log
@@ -30,7 +31,7 @@ _KEY_GAIN = 1.1  # a flag that happens to tell two duplicates apart is no key
 class Rows:
     """Ages and years are [row, (first, last)]. A row may be invalid as long as it is not wanted.
 
-    An open age class without a number, as Eurostat's Y_OPEN, is (OPEN, OPEN).
+    An open age class without a number, as Eurostat's Y_OPEN, is (OPEN, OPEN). `causes` is that of `causes_by_name`.
     """
 
     table: Table
@@ -41,6 +42,7 @@ class Rows:
     countries: NDArray[Any]
     sexes: NDArray[Any]
     keys: list[Any]
+    causes: dict[str, tuple[str, str]]
 
     def take(self, keep: Mask) -> Self:
         if keep.all():
@@ -83,13 +85,19 @@ def chosen_rows(table: Table, meaning: Meaning, settings: Settings, wanted: Want
     if "sex" in labels:
         sexes = _mapped(frame[labels["sex"]], lambda label: settings.sex_of(label) or _NOT_A_SEX)
     keys = labels.get("population") or _key_columns(table, meaning, ages[:, 0] * 10_000 + years[:, 0], sexes, log)
+    if "cause" in labels and labels["cause"] not in keys:
+        keys = [*keys, labels["cause"]]
     countries = _names(table, keys) if keys else np.full(len(frame), meaning.country or "population", dtype=object)
     names = pd.Series(countries, dtype=object)
     known += [split_population(name)[0] for name in names.unique()]
     keep = np.any([wanted.keeps_years(years, measure.quantity) for measure in meaning.measures], axis=0) | ~valid_years
-    keep &= _mapped(names, lambda name: wanted.keeps_country(split_population(name)[0])).astype(bool)
+    causes = causes_by_name(table, labels, countries)
+    of_wanted_countries = {name for name, (country, _) in causes.items() if wanted.keeps_country(country)}
+    keep &= _mapped(
+        names, lambda name: name in of_wanted_countries or wanted.keeps_country(split_population(name)[0])
+    ).astype(bool)
     keep &= _mapped(sexes, lambda sex: sex in (_NO_SEX, _NOT_A_SEX) or wanted.keeps_sex(sex)).astype(bool)
-    rows = Rows(table, ages, years, valid_ages, valid_years, countries, sexes, keys).take(keep)
+    rows = Rows(table, ages, years, valid_ages, valid_years, countries, sexes, keys, causes).take(keep)
     _report_projections(table, rows.years[rows.valid_years], log)
     return rows
 
@@ -162,7 +170,8 @@ def _without_unknowns(table: Table, meaning: Meaning, log: Log) -> Table:
 def _key_columns(table: Table, meaning: Meaning, cell: NDArray[np.int64], sexes: NDArray[Any], log: Log) -> list[Any]:
     """Columns with a usual name, and as many further ones as it takes to tell the rows apart."""
     frame, indicators = table.frame, list({measure.rows[0] for measure in meaning.measures if measure.rows})
-    taken = [*meaning.labels.values(), *(measure.column for measure in meaning.measures), *indicators]
+    taken = [column for role, column in meaning.labels.items() if role != "cause"]
+    taken += [*(measure.column for measure in meaning.measures), *indicators]
     rest = [column for column in frame.columns if column not in [*taken, *meaning.spare]]
     # A key labels many rows each; a column of measurements or row numbers does not. Text goes first.
     least = max(len(np.unique(cell // 10_000)), 2)
