@@ -4,7 +4,7 @@ defaults:
   - _self_
 
 name: long
-first_year: 1920
+first_year: 1850 # flow learns from all of it; most models do better with data.last_years=50
 origins: [1969, 1979, 1989, 1999]
 horizon: 50
 history: 30

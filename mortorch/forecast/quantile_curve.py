@@ -76,6 +76,12 @@ class QuantileCurve:
         observed = None if self.observed_offsets is None else self.observed_offsets[:, *index]
         return replace(self, offsets=self.offsets[:, *index], observed_offsets=observed)
 
+    def widened(self, deviation: Tensor) -> Self:
+        """With an independent normal error of this standard deviation; exact if the curve is straight."""
+        scores = self.scores.to(self.offsets).view(-1, *[1] * (self.offsets.dim() - 1))
+        variance = self.offsets**2 + (scores * deviation) ** 2
+        return type(self)(self.scores, variance.clamp(min=_LEAST_RISE**2).sqrt() * scores.sign() * (variance > 0))
+
     def scaled(self, factor: Tensor | float) -> Self:
         """Stretched about the median by a factor that broadcasts to [population, age, year]."""
         return replace(self, offsets=self.offsets * factor, observed_offsets=None)

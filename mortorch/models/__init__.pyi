@@ -43,7 +43,18 @@ from mortorch.procedures import (
     locally_coherent,
 )
 from mortorch.procedures.auto import Auto
-from mortorch.procedures.baselines import BMS, Boosted, Chronos, HyndmanUllah, LeeMiller, Naive, ProductRatio, Trend
+from mortorch.procedures.baselines import (
+    BMS,
+    Boosted,
+    Chronos,
+    Flow,
+    HyndmanUllah,
+    LeeMiller,
+    Naive,
+    ProductRatio,
+    Relative,
+    Trend,
+)
 
 __all__ = [
     "APC",
@@ -73,6 +84,7 @@ __all__ = [
     "Deep",
     "DivisiveACF",
     "FactorModel",
+    "Flow",
     "FuzzyAgePeriod",
     "FuzzyCAE",
     "FuzzySearch",
@@ -96,6 +108,7 @@ __all__ = [
     "Period",
     "Plat",
     "ProductRatio",
+    "Relative",
     "RenshawHaberman",
     "Surface",
     "ThreeWay",

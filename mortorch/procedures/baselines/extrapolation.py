@@ -1,4 +1,4 @@
-"""What the naive, trend and boosted baselines share: a rule for any jump-off year, and intervals from its errors."""
+"""What the simple baselines share: a rule for any jump-off year, and intervals from its errors."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -137,6 +137,13 @@ class Extrapolation(Procedure):
             )
         summary = {"longest_backtest_lead": errors.years_seen} | report_empty_cells(data)
         return FittedRule(data.grid, options.detached(), summary, data, rule, errors)
+
+
+class FixedRule(Extrapolation, Rule):
+    """A rule that keeps nothing from its fit, so that its forecast from any earlier year is out of sample."""
+
+    def rule_and_hindcast(self, data: MortalityData, seed: int) -> tuple[Rule, Hindcast | None]:
+        return self, hindcast_of(self, History.of(data))
 
 
 def hindcast_of(rule: Rule, history: History, first: int = 0, count: int = _BACKTEST_ORIGINS) -> Hindcast | None:

@@ -9,11 +9,9 @@ from mortorch._utils.arguments import (
     AtLeast,
     checked,
 )
-from mortorch.data import MortalityData
 from mortorch.data.history import History
-from mortorch.procedures.baselines.extrapolation import Extrapolation, Rule, hindcast_of
+from mortorch.procedures.baselines.extrapolation import FixedRule
 from mortorch.procedures.baselines.levels_and_slopes import TREND_YEARS, Levels, smoothed_levels, trend_slopes
-from mortorch.uncertainty.past_errors import Hindcast
 
 
 class TrendLines(NamedTuple):
@@ -33,15 +31,8 @@ class TrendLines(NamedTuple):
         return self.levels.level[..., None] + self.slope[..., None] * years
 
 
-class _FixedRule(Extrapolation, Rule):
-    """Since it learns nothing, its forecast from any earlier year is out of sample."""
-
-    def rule_and_hindcast(self, data: MortalityData, seed: int) -> tuple[Rule, Hindcast | None]:
-        return self, hindcast_of(self, History.of(data))
-
-
 @checked("model")
-class Trend(_FixedRule):
+class Trend(FixedRule):
     """Continues each age's smoothed recent trend.
 
         log m[x, T + h] = level[x] + h slope[x]
@@ -61,7 +52,7 @@ class Trend(_FixedRule):
 
 
 @checked("model")
-class Naive(_FixedRule):
+class Naive(FixedRule):
     """Keeps the last observed rates, m[x, T + h] = m[x, T].
 
     A cell that is missing or has no deaths takes the level of `Trend`.

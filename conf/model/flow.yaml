@@ -1,0 +1,2 @@
+_target_: mortorch.models.Flow
+components: 5
