@@ -27,9 +27,9 @@ NETWORKS = {
 }
 COHORT = {"apc", "apci", "average", "m6", "m7", "plat", "rh"}
 CMT = {"cmt_acf", "cmt_cbd"}
-RULES = {"auto", "boosted", "chronos", "naive", "trend"}
+RULES = {"auto", "boosted", "chronos", "flow", "naive", "relative", "trend"}
 NO_TREND = {"naive"}
-LEARNED = NETWORKS | {"auto"}  # they need not continue a made-up line exactly
+LEARNED = NETWORKS | {"auto", "relative"}  # they need not continue a made-up line exactly
 FACTOR = [name for name in MODELS if name not in NETWORKS | CMT | RULES]
 LEAST_SQUARES = {"acf", "cae_cpca", "cae_svd", "cmt_acf", "lc_svd", "li_lee", "locally_coherent", "two_tier_acf"}
 LEAST_SQUARES |= {"hu", "lee_miller", "product_ratio"}
@@ -171,7 +171,7 @@ def test_rates_above_one(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_rates_without_exposures(name, small):
     rates = replace(small, deaths=small.rates, exposure=small.mask.double(), has_exposure=False)
-    if name in (NETWORKS | RULES | LEAST_SQUARES) - {"li_lee", "locally_coherent"}:
+    if name in (NETWORKS | RULES | LEAST_SQUARES) - {"li_lee", "locally_coherent", "relative"}:
         sound(fit_named(name, rates).forecast(2))
     else:
         with pytest.raises(MortorchError, match="rates only; model=lc_svd"):
