@@ -9,11 +9,13 @@ confident, so there is also the t interval of Banerjee (1961) for a sum of two v
 where each V is a jackknife's, which leaves out one origin or one country at a time.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 import scipy
 import torch
+from numpy.typing import NDArray
 
 from mortorch._utils.randomness import stream
 from mortorch.evaluation.inference.confidence_set import Array, confidence_set_p_values, pairwise
@@ -68,10 +70,21 @@ class Contrasts:
         has_cells = ((countries @ self.design.counts) * origins).sum(1) > 0
         return _log(((countries @ self.sums) * origins).sum(2).T[has_cells])
 
-    def margins(self, baseline: int, level: float) -> Array:
-        """Half the width of intervals that hold all contrasts with the baseline at once, but for a chance `level`."""
-        by_t = self._t_margins(np.array([level / (len(self.sums) - 1)]))[:, baseline, 0]
-        noise = self._resampled - self._resampled[:, [baseline]] - self.log_ratios[:, baseline]
+    def margins(self, baseline: int, level: float, families: Sequence[object] | None = None) -> Array:
+        """Half the width of intervals that hold all contrasts with the baseline at once, but for a chance `level`.
+
+        With `families`, which has a label for each model, that is so within each family, and none widens another.
+        """
+        labels = np.zeros(len(self.sums)) if families is None else np.array(families)
+        is_rival, margins = np.arange(len(labels)) != baseline, np.zeros(len(labels))
+        for label in np.unique(labels[is_rival]):
+            rows = np.flatnonzero(is_rival & (labels == label))
+            margins[rows] = self._joint_margins(rows, baseline, level)
+        return margins
+
+    def _joint_margins(self, rows: NDArray[np.intp], baseline: int, level: float) -> Array:
+        by_t = self._t_margins(np.array([level / len(rows)]))[rows, baseline, 0]
+        noise = self._resampled[:, rows] - self._resampled[:, [baseline]] - self.log_ratios[rows, baseline]
         spread = np.sqrt((noise**2).mean(0))
         largest = (np.abs(noise) / spread.clip(min=_LEAST_LOSS)).max(1)
         return np.asarray(np.maximum(by_t, np.quantile(largest, 1 - level) * spread))

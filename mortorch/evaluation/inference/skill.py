@@ -1,6 +1,6 @@
 """The columns of a leaderboard that set its rows against each other: skill, win rate, confidence set and dm_p."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -42,9 +42,12 @@ def loss_sums(cells: pd.DataFrame, design: Design) -> LossSums:
 
 
 def head_to_head(
-    rows: Rows, design: Design, rank_by: str, baseline: str | None, tests: bool
+    rows: Rows, design: Design, rank_by: str, baseline: str | None, tests: bool, stored: Collection[str] = ()
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The columns, and the lines that explain them. `rows` holds the sums of each seed, best row first."""
+    """The columns, and the lines that explain them. `rows` holds the sums of each seed, best row first.
+
+    The skill intervals of the `stored` rows are a family of their own, so that they do not weaken a user's test.
+    """
     table, notes = pd.DataFrame(index=list(rows)), list[str]()
     if len(rows) < 2:
         return table, notes
@@ -62,12 +65,14 @@ def head_to_head(
     if tests and design.obstacle:
         notes.append(design.obstacle)
     elif tests and len(sums) > 1:
-        table = table.join(_tests(rows, sums, baseline, design))
+        table = table.join(_tests(rows, sums, baseline, design, stored))
         scope = f"{design.countries} countries" if design.countries > 1 else "this one country"
         notes.append(
             f"in_set marks the {1 - LEVEL:.0%} model confidence set for {loss}. Intervals and p-values allow for the "
             f"number of models, and rest on {scope} and {len(design.separate_origins)} origins that do not overlap."
         )
+        if baseline is not None and stored:
+            notes.append("The skill intervals of the rows that were run allow only for the number of those rows.")
     return table, notes
 
 
@@ -97,11 +102,14 @@ def _skill(sums: Mapping[str, Array], baseline: str, design: Design) -> pd.DataF
     return table
 
 
-def _tests(rows: Rows, sums: Mapping[str, Array], baseline: str | None, design: Design) -> pd.DataFrame:
+def _tests(
+    rows: Rows, sums: Mapping[str, Array], baseline: str | None, design: Design, stored: Collection[str]
+) -> pd.DataFrame:
     contrasts, table = Contrasts(np.stack(list(sums.values())), design), pd.DataFrame(index=list(sums))
     place = None if baseline is None else list(sums).index(baseline)
     if place is not None:
-        ratio, margin = contrasts.log_ratios[:, place], contrasts.margins(place, LEVEL)
+        families = [name in stored for name in sums]
+        ratio, margin = contrasts.log_ratios[:, place], contrasts.margins(place, LEVEL, families)
         with np.errstate(over="ignore"):
             table["skill_lower"], table["skill_upper"] = 1 - np.exp(ratio + margin), 1 - np.exp(ratio - margin)
         table.loc[baseline] = np.nan

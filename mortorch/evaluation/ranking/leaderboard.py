@@ -77,6 +77,7 @@ def board_of_scorecards(
     groups: Mapping[str, str] | None = None,
     tests: bool = True,
     more_scores: Sequence[str] = (),
+    stored: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Every leaderboard is made here. Without the `design` of the cells, no row is set against another."""
     members = members_of([*scorecards, *missing], groups)
@@ -93,7 +94,7 @@ def board_of_scorecards(
     rows = {row: [scorecards[name].loss_sums for name in members[row]] for row in table.index}
     notes: list[str] = []
     if design is not None:
-        compared, notes = head_to_head(rows, design, rank_by, baseline, tests)
+        compared, notes = head_to_head(rows, design, rank_by, baseline, tests, stored)
         table = table.join(compared)
     table = table.reindex([*rows, *sorted(gaps, key=gaps.__getitem__)])
     table["dm_p"] = table.get("dm_p", np.nan)

@@ -107,3 +107,17 @@ def test_the_confidence_set_is_that_of_arch(seed):
     ours = confidence_set_p_values(losses.mean(0), draws)
     assert ours == pytest.approx(theirs.pvalues.sort_index()["Pvalue"].to_numpy())
     assert 0 < len(theirs.excluded) < 5
+
+
+def test_stored_rows_do_not_widen_the_intervals_of_a_user_s_rows():
+    errors = entries(np.random.default_rng(5), [1, 0.9, 0.8, 1, 1.1, 1.2, 1.3, 1.4], 10)
+    design = Design.of(errors["trend"])
+
+    def intervals(names, stored=()):
+        rows = {name: [loss_sums(errors[name], design)] for name in names}
+        return head_to_head(rows, design, "crps", "trend", True, stored)[0][["skill_lower", "skill_upper"]]
+
+    stored = ["trend", *"cdefg"]
+    apart = pd.concat([intervals(["trend", "a", "b"]), intervals(stored).drop("trend")])
+    pd.testing.assert_frame_equal(intervals(errors, stored), apart)
+    assert (intervals(errors).skill_lower < apart.skill_lower).drop("trend").all()
