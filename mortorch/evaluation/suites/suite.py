@@ -144,7 +144,8 @@ class Suite:
             path: The file, folder or archive.
             **settings: Further arguments of `mortorch.read`, such as `columns`.
         """
-        return read(path, **{"countries": self.countries, "ages": None if self.open_age else self.ages} | settings)
+        selection: dict[str, Any] = {"countries": self.countries, "ages": None if self.open_age else self.ages}
+        return read(path, **selection | settings)
 
     def rounds(self, data: MortalityData) -> list[Round]:
         """The training and test data of each origin.
