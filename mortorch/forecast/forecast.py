@@ -146,6 +146,9 @@ class Forecast(OnGrid):
         return result
 
     def _sampled_quantiles(self, probabilities: Sequence[float]) -> Tensor:
+        wanted, known = (_ranks(levels, self.paths) for levels in (probabilities, _CURVE_LEVELS))
+        if "_sampled_knots" in vars(self) and not self._counts_deaths and set(wanted) <= set(known):
+            return self._sampled_knots[[known.index(rank) for rank in wanted]].exp()  # spares a pass over the paths
         with torch.no_grad():
             years = self.simulate_logs(self.paths, self.seed)
             if self._counts_deaths:
@@ -175,11 +178,15 @@ class Forecast(OnGrid):
             return self.quantile_curve
         if self.log_std is not None:
             return QuantileCurve.normal(self.log_std)
+        scores = self.rate.new_tensor(normal_scores(_CURVE_LEVELS))
+        return QuantileCurve(scores, self._sampled_knots - self.rate.detach().log())
+
+    @cached_property
+    def _sampled_knots(self) -> Tensor:
+        """The log rates [knot, population, age, year] of the paths at the levels of the `curve`."""
         with torch.no_grad():
             years = [sample_quantiles(year, _CURVE_LEVELS) for year in self.simulate_logs(self.paths, self.seed)]
-            return QuantileCurve(
-                self.rate.new_tensor(normal_scores(_CURVE_LEVELS)), torch.stack(years, -1) - self.rate.log()
-            )
+            return torch.stack(years, -1)
 
     def deaths(self, exposure: Tensor | float | None = None) -> DeathDistribution:
         """The distribution of the deaths in each cell.
@@ -345,13 +352,16 @@ def sample_quantiles(draws: Tensor, probabilities: Sequence[float]) -> Tensor:
     Returns:
         The quantiles [probability, ...].
     """
-    count = len(draws)
-    ranks = [min(max(round(probability * (count + 1)), 1), count) for probability in probabilities]
+    ranks = _ranks(probabilities, len(draws))
     along_last = draws.movedim(0, -1).contiguous()
     if len(ranks) > 2 and draws.device.type == "cpu" and not draws.requires_grad:
         # NumPy's vectorised sort is faster than several selections.
         return torch.from_numpy(np.sort(along_last.numpy())[..., [rank - 1 for rank in ranks]]).movedim(-1, 0)
     return torch.stack([along_last.kthvalue(rank).values for rank in ranks])
+
+
+def _ranks(probabilities: Sequence[float], count: int) -> list[int]:
+    return [min(max(round(probability * (count + 1)), 1), count) for probability in probabilities]
 
 
 def with_poisson_noise(log_rate: Tensor, exposure: Tensor, generator: torch.Generator) -> Tensor:

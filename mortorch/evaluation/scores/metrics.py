@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mortorch._utils.arguments import checked
-from mortorch.data import MortalityData
+from mortorch.data import Grid, MortalityData
 from mortorch.errors import MortorchError, check_choice, warn
 from mortorch.evaluation.scores.proper import coverages, proper_scores
 from mortorch.forecast import Forecast
@@ -33,6 +33,8 @@ def cell_errors(forecast: Forecast, data: MortalityData, intervals: bool = True)
     groups = zip(forecast.ages, forecast.grid.age_widths, strict=True)
     if data.grid.year_step != forecast.grid.year_step or any(widths.get(age, width) != width for age, width in groups):
         raise MortorchError(f"{forecast} and {data} group their ages or years differently")
+    # The curve comes first, since bounds from sampled paths can then be read from it.
+    curve = forecast.curve if intervals and forecast.has_intervals else None
     predicted = forecast.to_frame() if intervals else forecast.grid.to_frame(forecast.projected, rate=forecast.rate)
     # The position in the flattened grid finds each cell's quantiles after the join.
     cells = with_observations(predicted.assign(position=np.flatnonzero(forecast.projected.cpu().numpy())), data)
@@ -45,16 +47,13 @@ def cell_errors(forecast: Forecast, data: MortalityData, intervals: bool = True)
     cells = errors_of(cells, forecast.level)
     if not intervals:
         return cells
-    return cells.assign(**proper_scores(cells, _curve_at(forecast, position, data.has_exposure)))
+    return cells.assign(**proper_scores(cells, curve and _curve_at(curve, forecast.grid, position, data.has_exposure)))
 
 
-def _curve_at(forecast: Forecast, position: np.ndarray, counted: bool) -> QuantileCurve | None:
+def _curve_at(curve: QuantileCurve, grid: Grid, position: np.ndarray, counted: bool) -> QuantileCurve:
     """The quantiles of the underlying log rates or, if no deaths are counted on top, those that a head has learned."""
-    if not forecast.has_intervals:
-        return None
-    curve = forecast.curve
     offsets = curve.offsets if counted or curve.observed_offsets is None else curve.observed_offsets
-    return QuantileCurve(curve.scores, offsets.expand(-1, *forecast.grid.shape).flatten(1)[:, position])
+    return QuantileCurve(curve.scores, offsets.expand(-1, *grid.shape).flatten(1)[:, position])
 
 
 def jump_offs(cells: pd.DataFrame, forecast: Forecast) -> pd.Series:

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from math import exp, log
 
 import pytest
@@ -5,6 +6,8 @@ import torch
 
 import mortorch
 from mortorch import Forecast, MortalityData, MortorchError
+from mortorch.evaluation import cell_errors
+from tests.helpers import randn
 
 
 @pytest.fixture
@@ -43,3 +46,18 @@ def test_different_grids_are_not_compared(case, small):
         mortorch.score(case[0], small)
     with pytest.raises(MortorchError, match="group their ages"):
         mortorch.score(case[0], small.group_ages([60, 70]))
+
+
+@pytest.mark.parametrize(("level", "paths", "passes"), [(0.95, 200, 1), (0.9, 200, 2), (0.95, 99, 2)])
+def test_the_bounds_of_sampled_paths_share_the_pass_of_the_curve_where_they_are_its_knots(case, level, paths, passes):
+    forecast, data = case
+    calls = []
+
+    def sampler(paths, seed):
+        calls.append(seed)
+        return iter((forecast.rate.log() + 0.1 * randn(paths, *data.grid.shape)).unbind(-1))
+
+    sampled = replace(forecast, log_std=None, sampler=sampler, level=level, paths=paths)
+    cells = cell_errors(sampled, data)
+    assert len(calls) == passes
+    assert cells[["lower", "upper"]].equals(replace(sampled).to_frame()[["lower", "upper"]][:3])
