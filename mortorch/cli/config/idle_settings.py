@@ -43,11 +43,7 @@ def idle_in_job(config: DictConfig) -> dict[str, str]:
     """Each model of a comparison writes its tables, but adjusted forecasts cannot be compared."""
     job = _job_of(config)
     idle = dict.fromkeys(unknown_keys(config), "there is no such setting; add --cfg job to see all keys")
-    if (
-        config.stored is not None
-        and job != "suite"
-        and not (job == "gather" and result_files(Path(str(config.gather))))
-    ):
+    if config.stored is not None and not _ranks_a_suite(config):
         idle["stored"] = "only a suite has stored results"
     if not job:
         unranked = _given(config, ["compare_by", "baseline"], "it ranks no models; see compare=")
@@ -88,6 +84,10 @@ def idle_for_model(config: DictConfig) -> dict[str, str]:
 def _job_of(config: DictConfig) -> str:
     """Empty for the run of one model."""
     return next((key for key in _JOBS if config[key]), "")
+
+
+def _ranks_a_suite(config: DictConfig) -> bool:
+    return bool(result_files(Path(str(config.gather))) if config.gather else config.suite)
 
 
 def _given(config: DictConfig, keys: Collection[str], reason: str) -> dict[str, str]:

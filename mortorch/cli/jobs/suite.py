@@ -23,7 +23,7 @@ from mortorch.cli.config.idle_settings import (
     warn_of_idle_in_job,
 )
 from mortorch.cli.config.quoting import key_of
-from mortorch.cli.config.settings import model_label, options_of, plain
+from mortorch.cli.config.settings import baseline_of, model_label, options_of, plain
 from mortorch.cli.config.user_code import named_code
 from mortorch.cli.jobs.interruption import repeating_command
 from mortorch.cli.jobs.predictor import model_of
@@ -38,14 +38,17 @@ from mortorch.evaluation.ranking.export import without_empty_columns
 from mortorch.evaluation.ranking.table import check_ranking
 from mortorch.evaluation.runner import resting_on, run_all
 from mortorch.evaluation.suites import Suite, training_sets
-from mortorch.evaluation.suites.board import board_of
+from mortorch.evaluation.suites.board import OLD_AGE_BOARD, board_of, check_suite_baseline
+from mortorch.evaluation.suites.breakdowns import BY_LEAD_BAND
 from mortorch.evaluation.suites.old_ages import OLD_AGES, is_for_old_ages
 from mortorch.evaluation.suites.results import SuiteResult, gathered_results, result_file, result_files
 from mortorch.evaluation.suites.running import Entry, suite_work
+from mortorch.evaluation.suites.runs import OLD_AGE_SCOPE
 from mortorch.models.neural.wrappers.panel import wrapper_of
+from mortorch.report.labels import main_columns
 from mortorch.report.pages.comparison_report import comparison_report
 from mortorch.report.provenance import provenance_rows
-from mortorch.report.summary import leaderboard_text
+from mortorch.report.suite_summary import suite_text
 from mortorch.report.tables import beside_published, to_latex, to_markdown
 from mortorch.training.fit import Model
 from mortorch.training.fitted import Fitted
@@ -54,14 +57,19 @@ from mortorch.training.options import Intervals, Options
 from mortorch.training.storage.identity import data_fingerprint
 
 _METRIC_OF_A_RUN = "mdape"  # the default of `metric`, which gives way to that of the suite
-_PRINTED = "model crps skill skill_lower skill_upper win_rate in_set coverage_95 log_mae mdape e0_mae".split()
-_ALSO_PRINTED = ("seeds", "missing", "saw_test_years", "unverified")
 _NOT_OF_AN_ENTRY = tuple(
-    "suite model= checkpoint= output_dir overwrite report compare launcher metric data.path imports "
+    "suite model= checkpoint= output_dir overwrite report compare launcher metric baseline stored data.path imports "
     "trainer.progress trainer.resume_dir trainer.save_every".split()
 )
-_OPEN_TITLES = {"protocol": "The protocol's own figures"}
-_FOLDED_TITLES = {"scores_by_origin": "Scores by origin", "scores_by_age_band": "Scores by age band"}
+_OPEN_TITLES = {
+    OLD_AGE_BOARD: f"Leaderboard at the ages {OLD_AGE_SCOPE}",
+    "protocol": "The protocol's own figures",
+}
+_FOLDED_TITLES = {
+    BY_LEAD_BAND: "Scores by band of leads",
+    "scores_by_origin": "Scores by origin",
+    "scores_by_age_band": "Scores by age band",
+}
 
 
 def run_suite(config: DictConfig, folder: RunFolder, overrides: Sequence[str]) -> None:
@@ -82,6 +90,7 @@ def run_suite(config: DictConfig, folder: RunFolder, overrides: Sequence[str]) -
             return
         configs = entry_configs(config, overrides) if config.compare else {}
         entries = _entries(config, configs, suite, overrides)
+        check_suite_baseline(baseline_of(config), list(entries), suite, config.stored)
         with tolerated(shared_by_experiment(configs, rounds[0].train)):
             kept_in = folder.workspace if config.overwrite else folder.path
             done = run_all(suite_work(suite, rounds, entries, kept_in, config.overwrite), announce)
@@ -100,6 +109,8 @@ def gather_suites(config: DictConfig, folder: RunFolder) -> None:
     with noted_warnings() as notes:
         warn_of_idle_in_job(config)
         results = gathered_results(Path(str(config.gather)))
+    labels = [result.label for result in results]
+    check_suite_baseline(baseline_of(config), labels, Suite.of(results[0].suite), config.stored)
     _write(config, folder, results, notes, {"simulated": any(result.simulated for result in results)}, finish=True)
 
 
@@ -196,18 +207,15 @@ def _write(
     on_command_line = any(word.startswith("metric=") for word in HydraConfig.get().overrides.task)
     metric = config.metric if on_command_line or config.metric != _METRIC_OF_A_RUN else None
     with noted_warnings() as found:
-        board = board_of(results, metric, config.compare_by)
+        board = board_of(results, metric, config.compare_by, baseline=baseline_of(config), stored=config.stored)
     tables = {"leaderboard": beside_published(board, {})} | board.tables
     wanted = [metric or suite.metric]
-    shown = {"leaderboard": tables["leaderboard"].filter(dict.fromkeys([*_PRINTED, *wanted, *_ALSO_PRINTED]))}
     if "protocol" in tables:
-        shown["protocol"] = tables["protocol"] = _beside_all_published(tables["protocol"], suite)
-    print(
-        ("Simulated data\n" if record["simulated"] else "")
-        + "\n\n".join(leaderboard_text(table, table.columns) for table in shown.values())
-    )
+        tables["protocol"] = _beside_all_published(tables["protocol"], suite)
+    at_old_ages = dict.fromkeys(result.label for result in results if result.ages and result.label not in board.errors)
+    print(("Simulated data\n" if record["simulated"] else "") + suite_text(tables, wanted[0], bool(at_old_ages)))
     folder.write_tables(tables)
-    for name in shown:
+    for name in filter(tables.__contains__, ("leaderboard", OLD_AGE_BOARD, "protocol")):
         folder.write_text(f"{name}.md", to_markdown(tables[name]))
         folder.write_text(f"{name}.tex", to_latex(tables[name]))
     notes = [
@@ -217,8 +225,8 @@ def _write(
     ]
     if config.report:
         more, details = (
-            {title: without_empty_columns(tables[name]) for name, title in titles.items() if name in tables}
-            for titles in (_OPEN_TITLES, _FOLDED_TITLES)
+            {title: main_columns(tables[name], wanted) for name, title in _OPEN_TITLES.items() if name in tables},
+            {title: without_empty_columns(tables[name]) for name, title in _FOLDED_TITLES.items() if name in tables},
         )
         page = comparison_report(
             tables,
@@ -238,7 +246,7 @@ def _write(
         )
         folder.write_text("report.html", page)
     if finish:
-        described = {"suite": suite.name, "fingerprints": board.fingerprints, "models": list(board.errors)}
+        described = {"suite": suite.name, "fingerprints": board.fingerprints, "models": [*board.errors, *at_old_ages]}
         described["overrides"] = list(HydraConfig.get().overrides.task)
         folder.finish(config, record | described | {"warnings": notes}, replayable(config))
 

@@ -11,7 +11,7 @@ from mortorch.evaluation.comparison import OWN_TASK_SETTINGS, Entries, labelled
 from mortorch.evaluation.outside import is_outside
 from mortorch.evaluation.ready_made import outside_entry
 from mortorch.evaluation.runner import run_all
-from mortorch.evaluation.suites.board import SuiteBoard, board_of
+from mortorch.evaluation.suites.board import SuiteBoard, board_of, check_suite_baseline
 from mortorch.evaluation.suites.old_ages import OLD_AGES, is_for_old_ages
 from mortorch.evaluation.suites.running import Entry, suite_work
 from mortorch.evaluation.suites.suite import Suite
@@ -27,23 +27,29 @@ def benchmark(
     *,
     folder: str | Path | None = None,
     metric: str | None = None,
+    baseline: str | None = None,
+    stored: bool | None = None,
     **options: Any,
 ) -> SuiteBoard:
     """The leaderboard of a suite, such as "short", for these models and the baseline `trend`.
 
     Args:
         suite: A `Suite`, or the name of one.
-        models: The entries, as for `compare`.
+        models: The entries, as for `compare`. One with the option `ages=(60, 89)` is trained and ranked on those.
         data: An HMD folder or a table, or what was read from one.
         folder: Where results are kept, so that a second call does only what is left.
         metric: The score that ranks, by default the suite's.
+        baseline: The entry against which skill is measured, by default "trend". It may be a stored one.
+        stored: Whether the entries are ranked among the results that ship with the package. By default they are,
+            except on the suite "hmd".
         **options: The keywords of every fit.
     """
     suite = Suite.named(suite) if isinstance(suite, str) else suite
     rounds = suite.rounds(data if isinstance(data, MortalityData) else suite.read(data))
     entries = {label: _entry(given, options, suite, rounds[0].train) for label, given in labelled(models).items()}
+    check_suite_baseline(baseline, list(entries), suite, stored)
     done = run_all(suite_work(suite, rounds, entries, None if folder is None else Path(folder)))
-    board = board_of(list(done.results.values()), metric)
+    board = board_of(list(done.results.values()), metric, baseline=baseline, stored=stored)
     board.failures = done.failures
     return board
 

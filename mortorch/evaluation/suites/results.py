@@ -50,6 +50,11 @@ class SuiteResult(Storable):
         return Identity.from_dict(self.rests_on) if self.rests_on else None
 
     @property
+    def size(self) -> int:
+        """The number of its cells, which falls short of `required` if the forecast has gaps."""
+        return len(self.cell_columns["year"])
+
+    @property
     def cells(self) -> pd.DataFrame:
         return _table(self.cell_columns).assign(origin=self.origin)
 

@@ -18,6 +18,10 @@ from mortorch.report.pages.score_charts import score_sections
 
 _MOST_CHARTED, _NAMED_POPULATIONS = 8, 4
 _ABOUT_THE_BOARD = "The best value of each score is marked. Coverage should be near its level, neither above nor below."
+_ABOUT_STORED = (
+    "The entries that were run are marked. The results of the others ship with mortorch, and have no charts."
+)
+_ABOUT_PRETRAINED = "A pretrained entry has learned from more data than the others saw."
 _ABOUT_THE_PANEL = "Choose a population and an age. A click on a name in a legend hides that model."
 
 
@@ -50,9 +54,8 @@ def comparison_report(
     board, members = tables["leaderboard"], members_of(list(errors), groups)
     first_runs = {row: members[row][0] for row in board["model"].unique() if row in members}
     links = {row: runs[run] for row, run in first_runs.items() if runs and run in runs}
-    about = " ".join([_ABOUT_THE_BOARD, *notes_of(board)])
-    sections = {"Leaderboard": Section(main_columns(board, wanted), about, links=links)}
-    sections |= {title: Section(table) for title, table in (more or {}).items()}
+    sections = {"Leaderboard": _board(main_columns(board, wanted), [_ABOUT_THE_BOARD], links)}
+    sections |= {title: _board(table, [], {}) for title, table in (more or {}).items()}
     if "checks" in tables:
         sections[FAILED_CHECKS] = Section(tables["checks"])
     subtitle = ""
@@ -61,7 +64,7 @@ def comparison_report(
         panel = Explorer(best, data, level, leading=life_expectancy_curves(expectancies))
         remark = f" The charts show the best {len(best)} of {len(first_runs)} models." * (len(best) < len(first_runs))
         sections["The forecasts"] = Section(panel, _ABOUT_THE_PANEL + remark)
-        subtitle = _scope(next(iter(best.values())), next(iter(first_runs)))
+        subtitle = _scope(next(iter(best.values())), board["model"].iloc[0])
     if "valuations" in tables:
         sections["Values by model"] = _values(tables["valuations"], list(first_runs.values()))
     if best:
@@ -71,6 +74,12 @@ def comparison_report(
     return render(
         "Comparison of mortality forecasts", subtitle, sections, notes, simulated, reading, command, provenance
     )
+
+
+def _board(table: pd.DataFrame, about: list[str], links: Mapping[str, str]) -> Section:
+    were_run = list(table.loc[~table["stored"], "model"]) if "stored" in table else []
+    about = [*about, *[_ABOUT_STORED] * bool(were_run), *[_ABOUT_PRETRAINED] * ("pretrained" in table)]
+    return Section(table, " ".join([*about, *notes_of(table)]), links=links, emphasised=were_run)
 
 
 def _scope(cells: pd.DataFrame, leader: str) -> str:

@@ -33,6 +33,7 @@ class Section:
 
     A `plain` table gets labels in words, shares in percent and its best scores in bold. `links` leads
     from the entries of a table's first column to other files. A `folded` section opens on a click.
+    The entries of the first column that are `emphasised` look like a best score.
     """
 
     content: Any
@@ -40,6 +41,7 @@ class Section:
     plain: bool = True
     links: Mapping[str, str] = field(default_factory=dict)
     folded: bool = False
+    emphasised: Sequence[str] = ()
 
 
 class _Cell(NamedTuple):
@@ -120,6 +122,7 @@ def _table(section: Section) -> dict[str, Any]:
     for place, (name, column) in enumerate(table.items()):
         best, links = best_rows(str(name), column.head(competing)), section.links if place == 0 else {}
         texts = [shown(str(name), value) if section.plain else number(value) for value in column.tolist()]
+        best |= {row for row, text in enumerate(texts) if place == 0 and text in section.emphasised}
         kind = "prose" if any(len(text) > _SHORTEST_PROSE and " " in text for text in texts) else ""
         headings.append((name, label_of(str(name)) if section.plain else name, kind))
         columns.append(
