@@ -28,6 +28,14 @@ _LABELS = {
     "e0_mae": "Error of life expectancy at birth (years)",
     "e65_mae": "Error of life expectancy at 65 (years)",
     "annuity_mae": "Error of an annuity",
+    "crps_noise": "CRPS of counting noise",
+    "e0_coverage": "Life expectancies inside the interval",
+    "e0_path_coverage": "Whole paths of life expectancy inside the band",
+    "cohort_annuity_mae": "Error of a cohort annuity",
+    "ae_mae": "Log error of total deaths",
+    "ae_coverage": "Total deaths inside the interval",
+    "summed_ae_coverage": "Deaths of sums of populations inside the interval",
+    "variogram": "Variogram score",
     "skill": "Skill",
     "skill_lower": "Skill, lower bound",
     "skill_upper": "Skill, upper bound",
@@ -93,7 +101,8 @@ def main_columns(board: pd.DataFrame, wanted: Collection[str] = ()) -> pd.DataFr
 
 
 def is_share(column: str) -> bool:
-    return column.removesuffix(SPREAD_ENDING) in _SHARES or bool(_COVERAGE.fullmatch(column))
+    score = column.removesuffix(SPREAD_ENDING)
+    return score in _SHARES or score.endswith("_coverage") or bool(_COVERAGE.fullmatch(score))
 
 
 def shown(column: str, value: Any) -> str:

@@ -14,7 +14,8 @@ from mortorch.evaluation.ranking.seeds import SPREAD_ENDING
 
 PRETRAINED_FOOTNOTE = "Pretrained on more data than the other entries saw."
 _LOWER_IS_BETTER = (
-    "bias mae mse rmse mape mdape deviance interval_score crps log_score log_mae log_mse e0_mae e65_mae annuity_mae"
+    "bias mae mse rmse mape mdape deviance interval_score crps log_score log_mae log_mse e0_mae e65_mae annuity_mae "
+    "cohort_annuity_mae ae_mae variogram"
 ).split()
 _HIGHER_IS_BETTER = ("skill", "win_rate", *POPULATIONS_WON)
 _DIGITS, _WIDEST_RATIO = 4, 1000

@@ -92,3 +92,13 @@ def test_mistakes_are_refused_before_anything_trains(small):
     ]:
         with pytest.raises(MortorchError, match=message):
             mortorch.compare(entries, small, **keywords)
+
+
+def test_the_command_takes_a_baseline_and_marks_shipped_weights(command):
+    line = f"{DATA} data.test_years=[2005,2009] intervals.paths=100 compare=[naive,auto] output_dir=out"
+    with pytest.raises(SystemExit, match="baseline must be one of"):
+        command(f"{line} baseline=trend")
+    assert "auto *" in command(f"{line} baseline=naive").out
+    board = pd.read_csv("out/leaderboard.csv", index_col="model")
+    close(board.loc["auto", "skill"], 1 - board.loc["auto", "crps"] / board.loc["naive", "crps"], 1e-6)
+    assert board["pretrained"].to_dict() == {"auto": True, "naive": False}

@@ -139,3 +139,20 @@ def test_a_chosen_column_has_equal_decimals_and_latex_has_minus_signs():
         r"b & $-$0.0498 & 0.0002 \\",
         r"c &  & 0.25 \\",
     ]
+
+
+def test_tables_for_papers_show_every_spread_and_mark_what_is_pretrained():
+    errors = {"a": cells(1), "b": cells(3), "trend": cells(4)}
+    summaries = {"a": {"pretrained": True}, "b": {}, "trend": {}}
+    board = ranked(errors, summaries, "mae", None, groups={"a": "net", "b": "net"})
+    spreads = board.loc["net", ["mae_sd", "mse_sd", "crps_sd", "skill_sd"]].tolist()
+    assert spreads == pytest.approx(np.sqrt(2) * np.array([1, 4, 1, 1 / 4]))
+    assert board["pretrained"].to_dict() == {"net": True, "trend": False}
+    markdown, latex = to_markdown(board), to_latex(board, {"model": "Model", "skill": "Skill"})
+    assert "| net † | **5** ± 5.7 | **2** ± 1.4 |" in markdown
+    assert "| trend | 16 | 4 |" in markdown
+    assert "_sd" not in markdown
+    assert "† Pretrained on more data" in markdown
+    assert r"net$^\dagger$ & \textbf{0.5} $\pm$ 0.4 \\" in latex
+    assert r"\multicolumn{2}{l}{\footnotesize $^\dagger$Pretrained" in latex
+    assert "±" not in to_markdown(board, {"mae": "MAE", "mae_sd": "its spread"})
