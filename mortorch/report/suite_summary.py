@@ -14,7 +14,7 @@ _PRINTED = (
     "model crps crps_noise skill skill_lower skill_upper win_rate in_set coverage_95 log_mae mdape e0_mae".split()
 )
 _ALSO_PRINTED = ("missing", "saw_test_years", "unverified", "pretrained", "stored")
-_LEFT_OUT_AMONG_STORED = ("win_rate", "log_mae", "mdape")  # so that no row of a long table wraps
+_LEFT_OUT_AMONG_STORED = ("log_mae", "mdape")  # a long table is unreadable if its rows wrap
 _BANDS_WORTH_A_TABLE = 3
 
 

@@ -123,7 +123,8 @@ def _texts(
     spreads = {name: table[f"{name}{SPREAD_ENDING}"] for name in _shown_with_spread(table, headings or {})}
     marked, merged = pretrained_rows(table), ["pretrained", *(spread.name for spread in spreads.values())]
     table = table[list(headings)] if headings else without_empty_columns(table.drop(columns=merged, errors="ignore"))
-    columns, numeric = [], [pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes]
+    columns: list[list[str]] = []
+    numeric = [pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes]
     for (name, column), is_numeric in zip(table.items(), numeric, strict=True):
         best = best_rows(str(name), column.head(competing))
         numbers = _with_equal_decimals(column) if headings else list(map(number, column.tolist()))

@@ -85,6 +85,7 @@ def _board_in(
     stored = {entry.label: entry for entry in related.entries if scope in entry.scorecards}
     groups = runs.groups | {label: entry.row for label, entry in stored.items() if entry.row != label}
     summaries = runs.summaries | {label: entry.summary for label, entry in stored.items()}
+    stored_rows = [entry.row for entry in stored.values()]
     if related.on_same_data:
         scorecards = {label: card.in_single_precision() for label, card in scorecards.items()}
         scorecards |= {label: entry.scorecard_on(scope, design) for label, entry in stored.items()}
@@ -92,7 +93,14 @@ def _board_in(
     baseline_row = baseline and groups.get(baseline, baseline)
     baseline = baseline_row if baseline_row in rows else None  # one for old ages has no row among all ages
     table = board_of_scorecards(
-        scorecards, design, missing, metric, baseline=baseline, groups=groups, more_scores=_MORE_SCORES
+        scorecards,
+        design,
+        missing,
+        metric,
+        baseline=baseline,
+        groups=groups,
+        more_scores=_MORE_SCORES,
+        stored=[row for row in stored_rows if row in rows],
     )
     ranked = {row: [scorecards[label] for label in rows[row]] for row in table.index if not missing.keys() & rows[row]}
     attrs = table.attrs | {"competing_rows": len(table)}
@@ -116,7 +124,7 @@ def _board_in(
         setattr(board, name, getattr(comparison, name))
     board.attrs, board.fingerprints, board.tables = comparison.attrs, runs.fingerprints, joined_tables(ranked)
     board.insert(0, "coverage_95", board.pop("coverage_95") if "coverage_95" in board else float("nan"))
-    if stored_rows := [entry.row for entry in stored.values()]:
+    if stored_rows:
         board["stored"] = board.index.isin(stored_rows)
         board.tables = {
             name: part.assign(stored=part["model"].isin(stored_rows)) for name, part in board.tables.items()

@@ -91,7 +91,7 @@ class SuiteRuns:
         At old ages, only cells are scored, since what derives from all ages would not compare between the entries.
         """
         required, entries = self._required(scope), self._entries_in(scope)
-        design, scorecards, missing = Design.of(required), {}, {}
+        design, scorecards, missing = Design.of(required), {}, dict[str, int]()
         values = {label: _values_of(parts) for label, parts in entries.items() if scope == ALL_AGE_SCOPE}
         shared_values = scored_values(values, list(values), required)
         for label, parts in entries.items():

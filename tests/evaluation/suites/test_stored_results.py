@@ -61,16 +61,27 @@ def baseline(results, files, monkeypatch):
 
 
 def test_a_stored_row_is_ranked_and_tested_exactly_like_one_that_was_run(results, baseline):
-    run, read = (board_of(some, baseline="naive") for some in (results, baseline))
+    run, read = (board_of(some) for some in (results, baseline))
     assert read["stored"].to_dict() == {"trend": False, "naive": True}
     assert run[["skill_lower", "dm_p", "variogram"]].notna().any().all()
-    assert read.loc["naive", "skill"] == 0
     pd.testing.assert_frame_equal(pd.DataFrame(read).drop(columns="stored"), pd.DataFrame(run), check_exact=True)
     pd.testing.assert_frame_equal(read.tables[OLD].drop(columns="stored"), run.tables[OLD], check_exact=True)
     for name, table in run.tables.items():
         pd.testing.assert_frame_equal(read.tables[name].drop(columns="stored"), table, rtol=1e-6, atol=0)
     text = suite_text({"leaderboard": read.reset_index()} | read.tables, "crps", with_old_ages=False)
     assert [line.split()[1] for line in text.splitlines() if line.startswith(">")] == ["trend"] * 2
+
+
+def test_stored_rows_do_not_widen_the_interval_of_a_row_that_was_run(results, baseline):
+    """Beside the stored cbd, trend has the interval that it has as the only rival of naive."""
+    among_stored = board_of(baseline, baseline="naive").tables[OLD].set_index("model")
+    alone = [replace(result, ages=[60, 89]) for result in results if result.label != "cbd"]
+    bounds = ["skill_lower", "skill_upper"]
+    close(
+        among_stored.loc["trend", bounds].tolist(),
+        board_of(alone, baseline="naive", stored=False).loc["trend", bounds].tolist(),
+        1e-5,
+    )
 
 
 def test_an_entry_for_old_ages_is_ranked_with_the_others_on_those_ages(results, data):
