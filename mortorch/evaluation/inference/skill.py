@@ -72,7 +72,7 @@ def head_to_head(
             f"number of models, and rest on {scope} and {len(design.separate_origins)} origins that do not overlap."
         )
         if baseline is not None and stored:
-            notes.append("The skill intervals of the rows that were run allow only for the number of those rows.")
+            notes.append("The skill intervals of your own entries allow only for their number, not for stored rows.")
     return table, notes
 
 

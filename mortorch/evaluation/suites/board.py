@@ -92,15 +92,10 @@ def _board_in(
     rows = members_of([*scorecards, *missing], groups)
     baseline_row = baseline and groups.get(baseline, baseline)
     baseline = baseline_row if baseline_row in rows else None  # one for old ages has no row among all ages
+    # The baseline that every suite runs is no more the user's entry than the stored ones are.
+    ours = [BASELINE, *stored_rows] if stored and related.on_same_data else []
     table = board_of_scorecards(
-        scorecards,
-        design,
-        missing,
-        metric,
-        baseline=baseline,
-        groups=groups,
-        more_scores=_MORE_SCORES,
-        stored=[row for row in stored_rows if row in rows],
+        scorecards, design, missing, metric, baseline=baseline, groups=groups, more_scores=_MORE_SCORES, stored=ours
     )
     ranked = {row: [scorecards[label] for label in rows[row]] for row in table.index if not missing.keys() & rows[row]}
     attrs = table.attrs | {"competing_rows": len(table)}

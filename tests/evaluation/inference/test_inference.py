@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from benchmarks.power import shares_found
 from mortorch.evaluation import leaderboard
 from mortorch.evaluation.inference.confidence_set import confidence_set_p_values
 from mortorch.evaluation.inference.contrasts import Contrasts
@@ -121,3 +122,18 @@ def test_stored_rows_do_not_widen_the_intervals_of_a_user_s_rows():
     apart = pd.concat([intervals(["trend", "a", "b"]), intervals(stored).drop("trend")])
     pd.testing.assert_frame_equal(intervals(errors, stored), apart)
     assert (intervals(errors).skill_lower < apart.skill_lower).drop("trend").all()
+
+
+def test_ten_origins_find_a_gain_of_five_percent_and_rarely_a_false_one():
+    """The luck by origin, by country and by both is that of `naive` against `trend` on suite=short."""
+    rng, shape = np.random.default_rng(6), (3, 42, 10)
+
+    def luck(axes, std):
+        values = rng.normal(size=[size if axis in (0, *axes) else 1 for axis, size in enumerate(shape)])
+        return std * stats.zscore(values, axis=axes)
+
+    sums = np.exp(luck((2,), 0.022) + luck((1,), 0.026) + luck((1, 2), 0.09))
+    found = shares_found(dict(zip(["trend", "a", "b"], sums, strict=True)), "trend", draws=200).mean()
+    assert found["true gain"] >= 0.8
+    assert found["false gain"] <= found["false difference"] <= 0.08
+    assert found["false difference"] > 0

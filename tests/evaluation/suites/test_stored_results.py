@@ -72,16 +72,17 @@ def test_a_stored_row_is_ranked_and_tested_exactly_like_one_that_was_run(results
     assert [line.split()[1] for line in text.splitlines() if line.startswith(">")] == ["trend"] * 2
 
 
-def test_stored_rows_do_not_widen_the_interval_of_a_row_that_was_run(results, baseline):
-    """Beside the stored cbd, trend has the interval that it has as the only rival of naive."""
-    among_stored = board_of(baseline, baseline="naive").tables[OLD].set_index("model")
-    alone = [replace(result, ages=[60, 89]) for result in results if result.label != "cbd"]
-    bounds = ["skill_lower", "skill_upper"]
-    close(
-        among_stored.loc["trend", bounds].tolist(),
-        board_of(alone, baseline="naive", stored=False).loc["trend", bounds].tolist(),
-        1e-5,
+def test_stored_rows_and_trend_do_not_widen_the_interval_of_a_user_s_row(results, baseline):
+    """It is the interval that the row has as the only rival of naive."""
+    mine = [replace(result, label="mine") for result in results if result.label == "cbd"]
+    naive = [result for result in results if result.label == "naive"]
+    among, alone = (
+        board_of([*others, *mine], baseline="naive", stored=wanted).tables[OLD].set_index("model")
+        for others, wanted in ((baseline, True), (naive, False))
     )
+    bounds = ["skill_lower", "skill_upper"]
+    assert (len(among), len(alone)) == (4, 2)
+    close(among.loc["mine", bounds].tolist(), alone.loc["mine", bounds].tolist(), 1e-5)
 
 
 def test_an_entry_for_old_ages_is_ranked_with_the_others_on_those_ages(results, data):
