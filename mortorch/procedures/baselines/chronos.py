@@ -1,5 +1,6 @@
 """A general foundation model of time series, applied to log rates without any training."""
 
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -50,12 +51,16 @@ def load_network(name: str) -> QuantileNetwork:
         raise MortorchError(
             "model=chronos needs the extra 'chronos': pip install '.[chronos]' in the checkout"
         ) from error
+    silenced = logging.root.manager.disable
+    logging.disable(max(silenced, logging.INFO))  # the hub's client logs each request, which the command would print
     try:
         pipeline = chronos.BaseChronosPipeline.from_pretrained(name)
     except Exception as error:  # the hub, transformers and safetensors each have errors of their own
         raise MortorchError(
             f"model.name={name} cannot be loaded as a Chronos model, from a folder or the Hugging Face hub: {error}"
         ) from error
+    finally:
+        logging.disable(silenced)
     if pipeline.forecast_type is not chronos.ForecastType.QUANTILES:
         raise MortorchError(f"model.name={name} gives no quantiles; take a Chronos-Bolt model or amazon/chronos-2")
     if isinstance(pipeline, chronos.ChronosBoltPipeline):
