@@ -9,6 +9,7 @@ short:
   bms: bms
   hu: hu
   product_ratio: product_ratio
+  flow: flow
 
   # The factor models share one window: the 20 years that every population has at every origin.
   lc 20 years: lc data.last_years=20
@@ -62,6 +63,8 @@ short:
 long:
   naive: naive
   trend: trend
+  flow: flow
+  flow 50 years: flow data.last_years=50
   lc 50 years: lc data.last_years=50
   li_lee 50 years: li_lee data.last_years=50
   product_ratio 50 years: product_ratio data.last_years=50
@@ -72,6 +75,7 @@ hmd: &nations
   lc 20 years: lc data.last_years=20
   li_lee 20 years: li_lee data.last_years=20
   product_ratio: product_ratio
+  flow: flow
 
 recent: *nations
 
@@ -81,6 +85,7 @@ regions:
   lc 20 years: lc data.last_years=20
   li_lee 20 years: li_lee data.last_years=20
   cae 20 years: cae data.last_years=20
+  relative: relative
 
 causes:
   naive: naive
