@@ -431,13 +431,21 @@ def keys_of(node: object, prefix: str = "") -> Iterator[str]:
                 yield from keys_of(value, f"{prefix}{key}.")
 
 
+def keys_in(file: Path) -> set[str]:
+    """Its own, and those of the files beside it that its `defaults` name."""
+    content = yaml.safe_load(file.read_bytes())
+    defaults = content.get("defaults", ()) if isinstance(content, dict) else ()
+    bases = [file.with_name(f"{name}.yaml") for name in defaults if isinstance(name, str) and "/" not in name]
+    return set(keys_of(content)).union(*(keys_in(base) for base in bases if base.is_file()))
+
+
 def broken_config(released: Path, current: Path) -> Iterator[Break]:
     for file in sorted(released.glob("conf/**/*.yaml")):
         name = file.relative_to(released)
         if not (current / name).is_file():
             yield Break(name.as_posix(), "is gone")
             continue
-        old, new = (set(keys_of(yaml.safe_load((root / name).read_bytes()))) for root in (released, current))
+        old, new = keys_in(file), keys_in(current / name)
         yield from (Break(name.as_posix(), f"key {key} is gone") for key in sorted(old - new))
 
 

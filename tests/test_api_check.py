@@ -136,6 +136,12 @@ def test_a_module_may_move_if_its_old_path_imports_at_run_time(breaks):
     assert_lines(breaks(moved | {"toy/__init__.py": RELEASED_FILES["toy/__init__.py"] + redirect}))
 
 
+def test_a_config_key_may_move_to_a_file_that_the_defaults_name(breaks):
+    moved = {"conf/model/lc.yaml": "defaults: [base, _self_]\n", "conf/model/base.yaml": "_target_: toy.Table\n"}
+    assert_lines(breaks(moved))
+    assert_lines(breaks(moved | {"conf/model/lc.yaml": "defaults: [_self_]\n"}), "lc.yaml: key _target_ is gone")
+
+
 def test_undocumented_helpers_may_be_retired(breaks):
     changed = {"toy/probing.py": None, TABLES: RELEASED_FILES[TABLES].replace("tidy", "_tidy").replace("RADIX", "_R")}
     assert_lines(breaks(changed, retired=["toy.probing", "toy.tables.Table.tidy"]), "toy.tables.RADIX: is gone")

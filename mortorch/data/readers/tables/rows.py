@@ -1,7 +1,7 @@
 """The rows of a long table with their ages, years and populations, without those that are not wanted."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any, Self
 
@@ -42,7 +42,7 @@ class Rows:
     countries: NDArray[Any]
     sexes: NDArray[Any]
     keys: list[Any]
-    causes: dict[str, tuple[str, str]]
+    causes: dict[str, tuple[str, str]] = field(default_factory=dict)
 
     def take(self, keep: Mask) -> Self:
         if keep.all():
