@@ -68,6 +68,17 @@ def test_a_shared_exposure_is_counted_once(table):
     close(apart.pool({"men": ["rare", "other"]}).rates, 2 * 1501 / 3e5)
 
 
+def test_a_pooled_index_does_not_depend_on_how_deaths_are_divided_into_causes(small):
+    whole = small.select(sexes="male")
+    rows, shares = [0, 0, 1], whole.deaths.new_tensor([0.25, 0.75, 1])[:, None, None]
+    causes = (("A_x", "A", "x"), ("A_y", "A", "y"), ("B_x", "B", "x"))
+    grid = replace(whole.grid, populations=("A_x", "A_y", "B_x"), causes=causes)
+    divided = MortalityData(grid, whole.deaths[rows] * shares, whole.exposure[rows], whole.recorded[rows])
+    model = mortorch.models.CommonFactor("svd", "exposure")
+    of_whole, of_causes = (mortorch.fit(model, data).in_sample(data)[0][-1] for data in (whole, divided))
+    close(of_causes, of_whole)
+
+
 def test_exposures_that_disagree_are_named(table):
     table.loc[0, "exposure"] = 9e4
     with pytest.warns(MortorchWarning, match="North_East_rare_female, age 60, year 2000 has 90000, and another cause"):

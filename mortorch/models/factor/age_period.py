@@ -1,5 +1,6 @@
 """The bilinear term: a free age effect times a period index."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal
@@ -129,7 +130,8 @@ class AgePeriod(Term):
             return start.residual
         pooled = periods.mean(start.residual, -3, mask)
         if self.pooling == "exposure":
-            deaths, exposure = (periods.total(values, -3) for values in start.observed[:2])
+            deaths = periods.total(start.observed.deaths, -3)
+            exposure = periods.total(start.observed.exposure * _exposure_weights(start, periods), -3)
             change = log_rates_of(deaths, exposure) - periods.mean(start.observed.log_rate, -3, mask)
             seen = exposure > 0
             pooled = pooled + change - (change * seen).sum(-1, True) / seen.sum(-1, True).clamp(min=1)
@@ -147,3 +149,14 @@ class AgePeriod(Term):
         for age_effect, index in self.products():
             values = rescale(structure, values, age_effect, index, kind)
         return values
+
+
+def _exposure_weights(start: Start, groups: Groups) -> Tensor:
+    """[population, 1, 1], so that people count equally in a group, however many of their causes of death it holds.
+
+    A factor that is common to all changes no index, since the pooled log rates are centred.
+    """
+    people = list(zip(groups.index.tolist(), start.structure.grid.people_of.values(), strict=True))
+    causes = Counter(people)
+    counts = start.observed.exposure.new_tensor([causes[whose] for whose in people])
+    return (counts.max() / counts)[:, None, None]
