@@ -17,7 +17,7 @@ from mortorch.cli.config.user_config import PACKAGED_CONFIG
 from mortorch.cli.jobs.predictor import idle_for_checkpoint, model_of, reads_covariates, trains
 from mortorch.data import MortalityData
 from mortorch.evaluation.comparison import OWN_TASK_SETTINGS
-from mortorch.evaluation.suites.old_ages import OLD_AGES, is_for_old_ages
+from mortorch.evaluation.suites.old_ages import OLD_AGES, WHEN_OLD_AGES_APPLY, is_for_old_ages
 from mortorch.evaluation.suites.results import result_files
 from mortorch.evaluation.suites.suite import Suite
 from mortorch.training.idle_settings import idle_settings, warn_of_idle
@@ -31,7 +31,7 @@ _FREE_IN_A_SUITE = ("path", "ages", *OWN_TASK_SETTINGS)
 _FIXED_BY_A_SUITE = (
     "it fixes its data and its scores; for a benchmark of your own, change the keys under suite, such as suite.origins"
 )
-_AGES_OF_A_SUITE = "an entry takes all its ages, or data.ages=[{},{}] if those are a part of them".format(*OLD_AGES)
+_AGES_OF_A_SUITE = f"an entry takes all its ages, or data.ages=[{OLD_AGES[0]},{OLD_AGES[1]}] {WHEN_OLD_AGES_APPLY}"
 
 
 def warn_of_idle_in_job(config: DictConfig) -> None:

@@ -9,7 +9,7 @@ from mortorch._utils.arguments import checked
 from mortorch.errors import MortorchError, check_choice, listing
 from mortorch.evaluation.inference.design import Design
 from mortorch.evaluation.inference.skill import head_to_head
-from mortorch.evaluation.ranking.scorecard import Scorecard
+from mortorch.evaluation.ranking.scorecard import Scorecard, with_noise_beside_crps
 from mortorch.evaluation.ranking.scored_cells import scored_cells, scored_values
 from mortorch.evaluation.ranking.seeds import SPREAD_ENDING, members_of
 
@@ -86,7 +86,7 @@ def board_of_scorecards(
     scores = pd.DataFrame.from_dict({label: dict(card.scores) for label, card in scorecards.items()}, orient="index")
     if scorecards and rank_by not in scores:
         raise MortorchError(f"no entry has the score {rank_by!r}; rank by one of {listing(scores.columns, 20)}")
-    shown = [name for name in (*SCORES, *VALUE_SCORES, *more_scores) if name in scores]
+    shown = with_noise_beside_crps([name for name in (*SCORES, *VALUE_SCORES, *more_scores) if name in scores])
     scores = scores.reindex(columns=list(dict.fromkeys([*shown, rank_by])))
     by_row = {row: scores.loc[names] for row, names in members.items() if row not in gaps}
     means = {row: runs.mean(skipna=False) for row, runs in by_row.items()}

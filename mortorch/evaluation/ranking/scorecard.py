@@ -1,6 +1,6 @@
 """All that a leaderboard needs to know of one entry. It is small, and holds nothing of a single cell."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -31,3 +31,12 @@ class Scorecard:
         with np.errstate(over="ignore"):
             rounded = {loss: sums.astype(np.float32).astype(float) for loss, sums in self.loss_sums.items()}
         return replace(self, loss_sums=rounded)
+
+
+def with_noise_beside_crps(scores: Sequence[str]) -> list[str]:
+    """The names in the order of a table's columns. The noise says how much of the CRPS cannot be won."""
+    ordered = list(scores)
+    if {"crps", "crps_noise"} <= set(ordered):
+        ordered.remove("crps_noise")
+        ordered.insert(ordered.index("crps") + 1, "crps_noise")
+    return ordered

@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from mortorch._utils.arguments import Count, checked
+from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, check_choice, listed, warn
 from mortorch.evaluation.ranking.export import to_latex, to_markdown, without_empty_columns
 from mortorch.evaluation.ranking.leaderboard import board_of
@@ -14,6 +16,8 @@ from mortorch.evaluation.ranking.populations_won import populations_won
 from mortorch.evaluation.ranking.scored_cells import scored_cells
 from mortorch.evaluation.ranking.seeds import members_of, without_seed
 from mortorch.evaluation.scores.metrics import GROUPINGS, group_labels
+from mortorch.evaluation.scores.outcome_scores import outcome_sums, summarise_outcomes
+from mortorch.evaluation.scores.outcomes import outcomes_of
 from mortorch.forecast.checks.failure import FailedCheck, verdicts
 
 RANKINGS = tuple("bias mae mse rmse mape mdape deviance mpiw interval_score crps log_score log_mae log_mse".split())
@@ -39,6 +43,25 @@ class Comparison(pd.DataFrame):
 
     def __repr__(self) -> str:
         return "\n".join([repr(without_empty_columns(pd.DataFrame(self))), *self.notes])
+
+    @checked()
+    def score_outcomes(self, data: MortalityData, lead_bands: Sequence[Count] = ()) -> pd.DataFrame:
+        """The scores of `score_outcomes` on the cells that all entries share, by model and band of leads.
+
+        Coverages and the variogram score need paths, which only the `forecasts` of test years have.
+
+        Args:
+            data: What was observed, with the last years before the forecasts.
+            lead_bands: The first lead of each band of leads that gets a row, beside the row "all".
+        """
+        scores = {}
+        for label, cells in self.errors.items():
+            if "origin" in cells:
+                outcomes = [outcomes_of(part, data, data) for _, part in cells.groupby("origin")]
+            else:
+                outcomes = [outcomes_of(cells, data, data, self.forecasts.get(label))]
+            scores[label] = summarise_outcomes(pd.concat([outcome_sums(tables, lead_bands) for tables in outcomes]))
+        return pd.concat(scores, names=["model"])
 
     def to_markdown(self, *args: Any, **kwargs: Any) -> Any:
         """The table with its best values in bold. With arguments, this is the method of pandas.

@@ -10,7 +10,7 @@ from mortorch._utils.arguments import Count, checked
 from mortorch.data import MortalityData
 from mortorch.data.grid import split_population
 from mortorch.errors import MortorchError
-from mortorch.evaluation.scores.outcomes import outcome_errors
+from mortorch.evaluation.scores.outcomes import ACTUAL_TO_EXPECTED, outcome_errors
 from mortorch.forecast import Forecast
 
 ALL_LEADS = "all"
@@ -27,8 +27,8 @@ def outcome_sums(tables: Mapping[str, pd.DataFrame], lead_bands: Sequence[Count]
         tables: What `outcome_errors` gives, or the `outcomes` of a suite's result.
         lead_bands: The first lead of each band. With (1, 6), the bands are "1-5" and "6+".
     """
-    if lead_bands and (lead_bands[0] != 1 or any(low >= high for low, high in pairwise(lead_bands))):
-        raise MortorchError(f"lead_bands must begin with 1 and increase, unlike {list(lead_bands)}")
+    if lead_bands:
+        check_lead_bands("lead_bands", lead_bands)
     bands, rows = band_labels(lead_bands), []
     for score, terms in _terms(tables):
         total = terms["total"].to_numpy(float)
@@ -38,6 +38,11 @@ def outcome_sums(tables: Mapping[str, pd.DataFrame], lead_bands: Sequence[Count]
             band = np.searchsorted(lead_bands, terms["lead"], "right") - 1
             rows += [(score, label, total[band == i].sum(), count[band == i].sum()) for i, label in enumerate(bands)]
     return pd.DataFrame([row for row in rows if row[-1]], columns=_COLUMNS)
+
+
+def check_lead_bands(setting: str, lead_bands: Sequence[int]) -> None:
+    if list(lead_bands[:1]) != [1] or any(low >= high for low, high in pairwise(lead_bands)):
+        raise MortorchError(f"{setting} must begin with 1 and increase, unlike {list(lead_bands)}")
 
 
 def band_labels(lead_bands: Sequence[int]) -> list[str]:
@@ -76,8 +81,8 @@ def _terms(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, pd.DataFra
         yield from _errors_and_coverage(name, rows)
         if name == "e0":
             yield "e0_sexes_mae", _mean_of_sexes(rows)
-    if "actual_to_expected" in tables:
-        for name, rows in _by_quantity(tables["actual_to_expected"].assign(quantity="ae")):
+    if ACTUAL_TO_EXPECTED in tables:
+        for name, rows in _by_quantity(tables[ACTUAL_TO_EXPECTED].assign(quantity="ae")):
             yield from _errors_and_coverage(name, rows)
     for name, rows in _by_quantity(tables.get("whole_paths")):
         yield f"{name}_path_coverage", rows.assign(total=rows["covered"])

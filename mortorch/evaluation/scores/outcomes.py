@@ -24,6 +24,7 @@ Tables = dict[str, pd.DataFrame]
 Sums = Annotated[Mapping[str, Labels], Wanted("a mapping from new names to lists of populations")]
 EnoughPaths = Annotated[int, AtLeast(39), AtMost(limits.PATHS)]  # fewer have no 95% interval
 
+ACTUAL_TO_EXPECTED = "actual_to_expected"
 _PATHS, _LEVEL, _COUNTED_AGES = 200, 0.95, (50, 89)
 _REFERENCE_PERIODS = 3
 _LEAST_RATE = 1e-6  # is to a sum of rates what half a death is to a count
@@ -86,7 +87,7 @@ def outcomes_of(
         series.append((labels, _summed(courses["deaths"], list(members.values())), lead))
     parts = {
         "yearly": [_yearly(labels, course, lead, scored.years) for labels, course, lead in series],
-        "actual_to_expected": [_over_all_years(labels, course) for labels, course, _ in series if _are_deaths(labels)],
+        ACTUAL_TO_EXPECTED: [_over_all_years(labels, course) for labels, course, _ in series if _are_deaths(labels)],
         "whole_paths": [_whole_paths(labels, course) for labels, course, _ in series if course.paths is not None],
         "variogram": _variogram(block, by_band, history),
         "counting_noise": [_tally(block, least_crps(scored), scored.mask)] if data.has_exposure else [],

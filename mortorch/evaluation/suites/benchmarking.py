@@ -12,7 +12,7 @@ from mortorch.evaluation.outside import is_outside
 from mortorch.evaluation.ready_made import outside_entry
 from mortorch.evaluation.runner import run_all
 from mortorch.evaluation.suites.board import SuiteBoard, board_of, check_suite_baseline
-from mortorch.evaluation.suites.old_ages import OLD_AGES, is_for_old_ages
+from mortorch.evaluation.suites.old_ages import OLD_AGES, WHEN_OLD_AGES_APPLY, is_for_old_ages
 from mortorch.evaluation.suites.running import Entry, suite_work
 from mortorch.evaluation.suites.suite import Suite
 from mortorch.training.fit import resolved
@@ -62,7 +62,7 @@ def _entry(given: Any, shared: Mapping[str, Any], suite: Suite, example: Mortali
     task = {name: settings.pop(name) for name in OWN_TASK_SETTINGS if name in settings}
     if (ages := settings.pop("ages", None)) is not None:
         if not is_for_old_ages(ages, suite.ages):
-            raise MortorchError(f"an entry takes all ages of a suite, or {OLD_AGES} if those are a part; not {ages}")
+            raise MortorchError(f"an entry takes all ages of a suite, or {OLD_AGES} {WHEN_OLD_AGES_APPLY}; not {ages}")
         task["ages"], example = OLD_AGES, example.select(ages=OLD_AGES)
     for name in settings:
         check_choice("an option", name, (*OWN_TASK_SETTINGS, *Options().arguments()))

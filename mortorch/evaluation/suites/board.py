@@ -9,6 +9,7 @@ from mortorch.evaluation.ranking.leaderboard import board_of_scorecards
 from mortorch.evaluation.ranking.seeds import members_of
 from mortorch.evaluation.ranking.table import Comparison, check_baseline, comparison_of, mark_unverified
 from mortorch.evaluation.ready_made import mark_seen
+from mortorch.evaluation.scores.outcomes import ACTUAL_TO_EXPECTED
 from mortorch.evaluation.suites.breakdowns import joined_tables
 from mortorch.evaluation.suites.old_ages import OLD_AGES
 from mortorch.evaluation.suites.results import SuiteResult
@@ -33,7 +34,7 @@ class SuiteBoard(Comparison):
     """A suite's leaderboard. `tables` holds the breakdowns and the protocol's figures, by name.
 
     If some entries are for old ages, `tables["leaderboard_60_89"]` ranks all entries on those. Stored rows have no
-    `errors`.
+    `errors`, and no part in `tables["actual_to_expected"]`.
     """
 
     _metadata = (*Comparison._metadata, "tables", "fingerprints")  # type: ignore[assignment]
@@ -66,6 +67,8 @@ def board_of(
     board = _board_in(runs.scopes[0], runs, related, metric, by, baseline)
     mark_unverified(board, {label: label in runs.unverified for label in runs.results})
     board.attrs["notes"] += _hints(runs, related, stored, by)
+    if len(deaths := runs.actual_to_expected()):
+        board.tables[ACTUAL_TO_EXPECTED] = deaths
     for_old_ages = [runs.groups.get(label, label) for label in runs.for_old_ages]
     for_old_ages += [entry.row for entry in related.entries if ALL_AGE_SCOPE not in entry.scorecards]
     if for_old_ages and runs.scopes == [ALL_AGE_SCOPE, OLD_AGE_SCOPE]:

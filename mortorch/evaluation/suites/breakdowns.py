@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mortorch.errors import check_choice
-from mortorch.evaluation.ranking.scorecard import Scorecard
+from mortorch.evaluation.ranking.scorecard import Scorecard, with_noise_beside_crps
 from mortorch.evaluation.ranking.seeds import SPREAD_ENDING
 from mortorch.evaluation.scores.metrics import summarise_by
 from mortorch.evaluation.scores.outcome_scores import ALL_LEADS, band_labels, outcome_sums, summarise_outcomes
@@ -59,7 +59,9 @@ def joined_tables(rows: Mapping[str, Sequence[Scorecard]]) -> dict[str, pd.DataF
     joined = {}
     for name, keys in _KEYS.items():
         if parts := [tables[name].assign(model=row) for row, tables in runs if name in tables]:
-            seeds = pd.concat(parts).groupby(["model", *keys], sort=False, observed=True)
+            scores = pd.concat(parts)
+            scores = scores[with_noise_beside_crps(list(scores.columns))]
+            seeds = scores.groupby(["model", *keys], sort=False, observed=True)
             table = seeds.mean()
             if len(runs) > len(rows):
                 table = pd.concat([table, seeds.size().rename("seeds"), seeds.std().add_suffix(SPREAD_ENDING)], axis=1)

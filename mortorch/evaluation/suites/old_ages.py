@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 OLD_AGES = (60, 89)
+WHEN_OLD_AGES_APPLY = "if suite.ages is set to a wider range that holds them"
 
 
 def is_for_old_ages(entry_ages: object, suite_ages: Sequence[int] | None) -> bool:

@@ -113,7 +113,7 @@ class _ResultFile:
         has_other_settings = stored.identity != self.entry.released_hash() or any(
             json.dumps(getattr(before, name)) != json.dumps(getattr(self.suite, name)) for name in _SETTINGS_OF_A_ROUND
         )
-        return Kept(result, None, has_other_settings, ["the data"] * (stored.data != self.suite_round.fingerprint))
+        return Kept(result, None, has_other_settings, self.suite_round.changes_from(stored.data))
 
     def write(self, result: SuiteResult, identity: Identity) -> None:
         checkpoint.write(self.path, result)

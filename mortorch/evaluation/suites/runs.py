@@ -13,6 +13,7 @@ from mortorch.evaluation.inference.design import Design
 from mortorch.evaluation.ranking.scorecard import Scorecard
 from mortorch.evaluation.ranking.scored_cells import scored_cells, scored_values
 from mortorch.evaluation.ranking.seeds import seed_groups, seed_rows
+from mortorch.evaluation.scores.outcomes import ACTUAL_TO_EXPECTED
 from mortorch.evaluation.suites.breakdowns import with_breakdowns, with_lead_bands, with_outcomes
 from mortorch.evaluation.suites.old_ages import OLD_AGES, has_old_age_table
 from mortorch.evaluation.suites.results import SuiteResult
@@ -84,6 +85,16 @@ class SuiteRuns:
         """Those in which some entry can be ranked, the widest first."""
         has_all_ages = len(self.for_old_ages) < len(self.results)
         return [ALL_AGE_SCOPE] * has_all_ages + [OLD_AGE_SCOPE] * has_old_age_table(self.suite.ages)
+
+    def actual_to_expected(self) -> pd.DataFrame:
+        """The deaths of each run, origin and population or sum. It is empty if no result has kept any."""
+        tables = [
+            table.assign(model=label).set_index(["model", "origin"]).reset_index()
+            for label, parts in self.results.items()
+            for part in parts
+            if (table := part.outcomes.get(ACTUAL_TO_EXPECTED)) is not None
+        ]
+        return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
     def scored(self, scope: str) -> Scored:
         """Only one entry's cells are spelled out at a time.
@@ -182,7 +193,8 @@ def _told_apart(results: Sequence[SuiteResult]) -> list[SuiteResult]:
 def _shared_suite(results: Sequence[SuiteResult]) -> tuple[Suite, dict[int, str]]:
     """The suite with the origins that were run, and the fingerprint of each."""
     settings = [asdict(Suite.of(result.suite | {"origins": None})) for result in results]  # older ones lack some keys
-    if any(suite | {"published": settings[0]["published"]} != settings[0] for suite in settings):  # these score nothing
+    # Published figures score nothing, so a corrected one leaves results comparable.
+    if any(suite | {"published": settings[0]["published"]} != settings[0] for suite in settings):
         names = listing(dict.fromkeys(suite["name"] for suite in settings))
         raise MortorchError(f"these results come from different suites or settings of them ({names})")
     fingerprints: dict[int, str] = {}

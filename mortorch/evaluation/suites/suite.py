@@ -13,6 +13,7 @@ from mortorch._utils.catalog import names_in, settings_of
 from mortorch.data import MortalityData, read
 from mortorch.data.grid import Range
 from mortorch.errors import MortorchError, counted, listed, listing, warn
+from mortorch.evaluation.scores.outcome_scores import check_lead_bands
 from mortorch.evaluation.splitting import Origins
 from mortorch.evaluation.suites.origins import Schedule, schedule_for, usual_history, usual_years
 from mortorch.training.storage.checkpoint import fingerprint
@@ -36,6 +37,15 @@ class Round(NamedTuple):
             [part.grid, (part.deaths * 100).round().long(), (part.exposure * 100).round().long()] for part in self[2:]
         ]
         return fingerprint(parts)[:16]
+
+    def changes_from(self, earlier_fingerprint: str) -> list[str]:
+        """What differs from the round of an earlier release, in plain words. Those knew no causes of death."""
+        if self.fingerprint == earlier_fingerprint:
+            return []
+        train, test = (replace(part, grid=replace(part.grid, causes=())) for part in (self.train, self.test))
+        if self._replace(train=train, test=test).fingerprint == earlier_fingerprint:
+            return ["the column cause, which is now read as causes of death that share an exposure"]
+        return ["the data"]
 
 
 @checked("suite")
@@ -85,10 +95,8 @@ class Suite:
     kind: Literal["nations", "regions", "causes"] = "nations"
 
     def __post_init__(self) -> None:
-        bands = list(self.lead_bands)
-        if bands[:1] != [1] or bands != sorted(set(bands)):
-            raise MortorchError(f"suite.lead_bands must begin with 1 and increase, unlike {bands}")
-        object.__setattr__(self, "lead_bands", bands)  # as a config and a stored result hold them
+        check_lead_bands("suite.lead_bands", self.lead_bands)
+        object.__setattr__(self, "lead_bands", list(self.lead_bands))  # as a config and a stored result hold them
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> Self:
@@ -175,7 +183,10 @@ class Suite:
                 "if that column has another name, give it as in data.columns={cause:NAME}"
             )
         if self.kind != "causes" and grid.causes:
-            raise MortorchError(f"{who} is for deaths of all causes, but the data has a column cause; use suite=causes")
+            mismatch = f"{who} is for deaths of all causes, but the data has a column cause; use suite=causes"
+            if self.kind == "regions":
+                raise MortorchError(mismatch)
+            warn(mismatch)  # earlier releases ran their suites on such data
         if self.kind == "nations" or grid.year_step != 1:
             grid.require_single_years(who)
         if self.kind == "regions" and not grid.sums():

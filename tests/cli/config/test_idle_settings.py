@@ -28,6 +28,8 @@ def idle_warnings(folder):
         ("explain=true suite=hmd", {"explain"}),
         ("adjust=experience workbook=true compare=[lc]", {"adjust"}),
         ("workbook=true suite=hmd horizon=3 data.ages=[0,9] data.last_years=9", {"workbook", "horizon", "data.ages"}),
+        ("suite=regions data.ages=[60,89] data.sexes=[male]", {"data.ages"}),
+        ("suite=regions data.ages=[60,89] suite.ages=[0,99]", set()),
         ("life_expectancy.ages=[0] gather=runs", {"life_expectancy.ages"}),
         ("covariates=heat.csv compare_by=age +data.colour=red", {"covariates", "compare_by", "data.colour"}),
         ("covariates=heat.csv model=neural", set()),

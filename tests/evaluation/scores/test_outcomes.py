@@ -251,3 +251,11 @@ def test_the_trend_on_the_swedish_counties(real_data):
     data = mortorch.read(real_data / "panels/swedish_counties.csv.gz", ages=(0, 94))
     forecast = mortorch.fit("trend", data.select(years=(1969, 1999))).forecast(10)
     assert score_outcomes(replace(forecast, sampler=None), data).loc["all", "ae_mae"] == pytest.approx(0.026, abs=5e-4)
+
+
+def test_a_comparison_scores_the_outcomes_of_its_entries(small):
+    board = mortorch.compare(["lc_svd"], small, test_years=(2007, 2009))
+    alone = score_outcomes(board.forecasts["lc_svd"], small, [1, 2])
+    pd.testing.assert_frame_equal(board.score_outcomes(small, [1, 2]).loc["lc_svd"], alone)
+    backtested = mortorch.compare(["lc_svd"], small, origins=[2006], horizon=3).score_outcomes(small, [1, 2])
+    pd.testing.assert_frame_equal(backtested.loc["lc_svd"], alone.filter(regex="_mae|_bias|crps_noise"))

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -63,7 +64,6 @@ def test_data_of_the_wrong_kind_is_refused(example):
     for name, data, cause in (
         ("causes", example, "needs a table with a column cause"),
         ("regions", simulate_causes(), "use suite=causes"),
-        ("short", simulate_causes(), "use suite=causes"),
         ("regions", example.select(countries="simulated_A"), "two or more regions"),
         ("regions", replace(example, has_exposure=False), "needs deaths and exposures"),
         ("regions", example.group_years(5), "needs single calendar years"),
@@ -72,6 +72,34 @@ def test_data_of_the_wrong_kind_is_refused(example):
             Suite.named(name).rounds(data)
     with pytest.raises(MortorchError, match="lead_bands must begin with 1"):
         replace(Suite.named("long"), lead_bands=[5, 10])
+
+
+def test_a_released_suite_takes_causes_and_says_why_their_results_are_outdated(small):
+    causes = tuple((name, "people", name) for name in small.populations)
+    suite = Suite("small", (60, 74), 1980, [2004], 5, 10)
+    (released,) = suite.rounds(small)
+    with pytest.warns(MortorchWarning, match="use suite=causes"):
+        (today,) = suite.rounds(replace(small, grid=replace(small.grid, causes=causes)))
+    assert "the column cause" in today.changes_from(released.fingerprint)[0]
+    assert (today.changes_from(today.fingerprint), today.changes_from("revised")) == ([], ["the data"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["long", "recent", "regions", "causes"])
+def test_each_suite_runs_on_the_example(name, command):
+    printed = command(f"suite={name} model=trend output_dir=out")
+    assert printed.out.startswith("Simulated data")
+    board = pd.read_csv("out/leaderboard.csv").set_index("model")
+    assert 0 < board.loc["trend", "crps_noise"] < board.loc["trend", "crps"]
+    assert "CRPS of counting noise" in Path("out/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_an_entry_for_old_ages_on_regions_needs_the_ages_of_the_suite(command):
+    line = ["suite=regions", "suite.origins=[2017]", "compare=['naive data.ages=[60,89]']", "report=false"]
+    assert "if suite.ages is set" in command([*line, "output_dir=idle"]).err
+    assert "no effect" not in command([*line, "suite.ages=[55,89]", "output_dir=out"]).err
+    assert len(pd.read_csv("out/leaderboard_60_89.csv")) == 2
 
 
 @pytest.mark.slow

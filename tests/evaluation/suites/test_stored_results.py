@@ -66,6 +66,8 @@ def test_a_stored_row_is_ranked_and_tested_exactly_like_one_that_was_run(results
     assert run[["skill_lower", "dm_p", "variogram"]].notna().any().all()
     pd.testing.assert_frame_equal(pd.DataFrame(read).drop(columns="stored"), pd.DataFrame(run), check_exact=True)
     pd.testing.assert_frame_equal(read.tables[OLD].drop(columns="stored"), run.tables[OLD], check_exact=True)
+    assert set(read.tables["actual_to_expected"]["model"]) == {"trend"}
+    del run.tables["actual_to_expected"]
     for name, table in run.tables.items():
         pd.testing.assert_frame_equal(read.tables[name].drop(columns="stored"), table, rtol=1e-6, atol=0)
     text = suite_text({"leaderboard": read.reset_index()} | read.tables, "crps", with_old_ages=False)
@@ -124,6 +126,24 @@ def test_unrelated_or_unwanted_rows_are_not_shown(baseline):
     assert (stored.shows_stored(Suite.named("hmd"), None), stored.shows_stored(SUITE, None)) == (False, True)
 
 
+def test_a_suite_gives_the_deaths_of_each_population_and_the_noise_beside_the_crps(baseline, data):
+    board = board_of(baseline)
+    deaths = board.tables["actual_to_expected"].set_index(["model", "origin", "population"])
+    men = data.select(sexes="male", ages=(58, 89), years=(2003, 2005)).deaths
+    close(deaths.loc[("trend", 2002, "A_male"), "actual"], men[0].sum(), 1e-6)
+    close(deaths.loc[("trend", 2002, "all_male"), "actual"], men.sum(), 1e-6)
+    for table in (board, board.tables["scores"], board.tables["scores_by_lead_band"]):
+        assert table.columns[table.columns.get_loc("crps") + 1] == "crps_noise"
+
+
+def test_results_compare_whatever_their_published_figures_but_not_across_settings(baseline):
+    first, *later = baseline
+    corrected = replace(first, suite=first.suite | {"published": {"lc": {"mse": 1.0}}})
+    assert len(SuiteRuns.of([corrected, *later]).results["trend"]) == 3
+    with pytest.raises(MortorchError, match="different suites or settings"):
+        SuiteRuns.of([replace(first, suite=first.suite | {"history": 9}), *later])
+
+
 def test_sums_follow_the_names_of_countries(results, baseline):
     entry = stored.read_entries(stored.data_set_folders("short")[0])[-1]
     design = SuiteRuns.of(baseline).scored("all").design
@@ -141,6 +161,7 @@ def test_the_command_takes_a_stored_baseline_and_marks_stored_rows(baseline, run
     printed = command(f"gather={runs / 'trend'} baseline=naive output_dir=out").out
     board = pd.read_csv("out/leaderboard.csv").set_index("model")
     assert (board.loc["naive", "skill"], board.loc["naive", "stored"], "> trend" in printed) == (0, True, True)
+    assert set(pd.read_csv("out/actual_to_expected.csv")["origin"]) == set(SUITE.origins)
     assert "cbd" in Path(f"out/{OLD}.tex").read_text(encoding="utf-8")
     assert "Leaderboard at the ages 60-89" in Path("out/report.html").read_text(encoding="utf-8")
     with pytest.raises(SystemExit, match=r"baseline .*naiv"):
