@@ -16,6 +16,7 @@ from tests.helpers import ROOT, config_of
 
 SMALL = "data.countries=[simulated_A] data.ages=[60,74] data.train_years=[1985,2009] intervals.paths=50 report=false"
 SCORED = f"{SMALL} data.test_years=[2010,2012]"
+WITHOUT_EFFECT_ON_A_FIT = ("compare", "published", "baseline", "data", "suite")  # the test brings its own data
 
 
 def idle_warnings(folder):
@@ -94,11 +95,17 @@ def test_a_study_warns_of_the_user_s_settings_only(command):
 
 @pytest.mark.parametrize("group", ["experiment", "search", "suite"])
 def test_packaged_configs_set_nothing_idle(small, group):
+    checked = set()
     for file in (ROOT / "conf" / group).glob("*.yaml"):
         config = config_of(f"{group}={file.stem}")
         assert not idle_in_job(config), file.stem
         if not config.study:  # which chooses its models itself
-            entries = OmegaConf.to_container(config)["compare"] or {}
-            words = [entry.split() for entry in entries.values() if entry]
-            for run in [config_of(f"{group}={file.stem}", *entry) for entry in words] or [config]:
-                assert not idle_settings(model_of(run), small, options_of(run, Path())), file.stem
+            settings = OmegaConf.to_container(config)
+            entries = [entry for entry in (settings["compare"] or {}).values() if entry] or [""]
+            # Experiments share many entries, and composing a config is slow.
+            of_the_fit = str({key: value for key, value in settings.items() if key not in WITHOUT_EFFECT_ON_A_FIT})
+            for entry in entries:
+                if (entry, of_the_fit) not in checked:
+                    checked.add((entry, of_the_fit))
+                    run = config_of(f"{group}={file.stem}", *entry.split()) if entry else config
+                    assert not idle_settings(model_of(run), small, options_of(run, Path())), file.stem

@@ -25,6 +25,7 @@ def on_simulated_data(command, example, tmp_path):
     return lambda line: command(f"{line} {shared} compare.ACF='checkpoint=saved'"), fitted, data
 
 
+@pytest.mark.slow
 def test_the_goodness_of_fit_is_that_of_the_last_ten_training_years(on_simulated_data, command, tmp_path):
     run, fitted, data = on_simulated_data
     run("experiment=thesis_4_1 compare.LC10=null")

@@ -147,6 +147,7 @@ def test_true_paths_cover_as_they_should_since_deaths_are_counted_on_top():
     assert coverages.between(0.925, 0.975).all(), coverages
 
 
+@pytest.mark.slow
 def test_only_sums_show_that_populations_lack_dependence():
     def scores(seed, axes):
         data, log_rate = world(linked_errors(1, 2 * seed, 20)[0], lives=1e6)

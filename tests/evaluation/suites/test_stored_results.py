@@ -74,6 +74,7 @@ def test_a_stored_row_is_ranked_and_tested_exactly_like_one_that_was_run(results
     assert [line.split()[1] for line in text.splitlines() if line.startswith(">")] == ["trend"] * 2
 
 
+@pytest.mark.slow
 def test_stored_rows_and_trend_do_not_widen_the_interval_of_a_user_s_row(results, baseline):
     """It is the interval that the row has as the only rival of naive."""
     mine = [replace(result, label="mine") for result in results if result.label == "cbd"]
