@@ -2,6 +2,8 @@
 # Settings come from the papers and from what ten origins may cost. None was chosen by its scores.
 
 short:
+  auto: auto
+  auto version 1: auto model.version=1 ensemble.size=1
   naive: naive
   trend: trend
   lc: lc
@@ -61,6 +63,7 @@ short:
   neural_lc small: neural_lc trainer.max_epochs=20 data.last_years=20
 
 long:
+  auto: auto
   naive: naive
   trend: trend
   flow: flow
@@ -70,6 +73,8 @@ long:
   product_ratio 50 years: product_ratio data.last_years=50
 
 hmd: &nations
+  auto: auto
+  auto version 1: auto model.version=1 ensemble.size=1
   naive: naive
   trend: trend
   lc 20 years: lc data.last_years=20
@@ -77,9 +82,12 @@ hmd: &nations
   product_ratio: product_ratio
   flow: flow
 
-recent: *nations
+recent:
+  <<: *nations
+  auto version 1: auto model.version=1
 
-regions:
+regions: &regions
+  auto: auto
   naive: naive
   trend: trend
   lc 20 years: lc data.last_years=20
@@ -87,7 +95,12 @@ regions:
   cae 20 years: cae data.last_years=20
   relative: relative
 
+regions_deciles:
+  <<: *regions
+  auto version 1: auto model.version=1
+
 causes:
+  auto: auto
   naive: naive
   trend: trend
   lc 20 years: lc data.last_years=20

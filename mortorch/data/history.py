@@ -11,6 +11,7 @@ from mortorch.data.mortality_data import MortalityData
 
 _SECOND_DIFFERENCE_VARIANCE = 6  # of independent values with variance 1
 _MOST_IMPLIED_DEATHS = 1e6
+_WAR_YEARS = (*range(1914, 1920), *range(1939, 1946))
 
 
 class History(NamedTuple):
@@ -31,6 +32,11 @@ class History(NamedTuple):
             return cls(data.grid, data.deaths * data.mask, data.exposure)
         exposure = _implied_exposure(data) * data.mask
         return cls(data.grid, data.rates * exposure, exposure)
+
+    def in_peace(self) -> Self:
+        """Without the years of the two world wars, unless that would leave nothing."""
+        kept = self.deaths.new_tensor([self.grid.simulated or year not in _WAR_YEARS for year in self.grid.years])
+        return type(self)(self.grid, self.deaths * kept, self.exposure * kept) if (self.exposure * kept).any() else self
 
     @property
     def ages(self) -> Tensor:

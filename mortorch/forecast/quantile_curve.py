@@ -36,6 +36,14 @@ class QuantileCurve:
     def normal(cls, log_std: Tensor) -> Self:
         return cls(log_std.new_tensor([-1.0, 1.0]), torch.stack([-log_std, log_std]))
 
+    @classmethod
+    def symmetric(cls, scores: Sequence[float], deviations: Sequence[float], log_std: Tensor) -> Self:
+        """So many `deviations` of `log_std` above the median at the positive `scores`, and as many below it."""
+        knots, factors = (
+            log_std.new_tensor([*(-value for value in half[::-1]), *half]) for half in (scores, deviations)
+        )
+        return cls(knots, factors.view(-1, *[1] * log_std.dim()) * log_std)
+
     def at(self, scores: Tensor) -> Tensor:
         """The offsets [draw, cell...] at `scores` [draw, cell...], whose cell axes may have length 1."""
         return self.with_slope_at(scores)[0]

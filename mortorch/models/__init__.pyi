@@ -23,6 +23,7 @@ from mortorch.models.neural.ffnn import FFNN, Deep
 from mortorch.models.neural.lcconv import LCConv
 from mortorch.models.neural.localglmnet import LocalGLMnet
 from mortorch.models.neural.lstm import LSTM
+from mortorch.models.neural.panel_filter.network import PanelFilter
 from mortorch.models.neural.transformer import Transformer
 from mortorch.models.neural.wrappers.custom import Custom
 from mortorch.models.neural.wrappers.neural import Neural
@@ -52,9 +53,9 @@ from mortorch.procedures.baselines import (
     LeeMiller,
     Naive,
     ProductRatio,
-    Relative,
     Trend,
 )
+from mortorch.procedures.relative import Relative
 
 __all__ = [
     "APC",
@@ -104,6 +105,7 @@ __all__ = [
     "Neural",
     "NeuralLeeCarter",
     "Panel",
+    "PanelFilter",
     "Parametric",
     "Period",
     "Plat",

@@ -3,6 +3,7 @@
 See Gneiting and Raftery (2007), section 4.2. All tensors here have one axis of cells, which comes last.
 """
 
+import math
 from math import pi, sqrt
 
 import torch
@@ -118,3 +119,10 @@ def _integral_of_cdf(score: Tensor) -> Tensor:
 def _integral_of_squared_cdf(score: Tensor) -> Tensor:
     cdf = ndtr(score)
     return score * cdf**2 + 2 * _density(score) * cdf - ndtr(sqrt(2) * score) / sqrt(pi)
+
+
+def normal_crps(error: Tensor, deviation: Tensor) -> Tensor:
+    """The CRPS of a normal forecast (Gneiting and Raftery 2007)."""
+    score = error / deviation
+    density = torch.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)
+    return deviation * (score * torch.erf(score / math.sqrt(2)) + 2 * density - 1 / math.sqrt(math.pi))

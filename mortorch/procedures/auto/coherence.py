@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mortorch.data import MortalityData
 from mortorch.data.history import History
 from mortorch.procedures.baselines.boosted.features import other_sex
 from mortorch.procedures.baselines.levels_and_slopes import age_kernel
@@ -31,6 +32,16 @@ def later_change(own: Tensor, common: Tensor, years: Tensor) -> Tensor:
     """The change [population, age, lead] over so many years, while the `own` slope fades into the `common` one."""
     fading = -_MERGING_YEARS * torch.expm1(-years / _MERGING_YEARS)
     return common[:, None] * years + (own - common)[..., None] * fading
+
+
+def in_order(log_rate: Tensor, history: History, data: MortalityData) -> Tensor:
+    """Both rules for log rates [population, age, year]. Single causes of death need follow neither."""
+    exempt = women_clearly_above(history, data.last_observed)
+    ordered = with_sexes_in_order(rising_with_age(log_rate, history.ages), history, exempt)
+    causes = data.grid.cause_of
+    return torch.where(
+        exempt.new_tensor([name in causes for name in data.populations])[:, None, None], log_rate, ordered
+    )
 
 
 def rising_with_age(log_rate: Tensor, ages: Tensor) -> Tensor:

@@ -1,50 +1,52 @@
-"""The predictor of `Auto`: its members' weighted mean, kept coherent, with heavy-tailed and correlated errors."""
+"""The predictor of `Auto`: the outlook of its network, kept coherent, with joint paths."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from functools import partial
+from itertools import islice
+from typing import Any
 
-import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from mortorch._utils.arguments import Natural, checked
-from mortorch._utils.randomness import stream
+from mortorch._utils.randomness import normal, stream
 from mortorch.data import MortalityData
 from mortorch.data.history import History
-from mortorch.errors import MortorchError
+from mortorch.errors import counted, listing
 from mortorch.forecast import Forecast
-from mortorch.forecast.quantile_curve import QuantileCurve
-from mortorch.models.declaration import COUNTING_NOISE, ENSEMBLE_TRAINING, FORECASTING, Declaration, for_fine_tuning
+from mortorch.forecast.quantile_curve import QuantileCurve, normal_scores
+from mortorch.models.declaration import COUNTING_NOISE, FORECASTING, GRADIENT_METHOD, LOGGING, ONE_DEVICE, Declaration
+from mortorch.models.neural.panel_filter.network import SEX_SIGNS, PanelFilter
+from mortorch.models.neural.panel_filter.outlook import TAIL_DEVIATIONS, TAIL_PROBABILITIES, Outlook
+from mortorch.models.neural.panel_filter.series import Counts
 from mortorch.procedures.auto import coherence
-from mortorch.procedures.auto.explanation import member_table, reason_table
-from mortorch.procedures.auto.members import Members
-from mortorch.procedures.auto.pandemic import Cleaned, as_it_is, without_pandemic
-from mortorch.procedures.auto.training import train_members
-from mortorch.procedures.baselines.extrapolation import on_calendar, warn_of_ages_without_data
-from mortorch.training.fitted import Fitted, Holdings
+from mortorch.procedures.auto.pandemic_years import FIRST_YEAR, LAST_YEAR
+from mortorch.procedures.auto.predictor import AutoPredictor, Reason, counting_variance, recent_of
+from mortorch.procedures.baselines.trend import TrendLines
+from mortorch.training.fitted import Fitted
 from mortorch.training.jump_off import forecast_frame, with_exposure_of
 from mortorch.training.options import Intervals, Options
 
-# At these normal scores, an error is so many standard deviations: errors have heavier tails than the normal.
-_SCORES, _DEVIATIONS = (0.674, 1.96, 2.576), (0.62, 2.05, 3.1)
-_KEPT_YEARS = 30  # no signal reads further back
-_TABLE_YEARS = 10
+TRAINING = {name: GRADIENT_METHOD[name] for name in GRADIENT_METHOD if name != "trainer.early_stopping"}
+TRAINING |= LOGGING | ONE_DEVICE | {"trainer.gradient_clip_algorithm": ()}
 DECLARATION = Declaration(
-    FORECASTING | COUNTING_NOISE | ENSEMBLE_TRAINING, solver="shipped weights, or Adam", intervals="its own variance"
+    FORECASTING | COUNTING_NOISE | TRAINING,
+    withheld=dict.fromkeys(("loss", "weights", "validation"), "it trains on simulated panels, by a score of its own"),
+    solver="shipped weights, or Adam",
+    intervals="its joint paths",
+    gives_module=True,
 )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FittedAuto(Fitted):
+class FittedPanelFilter(AutoPredictor):
     """The predictor of `Auto`.
 
     Args:
         grid: The populations, ages and years of the training data.
         options: The options of the fit.
         summary: Facts about the fit, such as where the weights come from.
-        members: The trained gated trend and anchored network.
+        network: The trained network.
         recent: The end of the data, from which a forecast starts by default; shipped weights have none.
         coherent: As in `Auto`.
         pandemic: As in `Auto`.
@@ -52,120 +54,163 @@ class FittedAuto(Fitted):
         provenance: Where the fit came from, as in `Fitted`.
     """
 
-    members: Members
+    network: PanelFilter
     recent: MortalityData | None
     coherent: bool = True
     pandemic: bool = True
 
     @property
-    def module(self) -> nn.ModuleDict:
-        """The members' networks by name."""
-        return self.members.module.requires_grad_()
+    def module(self) -> PanelFilter:
+        """The network."""
+        return self.network.requires_grad_()
 
-    def _learned_tensors(self) -> list[Tensor]:
-        module = self.members.module
-        return [*module.parameters(), *module.buffers()]
-
-    def _summary_after_change(self, summary: dict[str, Any]) -> dict[str, Any]:
-        return summary | {"modified": True}
+    def _network(self) -> nn.Module:
+        return self.network
 
     def declaration(self) -> Declaration:
-        return for_fine_tuning(DECLARATION, self.members.gated.size)
+        return DECLARATION
 
-    def holdings(self) -> Holdings:
-        periods = math.ceil(_KEPT_YEARS / self.grid.year_step)
-        return Holdings(self.recent, continues="data", has_module=True, periods_read=periods)
-
-    def tracking_deaths(self, deaths: Tensor) -> Self | None:
-        return None if self.recent is None else replace(self, recent=replace(self.recent, deaths=deaths))
-
-    def tuned(self, data: MortalityData, options: Options) -> "FittedAuto":
+    def tuned(self, data: MortalityData, options: Options) -> Fitted:
         """The predictor after further, slower training.
 
         Args:
             data: The data to train on.
             options: The options of that training.
         """
-        members, summary = train_members(data, options, self.pandemic, self.members)
-        summary["last_training_year"] = max(self.last_training_year, data.years[-1])
+        from mortorch.procedures.auto.training import trained  # imports Lightning
+
+        return trained(self.network, data, options, self.pandemic, partial(self._successor, data, options))
+
+    def trainable(self, data: MortalityData, options: Options) -> nn.Module:
+        from mortorch.procedures.auto.training import AutoModule  # imports Lightning
+
+        return AutoModule(self.network, data, options, self.pandemic, partial(self._successor, data, options))
+
+    def _successor(
+        self, data: MortalityData, options: Options, network: PanelFilter, summary: dict[str, Any]
+    ) -> Fitted:
+        summary |= {"last_training_year": max(self.last_training_year, data.years[-1])}
         summary |= {"pretrained": True} if self.is_pretrained else {}
-        return FittedAuto(
-            data.grid, options.detached(), summary, members, recent_of(data), self.coherent, self.pandemic
+        kept = replace(options, weights=None, validation=None).detached()
+        return FittedPanelFilter(data.grid, kept, summary, network, recent_of(data), self.coherent, self.pandemic)
+
+    def _outlook(self, data: MortalityData, leads: int) -> Outlook:
+        """`data` holds just the years that are read."""
+        grid, history = data.grid, History.of(data)
+        ages, network = history.ages, self.network.to(data.deaths.device)
+        sex = ages.new_tensor([SEX_SIGNS.get(sex or "", 0.0) for sex in grid.sexes])
+        years = ages.new_tensor(grid.extended(leads).years) + (grid.year_step - 1) / 2
+        wholes, whole = _numbered(_wholes_of(data), ages)
+        in_crisis = ages.new_tensor([self._in_pandemic(data, year) for year in grid.years])
+        counts = Counts(
+            history.deaths,
+            history.exposure,
+            network.prior.log_rates(sex, ages, years),
+            ages,
+            grid.year_step,
+            sex,
+            _numbered(grid.countries, ages)[1],
+            whole,
+            _numbered([cause for cause, _ in wholes], ages)[1],
+            in_crisis.expand(len(wholes), -1),
+            len(grid.years),
         )
+        return network.outlook(counts)
 
-    def tables(self) -> dict[str, pd.DataFrame]:
-        return super().tables() | ({} if self.recent is None else self.explain())
-
-    @torch.no_grad()
-    @checked()
-    def explain(self, data: MortalityData | None = None, horizon: Natural | None = None) -> dict[str, pd.DataFrame]:
-        """The tables `members`, with each member's forecast and weight, and `reasons`.
-
-        Args:
-            data: The data to forecast; by default that of the fit.
-            horizon: The periods to show; by default those of ten years.
-        """
-        data = self._given(data and data.trimmed())
-        cleaned, history = self._cleaned(data), History.of(data)
-        leads = horizon or history.periods(_TABLE_YEARS)
-        return {
-            "members": member_table(self.members, cleaned, leads),
-            "reasons": reason_table(self.members, history, cleaned, self.coherent, self.summary),
-        }
-
-    def _given(self, data: MortalityData | None) -> MortalityData:
-        if (data := data or self.recent) is None:
-            raise MortorchError("these weights hold no data of their own; give them the data to forecast (data=...)")
-        return data
-
-    def _cleaned(self, data: MortalityData) -> Cleaned:
-        return without_pandemic(data, self.members.peers) if self.pandemic else as_it_is(data)
+    def _in_pandemic(self, data: MortalityData, year: int) -> bool:
+        """Whether a period is known to hold it. Those of several years dilute it, and are read as they are."""
+        return (
+            self.pandemic and not data.grid.simulated and data.grid.year_step == 1 and FIRST_YEAR <= year <= LAST_YEAR
+        )
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
-        data = self._given(data)
-        if intervals.poisson:
-            data.require_exposure("intervals.poisson")
-        warn_of_ages_without_data(data)
-        if torch.is_grad_enabled():
-            self.members.module.requires_grad_()
+        data = recent_of(self._to_forecast(data, intervals))
         grid, jump_off = forecast_frame(data, horizon)
-        log_rate, log_std = self._on_calendar(data, len(grid.years), intervals)
-        scores, deviations = (
-            log_std.new_tensor([-value for value in upper_half[::-1]] + list(upper_half))
-            for upper_half in (_SCORES, _DEVIATIONS)
+        outlook, first_end, history = self._outlook(data, horizon), int(data.last_observed.min()), History.of(data)
+        states = outlook.states(first_end)
+        years = (outlook.moments(state) for state in islice(outlook.course(states, horizon), 1, None))
+        means, variances = zip(
+            *((outlook.of_populations(year.mean), outlook.variance(year)) for year in years), strict=True
         )
-        shape, field = QuantileCurve(scores, deviations[:, None, None]), self.members.field
+        log_rate = torch.stack(means, -1) + outlook.counts.prior[..., first_end + 1 :]
+        if self.coherent:
+            log_rate = coherence.in_order(log_rate, history, data)
+
+        # A population that ends later than another shows its observed rates until then.
+        positions = torch.arange(first_end + 1, first_end + 1 + len(grid.years), device=log_rate.device)
+        projected, past = positions > data.last_observed[:, None, None], positions.clamp(max=len(data.years) - 1)
+        log_rate = torch.where(~projected & data.mask[..., past], data.log_rates[..., past], log_rate)
+        variance = torch.stack(variances, -1)
+        # Where no deaths can be counted, the paths stretch to hold the noise of the rates.
+        noise = counting_variance(history, log_rate) if intervals.noise and not data.has_exposure else 0
+        stretch = (1 + noise / variance).sqrt() * projected
 
         def sampler(paths: int, seed: int) -> Iterator[Tensor]:
-            draws = field.draws(paths, grid, stream(seed, "auto"), log_rate)
-            for centre, spread, draw in zip(log_rate.unbind(-1), log_std.unbind(-1), draws, strict=False):
-                yield centre + spread * replace(shape, offsets=shape.offsets.expand(-1, *centre.shape)).at(draw)
+            draw = partial(normal, generator=stream(seed, "auto"), like=log_rate)
+            errors = islice(outlook.errors(states, paths, draw), 1, None)
+            for centre, factor, error in zip(log_rate.unbind(-1), stretch.unbind(-1), errors, strict=False):
+                yield torch.addcmul(centre, factor, error)
 
-        curve = QuantileCurve(scores, deviations[:, None, None, None] * log_std)
+        curve = QuantileCurve.symmetric(normal_scores(TAIL_PROBABILITIES), TAIL_DEVIATIONS, variance.sqrt() * stretch)
         forecast = Forecast(
             grid, log_rate.exp(), jump_off, intervals.level, curve.spread, sampler, intervals.paths, seed,
             quantile_curve=curve, observed=intervals.noise or intervals.poisson,
-            independence=None if field.populations else "train the model on these populations together",
         )  # fmt: skip
         return with_exposure_of(data, forecast)
 
-    def _on_calendar(self, data: MortalityData, periods: int, intervals: Intervals) -> tuple[Tensor, Tensor]:
-        """Log rates and their standard deviations [population, age, year], from the year after the first jump-off."""
-        cleaned, history = self._cleaned(data), History.of(data)
-        log_rate, variance = self.members.combined(cleaned.data, periods)
-        excess = cleaned.remaining(log_rate.new_tensor(range(1, periods + 1)) * data.grid.year_step)
-        log_rate, variance = log_rate + excess, variance + excess**2
-        if not data.has_exposure and intervals.noise:
-            # No deaths can be counted, so the noise is that which the rates have shown.
-            variance = variance + 1 / (1 + history.exposure.amax(-1, keepdim=True) * log_rate.detach().exp())
-        if self.coherent:
-            log_rate = coherence.rising_with_age(log_rate, history.ages)
-        log_rate, log_std = on_calendar(data, log_rate, variance)
-        if self.coherent:
-            exempt = coherence.women_clearly_above(history, data.last_observed)
-            log_rate = torch.where(log_std > 0, coherence.with_sexes_in_order(log_rate, history, exempt), log_rate)
-        return log_rate, log_std
+    def _member_columns(self, data: MortalityData, leads: int) -> dict[str, Tensor]:
+        """The network's forecast as corrections of the smoothed trend. The members of version 1 have no weight."""
+        data = recent_of(data)
+        outlook, ends = self._outlook(data, leads), data.last_observed
+        by_period = [
+            torch.stack([outlook.of_populations(outlook.moments(state).mean), *outlook.passing_and_cohort(state)])
+            for state in outlook.course(outlook.states(0), leads)
+        ]
+        parts = torch.stack(by_period, -1)
+        parts[0] += outlook.counts.prior
+        positions = ends[:, None, None] + torch.arange(leads + 1, device=ends.device)
+        log_rate, passing, cohort = parts.gather(-1, positions.expand(*parts.shape[:-1], -1))
+        origins, origin_of_row = ends.unique(return_inverse=True)
+        lines, rows = TrendLines.of(History.of(data), origins), torch.arange(len(ends), device=ends.device)
+        trend = lines.continued(leads, data.grid.year_step)[rows, :, origin_of_row]
+        lasting = log_rate - passing - cohort
+        level = lasting[..., :1] - lines.levels.level[rows, :, origin_of_row, None]
+        columns = {
+            "trend": trend.exp(),
+            "level_correction": level.expand_as(trend),
+            "slope_correction": lasting[..., 1:] - level - trend,
+            "cohort_correction": cohort[..., 1:],
+            "panel_filter": log_rate[..., 1:].exp(),
+            "panel_filter_weight": torch.ones_like(trend),
+        }
+        for member in ("gated_trend", "anchored"):
+            columns |= {member: torch.full_like(trend, torch.nan), f"{member}_weight": torch.zeros_like(trend)}
+        return columns | {"pandemic_excess": passing[..., 1:]}
+
+    def _reasons(self, data: MortalityData) -> list[Reason]:
+        reasons = [("weights", "all", self.summary["weights"])]
+        members: dict[tuple[str | None, str | None], list[str]] = {}
+        for name, whole in zip(data.populations, _wholes_of(data), strict=True):
+            members.setdefault(whole, []).append(name)
+        for names in (names for names in members.values() if len(names) > 1):
+            reasons.append(("panel", listing(names), f"these {counted(len(names), 'population')} inform each other"))
+        ends = zip(data.populations, data.last_years, strict=True)
+        if any(self._in_pandemic(data, year) for year in data.years):
+            names = [name for name, last_year in ends if last_year >= FIRST_YEAR]
+            reasons.append(
+                ("pandemic", listing(names), f"the excess of {FIRST_YEAR}-{LAST_YEAR} is taken as mostly passing")
+            )
+        paces = ", ".join(f"{self.network.long_run_pace[age]:.1%} at {age}" for age in (0, 40, 65, 85))
+        return [*reasons, ("long run", "all", f"the yearly improvement fades into {paces}")]
 
 
-def recent_of(data: MortalityData) -> MortalityData:
-    return data.masked(data.periods_before_end * data.grid.year_step >= _KEPT_YEARS).trimmed()
+def _wholes_of(data: MortalityData) -> list[tuple[str | None, str | None]]:
+    """The cause and the sex of each population."""
+    causes = data.grid.cause_of
+    return [(causes.get(name), sex) for name, sex in zip(data.populations, data.grid.sexes, strict=True)]
+
+
+def _numbered(labels: Sequence[Any], like: Tensor) -> tuple[list[Any], Tensor]:
+    """The distinct labels, and the position of each label among them."""
+    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    return list(numbers), torch.tensor([numbers[label] for label in labels], device=like.device)

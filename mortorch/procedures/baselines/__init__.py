@@ -6,7 +6,6 @@ from mortorch.procedures.baselines.demographic.bms import BMS
 from mortorch.procedures.baselines.demographic.functional import HyndmanUllah, ProductRatio
 from mortorch.procedures.baselines.demographic.lee_miller import LeeMiller
 from mortorch.procedures.baselines.flow import Flow
-from mortorch.procedures.baselines.relative import Relative
 from mortorch.procedures.baselines.trend import Naive, Trend
 
 __all__ = [
@@ -18,6 +17,5 @@ __all__ = [
     "LeeMiller",
     "Naive",
     "ProductRatio",
-    "Relative",
     "Trend",
 ]

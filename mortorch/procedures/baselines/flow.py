@@ -13,7 +13,6 @@ from mortorch.procedures.baselines.extrapolation import FixedRule, Rule
 from mortorch.procedures.baselines.levels_and_slopes import whittaker
 from mortorch.uncertainty.past_errors import Hindcast
 
-_WAR_YEARS = (*range(1914, 1920), *range(1939, 1946))
 _SMOOTHING_YEARS = 3.0  # the standard deviation of the weights that smooth a country's level in time
 _SPAN = 0.2
 _LEAST_NEIGHBOURS = 10
@@ -139,14 +138,12 @@ class Flow(FixedRule):
     def log_rates(self, history: History, origins: Tensor, leads: int) -> Tensor:
         grid, graduated = history.grid, whittaker(history.deaths.mT, history.exposure.mT, history.ages)
         starts = graduated[:, origins].mT
-        years, observed = starts.new_tensor(grid.years), (history.exposure > 0).any(1)
-        at_peace = ~torch.isin(years, years.new_tensor(() if grid.simulated else _WAR_YEARS))
+        years, observed = starts.new_tensor(grid.years), (history.in_peace().exposure > 0).any(1)
         changes = starts.new_zeros(*starts.shape, leads)
         for rows in _alike_countries(history):
             log_rates = graduated[rows].transpose(1, 2).flatten(2)
             for place, origin in enumerate(origins.tolist()):
-                known = observed[rows].all(1) & (years <= grid.years[origin])
-                if (known := known & at_peace if (known & at_peace).any() else known).any():
+                if (known := observed[rows].all(1) & (years <= grid.years[origin])).any():
                     field = Field.of(log_rates, known, years, self.components)
                     moves = field.changes(starts[rows, :, place].flatten(1), leads, grid.year_step)
                     changes[rows, :, place] = moves.unflatten(1, (rows.shape[1], -1))

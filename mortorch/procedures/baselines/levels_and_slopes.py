@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mortorch.data.history import History
-from mortorch.models.neural.anchored.level import kernel_of
+from mortorch.models.neural.anchored.level import age_kernel as age_kernel
 
 TREND_YEARS = 15
 _AGE_WIDTH = 2.5  # a standard deviation, so about five ages are averaged
@@ -34,11 +34,6 @@ class Slopes(NamedTuple):
 
     slope: Tensor
     information: Tensor
-
-
-def age_kernel(ages: Tensor, width: float) -> Tensor:
-    """Gaussian weights [age, neighbour] that keep infants apart from children."""
-    return kernel_of(ages, width) * ((ages > 0) == (ages[:, None] > 0))
 
 
 def population_slopes(history: History, origins: Tensor, years: int = TREND_YEARS) -> Slopes:

@@ -6,7 +6,11 @@ from mortorch.training.fitted import Fitted, read_fitted
 
 PRETRAINED = "pretrained"
 AUTO_BY_LAST_YEAR = {1999: "auto_1999", 2009: "auto_2009", 2019: "auto_2019"}
-_FILES = {PRETRAINED: "anchored"} | {name: name for name in AUTO_BY_LAST_YEAR.values()}
+"""Those of version 1."""
+AUTO_V2_BY_LAST_YEAR = {year: f"auto_v2_{year}" for year in (1969, 1979, 1989, 1999, 2009, 2019)}
+_FILES = {PRETRAINED: "anchored"} | {
+    name: name for name in (*AUTO_BY_LAST_YEAR.values(), *AUTO_V2_BY_LAST_YEAR.values())
+}
 SHIPPED_NAMES = tuple(_FILES)
 
 

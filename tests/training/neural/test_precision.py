@@ -11,9 +11,9 @@ from mortorch.cli.config.settings import build
 from mortorch.data.history import History
 from mortorch.data.observations import Observations
 from mortorch.models.neural.noise_network import NoiseNetwork
-from mortorch.procedures.auto.gated_trend import GatedTrend
-from mortorch.procedures.auto.peer_populations import Peers
-from mortorch.procedures.auto.training import examples_of, origins_of
+from mortorch.procedures.auto.version_1.gated_trend import GatedTrend
+from mortorch.procedures.auto.version_1.peer_populations import Peers
+from mortorch.procedures.auto.version_1.training import examples_of, origins_of
 from mortorch.training.neural.fitting import set_up
 from mortorch.training.options import Options
 from mortorch.training.torch_loss import as_loss

@@ -44,6 +44,11 @@ def kernel_of(ages: Tensor, width: float | Tensor) -> Tensor:
     return torch.exp(-(((ages[:, None] - ages) / width) ** 2) / 2)
 
 
+def age_kernel(ages: Tensor, width: float) -> Tensor:
+    """Gaussian weights [age, neighbour] that keep infants apart from children."""
+    return kernel_of(ages, width) * ((ages > 0) == (ages[:, None] > 0))
+
+
 def _smooth_level(deaths: Tensor, exposure: Tensor, ages: Tensor) -> Tensor:
     """A local log-linear Poisson fit along age: the crude local rate, and one Newton step from there."""
     gap = ages - ages[:, None]

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from mortorch.data import MortalityData
 from mortorch.data.history import History
-from mortorch.procedures.auto.peer_populations import Peers
-from mortorch.procedures.auto.trend_signals import log_ratio, signals_of
+from mortorch.procedures.auto.pandemic_years import FIRST_YEAR, LAST_YEAR
+from mortorch.procedures.auto.version_1.peer_populations import Peers
+from mortorch.procedures.auto.version_1.trend_signals import log_ratio, signals_of
 
-FIRST_YEAR, LAST_YEAR = 2020, 2022
 _YEARLY_SHARE_KEPT = 0.5  # an assumption: no earlier pandemic in the data is like this one
 _AGE_WIDTH = 8.0
 _PRIOR_DEATHS = 30

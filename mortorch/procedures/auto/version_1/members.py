@@ -14,9 +14,9 @@ from mortorch.errors import counted
 from mortorch.models.neural.anchored.network import Anchored
 from mortorch.models.neural.parts.windows import lacking_history
 from mortorch.procedures.auto.coherence import common_slope, later_change
-from mortorch.procedures.auto.gated_trend import HORIZON_YEARS, GatedTrend
-from mortorch.procedures.auto.peer_populations import Peers
-from mortorch.procedures.auto.trend_signals import Signals, signals_of
+from mortorch.procedures.auto.version_1.gated_trend import HORIZON_YEARS, GatedTrend
+from mortorch.procedures.auto.version_1.peer_populations import Peers
+from mortorch.procedures.auto.version_1.trend_signals import Signals, signals_of
 from mortorch.uncertainty.error_field import ErrorField
 
 OLDEST_ANCHORED_AGE = 100

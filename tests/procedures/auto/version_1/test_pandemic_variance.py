@@ -13,7 +13,9 @@ def variance_of_forecast(excess):
     years, ages = torch.arange(1995, 2022).double(), torch.arange(60, 81).double()[:, None]
     log_rates = -10.5 + 0.095 * ages - 0.015 * (years - 1995) + excess * (years >= 2020)
     data = from_log_rates(log_rates[None], exposure=1e7, first_year=1995)
-    forecast = mortorch.fit("auto", data, intervals={"noise": False, "level": 0.95}).forecast(3)
+    forecast = mortorch.fit(mortorch.models.Auto(version=1), data, intervals={"noise": False, "level": 0.95}).forecast(
+        3
+    )
     return ((forecast.upper / forecast.lower).log()[0] / (2 * DEVIATIONS_AT_95_PERCENT)) ** 2
 
 

@@ -1,6 +1,5 @@
 """The gated trend: a small network decides how far each signal corrects the smoothed trend, and how sure that is."""
 
-import math
 from typing import Any
 
 import torch
@@ -8,10 +7,17 @@ from torch import Tensor, nn
 
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
+from mortorch.evaluation.scores.crps import normal_crps
 from mortorch.models.neural.network import CellLoss, Network, Recipe
 from mortorch.models.neural.parts.device_and_precision import constants, full_precision
 from mortorch.models.neural.parts.layers import Dropout, Generators, Linear
-from mortorch.procedures.auto.trend_signals import COHORT_SIGNALS, CONTEXT_SIZE, LEVEL_SIGNALS, SLOPE_SIGNALS, Signals
+from mortorch.procedures.auto.version_1.trend_signals import (
+    COHORT_SIGNALS,
+    CONTEXT_SIZE,
+    LEVEL_SIGNALS,
+    SLOPE_SIGNALS,
+    Signals,
+)
 
 HORIZON_YEARS = 20
 _WIDTH, _VARIANCE_WIDTH, _DROPOUT = 32, 24, 0.1
@@ -100,10 +106,3 @@ class GatedTrend(Network):
 def _gated(gates: Tensor, signals: Tensor) -> Tensor:
     """From two gates for each signal to the coefficients [..., 2] of two curves."""
     return (gates.unflatten(-1, (2, -1)) * signals[..., None, :]).sum(-1)
-
-
-def normal_crps(error: Tensor, deviation: Tensor) -> Tensor:
-    """The CRPS of a normal forecast (Gneiting and Raftery 2007)."""
-    score = error / deviation
-    density = torch.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)
-    return deviation * (score * torch.erf(score / math.sqrt(2)) + 2 * density - 1 / math.sqrt(math.pi))

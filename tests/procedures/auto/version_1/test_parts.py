@@ -12,10 +12,10 @@ import mortorch
 from mortorch._utils.randomness import stream
 from mortorch.data.history import History
 from mortorch.procedures.auto import coherence
-from mortorch.procedures.auto.gated_trend import GatedTrend, normal_crps
-from mortorch.procedures.auto.peer_populations import Peers
-from mortorch.procedures.auto.training import examples_of, origins_of
-from mortorch.procedures.auto.trend_signals import signals_of
+from mortorch.procedures.auto.version_1.gated_trend import GatedTrend, normal_crps
+from mortorch.procedures.auto.version_1.peer_populations import Peers
+from mortorch.procedures.auto.version_1.training import examples_of, origins_of
+from mortorch.procedures.auto.version_1.trend_signals import signals_of
 from tests.helpers import close, from_log_rates
 
 YEARS = torch.arange(1, 11).double()
@@ -66,7 +66,7 @@ def test_it_learns_a_cohort_effect_that_the_trend_misses():
     data = from_log_rates(log_rates.expand(6, -1, -1), first_year=1940, seed=0)
     past, truth = data.select(years=(1940, 1979)), log_rates[10:, 40:]
     trainer = {"max_epochs": 12, "batch_size": 256, "progress": False}
-    fitted = mortorch.fit(mortorch.models.Auto(coherent=False), past, ensemble={"size": 1}, trainer=trainer)
+    fitted = mortorch.fit(mortorch.models.Auto(coherent=False, version=1), past, ensemble={"size": 1}, trainer=trainer)
     auto, trend = (predictor.forecast(5).rate.log()[:, 10:] for predictor in (fitted, mortorch.fit("trend", past)))
     assert (auto - truth).abs().mean() < 0.5 * (trend - truth).abs().mean()
 

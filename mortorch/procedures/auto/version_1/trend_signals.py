@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from mortorch.data.history import History
 from mortorch.models.neural.anchored.level import kernel_of
-from mortorch.procedures.auto.peer_populations import SLOPE_YEARS, Peers, along_age
+from mortorch.procedures.auto.version_1.peer_populations import SLOPE_YEARS, Peers, along_age
 from mortorch.procedures.baselines.boosted.features import other_sex
 from mortorch.procedures.baselines.levels_and_slopes import (
     TREND_YEARS,

@@ -19,6 +19,7 @@ from mortorch.forecast.checks import Basis
 from mortorch.forecast.quantile_curve import QuantileCurve
 from mortorch.models.declaration import DataNeeds, Declaration
 from mortorch.models.neural.anchored.level import kernel_of
+from mortorch.procedures.auto import Auto
 from mortorch.procedures.baselines.extrapolation import Rule, hindcast_of, on_calendar
 from mortorch.training.fit import ModelOrName, fit_with
 from mortorch.training.fitted import Fitted, Holdings, Procedure
@@ -157,12 +158,12 @@ class Relative(Procedure):
     their sum, to which each adds an error of its ratio.
 
     Args:
-        whole: The model of the sums, or its name.
+        whole: The model of the sums, or its name. None is version 1 of `auto`, so that the baseline stays as it is.
         decay: The weight of a year in the ratio, relative to that of the next year.
     """
 
-    def __init__(self, whole: ModelOrName = "auto", decay: Share = 0.85) -> None:
-        self.whole, self.decay = whole, decay
+    def __init__(self, whole: ModelOrName | None = None, decay: Share = 0.85) -> None:
+        self.whole, self.decay = Auto(version=1) if whole is None else whole, decay
 
     def declaration(self) -> Declaration:
         return _declaration(self.whole)

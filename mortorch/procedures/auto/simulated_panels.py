@@ -1,0 +1,239 @@
+"""What the network trains on: real nations, and regions, causes of death and pandemics that are made from them."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import one_hot, pad
+
+from mortorch._utils.randomness import binomial, normal, poisson, uniform
+from mortorch.data import MortalityData
+from mortorch.data.history import History
+from mortorch.models.neural.anchored.level import kernel_of
+from mortorch.models.neural.panel_filter.network import SEX_SIGNS
+from mortorch.models.neural.panel_filter.prior import Prior
+from mortorch.models.neural.panel_filter.series import Counts
+from mortorch.procedures.auto.joint_score import Outcomes, leads_of, origins_of
+from mortorch.procedures.auto.priors import prior_of
+from mortorch.procedures.baselines.boosted.features import other_sex
+
+WINDOW_YEARS = 30
+_YEARS_BEFORE_AN_ORIGIN = 8
+_HALVING_YEARS = 20  # an origin so much earlier is drawn half as often
+_OLDEST_PRIOR_YEARS = 10  # shipped weights are up to so many years older than the data
+_COUNTRIES_IN_PANELS = ((1, 1), (1, 1), (1, 1), (1, 1), (2, 4), (6, 13))
+_SHARE_REGIONS, _SHARE_THINNED, _SHARE_SHORT, _SHARE_WITH_PANDEMIC, _SHARE_KNOWN = 0.55, 0.15, 0.2, 0.12, 0.7
+_SHARE_IN_GROUPS, _SHARE_OF_SOME_AGES, _GROUP_WIDTH = 0.15, 0.15, 5
+_FIELD_WIDTH, _FIELD_BETWEEN_SEXES = 18.0, 0.75
+
+
+class _Panel(NamedTuple):
+    """Counts [country, sex, age, period] around an origin, and 1 in the periods [period] of a known pandemic."""
+
+    deaths: Tensor
+    exposure: Tensor
+    in_crisis: Tensor
+
+    def thinned(self, share: Tensor, chance: "_Chance") -> "_Panel":
+        whole_deaths = (self.deaths + chance.uniform(0, 1, *self.deaths.shape)).floor()
+        deaths = binomial(whole_deaths, share.expand_as(whole_deaths).contiguous(), chance.generator)
+        return self._replace(deaths=deaths, exposure=self.exposure * share)
+
+
+class _Chance(NamedTuple):
+    """Random numbers, and random surfaces on the `ages` and `years` of a panel. The origin is the year 0."""
+
+    generator: Generator
+    ages: Tensor
+    years: Tensor
+    sexes: int
+
+    def uniform(self, low: float, high: float, *shape: int) -> Tensor:
+        return low + (high - low) * uniform(shape or (1,), self.generator, self.ages)
+
+    def log_uniform(self, low: float, high: float, *shape: int) -> Tensor:
+        return self.uniform(math.log(low), math.log(high), *shape).exp()
+
+    def normal(self, *shape: int) -> Tensor:
+        return normal(shape, self.generator, self.ages)
+
+    def whole_number(self, low: int, high: int) -> int:
+        return min(int(self.uniform(low, high + 1)), high)
+
+    def happens(self, probability: float) -> bool:
+        return bool(self.uniform(0, 1) < probability)
+
+    def field(self, countries: int, periods: int = 1) -> Tensor:
+        """[country, sex, age, period] of variance 1: smooth in age, alike in the sexes, and new in every period."""
+        centres = torch.arange(-_FIELD_WIDTH, self.ages[-1] + 2 * _FIELD_WIDTH, _FIELD_WIDTH, device="cpu")
+        bumps = kernel_of(torch.cat([self.ages, centres]), _FIELD_WIDTH)[: len(self.ages), len(self.ages) :]
+        basis = pad(torch.nn.functional.normalize(bumps), (1, 0), value=1.0) / math.sqrt(2)
+        shared, single = (self.normal(countries, sexes, basis.shape[1], periods) for sexes in (1, self.sexes))
+        return basis @ (math.sqrt(_FIELD_BETWEEN_SEXES) * shared + math.sqrt(1 - _FIELD_BETWEEN_SEXES) * single)
+
+    def wandering(self, countries: int, walk: Tensor, slope: Tensor) -> Tensor:
+        """A random walk with a slope that fades slowly, of these yearly deviations. It is 0 in mid-window."""
+        step, memory = self.years[1] - self.years[0], self.uniform(0.88, 0.99)
+        later = self.years - self.years[:, None]
+        course = memory ** later.clamp(min=0) * (later >= 0)
+        course[1:] *= (1 - memory ** (2 * step)).sqrt()
+        walks, slopes = (self.field(countries, len(self.years)) for _ in range(2))
+        path = (walk * step.sqrt() * walks + slope * step * slopes @ course).cumsum(-1)
+        return path - path[..., int((self.years < -WINDOW_YEARS / 2).sum()), None]
+
+
+def _regions(nation: _Panel, chance: _Chance) -> _Panel:
+    """Parts of one nation that differ by a few percent, as counties do, or by a third, as income groups do."""
+    count, gap = chance.whole_number(4, 9), chance.log_uniform(0.03, 0.35)
+    people = chance.log_uniform(3e4, 2e6) * (0.7 * chance.normal(count, 1, 1, 1)).exp()
+    exposure = nation.exposure * (people / nation.exposure.sum(2).amax()).clamp(max=0.3)
+    lasting = gap * (0.8 * chance.normal(count, 1, 1, 1) + 0.6 * chance.field(count))
+    moving = chance.wandering(count, chance.log_uniform(0.001, 0.012), gap.sqrt() * chance.log_uniform(0.002, 0.016))
+    passing = chance.log_uniform(0.002, 0.015) * chance.field(count, len(chance.years))
+    narrowing_with_age = (1.4 - chance.ages[:, None] / 90).clamp(min=0.2)
+    rate = (nation.deaths + 0.3) / (nation.exposure + 0.3) * (narrowing_with_age * (lasting + moving) + passing).exp()
+    return nation._replace(deaths=poisson(exposure * rate, chance.generator), exposure=exposure)
+
+
+def _cause(nations: _Panel, chance: _Chance) -> _Panel:
+    """A share of the deaths with an age pattern of its own, steep trends, and breaks as from a new classification."""
+    count, periods = len(nations.deaths), len(chance.years)
+    rare_when_young = chance.uniform(0, 4) * (1 - chance.ages[:, None] / 50).clamp(min=0)
+    share = chance.field(1) + 0.4 * chance.field(count) - rare_when_young - 1.8
+    unrest = chance.log_uniform(0.5, 2.5)
+    common, national = (
+        chance.wandering(1, 0.005 * unrest, 0.014 * unrest),
+        chance.wandering(count, 0.012 * unrest, 0.014 * unrest),
+    )
+    breaks = 0.15 * unrest * chance.field(count, periods) * (chance.uniform(0, 1, count, 1, 1, periods) < 0.03)
+    changes = (common + national).diff(dim=-1, prepend=common[..., :1] + national[..., :1]) + breaks
+    # A calm past promises no calm future: treatments, habits and the coding of causes change.
+    changes = changes * torch.where(chance.years > chance.whole_number(-3, 6), chance.log_uniform(0.8, 2.5), 1)
+    log_share = (share + changes.cumsum(-1) - changes[..., chance.years <= 0].sum(-1, keepdim=True)).clamp(max=1)
+    return nations._replace(deaths=poisson(nations.deaths * log_share.exp(), chance.generator))
+
+
+def _with_pandemic(panel: _Panel, chance: _Chance, unevenness: float) -> _Panel:
+    """It has begun by the origin, since nothing would announce a later one, and lasts up to four years."""
+    since, length = chance.years + chance.whole_number(0, 3), chance.whole_number(1, 4)
+    course = ((since >= 0) & (since < length)) * chance.uniform(0.4, 1.4, len(since)) * 0.85 ** since.clamp(min=0)
+    by_country = (1 + unevenness * chance.normal(len(panel.deaths), 1, 1, len(since))).clamp(min=0)
+    by_age = ((chance.ages[:, None] - chance.uniform(0, 10)) / chance.uniform(20, 70)).clamp(0, 1)
+    excess = chance.log_uniform(0.05, 0.25) * by_country * course * by_age * (1 + 0.3 * chance.field(1))
+    known = (since >= 0) & (since < max(length, 3)) & chance.happens(_SHARE_KNOWN)
+    return _Panel(panel.deaths * excess.exp(), panel.exposure, known.to(panel.deaths))
+
+
+class SimulatedPanels:
+    """Draws batches from some data. A batch holds several panels, each around an origin of its own.
+
+    Args:
+        data: The training data.
+        prior: That of a network which is trained further. Without it, each panel gets the prior of its own time.
+    """
+
+    def __init__(self, data: MortalityData, prior: Prior | None = None) -> None:
+        history = History.of(data.to("cpu")).in_peace()
+        self.history, self.grid, self.window = history, data.grid, history.periods(WINDOW_YEARS, least=2)
+        self.span = self.window + origins_of(self.grid.year_step)[-1] + leads_of(self.grid.year_step)[-1]
+        self.prior_at: Callable[[int], Prior] = cache(lambda origin: prior or prior_of(history, origin))
+
+        partners = list(enumerate(other_sex(history)))
+        pairs = [[row, other] for row, other in partners if row != other and self.grid.sexes[row] == "female"]
+        self.rows = torch.tensor(
+            pairs if 2 * len(pairs) == len(partners) else [[row] for row, _ in partners], device="cpu"
+        )
+        self.deaths, self.exposure = (
+            pad(counts[self.rows].float(), (self.window - 1, self.span))
+            for counts in (history.deaths, history.exposure)
+        )
+        self.sex = self.deaths.new_tensor([SEX_SIGNS.get(sex or "", 0.0) for sex in self.grid.sexes])[self.rows]
+        # A panel holds only countries that could form a whole.
+        causes = self.grid.cause_of
+        self.kinds = [
+            (causes.get(self.grid.populations[row]), self.grid.sexes[row]) for row in self.rows[:, 0].tolist()
+        ]
+
+        observed, before = (self.exposure.sum(2) > 0).all(1), history.periods(_YEARS_BEFORE_AN_ORIGIN, least=2)
+        self.usable = observed[:, self.window - before :].unfold(1, before + 1, 1).all(-1)[:, : len(data.years)]
+        age = self.deaths.new_tensor([data.years[-1] - year for year in data.years])
+        self.origin_weights = self.usable.sum(0).sqrt() * 0.5 ** (age / _HALVING_YEARS)
+
+    @property
+    def examples(self) -> int:
+        """The pairs of a population and an origin from which it draws."""
+        return int(self.usable.sum()) * self.rows.shape[1]
+
+    def batch(self, generator: Generator) -> tuple[Counts, Outcomes]:
+        years = (torch.arange(self.span, device="cpu") + 1 - self.window).float() * self.grid.year_step
+        chance = _Chance(generator, self.history.ages.float(), years, self.rows.shape[1])
+        drawn = [self._drawn(chance, countries) for countries in _COUNTRIES_IN_PANELS]
+        drawn.append(
+            self._drawn(chance, (1, 1), _regions)
+            if chance.happens(_SHARE_REGIONS)
+            else self._drawn(chance, (1, 4), _cause)
+        )
+        panels, sexes, priors, origin_years = zip(*drawn, strict=True)
+        grouping, ages = self._grouping(chance)
+        deaths, exposure = (grouping @ torch.cat([panel[part] for panel in panels]).flatten(0, 1) for part in range(2))
+        prior = [
+            prior.log_rates(sex, ages, year + years)
+            for prior, sex, year in zip(priors, sexes, origin_years, strict=True)
+        ]
+        row, kin = (torch.arange(count, device="cpu") for count in (len(deaths), len(panels) * chance.sexes))
+        panel_of_row = torch.repeat_interleave(row.new_tensor([len(sex) for sex in sexes]))
+        read = self.window + origins_of(self.grid.year_step)[-1]
+        counts = Counts(
+            deaths[..., :read],
+            exposure[..., :read],
+            torch.cat(prior),
+            ages,
+            self.grid.year_step,
+            torch.cat(sexes),
+            row // chance.sexes,
+            panel_of_row * chance.sexes + row % chance.sexes,
+            kin // chance.sexes,
+            torch.stack([panel.in_crisis[:read] for panel in panels])[kin // chance.sexes],
+            self.window,
+        )
+        return counts, Outcomes.of(counts, deaths, exposure, row ^ (chance.sexes - 1))
+
+    def _drawn(
+        self, chance: _Chance, countries: tuple[int, int], made: Callable[[_Panel, _Chance], _Panel] | None = None
+    ) -> tuple[_Panel, Tensor, Prior, float]:
+        """A panel, the sex of its rows, its prior and the year of its origin. It is `made` from large countries."""
+        origin = int(torch.multinomial(self.origin_weights, 1, generator=chance.generator))
+        weights = self.usable[:, origin] * self.exposure[:, 0, :, origin + self.window - 1].sum(1) ** (
+            0.7 if made else 0
+        )
+        order = torch.multinomial(weights, int(self.usable[:, origin].sum()), generator=chance.generator).tolist()
+        chosen = [unit for unit in order if self.kinds[unit] == self.kinds[order[0]]][: chance.whole_number(*countries)]
+        deaths, exposure = (counts[..., origin : origin + self.span][chosen] for counts in (self.deaths, self.exposure))
+        panel = _Panel(deaths, exposure, torch.zeros_like(chance.years))
+        if made:
+            panel = made(panel, chance)
+        elif chance.happens(_SHARE_THINNED):
+            panel = panel.thinned(chance.log_uniform(0.003, 0.5, len(chosen), 1, 1, 1), chance)
+        if self.grid.year_step == 1 and chance.happens(_SHARE_WITH_PANDEMIC):
+            panel = _with_pandemic(panel, chance, 0.2 if made is _regions else 0.5)
+        if chance.happens(_SHARE_SHORT):
+            seen = chance.years > -chance.whole_number(4, 19)
+            panel = panel._replace(deaths=panel.deaths * seen, exposure=panel.exposure * seen)
+        earlier = origin - chance.whole_number(0, _OLDEST_PRIOR_YEARS - 1) // self.grid.year_step
+        prior = self.prior_at(earlier if earlier >= 0 and self.usable[:, earlier].any() else origin)
+        year = self.grid.years[origin] + (self.grid.year_step - 1) / 2
+        return panel, self.sex[chosen[0]].repeat(len(panel.deaths)), prior, year
+
+    def _grouping(self, chance: _Chance) -> tuple[Tensor, Tensor]:
+        """Sums [group, age] that at times join or leave out ages, and the middle ages of the groups."""
+        ages = chance.ages
+        sums = torch.ones_like(ages).diag()
+        if set(self.grid.age_widths[:-1]) == {1} and chance.happens(_SHARE_IN_GROUPS):
+            groups = (ages // _GROUP_WIDTH + (ages > 0)).unique(return_inverse=True)[1]
+            sums = one_hot(groups).T.float()
+        elif chance.happens(_SHARE_OF_SOME_AGES):
+            sums = sums[int(len(ages) * chance.uniform(0, 0.6)) : math.ceil(len(ages) * float(chance.uniform(0.75, 1)))]
+        return sums, sums @ ages / sums.sum(1)
