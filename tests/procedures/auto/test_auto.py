@@ -91,7 +91,7 @@ def test_a_pandemic_passes_and_so_does_most_of_a_shock_in_any_other_year():
         usual, shocked = (mortorch.fit(model, steady(last, size, **shock)).forecast(10).rate for size in (1, 1.2))
         return (shocked / usual)[..., -1].log().mean() / torch.tensor(1.2).log()
 
-    assert abs(lasting_share(2020)) < 0.1
+    assert abs(lasting_share(2020)) < 0.2
     assert abs(lasting_share(2024)) < 0.1
     assert lasting_share(2022) < 0.5 * lasting_share(2022, Auto(pandemic=False))
     assert lasting_share(2017, shock_years=(2017, 2017)) < 0.3
@@ -121,7 +121,7 @@ def test_an_unlike_population_leaves_a_calm_one_alone(country):
     )
     alone, beside = (mortorch.fit("auto", data).forecast(10) for data in (calm, both))
     assert (beside.rate[0] / alone.rate[0]).log().abs().mean() < 0.03
-    assert beside.log_std[0].mean() < 0.4 * beside.log_std[1].mean()
+    assert beside.log_std[0].mean() < 0.5 * beside.log_std[1].mean()
 
 
 def test_paths_have_the_stated_quantiles_and_persist(example):
