@@ -11,7 +11,6 @@ from torch import Tensor
 
 from mortorch._utils import limits
 from mortorch._utils.arguments import AtLeast, Natural, check_argument, checked
-from mortorch._utils.randomness import derive_seed
 from mortorch.actuarial.history import matching_past
 from mortorch.actuarial.tables.closing import OldAges
 from mortorch.actuarial.tables.expectancy_paths import Cohorts, Steps, sampled_expectancies
@@ -19,16 +18,13 @@ from mortorch.data import Grid, MortalityData
 from mortorch.errors import MortorchError, by_number, counted, listing, warn
 from mortorch.forecast import Forecast, sample_quantiles
 from mortorch.forecast.forecast import PathCount
+from mortorch.forecast.path_batches import affordable_paths, path_batches
 from mortorch.training.progress import delayed_bar
 
 _COLUMNS = ["population", "kind", "age", "year", "source", "value", "lower", "upper"]
 _NONE_FOR_A_CAUSE = "no life expectancy is given for a single cause of death, whose rates make no life table"
 _USUAL_AGES = (0, 65)
-_FEWEST_PATHS, _MOST_PATHS = 120, 1000
-_SAMPLED_CELLS = 6_000_000  # paths times cells; about a tenth of a second
-_CELLS_AT_ONCE = 2_000_000  # paths times populations times ages
 _SINGLE_PRECISION = 1e-5
-_COLUMNS = ["population", "kind", "age", "year", "source", "value", "lower", "upper"]
 
 
 @checked()
@@ -76,7 +72,7 @@ def life_expectancy_table(
         grid = _calendar_of(closed.grid, observed)
         rows = _overtaken_rows(observed, forecast.jump_off, ages) if observed else []
         calendar = Steps.of(_joined_rates(closed, observed, grid), grid)
-        paths = _path_count(forecast, paths)
+        paths = 0 if forecast.sampler is None else paths or affordable_paths(forecast)
         bounds = {}
         if paths:
             bounds = _bounds(old_ages.closed(_in_single_precision(forecast)), paths, calendar, grid, ages, progress)
@@ -130,13 +126,6 @@ def _joined_rates(forecast: Forecast, observed: MortalityData | None, grid: Grid
     return rates
 
 
-def _path_count(forecast: Forecast, paths: int | None) -> int:
-    if forecast.sampler is None:
-        return 0
-    affordable = min(max(_SAMPLED_CELLS // forecast.rate.numel(), _FEWEST_PATHS), _MOST_PATHS)
-    return paths or min(affordable, forecast.paths)
-
-
 def _in_single_precision(forecast: Forecast) -> Forecast:
     """Twice as fast, and far more exact than a quantile of the paths."""
 
@@ -150,7 +139,7 @@ def _bounds(
     forecast: Forecast, paths: int, calendar: Steps, grid: Grid, ages: Sequence[int], progress: bool
 ) -> dict[tuple[str, int], Tensor]:
     """[2, population, year] by kind and age."""
-    size, parts = max(_CELLS_AT_ONCE // forecast.rate[..., 0].numel(), _FEWEST_PATHS), []
+    parts = []
     youngest = grid.ages.index(min(ages))  # the ages below it bear on no value
     grid, calendar = replace(grid, ages=grid.ages[youngest:]), Steps(*(column[..., youngest:] for column in calendar))
     with delayed_bar("life expectancy", paths * len(forecast.years), progress) as bar:
@@ -160,9 +149,8 @@ def _bounds(
                 bar.update(count)
                 yield log_rate[..., youngest:]
 
-        for first in range(0, paths, size):
-            count = min(size, paths - first)
-            sampled = log_rates(count, derive_seed(forecast.seed, first))
+        for count, seed in path_batches(forecast, paths):
+            sampled = log_rates(count, seed)
             parts.append(sampled_expectancies(sampled, count, calendar, forecast.projected[:, 0], grid, ages))
     tails = [(1 - forecast.level) / 2, (1 + forecast.level) / 2]
     return {key: sample_quantiles(torch.cat([part[key] for part in parts]), tails) for key in parts[0]}

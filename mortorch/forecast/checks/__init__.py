@@ -1,4 +1,4 @@
-"""Plausibility checks of a central forecast. `Fitted.forecast` runs them, and `Forecast.checks` holds the failures."""
+"""Plausibility checks of a forecast. `Fitted.forecast` runs them, and `Forecast.checks` holds the failures."""
 
 from mortorch.forecast.checks.evidence import Basis
 from mortorch.forecast.checks.failure import FailedCheck, by_check, summaries

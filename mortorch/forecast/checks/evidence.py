@@ -71,12 +71,13 @@ class Basis:
 
 
 class Fault(NamedTuple):
-    """What a check finds in the population of one row, and the age at which it is worst."""
+    """What a check finds in the population of one row, the age at which it is worst, and the horizon that passes."""
 
     row: int
     figure: float
     detail: str
     age: int | None = None
+    sound_horizon: int = 0
 
 
 class Evidence:
@@ -90,13 +91,13 @@ class Evidence:
         step = self.grid.year_step
         first_lead = (self.jump_off - self.grid.years[0]) // step + 1
         leads = np.arange(len(self.grid.years) - first_lead.max())
-        self.rate = _at(_array(forecast.rate), first_lead[:, None] + leads).clip(min=TINY)
+        self.rate = _at(as_array(forecast.rate), first_lead[:, None] + leads).clip(min=TINY)
 
         data = data.select(self.grid.populations, ages=(self.grid.ages[0], self.grid.ages[-1]))
         last = np.minimum((self.jump_off - data.years[0]) // step, len(data.years) - 1)
         positions = last[:, None] + np.arange(1 - len(data.years), 1)
-        self.exposure = _at(_array(data.exposure), positions.clip(min=0)) * (positions >= 0)[:, None]
-        self.deaths = _at(_array(data.deaths), positions.clip(min=0)) * (self.exposure > 0)
+        self.exposure = _at(as_array(data.exposure), positions.clip(min=0)) * (positions >= 0)[:, None]
+        self.deaths = _at(as_array(data.deaths), positions.clip(min=0)) * (self.exposure > 0)
         if not data.has_exposure:
             implied = _implied_exposure(self.deaths, self.exposure > 0)
             self.deaths, self.exposure = self.deaths * implied, self.exposure * implied
@@ -127,7 +128,7 @@ class Evidence:
         return int(self.jump_off[row] + (position + 1) * self.grid.year_step)
 
 
-def _array(values: Tensor) -> np.ndarray:
+def as_array(values: Tensor) -> np.ndarray:
     return values.detach().cpu().double().numpy()
 
 

@@ -13,6 +13,7 @@ FINDINGS = {
     "falling_life_expectancy": "life expectancy falls",
     "runaway_rates": "rates run away",
     "sex_crossover": "male rates fall below female ones",
+    "absurd_bounds": "the interval of life expectancy is absurd",
 }
 """What the failure of each check means. Causes come before their symptoms."""
 

@@ -37,13 +37,16 @@ def remedy(check: str, faults: Mapping[str, Fault], basis: Basis, evidence: Evid
         return _recent_history(basis, grid)
     if check == "runaway_rates" and not basis.has_cohorts and (fewer := _without_thin_ages(fault, basis, evidence)):
         return fewer
+    if check == "absurd_bounds":
+        shorter = f"horizon={fault.sound_horizon}" if fault.sound_horizon else "larger populations or more years"
+        return f"set model=auto model.version=2 or, if that is the model, take {shorter}"
     if basis.baseline:
         return _BEYOND_A_BASELINE
     if not basis.one_trend:
         return _COHERENT if check == "sex_crossover" else _NETWORK
     if "jump_off_gap" in faults and check != "runaway_rates" and basis.can_anchor:
         return "set jump_off=observed"
-    if check == "sex_crossover" and len(faults) == 1 and not basis.coherent:
+    if check == "sex_crossover" and faults.keys() <= {check, "absurd_bounds"} and not basis.coherent:
         return _COHERENT
     if basis.has_cohorts:
         plain = "model=lc, which has no cohort term"

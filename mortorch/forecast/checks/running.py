@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from mortorch.forecast.checks import causes, symptoms
+from mortorch.forecast.checks.bounds import absurd_bounds
 from mortorch.forecast.checks.evidence import Basis, Evidence, Fault
 from mortorch.forecast.checks.failure import FailedCheck
 from mortorch.forecast.checks.remedies import remedy
@@ -32,7 +33,7 @@ def checks_wanted() -> bool:
 
 
 def failed_checks(forecast: Forecast, basis: Basis) -> tuple[FailedCheck, ...]:
-    """The failures of a central forecast, by population. Data after a population's jump-off is not read.
+    """The failures of a forecast, by population. Data after a population's jump-off is not read.
 
     Args:
         forecast: The forecast.
@@ -48,6 +49,8 @@ def failed_checks(forecast: Forecast, basis: Basis) -> tuple[FailedCheck, ...]:
         for fault in check(evidence):
             if check not in _OF_ALL_CAUSES or forecast.populations[fault.row] not in cause_of:
                 faults[fault.row][check.__name__] = fault
+    for fault in absurd_bounds(forecast, evidence):
+        faults[fault.row][absurd_bounds.__name__] = fault
     return tuple(
         FailedCheck(
             name, forecast.populations[row], float(fault.figure), fault.detail, remedy(name, found, basis, evidence)

@@ -61,11 +61,11 @@ def jump_off_gap(evidence: Evidence) -> list[Fault]:
 def falling_life_expectancy(evidence: Evidence) -> list[Fault]:
     """Life expectancy ends below an earlier forecast, or below each recent period. The figure is the fall in years."""
     grid, exposure = evidence.grid, evidence.exposure[..., -RECENT_PERIODS:]
-    widths = np.array([width or max(END_OF_LIFE_TABLE - grid.ages[-1], 1) for width in grid.age_widths])[:, None]
-    future = _years_lived(evidence.rate, widths).sum(1)
+    widths = age_widths(grid)
+    future = years_lived(evidence.rate, widths).sum(1)
 
     known, first = exposure > 0, evidence.rate[..., :1]
-    lived = _years_lived(
+    lived = years_lived(
         np.where(known, evidence.deaths[..., -RECENT_PERIODS:] / exposure.clip(min=TINY), first), widths
     )
     # By the delta method: a higher rate in one group costs its width times the years lived from there on.
@@ -82,20 +82,25 @@ def falling_life_expectancy(evidence: Evidence) -> list[Fault]:
         if below_past[row] and past[row, lowest] > start:
             start, position = past[row, lowest], lowest - past.shape[1]
         detail = (
-            f"{_life_expectancy_label(grid)} goes from {start:.2f} in {evidence.year(row, position)} "
+            f"{life_expectancy_label(grid)} goes from {start:.2f} in {evidence.year(row, position)} "
             f"to {future[row, -1]:.2f} in {evidence.year(row, future.shape[1] - 1)}"
         )
         faults.append(Fault(row, start - future[row, -1], detail))
     return faults
 
 
-def _years_lived(rate: np.ndarray, widths: np.ndarray) -> np.ndarray:
+def age_widths(grid: Grid) -> np.ndarray:
+    """The years [age, 1] of each age group."""
+    return np.array([width or max(END_OF_LIFE_TABLE - grid.ages[-1], 1) for width in grid.age_widths])[:, None]
+
+
+def years_lived(rate: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """In each age group [population, age, period], by one alive at the first age, at a constant rate in a group."""
     hazard = rate.clip(min=TINY) * widths
     return np.asarray(np.exp(hazard - hazard.cumsum(1)) * -np.expm1(-hazard) / hazard * widths)
 
 
-def _life_expectancy_label(grid: Grid) -> str:
+def life_expectancy_label(grid: Grid) -> str:
     if grid.last_age is None:
         return f"life expectancy at {grid.ages[0]}"
     return f"partial life expectancy at ages {grid.ages[0]}-{grid.last_age}"

@@ -62,7 +62,8 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("check", FAULTS)
 def test_a_fault_fails_its_check_alone(check, form):
-    assert names(checks_of(FORMS[form](gompertz(*FAULTS[check])), "lc_svd")) == {check}
+    expected = {check, "absurd_bounds"} if check == "runaway_rates" else {check}  # the interval runs away with them
+    assert names(checks_of(FORMS[form](gompertz(*FAULTS[check])), "lc_svd")) == expected
 
 
 @pytest.mark.parametrize("form", FORMS)

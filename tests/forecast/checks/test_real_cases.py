@@ -46,14 +46,15 @@ def test_a_baseline_is_not_blamed_for_years_that_it_does_not_read(real_data, mod
     data = mortorch.read(real_data / "hmd_2025", ["SWE"], ages=(55, 95))
     whole, recent = (mortorch.fit(model, years).forecast(30) for years in (data, data.select(years=(1995, 2024))))
     torch.testing.assert_close(whole.rate, recent.rate)
-    assert whole.checks == ()
+    # The errors of naive are decades of improvement, which its interval allows upwards too.
+    assert names(whole) <= ({"absurd_bounds"} if model == "naive" else set())
 
 
 def test_a_baseline_that_continues_a_crisis_gets_a_remedy_that_works(hmd):
     data = hmd.select(["EST_male"], ages=(0, 100), years=(1970, 1999))
-    (remedy,) = {failure.remedy for failure in mortorch.fit("trend", data).forecast(20).checks}
-    assert "falling_life_expectancy" in names(mortorch.fit("trend", data).forecast(20))
-    assert following(remedy, "trend", data).forecast(20).checks == ()
+    remedies = {failure.check: failure.remedy for failure in mortorch.fit("trend", data).forecast(20).checks}
+    mended = following(remedies["falling_life_expectancy"], "trend", data).forecast(20)
+    assert names(mended) <= {"absurd_bounds"}  # so soon after the crisis, the interval allows a worse one
 
 
 @pytest.mark.parametrize(
