@@ -8,6 +8,9 @@ from omegaconf import OmegaConf
 
 from mortorch.errors import check_choice
 
+ARGUMENTS_FOR_MODELS = ("model", "models", "whole")
+"""Those in which our procedures take other models, or their names."""
+
 
 def names_in(group: str) -> list[str]:
     """The choices of a config group."""

@@ -131,7 +131,7 @@ class Describer:
     def _text_of_storable(self, value: Storable) -> str:
         # A checkpoint names a user's class or function by a string, and the object itself is an attribute.
         self.definitions += [held for held in vars(value).values() if isinstance(held, type | FunctionType)]
-        arguments = value.arguments()
+        arguments = value._stored_arguments()
         for name, given in getattr(value, "_arguments", {}).items():
             if isinstance(given, type) and "<" in given.__qualname__:
                 arguments[name] = given

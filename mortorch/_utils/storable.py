@@ -21,6 +21,9 @@ class Storable:
     _notes: ClassVar[tuple[str, ...]] = ()
     """The attributes that a checkpoint keeps as JSON, but that are no arguments and enter no fingerprint."""
 
+    _former_values: ClassVar[dict[str, Any]] = {}
+    """For arguments that were added with another default, the values that do what earlier releases did."""
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         REGISTRY[cls.stored_name()] = cls
@@ -44,6 +47,16 @@ class Storable:
                 f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init and f.name not in self._notes
             }
         return dict(self._arguments)
+
+    def _stored_arguments(self) -> dict[str, Any]:
+        """Those that checkpoints and identities hold. An object that earlier releases had is described as they did."""
+        former = self._former_values
+        return {name: value for name, value in self.arguments().items() if name not in former or value != former[name]}
+
+    @classmethod
+    def _from_stored(cls, arguments: dict[str, Any]) -> Self:
+        taken = inspect.signature(cls.__init__).parameters if cls._former_values else ()  # a subclass may take others
+        return cls(**{name: value for name, value in cls._former_values.items() if name in taken} | arguments)
 
     def with_arguments(self, **changes: Any) -> Self:
         """A new, unfitted object with some arguments changed.

@@ -74,7 +74,7 @@ class Work(Generic[Result]):
         """Whether the kept result stands for this work. Refuses to go on if it is a result of other settings."""
         changes = kept.changes_to(identity)
         if self.store and kept.is_of_other_settings(identity):
-            raise refusal(self.store.path, changes)
+            raise refusal(self.store.path, changes, identity.advice_on_version(kept.identity))
         if kept.damage:
             warn(f"{kept.damage}; {self.label} is computed afresh")
         elif changes:
@@ -100,9 +100,10 @@ def read_kept(file: Path) -> Any:
         raise DamagedResult(str(error)) from error
 
 
-def refusal(path: Path, changes: Sequence[str] = ()) -> MortorchError:
+def refusal(path: Path, changes: Sequence[str] = (), advice: str = "") -> MortorchError:
     changed = f" (changed since: {listing(changes)})" if changes else ""
-    return MortorchError(f"{path} holds a finished run{changed}; choose another output_dir or add overwrite=true")
+    remedy = "choose another output_dir or add overwrite=true"
+    return MortorchError(f"{path} holds a finished run{changed}; {advice}{remedy}")
 
 
 @dataclass(frozen=True)

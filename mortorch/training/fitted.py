@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from mortorch._utils.arguments import Natural, checked
+from mortorch._utils.catalog import ARGUMENTS_FOR_MODELS, named
 from mortorch._utils.storable import Storable
 from mortorch.data import Grid, MortalityData
 from mortorch.dynamics import Process
@@ -382,6 +383,17 @@ def _same(first: Tensor, second: Tensor) -> bool:
 
 class Procedure(Model):
     """A model whose fit is a procedure over other models, such as a search for clusters."""
+
+    def _stored_arguments(self) -> dict[str, Any]:
+        """With the model in place of the name "auto", which meant its version 1 in earlier releases."""
+
+        def resolved(part: Any) -> Any:
+            if isinstance(part, list | tuple) and "auto" in part:
+                return [resolved(entry) for entry in part]
+            return named("model", part) if isinstance(part, str) and part == "auto" else part
+
+        given = super()._stored_arguments()
+        return {name: resolved(value) if name in ARGUMENTS_FOR_MODELS else value for name, value in given.items()}
 
     def fit(self, data: MortalityData, options: Options) -> Fitted:
         """The predictor for this training data.

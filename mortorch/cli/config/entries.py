@@ -15,8 +15,9 @@ from hydra import compose
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
+from mortorch.cli.config.auto_versions import entries_with_versions, newest_version, pin_versions
 from mortorch.cli.config.idle_settings import NO_COVARIATES, NOT_TRAINED
-from mortorch.cli.config.quoting import key_of, quoted_override, split_overrides
+from mortorch.cli.config.quoting import key_of, labelled_entries, quoted_override, split_overrides
 from mortorch.cli.config.saved_settings import keep_saved_settings
 from mortorch.cli.config.setting_types import check_settings
 from mortorch.cli.config.user_config import PACKAGED_CONFIG, dotted_keys
@@ -41,7 +42,7 @@ def entry_configs(config: DictConfig, overrides: Sequence[str]) -> dict[str, Dic
     run_model = hydra.runtime.choices.get("model")
     model_settings = [word for word in overrides if key_of(word).startswith("model.")]
     configs, models = {}, set()
-    for label, entry in _labelled(config.compare).items():
+    for label, entry in labelled_entries(config.compare).items():
         if _outside_source(entry):
             continue
         words, settings = _parsed(label, entry)
@@ -62,6 +63,7 @@ def entry_configs(config: DictConfig, overrides: Sequence[str]) -> dict[str, Dic
         _drop_idle_settings(config, label, composed)
         with during(f"compare: {label}"):
             check_settings(composed)
+        pin_versions(composed)
         keep_saved_settings(composed, named)
         refuse_shared_launch(composed)
         configs[label] = composed
@@ -72,11 +74,14 @@ def entry_configs(config: DictConfig, overrides: Sequence[str]) -> dict[str, Dic
 
 
 def replayable(config: DictConfig) -> DictConfig:
-    """Without the settings of entries that the command line has overruled, and that would win in a replay."""
+    """With entries that give the same runs without the command line, and in any later release.
+
+    They lose the settings that the command line has overruled, and `auto` gets its version.
+    """
     if not config.compare or config.gather:
         return config
     hydra = HydraConfig.get()
-    run_model, entries = hydra.runtime.choices.get("model"), _labelled(config.compare)
+    run_model, entries = hydra.runtime.choices.get("model"), labelled_entries(config.compare)
     remaining = dict(entries)
     for label, entry in entries.items():
         if _outside_source(entry):
@@ -88,6 +93,8 @@ def replayable(config: DictConfig) -> DictConfig:
             remaining[label] = _without_overruled(entry, last)
         elif (kept := [word for word in words if not _is_overruled(key_of(word), last, groups=True)]) != words:
             remaining[label] = " ".join(kept) or {}
+    of_run = config.model.get("version") if run_model == "auto" and config.model else None
+    remaining = entries_with_versions(remaining, newest_version(), of_run)
     if remaining == entries:
         return config
     config = copy.deepcopy(config)
@@ -119,7 +126,7 @@ def _is_overruled(key: str, overrides: Sequence[str], groups: bool = False) -> b
 
 def outside_entries(config: DictConfig) -> dict[str, OutsideForecast]:
     """By label, the entries that are files of forecasts, such as "r.csv" or "r.csv level=0.8 underlying=true"."""
-    sources = {label: _outside_source(entry) for label, entry in _labelled(config.compare).items()}
+    sources = {label: _outside_source(entry) for label, entry in labelled_entries(config.compare).items()}
     return {label: outside_entry(*source, config.intervals.level) for label, source in sources.items() if source}
 
 
@@ -133,19 +140,6 @@ def _outside_source(entry: Any) -> tuple[str, Any] | None:
 
 def _is_group(key: str) -> bool:
     return files("mortorch.conf").joinpath(key).is_dir()
-
-
-def _labelled(node: Any) -> dict[str, Any]:
-    given: Any = OmegaConf.to_container(node) if OmegaConf.is_config(node) else [node]
-    if isinstance(given, list):
-        labels = [str(entry.get("model") if isinstance(entry, dict) else entry) for entry in given]
-        if any(isinstance(entry, dict) for entry in given) and len(set(labels)) < len(labels):
-            raise MortorchError("compare: two entries name the same model; write compare as a mapping from labels")
-        given = dict(zip(labels, given, strict=True))
-    entries = {str(label): entry for label, entry in given.items() if entry is not None}
-    if not entries:
-        raise MortorchError("compare has no entry; name the models, as in compare=[lc,cbd]")
-    return entries
 
 
 def _parsed(label: str, entry: Any) -> tuple[list[str], dict[str, Any]]:

@@ -13,6 +13,7 @@ from mortorch._moved import with_released_paths
 from mortorch._utils.description import digest_of
 from mortorch._utils.user_code import user_code_of
 from mortorch.api import CHECKPOINT
+from mortorch.cli.config.auto_versions import as_released
 from mortorch.cli.config.quoting import PATH_KEYS
 from mortorch.cli.config.settings import data_of, plain
 from mortorch.cli.config.user_code import named_code
@@ -29,6 +30,7 @@ _WITHOUT_EFFECT_ON_RESULTS = ("output_dir", "overwrite", "trainer.progress", "tr
 
 # The keys that release 0.1.0 lacks, each with the value at which a run does what it did without the key.
 # At that value a key does not count, so older folders stay finished. A new key of any group belongs here.
+# `model.version` is left to `as_released`, since it may be nested, and a user's model may have a key of that name.
 ADDED_KEYS: dict[str, Any] = {
     "validation": None,
     "covariates": None,
@@ -116,13 +118,14 @@ def _files_named(key: str, value: Any) -> Iterator[Path]:
         yield Path(os.path.expanduser(value))
 
 
-def identity_of(config: DictConfig) -> str:
+def identity_of(config: DictConfig, auto_by_name: bool = False) -> str:
     """The hash of the settings, by which a run is recognised that was stored without an identity."""
-    return fingerprint(_counted_settings(config))[:16]
+    return fingerprint(_counted_settings(config, auto_by_name))[:16]
 
 
-def _counted_settings(config: DictConfig) -> dict[Any, Any]:
+def _counted_settings(config: DictConfig, auto_by_name: bool = False) -> dict[Any, Any]:
     settings = {key: plain(config[key]) for key in config if key not in _WITHOUT_EFFECT_ON_RESULTS}
+    settings["model"] = as_released(settings["model"], auto_by_name)
     return _counted(with_released_paths(settings))
 
 

@@ -3,8 +3,12 @@
 import os
 import re
 from collections.abc import Iterator
+from typing import Any
 
 from hydra.core.override_parser.types import Quote, QuotedString
+from omegaconf import OmegaConf
+
+from mortorch.errors import MortorchError
 
 # The keys whose value is a path, even if it looks like a number or holds a comma.
 PATH_KEYS = (
@@ -46,6 +50,21 @@ def split_overrides(text: str) -> list[str]:
     starts = [0, *(at for at in _outermost(text) if re.match(rf"\s({_KEY}=|~[\w.]+(\s|$))", text[at:]))]
     words = (text[start:end].strip() for start, end in zip(starts, [*starts[1:], len(text)], strict=True))
     return [word for word in words if word]
+
+
+def labelled_entries(node: Any) -> dict[str, Any]:
+    """The entries of `compare` by label."""
+    given: Any = OmegaConf.to_container(node) if OmegaConf.is_config(node) else node
+    given = given if isinstance(given, list | dict) else [given]
+    if isinstance(given, list):
+        labels = [str(entry.get("model") if isinstance(entry, dict) else entry) for entry in given]
+        if any(isinstance(entry, dict) for entry in given) and len(set(labels)) < len(labels):
+            raise MortorchError("compare: two entries name the same model; write compare as a mapping from labels")
+        given = dict(zip(labels, given, strict=True))
+    entries = {str(label): entry for label, entry in given.items() if entry is not None}
+    if not entries:
+        raise MortorchError("compare has no entry; name the models, as in compare=[lc,cbd]")
+    return entries
 
 
 def key_of(override: str) -> str:

@@ -13,6 +13,7 @@ from omegaconf import OmegaConf
 
 from mortorch._moved import with_released_paths
 from mortorch._utils.catalog import names_in, settings_of
+from mortorch.cli.config.auto_versions import record_with_versions, with_versions
 from mortorch.errors import MortorchError
 
 PACKAGED_CONFIG = "config"
@@ -45,7 +46,7 @@ def with_user_config(words: list[str]) -> list[str]:
     file = file if file.suffix in (".yaml", ".yml") else file.with_name(f"{file.name}.yaml")
     if not file.is_file():
         return words
-    settings = read_config(file)
+    settings: dict[str, Any] = with_versions(read_config(file))  # before the defaults could add a version
     is_record = "defaults" not in settings and set(settings) >= _KEYS_OF_A_RECORD
     is_whole_tree = given.path and "defaults" in settings and PACKAGED_CONFIG not in settings["defaults"]
     if is_whole_tree or not (given.name or given.path or is_record):
@@ -90,7 +91,7 @@ def read_config(file: Path) -> dict[str, Any]:
 
 def _replayed(record: dict[str, Any], file: Path, chosen_anew: Collection[str]) -> dict[str, Any]:
     """A config that gives the recorded run. It holds only what differs from the defaults, as a user's would."""
-    record = _relinked(record)
+    record = _relinked(record_with_versions(record))
     if file.with_name("metrics.json").exists():  # a replay never replaces the run that it is compared with
         record = {key: setting for key, setting in record.items() if key not in ("output_dir", "overwrite")}
     model = _name_of(record["model"])

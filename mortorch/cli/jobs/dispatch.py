@@ -8,6 +8,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from mortorch.cli.config.auto_versions import pin_versions
 from mortorch.cli.config.data_source import reading_once
 from mortorch.cli.config.quoting import PATH_KEYS, key_of
 from mortorch.cli.config.setting_types import check_settings
@@ -44,6 +45,7 @@ def run_job(config: DictConfig) -> float | None:
     if config.compare or config.suite:
         refuse_shared_launch(config)
     _expand_home(config)
+    pin_versions(config)
     if config.checkpoint or config.compare:
         from mortorch.cli.config.saved_settings import keep_saved_settings
 

@@ -31,7 +31,8 @@ class FolderStore:
             kept = Kept(self.folder, identity)
         else:
             edited = [f"{name} was edited" for name in edited_since(metrics.get("own_code", {}), self.config)]
-            kept = Kept(self.folder, None, metrics.get("identity") != identity_of(self.config), edited)
+            hashes = (identity_of(self.config, auto_by_name) for auto_by_name in (False, True))
+            kept = Kept(self.folder, None, metrics.get("identity") not in hashes, edited)
         try:
             self.folder.whole_metrics()
         except DamagedResult as error:  # it is still no other run's to replace
@@ -68,7 +69,7 @@ def is_done(config: DictConfig, folder: RunFolder, in_sweep: bool) -> bool:
         data, code = _part(kept.identity.data, identity.data), _part(kept.identity.code, identity.code)
         kept = replace(kept, identity=replace(kept.identity, data=data, code=code))
     if kept.is_of_other_settings(identity) or not (in_sweep or kept.damage):
-        raise refusal(folder.path, kept.changes_to(identity))
+        raise refusal(folder.path, kept.changes_to(identity), identity.advice_on_version(kept.identity))
     return not is_table and work.accepts(kept, identity)
 
 

@@ -124,10 +124,13 @@ def _refuse_changes(storage: BaseStorage, name: str, identity: Identity, describ
     study = optuna.load_study(study_name=name, storage=storage)
     states = {trial.state for trial in study.get_trials(deepcopy=False)}
     if _IDENTITY not in study.user_attrs:
+        if TrialState.COMPLETE in states and (advice := identity.advice_on_version(None)):
+            raise MortorchError(f"{described} cannot be continued, as an earlier release began it; {advice}{remedy}")
         if TrialState.COMPLETE in states:
             warn(f"the trials of {described} are unverified, since it has no record of their settings, data and code")
-    elif changes := identity.changes_from(Identity.from_dict(study.user_attrs[_IDENTITY])):
+    elif changes := identity.changes_from(stored := Identity.from_dict(study.user_attrs[_IDENTITY])):
         if states & {TrialState.COMPLETE, TrialState.WAITING}:
+            remedy = identity.advice_on_version(stored) + remedy
             raise MortorchError(f"{described} cannot be continued, as this has changed: {listing(changes)}; {remedy}")
         optuna.delete_study(study_name=name, storage=storage)
 

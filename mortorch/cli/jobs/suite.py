@@ -14,6 +14,7 @@ from torch import nn
 
 from mortorch._moved import with_released_paths
 from mortorch._utils.user_code import user_code_of
+from mortorch.cli.config.auto_versions import as_released
 from mortorch.cli.config.entries import entry_configs, outside_entries, replayable
 from mortorch.cli.config.idle_settings import (
     idle_for_model,
@@ -42,7 +43,7 @@ from mortorch.evaluation.suites.board import OLD_AGE_BOARD, board_of, check_suit
 from mortorch.evaluation.suites.breakdowns import BY_LEAD_BAND
 from mortorch.evaluation.suites.old_ages import OLD_AGES, is_for_old_ages
 from mortorch.evaluation.suites.results import SuiteResult, gathered_results, result_file, result_files
-from mortorch.evaluation.suites.running import Entry, suite_work
+from mortorch.evaluation.suites.running import Entry, suite_work, with_former_labels
 from mortorch.evaluation.suites.runs import OLD_AGE_SCOPE
 from mortorch.models.neural.wrappers.panel import wrapper_of
 from mortorch.report.labels import main_columns
@@ -89,7 +90,7 @@ def run_suite(config: DictConfig, folder: RunFolder, overrides: Sequence[str]) -
             print(f"Forecast the rows of cells.csv from train_ORIGIN.csv; then: suite={suite.name} compare=[FILE.csv]")
             return
         configs = entry_configs(config, overrides) if config.compare else {}
-        entries = _entries(config, configs, suite, overrides)
+        entries = with_former_labels(suite, rounds, _entries(config, configs, suite, overrides), folder.path)
         check_suite_baseline(baseline_of(config), list(entries), suite, config.stored)
         with tolerated(shared_by_experiment(configs, rounds[0].train)):
             kept_in = folder.workspace if config.overwrite else folder.path
@@ -170,7 +171,9 @@ def _entry(config: DictConfig, model: Any, words: Sequence[str], suite: Suite) -
     words = [str(config.suite.model), *words] if config.suite.model else words
     code = user_code_of(*named_code(config))
     source = (
-        config.suite.model if words and words[0] == config.suite.model else plain(config.checkpoint or config.model)
+        config.suite.model
+        if words and words[0] == config.suite.model
+        else as_released(plain(config.checkpoint or config.model))
     )
     given = [with_released_paths(source), config.two_window, plain(config.intervals.conformal)]
     recipe = json.dumps(given, sort_keys=True) if code or config.checkpoint else ""

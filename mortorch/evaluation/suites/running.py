@@ -4,6 +4,7 @@ import json
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
@@ -16,7 +17,7 @@ from mortorch.errors import MortorchError, MortorchWarning, listing
 from mortorch.evaluation.comparison import folder_name
 from mortorch.evaluation.outside import OutsideForecast
 from mortorch.evaluation.ready_made import outside_fingerprint
-from mortorch.evaluation.runner import Kept, Work
+from mortorch.evaluation.runner import DamagedResult, Kept, Work
 from mortorch.evaluation.scores.metrics import cell_errors
 from mortorch.evaluation.scores.outcomes import outcomes_of
 from mortorch.evaluation.scores.values import values_of
@@ -117,6 +118,26 @@ class _ResultFile:
 
     def write(self, result: SuiteResult, identity: Identity) -> None:
         checkpoint.write(self.path, result)
+
+
+def with_former_labels(
+    suite: Suite, rounds: Sequence[Round], entries: Mapping[str, Entry], folder: Path
+) -> dict[str, Entry]:
+    """An entry for version 1 of `auto` takes the label without the version, if the folder has its results there."""
+
+    def holds(label: str, entry: Entry) -> bool:
+        with suppress(DamagedResult):
+            files = (_ResultFile(folder, suite, suite_round, label, entry) for suite_round in rounds)
+            if kept := next(filter(None, map(_ResultFile.read, files)), None):
+                return not kept.is_of_other_settings(entry.identity_in(suite))
+        return False
+
+    relabelled = {}
+    for label, entry in entries.items():
+        former = " ".join(word for word in label.split(" ") if word != "model.version=1")
+        is_former = former and former not in entries and not holds(label, entry) and holds(former, entry)
+        relabelled[former if is_former else label] = entry
+    return relabelled
 
 
 def suite_work(

@@ -175,6 +175,11 @@ def _told_apart(results: Sequence[SuiteResult]) -> list[SuiteResult]:
     """Results under one label that rest on different code or settings become entries of their own."""
     variants: dict[str, list[Identity]] = defaultdict(list)
     recorded = {(result.label, result.origin, result.data) for result in results if result.rests_on}
+    unverified = {result.label for result in results if not result.rests_on}
+    for result in results:
+        if result.label in unverified and (identity := _of_entry(result)) and identity.has_new_auto:
+            # An earlier release has made the others under this label, and so with version 1.
+            variants[result.label] = [replace(identity, settings=identity.settings | {"model.version": "1"})]
     told_apart = []
     for result in results:
         label, known = result.label, variants[result.label]

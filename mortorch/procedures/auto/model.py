@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from torch import nn
 
@@ -37,6 +37,8 @@ class Auto(Procedure):
         version: 1 is the former design, which forecasts each population alone by the weighted mean of a gated trend
             and the anchored network.
     """
+
+    _former_values: ClassVar[dict[str, Any]] = {"version": 1}
 
     def __init__(
         self,

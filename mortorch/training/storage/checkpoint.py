@@ -98,7 +98,9 @@ def _encode(value: Any, tensors: dict[str, Tensor], with_notes: bool) -> Any:
     if isinstance(value, Mapping):
         return {"items": [_encode([key, item], tensors, with_notes) for key, item in value.items()]}
     if isinstance(value, Storable):
-        arguments, learned = (_encode(part, tensors, with_notes) for part in (value.arguments(), value.learned()))
+        arguments, learned = (
+            _encode(part, tensors, with_notes) for part in (value._stored_arguments(), value.learned())
+        )
         described = {"class": value.stored_name(), "arguments": arguments, "learned": learned}
         notes = {name: note for name in value._notes if with_notes and (note := getattr(value, name)) is not None}
         return described | ({"notes": notes} if notes else {})  # earlier releases pass over this key
@@ -123,7 +125,7 @@ def _decode(value: Any, tensors: Mapping[str, Tensor]) -> Any:
             f"it needs the class {value['class']}; import your module that defines it first "
             "(imports=[MODULE]), or upgrade mortorch"
         )
-    result = REGISTRY[value["class"]](**_decode(value["arguments"], tensors))
+    result = REGISTRY[value["class"]]._from_stored(_decode(value["arguments"], tensors))
     if value["learned"] is not None:
         result.restore(_decode(value["learned"], tensors))
     vars(result).update({name: note for name, note in value.get("notes", {}).items() if name in result._notes})

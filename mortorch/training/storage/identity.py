@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
@@ -44,6 +45,19 @@ class Identity:
     def without_seed(self) -> Self:
         """What the runs of one experiment share."""
         return replace(self, settings={name: text for name, text in self.settings.items() if name != "seed"})
+
+    @property
+    def has_new_auto(self) -> bool:
+        """Whether its model is or holds version 2 of `auto`, which no earlier release had."""
+        model = " ".join(f"{name}={text}" for name, text in self.settings.items() if name.startswith("model"))
+        return bool(re.search(r"\bAuto\b", model) and re.search(r'version(=|": )2', model))
+
+    def advice_on_version(self, stored: "Identity | None") -> str:
+        """The start of a remedy, if the stored result may be one of the former `auto`. None is an unknown identity."""
+        was_former = stored is None or (re.search(r"\bAuto\b", str(stored.settings)) and not stored.has_new_auto)
+        if not (self.has_new_auto and was_former):
+            return ""
+        return "auto has a new version, so set model=auto model.version=1 to keep results of the former one, or else "
 
     def changes_from(self, stored: "Identity") -> list[str]:
         """What differs, in plain words. It is empty exactly if the two are equal."""

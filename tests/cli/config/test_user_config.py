@@ -116,6 +116,7 @@ def test_released_runs_are_still_finished():
         runs = [json.load(archive.extractfile(file)) for file in archive if file.name.endswith("/metrics.json")]
     assert len(runs) > 40
     for run in runs:
-        assert identity_of(config_of(*run["overrides"])) == run["identity"], f"list new keys in ADDED_KEYS: {run}"
+        words = [*run["overrides"], *["model.version=1"] * ("model=auto" in run["overrides"])]
+        assert identity_of(config_of(*words)) == run["identity"], f"list new keys in ADDED_KEYS: {run}"
     for added in ("validation=3", "trainer.weight_decay=0.1"):
         assert identity_of(config_of(*runs[0]["overrides"], added)) != runs[0]["identity"]
