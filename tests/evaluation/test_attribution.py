@@ -62,8 +62,8 @@ MODELS = {
 
 @cache
 def fit_of(name):
-    if name == "auto":
-        return mortorch.load("auto_2019")
+    if name.startswith("auto"):
+        return mortorch.load(name)
     if name == "average":
         return average([fit_of("neural"), fit_of("custom")])
     if name == "calibrated":
@@ -96,7 +96,8 @@ NETWORKS = [
     "paths",
     "average",
     "calibrated",
-    "auto",
+    "auto_2019",
+    "auto_v2_2019",
 ]
 
 
@@ -109,7 +110,7 @@ def test_gradients_in_the_deaths_agree_with_finite_differences(name):
         step = 5e-4 * DATA.deaths * gradient.sign().where(gradient != 0, 1) * cells
         above, below = (annuities(fitted, replace(DATA, deaths=DATA.deaths + move)) for move in (step, -step))
         assert (gradient * step).sum().item() == pytest.approx((above - below) / 2, rel=0.02)
-    if name != "auto":
+    if not name.startswith("auto"):
         held = actuarial.sensitivity(fitted, ANNUITY, 4)
         torch.testing.assert_close(held.deaths, gradient[..., -len(held.data.years) :])
 

@@ -27,7 +27,7 @@ COMBINED = {
     "calibrated": Calibrated(models.LeeCarter("svd"), horizon=5, origins=1),
     "calibrated rule": Calibrated(models.Trend(), horizon=5, origins=1),
     "two windows": TwoWindow(models.LeeCarter("svd")),
-    "trained auto": models.Auto("train"),
+    "trained auto": models.Auto("train", version=1),
     "fine-tuned auto": "auto_2019",
 }
 

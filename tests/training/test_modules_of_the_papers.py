@@ -185,6 +185,6 @@ def test_an_ignored_loss_is_answered_with_a_way_that_works(data):
 
 def test_what_is_no_module_says_so(data):
     calibrated = models.Calibrated(models.LeeCarter())
-    for model in ("trend", "auto", calibrated, mortorch.fit("naive", data)):
+    for model in ("trend", models.Auto(version=1), calibrated, mortorch.fit("naive", data)):
         with pytest.raises(MortorchError, match="is not one module"):
             mortorch.to_module(model, data)

@@ -61,7 +61,7 @@ class NormalModule(QuantileModule):
         (models.Neural(QuantileModule), {}),
         (models.Neural(NormalModule), {}),
         (models.CNN(batch_norm=True), {"gradient_clip_val": 0.1, "early_stopping": 1, "validation_share": 0.2}),
-        (models.Auto(weights="train"), {"batch_size": 4096}),
+        (models.Auto(weights="train", version=1), {"batch_size": 4096}),
     ],
     ids=["quantiles", "distribution", "clipping", "auto"],
 )
@@ -76,6 +76,20 @@ def test_heads_clipping_and_auto_keep_the_host_out_of_the_step(small, model, set
         close(forecast(small.to(DEVICE), "meta"), expected, 1e-4)
     assert steps
     assert not [step for step in steps if step.copies or step.synchronisations]
+
+
+def test_auto_trains_and_forecasts_on_a_device_as_on_the_host(small, monkeypatch):
+    monkeypatch.setattr("mortorch.procedures.auto.training._STEPS_PER_EPOCH", 1)
+    monkeypatch.setattr("mortorch.procedures.auto.simulated_panels.WINDOW_YEARS", 8)
+
+    def paths(data, accelerator):
+        trainer = Trainer(max_epochs=1, accelerator=accelerator, optimizer="sgd", schedule="constant")
+        return mortorch.fit("auto_v2_1999", data, trainer=trainer).forecast(2).sample(3).log().cpu()
+
+    data = small.select(years=(2000, 2009))
+    expected = paths(data, "cpu")
+    with SecondDevice():
+        close(paths(data.to(DEVICE), "meta"), expected, 1e-4)
 
 
 def test_a_copy_in_the_step_would_be_seen(small, monkeypatch):

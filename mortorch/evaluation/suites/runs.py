@@ -23,7 +23,7 @@ from mortorch.training.storage.identity import Identity
 
 # A scope is the set of ages on which a table ranks.
 ALL_AGE_SCOPE, OLD_AGE_SCOPE = "all", "{}-{}".format(*OLD_AGES)
-_CELL_LABELS = ["population", "age", "year", "origin"]
+_CELL_LABELS = ["population", "age", "year", "origin", "people"]  # the last only for causes of death
 
 
 class Scored(NamedTuple):
@@ -130,7 +130,7 @@ class SuiteRuns:
             size = sum(sizes[bool(parts[0].ages)].values())
             gaps[label] = size - sum(part.size for part in parts)
             if not gaps[label] and len(parts) == len(self.fingerprints):
-                return _cells_of(parts, scope)[_CELL_LABELS]
+                return _cells_of(parts, scope).filter(_CELL_LABELS)
         lacking = listing(f"{label} lacks {f'{gap:,}' if gap else 'an origin'}" for label, gap in gaps.items())
         raise MortorchError(f"no entry has all {size:,} cells of suite={self.suite.name}: {lacking}")
 

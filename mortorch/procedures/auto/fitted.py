@@ -28,7 +28,7 @@ from mortorch.training.jump_off import forecast_frame, with_exposure_of
 from mortorch.training.options import Intervals, Options
 
 TRAINING = {name: GRADIENT_METHOD[name] for name in GRADIENT_METHOD if name != "trainer.early_stopping"}
-TRAINING |= LOGGING | ONE_DEVICE | {"trainer.gradient_clip_algorithm": ()}
+TRAINING |= LOGGING | ONE_DEVICE
 DECLARATION = Declaration(
     FORECASTING | COUNTING_NOISE | TRAINING,
     withheld=dict.fromkeys(("loss", "weights", "validation"), "it trains on simulated panels, by a score of its own"),

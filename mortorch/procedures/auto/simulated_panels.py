@@ -68,7 +68,7 @@ class _Chance(NamedTuple):
 
     def field(self, countries: int, periods: int = 1) -> Tensor:
         """[country, sex, age, period] of variance 1: smooth in age, alike in the sexes, and new in every period."""
-        centres = torch.arange(-_FIELD_WIDTH, self.ages[-1] + 2 * _FIELD_WIDTH, _FIELD_WIDTH, device="cpu")
+        centres = torch.arange(-_FIELD_WIDTH, float(self.ages[-1]) + 2 * _FIELD_WIDTH, _FIELD_WIDTH, device="cpu")
         bumps = kernel_of(torch.cat([self.ages, centres]), _FIELD_WIDTH)[: len(self.ages), len(self.ages) :]
         basis = pad(torch.nn.functional.normalize(bumps), (1, 0), value=1.0) / math.sqrt(2)
         shared, single = (self.normal(countries, sexes, basis.shape[1], periods) for sexes in (1, self.sexes))

@@ -74,6 +74,14 @@ def test_data_of_the_wrong_kind_is_refused(example):
         replace(Suite.named("long"), lead_bands=[5, 10])
 
 
+def test_the_causes_of_a_country_count_as_one_in_tests():
+    data = simulate_causes().select(ages=(60, 70), years=(2005, 2019))
+    countries = {people.rpartition("_")[0] for people in data.grid.people_of.values()}
+    assert len(countries) < len(set(data.grid.countries))
+    scope = f"{len(countries)} countries" if len(countries) > 1 else "this one country"
+    assert f"rest on {scope} " in " ".join(mortorch.benchmark("causes", ["naive"], data).notes)
+
+
 def test_a_released_suite_takes_causes_and_says_why_their_results_are_outdated(small):
     causes = tuple((name, "people", name) for name in small.populations)
     suite = Suite("small", (60, 74), 1980, [2004], 5, 10)

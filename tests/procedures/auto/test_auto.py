@@ -76,6 +76,15 @@ def test_it_trains_if_asked_or_if_no_weights_are_early_enough(small):
         mortorch.fit(Auto("train"), small.select(years=(2005, 2009))).forecast(2)
 
 
+@pytest.mark.slow
+def test_a_model_that_trains_keeps_to_its_declared_settings(monkeypatch):
+    monkeypatch.setattr("mortorch.procedures.auto.training._STEPS_PER_EPOCH", 2)
+    monkeypatch.setattr("mortorch.procedures.auto.simulated_panels.WINDOW_YEARS", 8)
+    monkeypatch.setattr("mortorch.procedures.auto.simulated_panels._COUNTRIES_IN_PANELS", ())
+    (verdict,) = mortorch.check_model(Auto("train"), checks=["settings"]).itertuples()
+    assert verdict.passed, verdict.detail
+
+
 @pytest.mark.parametrize("last", [2014, 2018, 2019, 2020, 2022])
 def test_its_own_forecast_leaves_a_pension_alone_and_fewer_deaths_never_lower_it(last):
     data, pension = steady(last, shock=1.1), replace(PENSION, year=last + 2)
