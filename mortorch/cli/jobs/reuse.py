@@ -31,7 +31,7 @@ class FolderStore:
             kept = Kept(self.folder, identity)
         else:
             edited = [f"{name} was edited" for name in edited_since(metrics.get("own_code", {}), self.config)]
-            hashes = (identity_of(self.config, auto_by_name) for auto_by_name in (False, True))
+            hashes = {identity_of(self.config, auto_by_name) for auto_by_name in (False, True)}
             kept = Kept(self.folder, None, metrics.get("identity") not in hashes, edited)
         try:
             self.folder.whole_metrics()
