@@ -36,9 +36,10 @@ _TRIAL_PATHS, _TRIAL_STRETCH = 24, 2  # the extremes of so many paths lie near t
 _LARGEST_LOG_RATE = 10
 
 
-def absurd_bounds(forecast: Forecast, evidence: Evidence) -> list[Fault]:
+def absurd_bounds(forecast: Forecast, evidence: Evidence) -> list[tuple[Fault, int]]:
     """A bound of life expectancy lies beyond its limit. The figure is the distance from the limit, in years.
 
+    Each fault comes with the longest horizon that passes, or 0.
     Paths are costly, so populations are first cleared by their cells' quantiles, and then by a few paths.
     """
     grid, cause_of = forecast.grid, forecast.grid.cause_of
@@ -82,7 +83,7 @@ def absurd_bounds(forecast: Forecast, evidence: Evidence) -> list[Fault]:
             )
             sound_years = years[: (beyond > 0).any(0).argmax()]
             periods = (max(sound_years, default=0) - evidence.jump_off.max()) // grid.year_step
-            faults.append(Fault(int(row), beyond.max(), detail, sound_horizon=max(int(periods), 0)))
+            faults.append((Fault(int(row), beyond.max(), detail), max(int(periods), 0)))
     return faults
 
 

@@ -71,13 +71,12 @@ class Basis:
 
 
 class Fault(NamedTuple):
-    """What a check finds in the population of one row, the age at which it is worst, and the horizon that passes."""
+    """What a check finds in the population of one row, and the age at which it is worst."""
 
     row: int
     figure: float
     detail: str
     age: int | None = None
-    sound_horizon: int = 0
 
 
 class Evidence:

@@ -28,8 +28,11 @@ _BEYOND_A_BASELINE = "set model=auto, which corrects the recent trend by what ot
 _POOLED = "model=li_lee, with data.countries that share a steadier trend"
 
 
-def remedy(check: str, faults: Mapping[str, Fault], basis: Basis, evidence: Evidence) -> str:
-    """`faults` holds all those of one population, by check. A symptom gets the remedy of its cause, if one is known."""
+def remedy(check: str, faults: Mapping[str, Fault], basis: Basis, evidence: Evidence, sound_horizon: int = 0) -> str:
+    """`faults` holds all those of one population, by check. A symptom gets the remedy of its cause, if one is known.
+
+    Up to `sound_horizon`, its bounds are not absurd.
+    """
     grid, fault = evidence.grid, faults[check]
     if "age_range" in faults and check != "long_history":
         return _pension_ages_or(grid, "model=lc, which has a level for each age")
@@ -38,7 +41,7 @@ def remedy(check: str, faults: Mapping[str, Fault], basis: Basis, evidence: Evid
     if check == "runaway_rates" and not basis.has_cohorts and (fewer := _without_thin_ages(fault, basis, evidence)):
         return fewer
     if check == "absurd_bounds":
-        shorter = f"horizon={fault.sound_horizon}" if fault.sound_horizon else "larger populations or more years"
+        shorter = f"horizon={sound_horizon}" if sound_horizon else "larger populations or more years"
         return f"set model=auto model.version=2 or, if that is the model, take {shorter}"
     if basis.baseline:
         return _BEYOND_A_BASELINE

@@ -49,11 +49,16 @@ def failed_checks(forecast: Forecast, basis: Basis) -> tuple[FailedCheck, ...]:
         for fault in check(evidence):
             if check not in _OF_ALL_CAUSES or forecast.populations[fault.row] not in cause_of:
                 faults[fault.row][check.__name__] = fault
-    for fault in absurd_bounds(forecast, evidence):
-        faults[fault.row][absurd_bounds.__name__] = fault
+    horizons: defaultdict[int, int] = defaultdict(int)
+    for fault, sound_horizon in absurd_bounds(forecast, evidence):
+        faults[fault.row][absurd_bounds.__name__], horizons[fault.row] = fault, sound_horizon
     return tuple(
         FailedCheck(
-            name, forecast.populations[row], float(fault.figure), fault.detail, remedy(name, found, basis, evidence)
+            name,
+            forecast.populations[row],
+            float(fault.figure),
+            fault.detail,
+            remedy(name, found, basis, evidence, horizons[row]),
         )
         for row, found in sorted(faults.items())
         for name, fault in found.items()
