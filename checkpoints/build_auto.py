@@ -13,7 +13,8 @@ from mortorch.procedures.auto import Auto
 from mortorch.training.storage.shipped_weights import AUTO_V2_BY_LAST_YEAR
 
 FIRST_YEAR = 1921
-FIRST_STEPS, LATER_STEPS, LEARNING_RATE, LONGEST_GRADIENT = 130, 90, 0.02, 0.03
+FIRST_STEPS, LATER_STEPS, LONGEST_GRADIENT = 130, 80, 0.03
+LEARNING_RATES = {1969: 0.025, 1979: 0.02, 1989: 0.02, 1999: 0.015, 2009: 0.01, 2019: 0.005}
 
 
 def build(hmd: mortorch.MortalityData, last_year: int, earlier: torch.nn.Module | None) -> torch.nn.Module:
@@ -22,7 +23,7 @@ def build(hmd: mortorch.MortalityData, last_year: int, earlier: torch.nn.Module 
     if earlier:  # the parameters only: the prior is that of the later year
         module.model.load_state_dict(dict(earlier.named_parameters()), strict=False)
     steps = LATER_STEPS if earlier else FIRST_STEPS
-    optimizer = torch.optim.AdamW(module.parameters(), LEARNING_RATE, betas=(0.9, 0.98), weight_decay=0.05)
+    optimizer = torch.optim.AdamW(module.parameters(), LEARNING_RATES[last_year], betas=(0.9, 0.98), weight_decay=0.05)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / 8, 1 - step / steps))
     for _ in range(steps):
         optimizer.zero_grad()

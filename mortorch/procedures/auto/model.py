@@ -20,7 +20,7 @@ from mortorch.training.options import Options
 from mortorch.training.storage.shipped_weights import AUTO_BY_LAST_YEAR, AUTO_V2_BY_LAST_YEAR, read_pretrained
 
 _ENOUGH_COUNTRIES, _ENOUGH_YEARS = 20, 20
-_PHASING_IN_YEARS = 5
+_PHASING_IN_YEARS = 8
 
 
 @checked("model")

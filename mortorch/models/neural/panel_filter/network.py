@@ -46,7 +46,9 @@ _SPREADS = {
     "cell": _Spread(0.015, "fine"),
 }
 _START_REACHES = {"overall start": 1e3, "broad start": 18.0, "narrow start": 5.0}
-_USUAL_MEMORIES = {"turn": 0.75, "trend": 0.95, "year": 0.15, "crisis": 0.55, "cohort": 0.97}
+_USUAL_MEMORIES = {"turn": 0.75, "year": 0.15, "crisis": 0.55, "cohort": 0.97}
+# By kind. Training sees too few eras to learn that trends turn: left to it, they last, and far bounds become absurd.
+_TREND_MEMORIES = (COMMON_MEMORY, COMMON_MEMORY, 0.94)
 _USUAL_SHARES = (0.3, 0.6, 0.1)  # of a shock's variance: for all ages, for near ages, and for one knot
 _USUAL_REACH, _INFANT_GAP = 20.0, 15.0
 _USUAL_TRAVEL = {"level": 0.05, "turn": 0.5, "trend": 0.5}  # the share of a part that moves on with its cohort
@@ -261,8 +263,7 @@ class PanelFilter(nn.Module, Storable):
     def _memories(self) -> dict[str, Tensor]:
         """The share [kind] of each part that is left after a year."""
         memories = dict(zip(_USUAL_MEMORIES, _around(list(_USUAL_MEMORIES.values()), self.memories).T, strict=True))
-        # Training sees too few eras to learn that the trends of the whole world turn.
-        return memories | {"trend": nn.functional.pad(memories["trend"][1:], (1, 0), value=COMMON_MEMORY)}
+        return memories | {"trend": self.memories.new_tensor(_TREND_MEMORIES)}
 
     def _correlations(self, part: str, places: Tensor) -> Tensor:
         """Between the shocks of a part at its knots, [kind, knot, knot]."""
