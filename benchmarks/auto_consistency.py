@@ -21,7 +21,7 @@ PENSION = actuarial.Annuity(65, 35, interest=0.02, due=True)
 APPENDED_YEARS = range(2015, 2024)
 DEATH_FACTORS = (0.8, 0.9, 0.97, 1.0, 1.03, 1.1, 1.3)
 LEADS, BOUND_YEARS, CHANGE_YEARS = (20, 40), 30, 25
-PATHS, CAPITAL_PATHS = 200, 2000
+PATHS, LONE_PATHS, CAPITAL_PATHS = 200, 500, 2000
 
 
 def appended(data: MortalityData, rate: Tensor) -> MortalityData:
@@ -81,6 +81,16 @@ def check_paths(model: Auto, hmd: MortalityData) -> None:
     print(f"the lower bound lies at most {drop:.1f} years below the last life expectancy, for {data.populations[row]}")
 
 
+def check_lone_countries(model: Auto, hmd: MortalityData) -> None:
+    drops = {}
+    for name in dict.fromkeys(hmd.grid.countries):
+        country = hmd.select(countries=[name], years=(1950, 2019)).trimmed()
+        years = mortorch.fit(model, country).forecast(BOUND_YEARS).simulate(LONE_PATHS)
+        lowest = torch.cat([life_expectancy(rates[..., None]).quantile(0.025, dim=0) for rates in years], -1).amin(-1)
+        drops[name] = float((life_expectancy(country.rates)[:, -1] - lowest).max())
+    print("the same for countries alone:", pd.Series(drops).nlargest(3).round(1).to_dict())
+
+
 def check_capital(model: Auto, regions: MortalityData) -> None:
     capital = {}
     for name, data in {"regions": regions, "nation": regions.pool(regions.grid.sums())}.items():
@@ -102,7 +112,9 @@ def main() -> None:
     warnings.simplefilter("ignore", mortorch.MortorchWarning)
     model = Auto("shipped", version=given.version)
     check_updates(model, mortorch.read(given.nations, ages=(0, 100)))
-    check_paths(model, mortorch.read(given.hmd, ages=(0, 100)))
+    hmd = mortorch.read(given.hmd, ages=(0, 100))
+    check_paths(model, hmd)
+    check_lone_countries(model, hmd)
     check_capital(model, mortorch.read(given.regions))
 
 

@@ -27,6 +27,7 @@ from mortorch.training.fitted import Fitted
 from mortorch.training.jump_off import forecast_frame, with_exposure_of
 from mortorch.training.options import Intervals, Options
 
+_WIDEST_DEVIATION = 0.9  # of a log rate
 TRAINING = {name: GRADIENT_METHOD[name] for name in GRADIENT_METHOD if name != "trainer.early_stopping"}
 TRAINING |= LOGGING | ONE_DEVICE
 DECLARATION = Declaration(
@@ -143,7 +144,7 @@ class FittedPanelFilter(AutoPredictor):
         variance = torch.stack(variances, -1)
         # Where no deaths can be counted, the paths stretch to hold the noise of the rates.
         noise = counting_variance(history, log_rate) if intervals.noise and not data.has_exposure else 0
-        stretch = (1 + noise / variance).sqrt() * projected
+        stretch = (_calmed(variance, data) + noise / variance).sqrt() * projected
 
         def sampler(paths: int, seed: int) -> Iterator[Tensor]:
             draw = partial(normal, generator=stream(seed, "auto"), like=log_rate)
@@ -202,6 +203,17 @@ class FittedPanelFilter(AutoPredictor):
             )
         paces = ", ".join(f"{self.network.long_run_pace[age]:.1%} at {age}" for age in (0, 40, 65, 85))
         return [*reasons, ("long run", "all", f"the yearly improvement fades into {paces}")]
+
+
+def _calmed(variance: Tensor, data: MortalityData) -> Tensor:
+    """The share of a variance [population, age, year] that is kept, so that its growth levels off.
+
+    The network takes a population to stay as restless as it has been. Over decades no nation has, and its far bounds
+    would be absurd. A single cause of death can rise or fall tenfold, and keeps all.
+    """
+    causes = data.grid.cause_of
+    of_all_causes = variance.new_tensor([name not in causes for name in data.populations])[:, None, None]
+    return 1 / (1 + of_all_causes * (variance - variance[..., :1]).clamp(min=0) / _WIDEST_DEVIATION**2)
 
 
 def _wholes_of(data: MortalityData) -> list[tuple[str | None, str | None]]:
