@@ -120,7 +120,7 @@ def _phased_in(name: str, last_year: int) -> Fitted:
     start, network = read_pretrained(earlier).module.state_dict(), shipped.module
     # The newest were trained on from the earlier ones, so all that lies between them is sound too.
     network.load_state_dict({key: start[key].lerp(end, share) for key, end in network.state_dict().items()})
-    described = f"{shipped.summary['weights']}, with a share of {share:.0%} beside {earlier}"
+    described = f"{shipped.summary['weights']}, and mixed with {1 - share:.0%} of {earlier}"
     return shipped.with_arguments(network=network.requires_grad_(False), summary={"weights": described})
 
 
