@@ -18,7 +18,7 @@ PACKAGES = ("data", "models", "dynamics", "procedures", "evaluation", "actuarial
 ALSO = {
     "training.options": ["Options"],
     "training.fitted": ["Fitted"],
-    "procedures.auto": ["FittedAuto"],
+    "procedures.auto": ["FittedPanelFilter", "FittedAuto"],
     "training.lightning.trainable_module": ["TrainableModule"],
     "training.factor.fitted": ["FittedFactorModel"],
     "training.losses": ["Poisson", "NegativeBinomial", "Binomial", "RobustPoisson", "AbsoluteError", "SquaredError"],
@@ -26,8 +26,11 @@ ALSO = {
 # Their methods are what users call; those of models and dynamics are called by the framework.
 WITH_METHODS = set(
     "MortalityData WeeklyDeaths Covariates Task Split Suite OutsideForecast Forecast Sensitivity Fitted "
-    "FittedFactorModel FittedAuto Layout Neural TrainableModule WindowDataset WindowDataModule".split()
+    "FittedFactorModel FittedPanelFilter FittedAuto Layout Neural TrainableModule WindowDataset "
+    "WindowDataModule".split()
 )
+# These have no entry, so their methods are listed with their subclasses.
+UNLISTED_BASES = {"AutoPredictor"}
 
 
 class ExtensionPoint(NamedTuple):
@@ -160,7 +163,8 @@ def methods_of(item: object) -> dict[str, object]:
     """The documented methods and properties that users call."""
     if item.__name__ not in WITH_METHODS:
         return {}
-    members = {name: getattr(item, name) for name in vars(item) if not name.startswith("_")}
+    classes = [item, *(base for base in item.__bases__ if base.__name__ in UNLISTED_BASES)]
+    members = {name: getattr(item, name) for cls in classes for name in vars(cls) if not name.startswith("_")}
     return {
         name: member
         for name, member in members.items()
