@@ -1,6 +1,6 @@
 """Checks `model=auto` on the origins of `suite=hmd`: as the data is, thinned, in age groups and with less of it.
 
-python benchmarks/auto_audit.py HMD_FOLDER [--origins 1979 1989 1999] [--states FOLDER]
+python benchmarks/auto_audit.py HMD_FOLDER [--origins 1979 1989 1999]
 """
 
 import argparse
@@ -17,13 +17,14 @@ from mortorch._utils.randomness import binomial, stream
 from mortorch.cli.studies.audit_scores import audit_scores
 from mortorch.evaluation import cell_errors, summarise
 from mortorch.evaluation.suites.suite import Round, Suite
+from mortorch.models import Auto
 from mortorch.training.fitted import Fitted
 from mortorch.uncertainty import age_bands
 
 THINNED_TO = 1 / 50
 GROUPS = [0, 1, *range(5, 101, 5)]
 GROUP_PATHS, VALUE_PATHS = 200, 400
-SHORT_YEARS, TIMED_YEARS = 5, 30
+SHORT_YEARS, TIMED_YEARS, TIMED_PATHS = 5, 30, 2000
 EVALUATION = (
     "AUS AUT BLR CAN CZE DNK DEUTE GBRTENW EST FRATNP HUN ISL ISR JPN LVA LTU NLD GBR_NIR POL GBR_SCO SVK SVN ESP "
     "SWE CHE USA DEUTW"
@@ -61,6 +62,9 @@ def cases_of(fitted: Fitted, suite_round: Round) -> dict[str, pd.DataFrame]:
         "thinned to a fiftieth": scored(thinned(train, "train"), thinned(test, "test")),
         "five years": scored(train.select(years=(suite_round.origin - SHORT_YEARS + 1, suite_round.origin)), test),
         "each sex alone": pd.concat(scored(train.select(sexes=[sex]), test) for sex in ("female", "male")),
+        "each country alone": pd.concat(
+            scored(train.select(countries=[name]), test) for name in dict.fromkeys(test.grid.countries)
+        ),
         "rates alone": scored(rates, test),
         "groups, from groups": scored(train.group_ages(GROUPS), groups),
         "groups, from single ages": cell_errors(summed_to_groups(whole, test), groups),
@@ -73,29 +77,32 @@ def on_evaluation_54(cells: pd.DataFrame) -> pd.Series:
     return pd.Series(summarise(cells[chosen]))[["mdape", "deviance"]]
 
 
-def time_shipped_weights(data: MortalityData) -> None:
-    seconds = {}
-    for name in ("trend", "auto_2019"):
+def time_both_versions(data: MortalityData) -> None:
+    """The best of three rounds, in which the versions take turns."""
+    seconds: dict[int, list[float]] = {1: [], 2: []}
+    for version in 3 * list(seconds):
         started = time.perf_counter()
-        fitted = mortorch.fit(name, data) if name == "trend" else mortorch.load(name)
-        fitted.forecast(TIMED_YEARS, data).to_frame()
-        seconds[name] = time.perf_counter() - started
-    print(f"{data}, {TIMED_YEARS} years with bounds:", {name: f"{taken:.1f} s" for name, taken in seconds.items()})
+        forecast = mortorch.fit(Auto("shipped", version=version), data).forecast(TIMED_YEARS)
+        forecast.to_frame()
+        forecast.sample(TIMED_PATHS // len(data.populations))
+        seconds[version].append(time.perf_counter() - started)
+    former, present = map(min, seconds.values())
+    print(f"{data}, {TIMED_YEARS} years with bounds and paths: {present:.2f} s, {present / former:.2f} of version 1")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("hmd")
     parser.add_argument("--origins", type=int, nargs="+")
-    parser.add_argument("--states", help="a folder for training states, so that nothing trains twice")
     given, suite, parts = parser.parse_args(), Suite.named("hmd"), []
     values, correlations = [], []
     warnings.simplefilter("ignore", mortorch.MortorchWarning)
     data = suite.read(given.hmd)
-    time_shipped_weights(data.select(years=(1950, 2019)))
+    for countries in (["SWE"], None):
+        time_both_versions(data.select(countries=countries, years=(1950, 2019)))
     for suite_round in suite.rounds(data):
         if suite_round.origin in (given.origins or suite.origins):
-            fitted = mortorch.fit("auto", suite_round.train, trainer={"resume_dir": given.states, "progress": False})
+            fitted = mortorch.fit("auto", suite_round.train)
             cases = cases_of(fitted, suite_round)
             found = audit_scores(
                 fitted.forecast(suite_round.horizon).select(suite_round.test.populations),
@@ -106,7 +113,7 @@ def main() -> None:
             values, correlations = values + found["values"], correlations + found["correlations"]
             print(
                 suite_round.origin,
-                f"trained in {fitted.summary['seconds']:.0f} s; Evaluation 54:",
+                "Evaluation 54:",
                 on_evaluation_54(cases["as it is"]).round(4).to_dict(),
             )
             parts += [cells[["age", "crps", "pit"]].assign(case=case) for case, cells in cases.items()]

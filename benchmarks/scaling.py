@@ -1,4 +1,4 @@
-"""How the time and the memory of lc, trend and li_lee grow from 300 to 3000 simulated populations."""
+"""How the time and the memory of lc, trend, li_lee and auto grow from 300 to 3000 simulated populations."""
 
 import time
 from dataclasses import replace
@@ -8,7 +8,7 @@ from common import arguments, in_child, peak_gigabytes
 
 import mortorch
 
-MODELS, SIZES = ("lc", "trend", "li_lee"), (300, 3000)
+MODELS, SIZES = ("lc", "trend", "li_lee", "auto"), (300, 3000)
 AGES, TRAINING_YEARS, HORIZON, PATHS = (60, 79), (1990, 2014), 5, 100
 
 
