@@ -71,8 +71,8 @@ def town(example):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_small_town(name, town):
-    # CBD has no parameter for a single age, so it needs no substitute.
-    with nullcontext() if name == "cbd" else pytest.warns(MortorchWarning, match="half a death"):
+    # CBD has no parameter for a single age, and auto takes no log of a count, so they need no substitute.
+    with nullcontext() if name in ("auto", "cbd") else pytest.warns(MortorchWarning, match="half a death"):
         fitted = fit_named(name, town)
     table = sound(fitted.forecast(5))
     if name in ("lc", "cae", "fuzzy_cae", "joint_kappa"):

@@ -22,6 +22,7 @@ from mortorch.models.neural.panel_filter.series import Counts
 from mortorch.procedures.auto import coherence
 from mortorch.procedures.auto.pandemic_years import FIRST_YEAR, LAST_YEAR
 from mortorch.procedures.auto.predictor import AutoPredictor, Reason, counting_variance, recent_of
+from mortorch.procedures.auto.wholes import Whole, wholes_of
 from mortorch.procedures.baselines.trend import TrendLines
 from mortorch.training.fitted import Fitted
 from mortorch.training.jump_off import forecast_frame, with_exposure_of
@@ -101,20 +102,20 @@ class FittedPanelFilter(AutoPredictor):
         ages, network = history.ages, self.network.to(data.deaths.device)
         sex = ages.new_tensor([SEX_SIGNS.get(sex or "", 0.0) for sex in grid.sexes])
         years = ages.new_tensor(grid.extended(leads).years) + (grid.year_step - 1) / 2
-        wholes, whole = _numbered(_wholes_of(data), ages)
+        wholes, whole = _numbered(wholes_of(data), ages)
         in_crisis = ages.new_tensor([self._in_pandemic(data, year) for year in grid.years])
         counts = Counts(
             history.deaths,
             history.exposure,
-            network.prior.log_rates(sex, ages, years),
-            ages,
-            grid.year_step,
-            sex,
-            _numbered(grid.countries, ages)[1],
-            whole,
-            _numbered([cause for cause, _ in wholes], ages)[1],
-            in_crisis.expand(len(wholes), -1),
-            len(grid.years),
+            prior=network.prior.log_rates(sex, ages, years),
+            ages=ages,
+            year_step=grid.year_step,
+            sex=sex,
+            country=_numbered(grid.countries, ages)[1],
+            whole=whole,
+            kin=_numbered([each.cause for each in wholes], ages)[1],
+            in_crisis=in_crisis.expand(len(wholes), -1),
+            studied=len(grid.years),
         )
         return network.outlook(counts)
 
@@ -190,8 +191,8 @@ class FittedPanelFilter(AutoPredictor):
 
     def _reasons(self, data: MortalityData) -> list[Reason]:
         reasons = [("weights", "all", self.summary["weights"])]
-        members: dict[tuple[str | None, str | None], list[str]] = {}
-        for name, whole in zip(data.populations, _wholes_of(data), strict=True):
+        members: dict[Whole, list[str]] = {}
+        for name, whole in zip(data.populations, wholes_of(recent_of(data)), strict=True):
             members.setdefault(whole, []).append(name)
         for names in (names for names in members.values() if len(names) > 1):
             reasons.append(("panel", listing(names), f"these {counted(len(names), 'population')} inform each other"))
@@ -214,12 +215,6 @@ def _calmed(variance: Tensor, data: MortalityData) -> Tensor:
     causes = data.grid.cause_of
     of_all_causes = variance.new_tensor([name not in causes for name in data.populations])[:, None, None]
     return 1 / (1 + of_all_causes * (variance - variance[..., :1]).clamp(min=0) / _WIDEST_DEVIATION**2)
-
-
-def _wholes_of(data: MortalityData) -> list[tuple[str | None, str | None]]:
-    """The cause and the sex of each population."""
-    causes = data.grid.cause_of
-    return [(causes.get(name), sex) for name, sex in zip(data.populations, data.grid.sexes, strict=True)]
 
 
 def _numbered(labels: Sequence[Any], like: Tensor) -> tuple[list[Any], Tensor]:

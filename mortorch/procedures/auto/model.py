@@ -63,7 +63,8 @@ class Auto(Procedure):
             return self._with_shipped(name, data, options)
         if self.version == 1:
             members, summary = train_members(data, options, self.pandemic)
-            return version_1.FittedAuto(**self._fields(data, options, summary, data), members=members)
+            summary |= report_empty_cells(data)
+            return version_1.FittedAuto(**self._fields(data, options, summary), members=members)
         from mortorch.procedures.auto.training import trained  # imports Lightning
 
         return trained(None, data, options, self.pandemic, partial(self._with_network, data, options))
@@ -78,21 +79,22 @@ class Auto(Procedure):
     def _with_network(
         self, data: MortalityData, options: Options, network: PanelFilter, summary: dict[str, Any]
     ) -> Fitted:
-        return FittedPanelFilter(**self._fields(data, options, summary, data), network=network)
+        return FittedPanelFilter(**self._fields(data, options, summary), network=network)
 
     def _with_shipped(self, name: str, data: MortalityData, options: Options) -> Fitted:
         shipped = read_pretrained(name) if self.version == 1 else _phased_in(name, data.grid.last_year)
         summary = {key: shipped.summary[key] for key in ("weights", "members") if key in shipped.summary}
-        return shipped.with_arguments(**self._fields(data, options, summary | {"pretrained": True}, recent_of(data)))
+        summary |= {"pretrained": True}
+        if self.version == 1:  # version 2 takes a count of 0 as it is
+            summary |= report_empty_cells(recent_of(data))
+        return shipped.with_arguments(**self._fields(data, options, summary))
 
-    def _fields(
-        self, data: MortalityData, options: Options, summary: dict[str, Any], read: MortalityData
-    ) -> dict[str, Any]:
-        """Those of an `AutoPredictor` that has `read` some or all of the data."""
+    def _fields(self, data: MortalityData, options: Options, summary: dict[str, Any]) -> dict[str, Any]:
+        """Those that the predictors of both versions have."""
         return {
             "grid": data.grid,
             "options": replace(options, weights=None, validation=None).detached(),
-            "summary": summary | report_empty_cells(read),
+            "summary": summary,
             "recent": recent_of(data),
             "coherent": self.coherent,
             "pandemic": self.pandemic,

@@ -7,7 +7,7 @@ from mortorch.data.history import History
 from mortorch.models.neural.anchored.level import age_kernel
 from mortorch.models.neural.panel_filter.knots import hats
 from mortorch.models.neural.panel_filter.prior import PRIOR_AGES, Prior
-from mortorch.procedures.baselines.levels_and_slopes import TREND_YEARS, population_slopes, smoothed_levels
+from mortorch.procedures.baselines.levels_and_slopes import LEVEL_YEARS, TREND_YEARS, population_slopes, smoothed_levels
 
 LONG_RUN_YEARS = 40
 _LATE_START_YEARS = 2  # a population that starts later in those years has no long run to show
@@ -22,9 +22,10 @@ def prior_of(history: History, origin: int) -> Prior:
     The long run is that of women for both sexes. They lead in life expectancy, and their rates do not carry the long
     wave that smoking has made in men's.
     """
+    origin = _last_with_data(history, origin)
     origins, ages = torch.tensor([origin], device=history.deaths.device), history.ages
     recent, long_run = (population_slopes(history, origins, years).slope for years in (TREND_YEARS, LONG_RUN_YEARS))
-    level = smoothed_levels(history, origins, recent).level
+    level = _levels(history, origin, recent)
     present = history.has_data(origins, history.periods(TREND_YEARS))[:, 0, 0]
     start = (origins + 1 - history.periods(LONG_RUN_YEARS - _LATE_START_YEARS)).clamp(min=0)
     established = present & history.has_data(start, history.periods(LONG_RUN_YEARS))[:, 0, 0]
@@ -47,3 +48,16 @@ def prior_of(history: History, origin: int) -> Prior:
         ages.new_tensor(history.grid.years[origin] + (history.grid.year_step - 1) / 2),
     )
     return Prior(*(table.float() for table in prior))
+
+
+def _last_with_data(history: History, origin: int) -> int:
+    return int((history.exposure[..., : origin + 1].sum((0, 1)) > 0).nonzero().max())
+
+
+def _levels(history: History, origin: int, slope: Tensor) -> Tensor:
+    """Log rates [population, age, 1] at the origin. Those of a population that ended earlier follow its `slope`."""
+    periods = history.periods(LEVEL_YEARS)
+    origins = (origin - torch.arange(0, history.periods(TREND_YEARS), periods, device=slope.device)).clamp(min=0)
+    levels = smoothed_levels(history, origins, slope).level + slope * (origin - origins) * history.grid.year_step
+    latest = history.has_data(origins, periods).int().argmax(-1, keepdim=True)
+    return levels.gather(-1, latest.expand_as(slope))

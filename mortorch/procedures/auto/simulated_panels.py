@@ -12,6 +12,7 @@ from torch.nn.functional import one_hot, pad
 from mortorch._utils.randomness import binomial, normal, poisson, uniform
 from mortorch.data import MortalityData
 from mortorch.data.history import History
+from mortorch.errors import MortorchError
 from mortorch.models.neural.anchored.level import kernel_of
 from mortorch.models.neural.panel_filter.network import SEX_SIGNS
 from mortorch.models.neural.panel_filter.prior import Prior
@@ -158,6 +159,7 @@ class SimulatedPanels:
         ]
 
         observed, before = (self.exposure.sum(2) > 0).all(1), history.periods(_YEARS_BEFORE_AN_ORIGIN, least=2)
+        self.least_years = (before + 1) * self.grid.year_step
         self.usable = observed[:, self.window - before :].unfold(1, before + 1, 1).all(-1)[:, : len(data.years)]
         age = self.deaths.new_tensor([data.years[-1] - year for year in data.years])
         self.origin_weights = self.usable.sum(0).sqrt() * 0.5 ** (age / _HALVING_YEARS)
@@ -168,6 +170,11 @@ class SimulatedPanels:
         return int(self.usable.sum()) * self.rows.shape[1]
 
     def batch(self, generator: Generator) -> tuple[Counts, Outcomes]:
+        """What the network reads of some new panels, and what followed."""
+        if not self.examples:
+            raise MortorchError(
+                f"the data has too few years to learn from; auto needs a population with {self.least_years} in a row"
+            )
         years = (torch.arange(self.span, device="cpu") + 1 - self.window).float() * self.grid.year_step
         chance = _Chance(generator, self.history.ages.float(), years, self.rows.shape[1])
         drawn = [self._drawn(chance, countries) for countries in _COUNTRIES_IN_PANELS]

@@ -94,8 +94,6 @@ class AutoModule(TrainableModule):
 
     def loss(self, batch: Any = None) -> Tensor:
         """Without a batch, it draws the next one."""
-        if not self.batches.panels.examples:
-            raise MortorchError("the data has too few years to learn from; auto needs nine in a row")
         counts, outcomes = self.transfer_batch_to_device(batch or self.batches.next(), self.model.year.device, 0)
         return joint_score(self.model.outlook(counts), outcomes)
 

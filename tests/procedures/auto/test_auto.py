@@ -13,6 +13,7 @@ from mortorch import MortalityData, MortorchError, MortorchWarning, actuarial
 from mortorch._utils.randomness import poisson, stream
 from mortorch.evaluation import cell_errors
 from mortorch.models import Auto
+from mortorch.procedures.auto.wholes import wholes_of
 from mortorch.training.storage.shipped_weights import AUTO_V2_BY_LAST_YEAR
 from tests.helpers import EVALUATION, ROOT, close, same_forecast
 
@@ -131,6 +132,34 @@ def test_an_unlike_population_leaves_a_calm_one_alone(country):
     alone, beside = (mortorch.fit("auto", data).forecast(10) for data in (calm, both))
     assert (beside.rate[0] / alone.rate[0]).log().abs().mean() < 0.03
     assert beside.log_std[0].mean() < 0.5 * beside.log_std[1].mean()
+
+
+@pytest.mark.parametrize("last_year", [1985, 1995])
+def test_a_portfolio_that_ended_long_ago_keeps_its_level_beside_a_nation(country, last_year):
+    """Up to 1985, it has no year in common with the 30 that are read of the nation."""
+    nation = country.select(ages=(60, 70), sexes=["male"])
+    both = MortalityData(
+        replace(nation.grid, populations=("nation_male", "portfolio_male")),
+        torch.cat([nation.deaths, 0.4 * nation.deaths]),
+        nation.exposure.repeat(2, 1, 1),
+        torch.cat([nation.mask, nation.mask & (torch.tensor(nation.years) <= last_year)]),
+    )
+    fitted = mortorch.fit("auto", both)
+    rate = fitted.forecast(1).rate[..., -1]
+    close((rate[1] / rate[0]).mean(), 0.4, 0.1)
+    assert ("panel" in set(fitted.tables()["reasons"].subject)) == (last_year == 1995)
+
+
+def test_a_chain_of_common_cells_makes_a_whole(small):
+    data = regions_of(small.select(countries=["simulated_A"], years=(2000, 2004)), 4)
+    observed = torch.tensor([[1, 0, 0, 0, 0], [0, 0, 0, 1, 1], [0, 1, 1, 0, 0], [1, 1, 0, 0, 0]]).bool()
+    assert [whole.number for whole in wholes_of(data.masked(~observed[:, None]))] == [0, 1, 0, 0]
+
+
+def test_cells_without_deaths_need_no_substitute(small):
+    town = replace(small, deaths=(small.deaths / 1e4).floor(), exposure=small.exposure / 1e4)
+    assert "substituted_cells" in mortorch.fit(Auto(version=1), town).summary
+    assert "substituted_cells" not in mortorch.fit("auto", town).summary
 
 
 def test_paths_have_the_stated_quantiles_and_persist(example):

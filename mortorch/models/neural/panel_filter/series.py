@@ -28,7 +28,7 @@ class Counts(NamedTuple):
         sex: -1 for females, 1 for males and else 0, [population].
         country: A number from 0 that the sexes of one country share, [population].
         whole: The number of the whole that each population is a part of, from 0, [population].
-        kin: A number from 0 that the wholes share which differ only in their sex, [whole].
+        kin: A number from 0 that the wholes of one panel and cause share, such as its sexes, [whole].
         in_crisis: 1 in the periods that are known to hold a pandemic, and else 0, [whole, period].
         studied: The number of first periods from which the network sets its variances. Training scores forecasts
             from several later ones in one pass.
@@ -131,12 +131,11 @@ def _linked_mean(values: Tensor, weights: Tensor, shares: Tensor, counts: Counts
     known, linked = kernel @ weights @ earlier, plain
     staying = shares * (known > 0)
     staying = staying / (counts.summed(staying)[counts.whole] + TINY)
+    any_stays = counts.summed(staying)[counts.whole]
     for _ in range(2):  # the second pass measures the offsets from a mean without the earlier jumps
         offsets = kernel @ (weights * (values - linked[counts.whole])) @ earlier / (known + TINY)
         # A part without earlier years is set against those that have some.
-        gaps = (values - counts.summed(staying * (values - offsets))[counts.whole]) * counts.summed(staying)[
-            counts.whole
-        ]
+        gaps = (values - counts.summed(staying * (values - offsets))[counts.whole]) * any_stays
         offsets = torch.where(known > 0, offsets, kernel @ (weights * gaps) / (kernel @ weights + TINY))
         linked = plain - counts.summed(shares.diff(dim=-1, prepend=shares[..., :1]) * offsets).cumsum(-1)
     return linked
