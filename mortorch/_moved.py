@@ -288,6 +288,8 @@ NAMES = {
     "actuarial.scenarios.score_scenarios": "evaluation.scores.scenarios.score_scenarios",
     "actuarial.score_scenarios": "evaluation.scores.scenarios.score_scenarios",
     "actuarial.words.counted": "errors.counted",
+    "auto.coherence.common_slope": "procedures.auto.version_1.members.common_slope",
+    "auto.coherence.later_change": "procedures.auto.version_1.members.later_change",
     "auto.lessons.lessons_of": "procedures.auto.version_1.training.examples_of",
     "baselines.slopes.own_slopes": "procedures.baselines.levels_and_slopes.population_slopes",
     "cli.account.account_of": "cli.outputs.opening_sentences.opening_sentences",

@@ -1,37 +1,18 @@
-"""Keeps long forecasts in a plausible shape: common slopes, rates that rise with age, and men above women."""
+"""Keeps long forecasts in a plausible shape: rates that rise with age, and men above women."""
 
 import torch
 from torch import Tensor
 
 from mortorch.data import MortalityData
 from mortorch.data.history import History
+from mortorch.models.neural.anchored.level import age_kernel
 from mortorch.procedures.baselines.boosted.features import other_sex
-from mortorch.procedures.baselines.levels_and_slopes import age_kernel
 
 RISING_FROM_AGE = 40
 ORDERED_AGES = (20, 89)
 _LEAST_RISE = 0.005  # of the log rate, per year of age
 _LEAST_GAP = 0.01  # between the sexes' log rates
-_MERGING_YEARS = 15
-_LEAST_IMPROVEMENT = 0.002
-_SLOPE_WIDTH = 10.0
 _EVIDENCE_YEARS, _EVIDENCE_WIDTH, _CLEAR_EVIDENCE = 5, 4.0, 4.0
-
-
-def common_slope(slopes: Tensor, ages: Tensor) -> Tensor:
-    """One long-run slope [age] for all, from the peers' slopes [sex, age]. It is smooth, and always an improvement."""
-    kernel = torch.softmax(-(((ages[:, None] - ages) / _SLOPE_WIDTH) ** 2) / 2, 1)
-    slope, centre = slopes.mean(0), kernel @ ages
-    # A local line, since a local mean would lend the oldest ages the faster improvement of younger ones.
-    apart = ages - centre[:, None]
-    tilt = (kernel * apart) @ slope / ((kernel * apart**2).sum(1) + 1)
-    return (kernel @ slope + tilt * (ages - centre)).clamp(max=-_LEAST_IMPROVEMENT)
-
-
-def later_change(own: Tensor, common: Tensor, years: Tensor) -> Tensor:
-    """The change [population, age, lead] over so many years, while the `own` slope fades into the `common` one."""
-    fading = -_MERGING_YEARS * torch.expm1(-years / _MERGING_YEARS)
-    return common[:, None] * years + (own - common)[..., None] * fading
 
 
 def in_order(log_rate: Tensor, history: History, data: MortalityData) -> Tensor:

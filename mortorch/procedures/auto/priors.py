@@ -13,6 +13,7 @@ LONG_RUN_YEARS = 40
 _LATE_START_YEARS = 2  # a population that starts later in those years has no long run to show
 _LEAST_LONG_RUN_PACE = 0.002
 _PACE_WIDTH = 4.0
+_MOST_WITHOUT_A_LEVEL = 0.1  # a share of the populations
 _RISE_BEYOND_THE_DATA = 0.05  # of the log rate, per year of age
 
 
@@ -25,8 +26,8 @@ def prior_of(history: History, origin: int) -> Prior:
     origin = _last_with_data(history, origin)
     origins, ages = torch.tensor([origin], device=history.deaths.device), history.ages
     recent, long_run = (population_slopes(history, origins, years).slope for years in (TREND_YEARS, LONG_RUN_YEARS))
-    level = _levels(history, origin, recent)
     present = history.has_data(origins, history.periods(TREND_YEARS))[:, 0, 0]
+    level = _levels(history, origin, recent)
     start = (origins + 1 - history.periods(LONG_RUN_YEARS - _LATE_START_YEARS)).clamp(min=0)
     established = present & history.has_data(start, history.periods(LONG_RUN_YEARS))[:, 0, 0]
 
@@ -55,9 +56,16 @@ def _last_with_data(history: History, origin: int) -> int:
 
 
 def _levels(history: History, origin: int, slope: Tensor) -> Tensor:
-    """Log rates [population, age, 1] at the origin. Those of a population that ended earlier follow its `slope`."""
+    """Log rates [population, age, 1] at the origin, of which a median is wanted.
+
+    A population without data in the last years has no level, and counts as the highest. A median bears a few of
+    those. If there are more, each is carried on from its last years along its `slope`.
+    """
     periods = history.periods(LEVEL_YEARS)
     origins = (origin - torch.arange(0, history.periods(TREND_YEARS), periods, device=slope.device)).clamp(min=0)
+    has_level = history.has_data(origins, periods)
+    latest = has_level.int().argmax(-1, keepdim=True)
+    if (latest > 0).sum() <= _MOST_WITHOUT_A_LEVEL * has_level.any(-1).sum():
+        return smoothed_levels(history, origins[:1], slope).level
     levels = smoothed_levels(history, origins, slope).level + slope * (origin - origins) * history.grid.year_step
-    latest = history.has_data(origins, periods).int().argmax(-1, keepdim=True)
     return levels.gather(-1, latest.expand_as(slope))

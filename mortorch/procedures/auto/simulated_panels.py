@@ -25,10 +25,20 @@ WINDOW_YEARS = 30
 _YEARS_BEFORE_AN_ORIGIN = 8
 _HALVING_YEARS = 20  # an origin so much earlier is drawn half as often
 _OLDEST_PRIOR_YEARS = 10  # shipped weights are up to so many years older than the data
+# The fewest and most countries of each real panel in a batch. One made panel follows: of regions, or else of a cause.
 _COUNTRIES_IN_PANELS = ((1, 1), (1, 1), (1, 1), (1, 1), (2, 4), (6, 13))
-_SHARE_REGIONS, _SHARE_THINNED, _SHARE_SHORT, _SHARE_WITH_PANDEMIC, _SHARE_KNOWN = 0.55, 0.15, 0.2, 0.12, 0.7
-_SHARE_IN_GROUPS, _SHARE_OF_SOME_AGES, _GROUP_WIDTH = 0.15, 0.15, 5
-_FIELD_WIDTH, _FIELD_BETWEEN_SEXES = 18.0, 0.75
+_COUNTRIES_WITH_A_CAUSE = (1, 4)
+_SHARE_REGIONS = 0.55
+_SIZE_POWER = 0.7  # made panels come from large countries, which are drawn by this power of their size
+# The shares of the panels that are made harder, and the ranges from which it is drawn by how much.
+_SHARE_THINNED, _THINNED_TO = 0.15, (0.003, 0.5)
+_SHARE_SHORT, _SHORT_YEARS = 0.2, (4, 19)
+_SHARE_WITH_PANDEMIC, _SHARE_KNOWN = 0.12, 0.7  # of a known one, the network is told the years
+_UNEVEN_IN_REGIONS, _UNEVEN_IN_NATIONS = 0.2, 0.5  # the relative deviation of a pandemic's excess
+_SHARE_IN_GROUPS, _GROUP_WIDTH = 0.15, 5
+_SHARE_OF_SOME_AGES, _FIRST_OF_SOME, _LAST_OF_SOME = 0.15, (0, 0.6), (0.75, 1)  # as shares of all ages
+# Random surfaces: the years of age over which they are alike, the correlation of the sexes, and a slope's memory.
+_FIELD_WIDTH, _FIELD_BETWEEN_SEXES, _SLOPE_MEMORY = 18.0, 0.75, (0.88, 0.99)
 
 
 class _Panel(NamedTuple):
@@ -39,7 +49,7 @@ class _Panel(NamedTuple):
     in_crisis: Tensor
 
     def thinned(self, share: Tensor, chance: "_Chance") -> "_Panel":
-        whole_deaths = (self.deaths + chance.uniform(0, 1, *self.deaths.shape)).floor()
+        whole_deaths = (self.deaths + chance.uniform(0, 1, *self.deaths.shape)).floor()  # rounded without a bias
         deaths = binomial(whole_deaths, share.expand_as(whole_deaths).contiguous(), chance.generator)
         return self._replace(deaths=deaths, exposure=self.exposure * share)
 
@@ -77,7 +87,7 @@ class _Chance(NamedTuple):
 
     def wandering(self, countries: int, walk: Tensor, slope: Tensor) -> Tensor:
         """A random walk with a slope that fades slowly, of these yearly deviations. It is 0 in mid-window."""
-        step, memory = self.years[1] - self.years[0], self.uniform(0.88, 0.99)
+        step, memory = self.years[1] - self.years[0], self.uniform(*_SLOPE_MEMORY)
         later = self.years - self.years[:, None]
         course = memory ** later.clamp(min=0) * (later >= 0)
         course[1:] *= (1 - memory ** (2 * step)).sqrt()
@@ -87,44 +97,61 @@ class _Chance(NamedTuple):
 
 
 def _regions(nation: _Panel, chance: _Chance) -> _Panel:
-    """Parts of one nation that differ by a few percent, as counties do, or by a third, as income groups do."""
+    """Parts of one nation that differ by a few percent, as counties do, or by a third, as income groups do.
+
+    The sizes of effects are standard deviations of log rates, here and below. Their ranges are assumptions, and wide,
+    so that the network has to tell from a panel where it lies.
+    """
     count, gap = chance.whole_number(4, 9), chance.log_uniform(0.03, 0.35)
-    people = chance.log_uniform(3e4, 2e6) * (0.7 * chance.normal(count, 1, 1, 1)).exp()
-    exposure = nation.exposure * (people / nation.exposure.sum(2).amax()).clamp(max=0.3)
-    lasting = gap * (0.8 * chance.normal(count, 1, 1, 1) + 0.6 * chance.field(count))
-    moving = chance.wandering(count, chance.log_uniform(0.001, 0.012), gap.sqrt() * chance.log_uniform(0.002, 0.016))
+    typical_people, log_size_spread, largest_share = chance.log_uniform(3e4, 2e6), 0.7, 0.3
+    people = typical_people * (log_size_spread * chance.normal(count, 1, 1, 1)).exp()
+    exposure = nation.exposure * (people / nation.exposure.sum(2).amax()).clamp(max=largest_share)
+
+    at_all_ages, by_age = 0.8 * chance.normal(count, 1, 1, 1), 0.6 * chance.field(count)  # together of variance 1
+    lasting = gap * (at_all_ages + by_age)
+    walk, slope = chance.log_uniform(0.001, 0.012), gap.sqrt() * chance.log_uniform(0.002, 0.016)
+    moving = chance.wandering(count, walk, slope)
     passing = chance.log_uniform(0.002, 0.015) * chance.field(count, len(chance.years))
     narrowing_with_age = (1.4 - chance.ages[:, None] / 90).clamp(min=0.2)
-    rate = (nation.deaths + 0.3) / (nation.exposure + 0.3) * (narrowing_with_age * (lasting + moving) + passing).exp()
+    padding = 0.3  # keeps the nation's rate finite and above 0
+    nations_rate = (nation.deaths + padding) / (nation.exposure + padding)
+    rate = nations_rate * (narrowing_with_age * (lasting + moving) + passing).exp()
     return nation._replace(deaths=poisson(exposure * rate, chance.generator), exposure=exposure)
 
 
 def _cause(nations: _Panel, chance: _Chance) -> _Panel:
     """A share of the deaths with an age pattern of its own, steep trends, and breaks as from a new classification."""
     count, periods = len(nations.deaths), len(chance.years)
-    rare_when_young = chance.uniform(0, 4) * (1 - chance.ages[:, None] / 50).clamp(min=0)
-    share = chance.field(1) + 0.4 * chance.field(count) - rare_when_young - 1.8
+    usual_log_share, national_spread, common_from_age = -1.8, 0.4, 50
+    rare_when_young = chance.uniform(0, 4) * (1 - chance.ages[:, None] / common_from_age).clamp(min=0)
+    at_origin = chance.field(1) + national_spread * chance.field(count) - rare_when_young + usual_log_share
+
     unrest = chance.log_uniform(0.5, 2.5)
-    common, national = (
-        chance.wandering(1, 0.005 * unrest, 0.014 * unrest),
-        chance.wandering(count, 0.012 * unrest, 0.014 * unrest),
-    )
-    breaks = 0.15 * unrest * chance.field(count, periods) * (chance.uniform(0, 1, count, 1, 1, periods) < 0.03)
+    common = chance.wandering(1, walk=0.005 * unrest, slope=0.014 * unrest)
+    national = chance.wandering(count, walk=0.012 * unrest, slope=0.014 * unrest)
+    break_size, break_probability = 0.15 * unrest, 0.03
+    breaks = break_size * chance.field(count, periods)
+    breaks = breaks * (chance.uniform(0, 1, count, 1, 1, periods) < break_probability)
     changes = (common + national).diff(dim=-1, prepend=common[..., :1] + national[..., :1]) + breaks
     # A calm past promises no calm future: treatments, habits and the coding of causes change.
-    changes = changes * torch.where(chance.years > chance.whole_number(-3, 6), chance.log_uniform(0.8, 2.5), 1)
-    log_share = (share + changes.cumsum(-1) - changes[..., chance.years <= 0].sum(-1, keepdim=True)).clamp(max=1)
+    turning_year, later_unrest = chance.whole_number(-3, 6), chance.log_uniform(0.8, 2.5)
+    changes = changes * torch.where(chance.years > turning_year, later_unrest, 1)
+    log_share = (at_origin + changes.cumsum(-1) - changes[..., chance.years <= 0].sum(-1, keepdim=True)).clamp(max=1)
     return nations._replace(deaths=poisson(nations.deaths * log_share.exp(), chance.generator))
 
 
 def _with_pandemic(panel: _Panel, chance: _Chance, unevenness: float) -> _Panel:
     """It has begun by the origin, since nothing would announce a later one, and lasts up to four years."""
     since, length = chance.years + chance.whole_number(0, 3), chance.whole_number(1, 4)
-    course = ((since >= 0) & (since < length)) * chance.uniform(0.4, 1.4, len(since)) * 0.85 ** since.clamp(min=0)
+    yearly_sizes, fading = chance.uniform(0.4, 1.4, len(since)), 0.85 ** since.clamp(min=0)
+    course = ((since >= 0) & (since < length)) * yearly_sizes * fading
     by_country = (1 + unevenness * chance.normal(len(panel.deaths), 1, 1, len(since))).clamp(min=0)
-    by_age = ((chance.ages[:, None] - chance.uniform(0, 10)) / chance.uniform(20, 70)).clamp(0, 1)
-    excess = chance.log_uniform(0.05, 0.25) * by_country * course * by_age * (1 + 0.3 * chance.field(1))
-    known = (since >= 0) & (since < max(length, 3)) & chance.happens(_SHARE_KNOWN)
+    spared_up_to_age, years_to_full_effect = chance.uniform(0, 10), chance.uniform(20, 70)
+    by_age = ((chance.ages[:, None] - spared_up_to_age) / years_to_full_effect).clamp(0, 1)
+    size, age_pattern = chance.log_uniform(0.05, 0.25), 1 + 0.3 * chance.field(1)
+    excess = size * by_country * course * by_age * age_pattern
+    least_known_years = 3  # as for COVID-19, which some countries were spared for a part of them
+    known = (since >= 0) & (since < max(length, least_known_years)) & chance.happens(_SHARE_KNOWN)
     return _Panel(panel.deaths * excess.exp(), panel.exposure, known.to(panel.deaths))
 
 
@@ -142,6 +169,7 @@ class SimulatedPanels:
         self.span = self.window + origins_of(self.grid.year_step)[-1] + leads_of(self.grid.year_step)[-1]
         self.prior_at: Callable[[int], Prior] = cache(lambda origin: prior or prior_of(history, origin))
 
+        # `rows` is [country, sex] if every population has its other sex, and else [population, 1].
         partners = list(enumerate(other_sex(history)))
         pairs = [[row, other] for row, other in partners if row != other and self.grid.sexes[row] == "female"]
         self.rows = torch.tensor(
@@ -154,10 +182,11 @@ class SimulatedPanels:
         self.sex = self.deaths.new_tensor([SEX_SIGNS.get(sex or "", 0.0) for sex in self.grid.sexes])[self.rows]
         # A panel holds only countries that could form a whole.
         causes = self.grid.cause_of
-        self.kinds = [
+        self.cause_and_sex = [
             (causes.get(self.grid.populations[row]), self.grid.sexes[row]) for row in self.rows[:, 0].tolist()
         ]
 
+        # An origin is `usable` [country, origin] if the years up to it and the next one have data.
         observed, before = (self.exposure.sum(2) > 0).all(1), history.periods(_YEARS_BEFORE_AN_ORIGIN, least=2)
         self.least_years = (before + 1) * self.grid.year_step
         self.usable = observed[:, self.window - before :].unfold(1, before + 1, 1).all(-1)[:, : len(data.years)]
@@ -181,7 +210,7 @@ class SimulatedPanels:
         drawn.append(
             self._drawn(chance, (1, 1), _regions)
             if chance.happens(_SHARE_REGIONS)
-            else self._drawn(chance, (1, 4), _cause)
+            else self._drawn(chance, _COUNTRIES_WITH_A_CAUSE, _cause)
         )
         panels, sexes, priors, origin_years = zip(*drawn, strict=True)
         grouping, ages = self._grouping(chance)
@@ -190,44 +219,46 @@ class SimulatedPanels:
             prior.log_rates(sex, ages, year + years)
             for prior, sex, year in zip(priors, sexes, origin_years, strict=True)
         ]
-        row, kin = (torch.arange(count, device="cpu") for count in (len(deaths), len(panels) * chance.sexes))
+        row, whole = (torch.arange(count, device="cpu") for count in (len(deaths), len(panels) * chance.sexes))
         panel_of_row = torch.repeat_interleave(row.new_tensor([len(sex) for sex in sexes]))
         read = self.window + origins_of(self.grid.year_step)[-1]
         counts = Counts(
             deaths[..., :read],
             exposure[..., :read],
-            torch.cat(prior),
-            ages,
-            self.grid.year_step,
-            torch.cat(sexes),
-            row // chance.sexes,
-            panel_of_row * chance.sexes + row % chance.sexes,
-            kin // chance.sexes,
-            torch.stack([panel.in_crisis[:read] for panel in panels])[kin // chance.sexes],
-            self.window,
+            prior=torch.cat(prior),
+            ages=ages,
+            year_step=self.grid.year_step,
+            sex=torch.cat(sexes),
+            country=row // chance.sexes,
+            whole=panel_of_row * chance.sexes + row % chance.sexes,
+            kin=whole // chance.sexes,
+            in_crisis=torch.stack([panel.in_crisis[:read] for panel in panels])[whole // chance.sexes],
+            studied=self.window,
         )
-        return counts, Outcomes.of(counts, deaths, exposure, row ^ (chance.sexes - 1))
+        partner = row.view(-1, chance.sexes).flip(1).flatten()
+        return counts, Outcomes.of(counts, deaths, exposure, partner)
 
     def _drawn(
         self, chance: _Chance, countries: tuple[int, int], made: Callable[[_Panel, _Chance], _Panel] | None = None
     ) -> tuple[_Panel, Tensor, Prior, float]:
         """A panel, the sex of its rows, its prior and the year of its origin. It is `made` from large countries."""
         origin = int(torch.multinomial(self.origin_weights, 1, generator=chance.generator))
-        weights = self.usable[:, origin] * self.exposure[:, 0, :, origin + self.window - 1].sum(1) ** (
-            0.7 if made else 0
-        )
+        size = self.exposure[:, 0, :, origin + self.window - 1].sum(1)
+        weights = self.usable[:, origin] * size ** (_SIZE_POWER if made else 0)
         order = torch.multinomial(weights, int(self.usable[:, origin].sum()), generator=chance.generator).tolist()
-        chosen = [unit for unit in order if self.kinds[unit] == self.kinds[order[0]]][: chance.whole_number(*countries)]
+        chosen = [unit for unit in order if self.cause_and_sex[unit] == self.cause_and_sex[order[0]]][
+            : chance.whole_number(*countries)
+        ]
         deaths, exposure = (counts[..., origin : origin + self.span][chosen] for counts in (self.deaths, self.exposure))
         panel = _Panel(deaths, exposure, torch.zeros_like(chance.years))
         if made:
             panel = made(panel, chance)
         elif chance.happens(_SHARE_THINNED):
-            panel = panel.thinned(chance.log_uniform(0.003, 0.5, len(chosen), 1, 1, 1), chance)
+            panel = panel.thinned(chance.log_uniform(*_THINNED_TO, len(chosen), 1, 1, 1), chance)
         if self.grid.year_step == 1 and chance.happens(_SHARE_WITH_PANDEMIC):
-            panel = _with_pandemic(panel, chance, 0.2 if made is _regions else 0.5)
+            panel = _with_pandemic(panel, chance, _UNEVEN_IN_REGIONS if made is _regions else _UNEVEN_IN_NATIONS)
         if chance.happens(_SHARE_SHORT):
-            seen = chance.years > -chance.whole_number(4, 19)
+            seen = chance.years > -chance.whole_number(*_SHORT_YEARS)
             panel = panel._replace(deaths=panel.deaths * seen, exposure=panel.exposure * seen)
         earlier = origin - chance.whole_number(0, _OLDEST_PRIOR_YEARS - 1) // self.grid.year_step
         prior = self.prior_at(earlier if earlier >= 0 and self.usable[:, earlier].any() else origin)
@@ -242,5 +273,6 @@ class SimulatedPanels:
             groups = (ages // _GROUP_WIDTH + (ages > 0)).unique(return_inverse=True)[1]
             sums = one_hot(groups).T.float()
         elif chance.happens(_SHARE_OF_SOME_AGES):
-            sums = sums[int(len(ages) * chance.uniform(0, 0.6)) : math.ceil(len(ages) * float(chance.uniform(0.75, 1)))]
+            first, last = chance.uniform(*_FIRST_OF_SOME), float(chance.uniform(*_LAST_OF_SOME))
+            sums = sums[int(len(ages) * first) : math.ceil(len(ages) * last)]
         return sums, sums @ ages / sums.sum(1)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mortorch.data.history import History
-from mortorch.models.neural.anchored.level import age_kernel as age_kernel
+from mortorch.models.neural.anchored.level import age_kernel
 
 TREND_YEARS = 15
 _AGE_WIDTH = 2.5  # a standard deviation, so about five ages are averaged

@@ -15,12 +15,12 @@ _PATTERNS = {"overall": (1e3, 0.2), "broad": (15.0, 0.1), "narrow": (4.0, 0.06),
 FEATURES = 2 * (*_SWINGS, *_SWINGS, *_PATTERNS)
 """What each feature measures: the swings of a band and of all ages, and the patterns; alone, and with siblings."""
 _LOG_SIZES = (-3.0, -2.25, -1.5, -0.75, 0.0, 0.75, 1.5, 2.25)  # the candidates, relative to the usual size
-_PRIOR_SPREAD = 1.5
+_PRIOR_SPREAD = 1.5  # of the log size
 _TAIL_FREEDOM = 5
-_YEARLY_WEIGHT = 0.96
-_CELL_VARIANCE = 1e-3
+_YEARLY_WEIGHT = 0.96  # of a year, relative to the next one
+_CELL_VARIANCE = 1e-3  # beyond counting, so that no cell decides alone
 _SHARE_INDEPENDENT = 0.3  # differences overlap, so each counts as a part of an observation
-_MOST_POOLED_PARTS = 10
+_MOST_POOLED_PARTS = 10  # more siblings count as so many
 
 
 def _log_likelihoods(sizes: Tensor, noise: Tensor, weights: Tensor, usual: float) -> Tensor:

@@ -13,15 +13,17 @@ from mortorch._utils.randomness import normal, stream
 from mortorch._utils.storable import Storable
 from mortorch.models.neural.panel_filter.evidence import FEATURES, evidence_of, unrest_of
 from mortorch.models.neural.panel_filter.kalman import Gaussian, Transition
+from mortorch.models.neural.panel_filter.kinds import KINDS, kinds_of, mixed
 from mortorch.models.neural.panel_filter.knots import BAND_KNOTS, SLOPES, STATE_KNOTS, hats, placed
 from mortorch.models.neural.panel_filter.laws import CrisisLaws, FineLaws, Laws
 from mortorch.models.neural.panel_filter.outlook import Outlook
-from mortorch.models.neural.panel_filter.prior import COMMON_MEMORY, PRIOR_AGES, Prior
+from mortorch.models.neural.panel_filter.prior import COMMON_MEMORY, Prior, assumed_prior
 from mortorch.models.neural.panel_filter.series import Counts, Series, Split
 from mortorch.models.neural.parts.panel_batch import PanelBatch, PanelLayout
 from mortorch.models.neural.wrappers.heads import Paths
 
 SEX_SIGNS = {"female": -1.0, "male": 1.0}
+_FADING = tuple(part for part in STATE_KNOTS if part != "level")
 
 
 class _Spread(NamedTuple):
@@ -45,27 +47,34 @@ _SPREADS = {
     "cohort": _Spread(0.015, "fine"),
     "cell": _Spread(0.015, "fine"),
 }
+# Over how many years of age each part of the first level is alike.
 _START_REACHES = {"overall start": 1e3, "broad start": 18.0, "narrow start": 5.0}
-_USUAL_MEMORIES = {"turn": 0.75, "year": 0.15, "crisis": 0.55, "cohort": 0.97}
+
+# How the spreads follow from the evidence.
+_FOLLOWED_SHARE = 0.75  # of the log size of the evidence, in an untrained network
+_WIDEST_LOG_FACTOR = 4.0  # between a spread and its usual size
+_CONTEXT_KNOTS = (0, 4, 15, 25, 40, 55, 70, 85, 100)
+_FEWEST_AND_MOST_DEATHS, _USUAL_DEATHS, _ENOUGH_YEARS = (30, 3e5), 2e4, 25  # they scale a row's size and length
+_GENERAL_INPUTS = 4  # the sex, the size, the shortness and a constant
+_INPUTS, _WIDTH = len(FEATURES) + len(_CONTEXT_KNOTS) + _GENERAL_INPUTS, 24
+_EVIDENCE_GAIN, _HIDDEN_GAIN = 0.3, 0.5  # what the evidence adds is learned more slowly than the usual sizes
+
+# The laws while all parameters are 0.
+_USUAL_MEMORIES = {"turn": 0.75, "year": 0.15, "crisis": 0.55, "cohort": 0.97}  # the share that is left after a year
+_USUAL_SHARES = (0.3, 0.6, 0.1)  # of a shock's variance: for all ages, for near ages, and for one knot
+_USUAL_REACH = 20.0  # the years of age that count as near
+_INFANT_GAP = 15.0  # the years of age that are added between infants and children
+_USUAL_TRAVEL = {"level": 0.05, "turn": 0.5, "trend": 0.5}  # the share of a part that moves on with its cohort
+_USUAL_CRISIS = {"per_surprise": 0.01, "known": 0.01, "doubt": 0.3}  # as in `CrisisLaws`
+_USUAL_BETWEEN_SEXES = (0.8, 0.7)  # as in `Outlook`
+
+# What is not learned.
 # By kind. Training sees too few eras to learn that trends turn: left to it, they last, and far bounds become absurd.
 _TREND_MEMORIES = (COMMON_MEMORY, COMMON_MEMORY, 0.94)
-_USUAL_SHARES = (0.3, 0.6, 0.1)  # of a shock's variance: for all ages, for near ages, and for one knot
-_USUAL_REACH, _INFANT_GAP = 20.0, 15.0
-_USUAL_TRAVEL = {"level": 0.05, "turn": 0.5, "trend": 0.5}  # the share of a part that moves on with its cohort
 _FIRST_TRAVELLING_AGE = 26
-_USUAL_CRISIS = {"per_surprise": 0.01, "known": 0.01, "doubt": 0.3}
-_KNOWN_CRISIS_IN_DEVIATIONS = 0.3
-_USUAL_BETWEEN_SEXES = (0.8, 0.7)
-_USUAL_UNREST = 0.06
-_FOLLOWED_SHARE, _WIDEST_LOG_FACTOR = 0.75, 4.0
-_CONTEXT_KNOTS = (0, 4, 15, 25, 40, 55, 70, 85, 100)
-_FEWEST_AND_MOST_DEATHS, _USUAL_DEATHS, _ENOUGH_YEARS = (30, 3e5), 2e4, 25
-_INPUTS, _WIDTH = len(FEATURES) + len(_CONTEXT_KNOTS) + 4, 24
-_EVIDENCE_GAIN, _HIDDEN_GAIN = 0.3, 0.5  # what the evidence adds is learned more slowly than the usual sizes
-_KINDS = 3  # the mean of many nations, one nation, and a deviation
-_SIBLINGS_TURNS = len(FEATURES) - 1 - FEATURES[::-1].index("turns")
-_REGIONS_TURNS, _KIND_SHARPNESS = -1.2, 3.0  # parts that turn less than this are regions of one nation
-_ASSUMED_PACE, _ASSUMED_EXPOSURE = 0.015, 1e5
+_KNOWN_CRISIS_IN_DEVIATIONS = 0.3  # its variance, relative to that in a whole
+_USUAL_UNREST = 0.06  # the size of a population's turns
+_ASSUMED_EXPOSURE = 1e5  # of each cell, in a batch of rates alone
 
 
 def _around(usual: Any, change: Tensor) -> Tensor:
@@ -100,24 +109,24 @@ class PanelFilter(nn.Module, Storable):
         super().__init__()
         self.paths, self.year_step = paths, layout.year_step if layout else 1
         self.signs = [SEX_SIGNS.get(sex or "", 0.0) for sex in (*(layout.sexes if layout else SEX_SIGNS), None)]
-        for name, table in _assumed_prior(layout)._asdict().items():
+        for name, table in assumed_prior(layout)._asdict().items():
             self.register_buffer(name, table)
 
         def parameter(*shape: int) -> nn.Parameter:
             return nn.Parameter(torch.zeros(shape, device="cpu"))
 
-        self.direct = parameter(1 + _KINDS, _INPUTS, len(_SPREADS))  # for all rows, and then for each kind
+        self.direct = parameter(1 + KINDS, _INPUTS, len(_SPREADS))  # for all rows, and then for each kind
         self.to_hidden = nn.Parameter(
-            normal((_INPUTS + _KINDS, _WIDTH), stream("panel filter"), self.direct) / _INPUTS**0.5
+            normal((_INPUTS + KINDS, _WIDTH), stream("panel filter"), self.direct) / _INPUTS**0.5
         )
         self.from_hidden = parameter(_WIDTH, len(_SPREADS))
-        self.gaps = parameter(len(STATE_KNOTS["level"]) - 1)
-        self.reaches = parameter(_KINDS, len(STATE_KNOTS))
-        self.shares = parameter(_KINDS, len(STATE_KNOTS), len(_USUAL_SHARES))
-        self.memories = parameter(_KINDS, len(_USUAL_MEMORIES))
-        self.travel = parameter(_KINDS, len(_USUAL_TRAVEL), len(BAND_KNOTS))
-        self.first_slopes = parameter(_KINDS, len(SLOPES))
-        self.crisis_shape = parameter(_KINDS, len(STATE_KNOTS["crisis"]))
+        self.gaps = parameter(len(STATE_KNOTS["level"]) - 1)  # they stretch the distances between the knots
+        self.reaches = parameter(KINDS, len(STATE_KNOTS))
+        self.shares = parameter(KINDS, len(STATE_KNOTS), len(_USUAL_SHARES))
+        self.memories = parameter(KINDS, len(_USUAL_MEMORIES))
+        self.travel = parameter(KINDS, len(_USUAL_TRAVEL), len(BAND_KNOTS))
+        self.first_slopes = parameter(KINDS, len(SLOPES))  # they scale the slopes' first variance
+        self.crisis_shape = parameter(KINDS, len(STATE_KNOTS["crisis"]))
         self.crisis_sizes = parameter(len(_USUAL_CRISIS))
         self.between_sexes = parameter(len(_USUAL_BETWEEN_SEXES))
 
@@ -164,15 +173,15 @@ class PanelFilter(nn.Module, Storable):
         return Counts(
             deaths,
             exposure,
-            self.prior.log_rates(sex, ages, years.flatten(0, 1)[:, None] + (self.year_step - 1) / 2),
-            ages,
-            self.year_step,
-            sex,
-            (example[:, None] * populations + first_of_country).flatten(),
-            (example[:, None] * len(self.signs) + batch.sex).flatten(),
-            example.repeat_interleave(len(self.signs)),
-            like.new_zeros(examples * len(self.signs), deaths.shape[-1]),
-            deaths.shape[-1],
+            prior=self.prior.log_rates(sex, ages, years.flatten(0, 1)[:, None] + (self.year_step - 1) / 2),
+            ages=ages,
+            year_step=self.year_step,
+            sex=sex,
+            country=(example[:, None] * populations + first_of_country).flatten(),
+            whole=(example[:, None] * len(self.signs) + batch.sex).flatten(),
+            kin=example.repeat_interleave(len(self.signs)),
+            in_crisis=like.new_zeros(examples * len(self.signs), deaths.shape[-1]),
+            studied=deaths.shape[-1],
         )
 
     def outlook(self, counts: Counts) -> Outlook:
@@ -184,7 +193,7 @@ class PanelFilter(nn.Module, Storable):
         populations = Series.of(counts)
         split = Split.of(populations, counts, _USUAL_UNREST * unrest_of(populations, counts).exp())
         evidence = evidence_of(split.series, counts)
-        kinds = _kinds(counts, split, evidence)
+        kinds = kinds_of(counts, split, evidence)
         laws = self._laws(counts, kinds, self._log_spreads(split.series, counts, evidence, kinds))
         return Outlook(counts, split, laws, _around(_USUAL_BETWEEN_SEXES, self.between_sexes))
 
@@ -202,7 +211,7 @@ class PanelFilter(nn.Module, Storable):
 
         followed = tensor([[feature == spread.follows for spread in _SPREADS.values()] for feature in FEATURES])
         inputs = torch.cat([evidence, context, kinds[:, None].expand(-1, len(knots), -1)], -1)
-        direct = self.direct[0] + _mixed(kinds, self.direct[1:]) / 2
+        direct = self.direct[0] + mixed(kinds, self.direct[1:]) / 2
         logs = (
             evidence @ (_FOLLOWED_SHARE * followed / followed.sum(0))
             + torch.cat([_EVIDENCE_GAIN * evidence, context], -1) @ direct
@@ -212,53 +221,43 @@ class PanelFilter(nn.Module, Storable):
         return {name: logs[..., place] + math.log(_SPREADS[name].usual) for place, name in enumerate(_SPREADS)}
 
     def _laws(self, counts: Counts, kinds: Tensor, log_spreads: Mapping[str, Tensor]) -> Laws:
-        ages, tensor = counts.ages, counts.ages.new_tensor
-        knots = {part: tensor(at) for part, at in STATE_KNOTS.items()}
-        level, is_whole, memories = knots["level"], 1 - kinds[:, -1], self._memories()
+        knots = {part: counts.ages.new_tensor(at) for part, at in STATE_KNOTS.items()}
+        level, memories = knots["level"], self._memories()
         # Distances between ages are learned, since some neighbours have little in common.
-        places = nn.functional.pad(
-            ((level.diff() + _INFANT_GAP * (level[1:] == 1)) * self.gaps.exp()).cumsum(0), (1, 0)
-        )
-        correlations = {
-            part: _mixed(kinds, self._correlations(part, hats(at, level) @ places)) for part, at in knots.items()
-        }
-        shocks = {
-            part: _scaled(correlations[part], (log_spreads[part] @ hats(at, level).T).exp())
-            for part, at in knots.items()
-        }
+        gaps = (level.diff() + _INFANT_GAP * (level[1:] == 1)) * self.gaps.exp()
+        places = nn.functional.pad(gaps.cumsum(0), (1, 0))
+        correlations, shocks = {}, {}
+        for part, at in knots.items():
+            correlations[part] = mixed(kinds, self._correlations(part, hats(at, level) @ places))
+            shocks[part] = _scaled(correlations[part], (log_spreads[part] @ hats(at, level).T).exp())
 
-        first = {part: shocks[part] / (1 - (kinds @ memories[part])[:, None, None] ** 2) for part in list(knots)[1:]}
-        first |= {
-            part: first[part] * (kinds @ self.first_slopes[:, place]).exp()[:, None, None]
-            for place, part in enumerate(SLOPES)
-        }
-        first["level"] = is_whole[:, None, None] + sum(
-            _scaled(_near(places, reach), log_spreads[name].exp()) for name, reach in _START_REACHES.items()
+        first = self._first_covariances(kinds, shocks, memories) | {"level": _first_level(kinds, log_spreads, places)}
+        zeros = level.new_zeros(len(kinds), sum(map(len, knots.values())))
+        year = Transition(mixed(kinds, self._transitions(knots, memories)), Gaussian(zeros, _block_diagonal(shocks)))
+        basis = hats(counts.ages, level)
+        return Laws(
+            start=Gaussian(zeros, _block_diagonal(first)),
+            step=year.repeated(counts.year_step),
+            readout=torch.cat([hats(level, at) * (part not in SLOPES) for part, at in knots.items()], 1),
+            basis=basis,
+            fine=_fine_laws(counts, log_spreads, basis, kinds @ memories["cohort"]),
+            crisis=self._crisis_laws(counts, kinds, correlations["crisis"]),
         )
-        start, noise = (_joined({part: placed(blocks[part], part) for part in knots}) for blocks in (first, shocks))
-        zeros = start.new_zeros(start.shape[:-1])
-        step = Transition(_mixed(kinds, self._transitions(knots, memories)), Gaussian(zeros, noise)).repeated(
-            counts.year_step
-        )
-        readout = torch.cat([hats(level, at) * (part not in SLOPES) for part, at in knots.items()], 1)
 
-        basis, earlier = hats(ages, level), ages - counts.year_step
-        fine_start, walk, cohort, cell = (
-            (2 * log_spreads[name] @ basis.T).exp() for name in ("fine start", "fine walk", "cohort", "cell")
-        )
-        ageing = hats(earlier, ages).T * (earlier >= ages[0])
-        fine = FineLaws(
-            fine_start,
-            walk * counts.year_step,
-            cohort,
-            cell,
-            ageing,
-            (kinds @ memories["cohort"])[:, None] ** counts.year_step,
-        )
-        per_surprise, known, doubt = tensor(list(_USUAL_CRISIS.values())) * self.crisis_sizes.exp()
-        known = known * counts.by_row(counts.in_crisis) * (kinds @ tensor([1, 1, _KNOWN_CRISIS_IN_DEVIATIONS]))[:, None]
-        crisis = placed(_scaled(correlations["crisis"], (kinds @ self.crisis_shape).exp()), "crisis")
-        return Laws(Gaussian(zeros, start), step, readout, basis, fine, CrisisLaws(crisis, per_surprise, known, doubt))
+    def _first_covariances(
+        self, kinds: Tensor, shocks: Mapping[str, Tensor], memories: Mapping[str, Tensor]
+    ) -> dict[str, Tensor]:
+        """The parts that fade start from what their shocks add up to in the long run."""
+        first = {part: shocks[part] / (1 - (kinds @ memories[part])[:, None, None] ** 2) for part in _FADING}
+        for place, part in enumerate(SLOPES):
+            first[part] = first[part] * (kinds @ self.first_slopes[:, place]).exp()[:, None, None]
+        return first
+
+    def _crisis_laws(self, counts: Counts, kinds: Tensor, correlations: Tensor) -> CrisisLaws:
+        per_surprise, known, doubt = kinds.new_tensor(list(_USUAL_CRISIS.values())) * self.crisis_sizes.exp()
+        share = kinds @ kinds.new_tensor([1, 1, _KNOWN_CRISIS_IN_DEVIATIONS])
+        covariance = placed(_scaled(correlations, (kinds @ self.crisis_shape).exp()), "crisis")
+        return CrisisLaws(covariance, per_surprise, known * counts.by_row(counts.in_crisis) * share[:, None], doubt)
 
     def _memories(self) -> dict[str, Tensor]:
         """The share [kind] of each part that is left after a year."""
@@ -275,28 +274,32 @@ class PanelFilter(nn.Module, Storable):
 
     def _transitions(self, knots: Mapping[str, Tensor], memories: Mapping[str, Tensor]) -> Tensor:
         """The matrices [kind, state, state] of one year."""
-        blocks = {part: torch.ones_like(at).diag().expand(_KINDS, -1, -1) for part, at in knots.items()}
+        blocks = {part: torch.ones_like(at).diag().expand(KINDS, -1, -1) for part, at in knots.items()}
         for place, (part, usual) in enumerate(_USUAL_TRAVEL.items()):
             at = knots[part]
             share = _around(usual, self.travel[:, place]) @ hats(at, at.new_tensor(BAND_KNOTS)).T
             share = share * (at >= _FIRST_TRAVELLING_AGE)
             blocks[part] = torch.lerp(blocks[part], hats(at - 1, at), share[..., None])
-        blocks |= {part: blocks[part] * memories[part][:, None, None] for part in list(knots)[1:]}
+        blocks |= {part: blocks[part] * memories[part][:, None, None] for part in _FADING}
         slopes = sum(placed(hats(knots["level"], knots[part]), "level", part) for part in SLOPES)
-        return _joined({part: placed(block, part) for part, block in blocks.items()}) + slopes
+        return _block_diagonal(blocks) + slopes
 
 
-def _kinds(counts: Counts, split: Split, evidence: Tensor) -> Tensor:
-    """The share of each kind in each row, [row, kind]. A whole is one nation if it has one part, or calm ones."""
-    is_restless = (_KIND_SHARPNESS * (evidence[counts.wholes :, 0, _SIBLINGS_TURNS] - _REGIONS_TURNS)).sigmoid()
-    seen = (counts.exposure > 0).any(-1).any(-1).to(evidence)
-    world = counts.summed(seen * split.scale**2 * is_restless) / counts.summed(seen).clamp(min=1)
-    wholes = torch.stack([world, 1 - world, torch.zeros_like(world)], -1)
-    return torch.cat([wholes, wholes.new_tensor([0, 0, 1]).expand(len(seen), -1)])
+def _first_level(kinds: Tensor, log_spreads: Mapping[str, Tensor], places: Tensor) -> Tensor:
+    """Its covariance [row, knot, knot]. A whole may lie anywhere, so all its ages share a further variance of 1."""
+    is_whole = 1 - kinds[:, -1]
+    return is_whole[:, None, None] + sum(
+        _scaled(_near(places, reach), log_spreads[name].exp()) for name, reach in _START_REACHES.items()
+    )
 
 
-def _mixed(kinds: Tensor, by_kind: Tensor) -> Tensor:
-    return torch.tensordot(kinds, by_kind, 1)
+def _fine_laws(counts: Counts, log_spreads: Mapping[str, Tensor], basis: Tensor, cohort_memory: Tensor) -> FineLaws:
+    start, walk, cohort, cell = (
+        (2 * log_spreads[name] @ basis.T).exp() for name in ("fine start", "fine walk", "cohort", "cell")
+    )
+    ages, years = counts.ages, counts.year_step
+    ageing = hats(ages - years, ages).T * (ages - years >= ages[0])
+    return FineLaws(start, walk * years, cohort, cell, ageing, cohort_memory[:, None] ** years)
 
 
 def _near(places: Tensor, reach: Tensor | float) -> Tensor:
@@ -307,13 +310,6 @@ def _scaled(correlations: Tensor, deviations: Tensor) -> Tensor:
     return deviations[..., :, None] * correlations * deviations[..., None, :]
 
 
-def _joined(blocks: Mapping[str, Tensor]) -> Tensor:
-    return torch.stack(list(blocks.values())).sum(0)
-
-
-def _assumed_prior(layout: PanelLayout | None) -> Prior:
-    """The mean of the training data, which falls at one pace. `auto` puts what it has measured in its place."""
-    ages = torch.arange(PRIOR_AGES, dtype=torch.float32, device="cpu")
-    level = hats(ages, ages.new_tensor(layout.ages)) @ layout.mean.to(ages) if layout else torch.zeros_like(ages)
-    pace, year = torch.full_like(ages, _ASSUMED_PACE), ages.new_tensor(sum(layout.years) / 2 if layout else 0)
-    return Prior(level.repeat(3, 1), pace.repeat(3, 1), pace, year)
+def _block_diagonal(blocks: Mapping[str, Tensor]) -> Tensor:
+    """A matrix [..., state, state] from one block for each part of the state."""
+    return torch.stack([placed(block, part) for part, block in blocks.items()]).sum(0)

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from mortorch.models.neural.panel_filter.knots import hats
+from mortorch.models.neural.parts.panel_batch import PanelLayout
 
 PRIOR_AGES = 111
+_ASSUMED_PACE = 0.015
 COMMON_MEMORY = 0.9
 """The share of a pace that is left a year later, where it is that of many populations and not the long run's."""
 
@@ -37,3 +39,11 @@ class Prior(NamedTuple):
         elapsed = years - self.year.to(ages)
         fading = COMMON_MEMORY * (1 - COMMON_MEMORY ** elapsed.clamp(min=0)) / (1 - COMMON_MEMORY)
         return level - long_run * elapsed - (recent - long_run) * (fading + elapsed.clamp(max=0))
+
+
+def assumed_prior(layout: PanelLayout | None) -> Prior:
+    """The mean of the training data, which falls at one pace. `auto` puts what it has measured in its place."""
+    ages = torch.arange(PRIOR_AGES, dtype=torch.float32, device="cpu")
+    level = hats(ages, ages.new_tensor(layout.ages)) @ layout.mean.to(ages) if layout else torch.zeros_like(ages)
+    pace, year = torch.full_like(ages, _ASSUMED_PACE), ages.new_tensor(sum(layout.years) / 2 if layout else 0)
+    return Prior(level.repeat(3, 1), pace.repeat(3, 1), pace, year)

@@ -13,7 +13,6 @@ from mortorch.data.history import History
 from mortorch.errors import counted
 from mortorch.models.neural.anchored.network import Anchored
 from mortorch.models.neural.parts.windows import lacking_history
-from mortorch.procedures.auto.coherence import common_slope, later_change
 from mortorch.procedures.auto.version_1.gated_trend import HORIZON_YEARS, GatedTrend
 from mortorch.procedures.auto.version_1.peer_populations import Peers
 from mortorch.procedures.auto.version_1.trend_signals import Signals, signals_of
@@ -26,6 +25,9 @@ _DISAGREEMENT_SHARE = 0.5  # of the squared gap between the members, which adds 
 # Factors on the standard deviation, which even out the coverage of the age bands at the same origins.
 _SPREAD_AGES, _SPREADS = (10, 20, 40, 55, 70, 85, 95), (1.0, 1.06, 1.06, 1.0, 0.92, 0.92, 1.0)
 _LATER_VARIANCE_POWER = 1.5  # of the lead; between a random walk and an error in its drift
+_MERGING_YEARS = 15
+_LEAST_IMPROVEMENT = 0.002
+_SLOPE_WIDTH = 10.0
 
 
 class Outlook(NamedTuple):
@@ -134,6 +136,22 @@ class Members(Storable):
         return torch.cat([log_rate, log_rate[..., -1:] + change], -1), torch.cat(
             [variance, variance[..., -1:] * growth], -1
         )
+
+
+def common_slope(slopes: Tensor, ages: Tensor) -> Tensor:
+    """One long-run slope [age] for all, from the peers' slopes [sex, age]. It is smooth, and always an improvement."""
+    kernel = torch.softmax(-(((ages[:, None] - ages) / _SLOPE_WIDTH) ** 2) / 2, 1)
+    slope, centre = slopes.mean(0), kernel @ ages
+    # A local line, since a local mean would lend the oldest ages the faster improvement of younger ones.
+    apart = ages - centre[:, None]
+    tilt = (kernel * apart) @ slope / ((kernel * apart**2).sum(1) + 1)
+    return (kernel @ slope + tilt * (ages - centre)).clamp(max=-_LEAST_IMPROVEMENT)
+
+
+def later_change(own: Tensor, common: Tensor, years: Tensor) -> Tensor:
+    """The change [population, age, lead] over so many years, while the `own` slope fades into the `common` one."""
+    fading = -_MERGING_YEARS * torch.expm1(-years / _MERGING_YEARS)
+    return common[:, None] * years + (own - common)[..., None] * fading
 
 
 def has_single_years(data: MortalityData) -> bool:

@@ -12,13 +12,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mortorch.data.history import History
-from mortorch.models.neural.anchored.level import kernel_of
+from mortorch.models.neural.anchored.level import age_kernel, kernel_of
 from mortorch.procedures.auto.version_1.peer_populations import SLOPE_YEARS, Peers, along_age
 from mortorch.procedures.baselines.boosted.features import other_sex
 from mortorch.procedures.baselines.levels_and_slopes import (
     TREND_YEARS,
     Slopes,
-    age_kernel,
     population_slopes,
     shrunk_to,
     smoothed_levels,

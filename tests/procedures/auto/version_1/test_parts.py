@@ -13,6 +13,7 @@ from mortorch._utils.randomness import stream
 from mortorch.data.history import History
 from mortorch.procedures.auto import coherence
 from mortorch.procedures.auto.version_1.gated_trend import GatedTrend, normal_crps
+from mortorch.procedures.auto.version_1.members import common_slope, later_change
 from mortorch.procedures.auto.version_1.peer_populations import Peers
 from mortorch.procedures.auto.version_1.training import examples_of, origins_of
 from mortorch.procedures.auto.version_1.trend_signals import signals_of
@@ -92,10 +93,8 @@ def test_any_curves_become_coherent_and_then_stay_as_they_are(seed, roughness):
 def test_slopes_fade_into_a_common_one_that_keeps_a_straight_age_profile():
     ages = torch.arange(101).double()
     profile = -0.03 + 0.00025 * ages
-    common = coherence.common_slope(torch.stack([profile - 0.002, profile + 0.002]), ages)
+    common = common_slope(torch.stack([profile - 0.002, profile + 0.002]), ages)
     close(common, profile, 1e-4)
-    steps = coherence.later_change(
-        torch.full((1, 101), 0.01), common, torch.tensor([0, 1e-4, 300, 301]).double()
-    ).diff()
+    steps = later_change(torch.full((1, 101), 0.01), common, torch.tensor([0, 1e-4, 300, 301]).double()).diff()
     close(steps[..., 0] / 1e-4, 0.01, 1e-6)
     close(steps[0, :, 2], common, 1e-6)
