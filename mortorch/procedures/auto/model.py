@@ -83,8 +83,8 @@ class Auto(Procedure):
 
     def _with_shipped(self, name: str, data: MortalityData, options: Options) -> Fitted:
         shipped = read_pretrained(name) if self.version == 1 else _phased_in(name, data.grid.last_year)
-        summary = {key: shipped.summary[key] for key in ("weights", "members") if key in shipped.summary}
-        summary |= {"pretrained": True}
+        summary = {key: value for key, value in shipped.summary.items() if key in ("weights", "members")}
+        summary["pretrained"] = True
         if self.version == 1:  # version 2 takes a count of 0 as it is
             summary |= report_empty_cells(recent_of(data))
         return shipped.with_arguments(**self._fields(data, options, summary))
