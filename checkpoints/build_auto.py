@@ -14,7 +14,7 @@ from mortorch.training.storage.shipped_weights import AUTO_V2_BY_LAST_YEAR
 
 FIRST_YEAR = 1921
 FIRST_STEPS, LATER_STEPS, LONGEST_GRADIENT = 130, 80, 0.03
-LEARNING_RATES = {1969: 0.025, 1979: 0.02, 1989: 0.02, 1999: 0.015, 2009: 0.01, 2019: 0.005}
+LEARNING_RATES = {1969: 0.025, 1979: 0.02, 1989: 0.02, 1999: 0.015, 2009: 0.01, 2019: 0.002}
 
 
 def build(hmd: mortorch.MortalityData, last_year: int, earlier: torch.nn.Module | None) -> torch.nn.Module:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -28,7 +28,7 @@ from mortorch.training.fitted import Fitted
 from mortorch.training.jump_off import forecast_frame, with_exposure_of
 from mortorch.training.options import Intervals, Options
 
-_WIDEST_DEVIATION = 0.9  # of a log rate
+_WIDEST_DEVIATION = 0.75  # of a log rate
 TRAINING = {name: GRADIENT_METHOD[name] for name in GRADIENT_METHOD if name != "trainer.early_stopping"}
 TRAINING |= LOGGING | ONE_DEVICE
 DECLARATION = Declaration(
@@ -60,6 +60,7 @@ class FittedPanelFilter(AutoPredictor):
     recent: MortalityData | None
     coherent: bool = True
     pandemic: bool = True
+    years_read: ClassVar[int] = 36  # as many as the filter reads in training
 
     @property
     def module(self) -> PanelFilter:
@@ -94,7 +95,9 @@ class FittedPanelFilter(AutoPredictor):
         summary |= {"last_training_year": max(self.last_training_year, data.years[-1])}
         summary |= {"pretrained": True} if self.is_pretrained else {}
         kept = replace(options, weights=None, validation=None).detached()
-        return FittedPanelFilter(data.grid, kept, summary, network, recent_of(data), self.coherent, self.pandemic)
+        return FittedPanelFilter(
+            data.grid, kept, summary, network, recent_of(data, self.years_read), self.coherent, self.pandemic
+        )
 
     def _outlook(self, data: MortalityData, leads: int) -> Outlook:
         """`data` holds just the years that are read."""
@@ -126,7 +129,7 @@ class FittedPanelFilter(AutoPredictor):
         )
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
-        data = recent_of(self._to_forecast(data, intervals))
+        data = recent_of(self._to_forecast(data, intervals), self.years_read)
         grid, jump_off = forecast_frame(data, horizon)
         outlook, first_end, history = self._outlook(data, horizon), int(data.last_observed.min()), History.of(data)
         states = outlook.states(first_end)
@@ -162,7 +165,7 @@ class FittedPanelFilter(AutoPredictor):
 
     def _member_columns(self, data: MortalityData, leads: int) -> dict[str, Tensor]:
         """The network's forecast as corrections of the smoothed trend. The members of version 1 have no weight."""
-        data = recent_of(data)
+        data = recent_of(data, self.years_read)
         outlook, ends = self._outlook(data, leads), data.last_observed
         by_period = [
             torch.stack([outlook.of_populations(outlook.moments(state).mean), *outlook.passing_and_cohort(state)])
@@ -192,7 +195,7 @@ class FittedPanelFilter(AutoPredictor):
     def _reasons(self, data: MortalityData) -> list[Reason]:
         reasons = [("weights", "all", self.summary["weights"])]
         members: dict[Whole, list[str]] = {}
-        for name, whole in zip(data.populations, wholes_of(recent_of(data)), strict=True):
+        for name, whole in zip(data.populations, wholes_of(recent_of(data, self.years_read)), strict=True):
             members.setdefault(whole, []).append(name)
         for names in (names for names in members.values() if len(names) > 1):
             reasons.append(("panel", listing(names), f"these {counted(len(names), 'population')} inform each other"))

@@ -95,7 +95,7 @@ class Auto(Procedure):
             "grid": data.grid,
             "options": replace(options, weights=None, validation=None).detached(),
             "summary": summary,
-            "recent": recent_of(data),
+            "recent": recent_of(data, (version_1.FittedAuto if self.version == 1 else FittedPanelFilter).years_read),
             "coherent": self.coherent,
             "pandemic": self.pandemic,
         }

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 import torch
@@ -17,7 +17,7 @@ from mortorch.procedures.baselines.extrapolation import warn_of_ages_without_dat
 from mortorch.training.fitted import Fitted, Holdings
 from mortorch.training.options import Intervals
 
-KEPT_YEARS = 30  # neither version reads further back
+_YEARS_READ = 30
 _TABLE_YEARS = 10
 Reason = tuple[str, str, str]
 """A subject, the populations concerned, and what was decided."""
@@ -29,6 +29,7 @@ class AutoPredictor(Fitted):
     recent: MortalityData | None
     coherent: bool
     pandemic: bool
+    years_read: ClassVar[int] = _YEARS_READ
 
     def _learned_tensors(self) -> list[Tensor]:
         return list(self._network().state_dict(keep_vars=True).values())
@@ -40,7 +41,7 @@ class AutoPredictor(Fitted):
         return summary | {"modified": True}
 
     def holdings(self) -> Holdings:
-        periods = math.ceil(KEPT_YEARS / self.grid.year_step)
+        periods = math.ceil(self.years_read / self.grid.year_step)
         return Holdings(self.recent, continues="data", has_module=True, periods_read=periods)
 
     def tracking_deaths(self, deaths: Tensor) -> Self | None:
@@ -105,5 +106,5 @@ def counting_variance(history: History, log_rate: Tensor) -> Tensor:
     return 1 / (1 + history.exposure.amax(-1, keepdim=True) * log_rate.detach().exp())
 
 
-def recent_of(data: MortalityData) -> MortalityData:
-    return data.masked(data.periods_before_end * data.grid.year_step >= KEPT_YEARS).trimmed()
+def recent_of(data: MortalityData, years: int = _YEARS_READ) -> MortalityData:
+    return data.masked(data.periods_before_end * data.grid.year_step >= years).trimmed()

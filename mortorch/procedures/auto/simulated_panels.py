@@ -38,6 +38,7 @@ _UNEVEN_IN_REGIONS, _UNEVEN_IN_NATIONS = 0.2, 0.5  # the relative deviation of a
 _SHARE_IN_GROUPS, _GROUP_WIDTH = 0.15, 5
 _SHARE_OF_SOME_AGES, _FIRST_OF_SOME, _LAST_OF_SOME = 0.15, (0, 0.6), (0.75, 1)  # as shares of all ages
 # Random surfaces: the years of age over which they are alike, the correlation of the sexes, and a slope's memory.
+_SHARE_RESTLESS, _MOST_RESTLESS_PANEL, _UNREST_WALKS, _WIDEST_SWING = 0.15, 4, (0.03, 0.2), 3.0
 _FIELD_WIDTH, _FIELD_BETWEEN_SEXES, _SLOPE_MEMORY = 18.0, 0.75, (0.88, 0.99)
 
 
@@ -138,6 +139,14 @@ def _cause(nations: _Panel, chance: _Chance) -> _Panel:
     changes = changes * torch.where(chance.years > turning_year, later_unrest, 1)
     log_share = (at_origin + changes.cumsum(-1) - changes[..., chance.years <= 0].sum(-1, keepdim=True)).clamp(max=1)
     return nations._replace(deaths=poisson(nations.deaths * log_share.exp(), chance.generator))
+
+
+def _with_unrest(panel: _Panel, chance: _Chance) -> _Panel:
+    """Some countries swing further than any in the HMD, so that the intervals follow such data too."""
+    count = len(panel.deaths)
+    walk = chance.log_uniform(*_UNREST_WALKS, count, 1, 1, 1) * (chance.uniform(0, 1, count, 1, 1, 1) < 0.5)
+    swings = chance.wandering(count, walk, walk.new_zeros(1)).clamp(-_WIDEST_SWING, _WIDEST_SWING).exp()
+    return panel._replace(exposure=panel.exposure / swings)  # the deaths keep their counting noise
 
 
 def _with_pandemic(panel: _Panel, chance: _Chance, unevenness: float) -> _Panel:
@@ -253,6 +262,8 @@ class SimulatedPanels:
         panel = _Panel(deaths, exposure, torch.zeros_like(chance.years))
         if made:
             panel = made(panel, chance)
+        elif len(chosen) <= _MOST_RESTLESS_PANEL and chance.happens(_SHARE_RESTLESS):
+            panel = _with_unrest(panel, chance)
         elif chance.happens(_SHARE_THINNED):
             panel = panel.thinned(chance.log_uniform(*_THINNED_TO, len(chosen), 1, 1, 1), chance)
         if self.grid.year_step == 1 and chance.happens(_SHARE_WITH_PANDEMIC):

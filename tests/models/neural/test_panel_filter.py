@@ -44,7 +44,7 @@ def test_the_filter_equals_the_conditioning_of_one_joint_normal():
     series.precision[0, 2, 1] = 0
     laws = outlook.laws._replace(
         fine=outlook.laws.fine._replace(start=zero, walk=zero, cohort=zero, cell=zero),
-        crisis=outlook.laws.crisis._replace(per_surprise=torch.zeros(())),
+        crisis=outlook.laws.crisis._replace(per_surprise=torch.zeros(()), doubt=torch.zeros(())),
     )
     *_, last = laws.filtered(series)
 

@@ -102,7 +102,9 @@ def test_a_pandemic_passes_and_so_does_most_of_a_shock_in_any_other_year():
         return (shocked / usual)[..., -1].log().mean() / torch.tensor(1.2).log()
 
     assert abs(lasting_share(2020)) < 0.2
+    assert abs(lasting_share(2023)) < 0.1
     assert abs(lasting_share(2024)) < 0.1
+    assert abs(lasting_share(2018, shock_years=(2017, 2017))) < 0.2
     assert lasting_share(2022) < 0.5 * lasting_share(2022, Auto(pandemic=False))
     assert lasting_share(2017, shock_years=(2017, 2017)) < 0.3
 
@@ -134,9 +136,9 @@ def test_an_unlike_population_leaves_a_calm_one_alone(country):
     assert beside.log_std[0].mean() < 0.5 * beside.log_std[1].mean()
 
 
-@pytest.mark.parametrize("last_year", [1985, 1995])
+@pytest.mark.parametrize("last_year", [1983, 1995])
 def test_a_portfolio_that_ended_long_ago_keeps_its_level_beside_a_nation(country, last_year):
-    """Up to 1985, it has no year in common with the 30 that are read of the nation."""
+    """Up to 1983, it has no year in common with the 36 that are read of the nation."""
     nation = country.select(ages=(60, 70), sexes=["male"])
     both = MortalityData(
         replace(nation.grid, populations=("nation_male", "portfolio_male")),

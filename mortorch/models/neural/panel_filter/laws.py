@@ -82,7 +82,8 @@ class CrisisLaws(NamedTuple):
         covariance: That of a crisis of variance 1, [row, state, state].
         per_surprise: Its variance for each unit by which the log rates lie unusually high.
         known: Its variance in the periods that are known to hold one, [row, period].
-        doubt: The variance of what remains of it in a forecast, relative to its square.
+        doubt: The variance of what remains of it, relative to its square. Without that, a crisis that ends at once
+            would be read as a lasting improvement.
     """
 
     covariance: Tensor
@@ -129,7 +130,7 @@ class Laws(NamedTuple):
         return (self.basis[:, :, None] * self.basis[:, None]).flatten(1)
 
     def filtered(self, series: Series) -> Iterator[State]:
-        """The state after each period, from the data up to it."""
+        """The state after each period, from the data up to it, as forecasts start from it."""
         zeros, products, to_ages = torch.zeros_like(self.fine.start), self.basis_products, (self.basis @ self.readout).T
         smooth, fine = self.start, Fine(zeros, self.fine.start, zeros, zeros)
         for period, (values, precision) in enumerate(zip(*(part.unbind(-1) for part in series), strict=True)):
@@ -144,4 +145,5 @@ class Laws(NamedTuple):
             information = (weights @ products).unflatten(1, (len(self.readout), -1))
             smooth = smooth.updated(self.readout, scores @ self.basis, information)
             fine = self.fine.updated(fine, values - smooth.mean @ to_ages, weights)
+            smooth = self.crisis.doubted(smooth)
             yield State(smooth, fine)

@@ -45,9 +45,8 @@ class Outlook(NamedTuple):
     between_sexes: Tensor
 
     def states(self, first: int) -> list[State]:
-        """Those from the period at position `first` on, as forecasts start from them."""
-        states = islice(self.laws.filtered(self.split.series), first, None)
-        return [State(self.laws.crisis.doubted(smooth), fine) for smooth, fine in states]
+        """Those from the period at position `first` on."""
+        return list(islice(self.laws.filtered(self.split.series), first, None))
 
     def moments(self, state: State, step: Transition | None = None, periods: int = 0) -> Moments:
         """After a `step` of so many `periods`, or else in the state's own period."""
