@@ -21,7 +21,7 @@ PENSION = actuarial.Annuity(65, 35, interest=0.02, due=True)
 APPENDED_YEARS = range(2015, 2024)
 DEATH_FACTORS = (0.8, 0.9, 0.97, 1.0, 1.03, 1.1, 1.3)
 LEADS, BOUND_YEARS, CHANGE_YEARS = (20, 40), 30, 25
-PATHS, LONE_PATHS, CAPITAL_PATHS = 200, 500, 2000
+PATHS, CAPITAL_PATHS = 1000, 10000
 
 
 def appended(data: MortalityData, rate: Tensor) -> MortalityData:
@@ -60,7 +60,7 @@ def life_expectancy(rates: Tensor) -> Tensor:
 
 def check_paths(model: Auto, hmd: MortalityData) -> None:
     data = hmd.select(years=(1950, 2019))
-    forecast = mortorch.fit(model, data).forecast(LEADS[-1] + 5)
+    forecast = mortorch.fit(model, data).forecast(LEADS[-1])
     paths = torch.cat([life_expectancy(rates[..., None]) for rates in forecast.simulate(PATHS)], -1)
     position = torch.tensor(forecast.jump_off) - forecast.years[0] + 1
     by_lead = paths.gather(-1, (position[:, None] + torch.arange(LEADS[-1])).expand(PATHS, -1, -1))
@@ -85,7 +85,7 @@ def check_lone_countries(model: Auto, hmd: MortalityData) -> None:
     drops = {}
     for name in dict.fromkeys(hmd.grid.countries):
         country = hmd.select(countries=[name], years=(1950, 2019)).trimmed()
-        years = mortorch.fit(model, country).forecast(BOUND_YEARS).simulate(LONE_PATHS)
+        years = mortorch.fit(model, country).forecast(BOUND_YEARS).simulate(PATHS)
         lowest = torch.cat([life_expectancy(rates[..., None]).quantile(0.025, dim=0) for rates in years], -1).amin(-1)
         drops[name] = float((life_expectancy(country.rates)[:, -1] - lowest).max())
     print("the same for countries alone:", pd.Series(drops).nlargest(3).round(1).to_dict())
