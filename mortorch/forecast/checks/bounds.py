@@ -32,6 +32,7 @@ HIGHEST_LEVEL = 0.95
 
 _YEARS_BETWEEN_LOOKS = 5
 _PRIOR_DEATHS = 10  # in a cell with fewer, the first forecast tells more of the present rate than the observed one
+_WIDEST_OFFSET = 50  # of a log rate; far beyond absurd, and short of an overflow, which would clear the population
 _TRIAL_PATHS, _TRIAL_STRETCH = 24, 2  # the extremes of so many paths lie near the 95% bounds
 _LARGEST_LOG_RATE = 10
 
@@ -61,6 +62,7 @@ def absurd_bounds(forecast: Forecast, evidence: Evidence) -> list[tuple[Fault, i
     if forecast.quantile_curve is not None or forecast.log_std is not None:
         # Life expectancy varies most if all ages err together.
         offsets = forecast.curve.select((..., positions)).at_each(normal_scores(tails[::-1]))
+        offsets = offsets.clamp(-_WIDEST_OFFSET, _WIDEST_OFFSET)
         extremes = [_expectancy((central * np.exp(offset))[rows], widths) for offset in as_array(offsets)]
         rows = in_doubt(np.stack(extremes), rows)
     if len(rows):

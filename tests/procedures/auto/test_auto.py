@@ -253,8 +253,9 @@ def test_real_forecasts_stay_coherent_for_a_century(hmd):
 
 def test_it_beats_the_trend_on_real_years_that_it_never_saw_and_at_age_0_too(hmd):
     data = hmd.select(countries=EVALUATION, ages=(0, 100), years=(1970, 2019))
+    pasts = [data.select(years=(1970, origin)) for origin in (1999, 2009)]
     auto, trend = (
-        cell_errors(mortorch.fit(name, data.select(years=(1970, 2009))).forecast(10), data)
+        pd.concat(cell_errors(mortorch.fit(name, past).forecast(10), data) for past in pasts)
         for name in ("auto", "trend")
     )
     assert auto.crps.mean() < 0.97 * trend.crps.mean()
