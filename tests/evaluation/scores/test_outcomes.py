@@ -238,9 +238,9 @@ def test_causes_are_summed_and_have_no_life_expectancy(case):
 
 
 @pytest.mark.slow
-def test_the_trend_over_fifty_years(hmd):
+def test_the_trend_over_fifty_years(real_data):
     suite, sums = Suite.named("long"), []
-    for origin, horizon, train, test in suite.rounds(suite.read(hmd)):
+    for origin, horizon, train, test in suite.rounds(suite.read(real_data / "hmd")):
         forecast = mortorch.fit("trend", train.select(years=(origin - 49, origin))).forecast(horizon)
         centre = Forecast(forecast.grid, forecast.rate, forecast.jump_off)
         sums.append(outcome_sums(outcome_errors(centre, test), suite.lead_bands))
