@@ -13,20 +13,20 @@ from mortorch._utils.arguments import Count, checked
 from mortorch._utils.randomness import stream
 from mortorch.data import MortalityData
 from mortorch.data.history import History
-from mortorch.errors import MortorchError, counted, warn
+from mortorch.errors import MortorchError, counted
 from mortorch.forecast import Forecast
-from mortorch.forecast.checks import Basis
 from mortorch.forecast.quantile_curve import QuantileCurve, normal_scores
 from mortorch.models.declaration import COUNTING_NOISE, FORECASTING, Declaration
 from mortorch.procedures.baselines.extrapolation import (
+    FittedBaseline,
     hindcast_of,
     log_rates_on_calendar,
     spread_on_calendar,
     warn_of_ages_without_data,
 )
 from mortorch.procedures.baselines.trend import Trend
-from mortorch.training.fitted import Fitted, Holdings, Procedure, report_empty_cells
-from mortorch.training.jump_off import forecast_frame, only_populations_of, with_exposure_of
+from mortorch.training.fitted import Procedure, report_empty_cells
+from mortorch.training.jump_off import only_populations_of, with_exposure_of
 from mortorch.training.options import Intervals, Options
 from mortorch.uncertainty.error_field import ErrorField
 from mortorch.uncertainty.past_errors import PastErrors
@@ -121,7 +121,7 @@ def _with_gaps(data: MortalityData) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FittedChronos(Fitted):
+class FittedChronos(FittedBaseline):
     """`quantiles` [level, population, age, lead] are those of the observed log rates, at the probabilities `levels`."""
 
     data: MortalityData
@@ -132,18 +132,8 @@ class FittedChronos(Fitted):
     def declaration(self) -> Declaration:
         return _DECLARATION
 
-    def holdings(self) -> Holdings:
-        return Holdings(self.data, continues="fit")
-
-    def basis(self, given: MortalityData | None) -> Basis:
-        return Basis(self.data, baseline=True)
-
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
-        if intervals.poisson:
-            self.data.require_exposure("intervals.poisson")
-        if torch.is_grad_enabled():
-            warn("this baseline has no parameters, so its forecast carries no gradients")
-        grid, jump_off = forecast_frame(self.data, horizon)
+        grid, jump_off = self._frame(horizon, intervals)
         log_rate, curve = self._on_calendar(len(grid.years))
 
         def sampler(paths: int, seed: int) -> Iterator[Tensor]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mortorch._utils.randomness import stream
 from mortorch._utils.storable import Storable
-from mortorch.data import MortalityData
+from mortorch.data import Grid, MortalityData
 from mortorch.data.history import History
 from mortorch.errors import by_number, counted, warn
 from mortorch.forecast import Forecast
@@ -35,8 +35,28 @@ class Rule(Storable):
         raise NotImplementedError
 
 
+class FittedBaseline(Fitted):
+    """A predictor without parameters, which continues the `data` of its fit."""
+
+    data: MortalityData
+
+    def holdings(self) -> Holdings:
+        return Holdings(self.data, continues="fit")
+
+    def basis(self, given: MortalityData | None) -> Basis:
+        return Basis(self.data, baseline=True)
+
+    def _frame(self, horizon: int, intervals: Intervals) -> tuple[Grid, tuple[int, ...]]:
+        """The `forecast_frame`, after a look at what was asked for."""
+        if intervals.poisson:
+            self.data.require_exposure("intervals.poisson")
+        if torch.is_grad_enabled():
+            warn("this baseline has no parameters, so its forecast carries no gradients")
+        return forecast_frame(self.data, horizon)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class FittedRule(Fitted):
+class FittedRule(FittedBaseline):
     """log m = the rule's forecast + the standard deviation of its past errors x a correlated normal field."""
 
     data: MortalityData
@@ -46,12 +66,6 @@ class FittedRule(Fitted):
     def declaration(self) -> Declaration:
         return _DECLARATION
 
-    def holdings(self) -> Holdings:
-        return Holdings(self.data, continues="fit")
-
-    def basis(self, given: MortalityData | None) -> Basis:
-        return Basis(self.data, baseline=True)
-
     def tables(self) -> dict[str, pd.DataFrame]:
         terms = pd.DataFrame(self.errors.terms.tolist(), columns=["constant", "lead", "lead_squared", "scarcity"])
         terms.insert(0, "age_band", age_bands.LABELS)
@@ -59,11 +73,7 @@ class FittedRule(Fitted):
         return super().tables() | {"error_variance": terms.iloc[present].reset_index(drop=True)}
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
-        if intervals.poisson:
-            self.data.require_exposure("intervals.poisson")
-        if torch.is_grad_enabled():
-            warn("this baseline has no parameters, so its forecast carries no gradients")
-        grid, jump_off = forecast_frame(self.data, horizon)
+        grid, jump_off = self._frame(horizon, intervals)
         log_rate, log_std = self._on_calendar(len(grid.years))
         field = self.errors.field
 
