@@ -19,6 +19,8 @@ from mortorch.actuarial.tables.closing import close_old_ages
 from mortorch.actuarial.tables.expectancy_table import life_expectancy_table
 from mortorch.actuarial.tables.life_table import LifeExpectancy, life_table
 from mortorch.actuarial.tables.probabilities import generational_table, improvement_table, qx_table
+from mortorch.actuarial.update.analysis import explain_update
+from mortorch.actuarial.update.result import Update
 from mortorch.actuarial.valuation import capital, value, value_paths, value_table
 from mortorch.evaluation.scores.scenarios import score_scenarios
 
@@ -34,12 +36,14 @@ __all__ = [
     "Quantity",
     "Sensitivity",
     "TwoLifeAnnuity",
+    "Update",
     "apply_improvements",
     "capital",
     "close_old_ages",
     "credibility_table",
     "dispersion",
     "excess_deaths",
+    "explain_update",
     "generational_horizon",
     "generational_table",
     "improvement_rates",

@@ -112,20 +112,32 @@ def sensitivity(
         rates, *rest = torch.autograd.grad(result, [forecast.rate, *parameters.values()], materialize_grads=True)
         plain = replace(forecast, rate=forecast.rate.detach(), log_std=None, quantile_curve=None, sampler=None)
         found = Sensitivity(result.item(), plain, rates, dict(zip(parameters, rest, strict=True)))
-        holdings = fitted.holdings()
-        if (observed := (data if holdings.periods_read else None) or holdings.history) is None:
-            return found
-        deaths = observed.deaths.detach().requires_grad_()
-        if (following := _following(fitted, replace(observed, deaths=deaths), data)) is None:
-            return found
-        twin, given = following
-        forecast = twin.forecast(horizon, given, central, differentiable=True)
-        result = total_of(target, forecast, twin, given, first_year)
-        (gradient,) = torch.autograd.grad(result, deaths, materialize_grads=True)
+
+    def total(twin: Fitted, given: MortalityData | None) -> Tensor:
+        return total_of(target, twin.forecast(horizon, given, central, differentiable=True), twin, given, first_year)
+
+    if (in_deaths := gradient_in_deaths(fitted, data, total)) is None:
+        return found
+    gradient, observed = in_deaths
     if not gradient.isfinite().all():
         warn(f"the gradient in the deaths is left out: it is not finite for {observed.place(~gradient.isfinite())}")
         return found
     return replace(found, deaths=gradient, data=observed)
+
+
+@torch.enable_grad()
+def gradient_in_deaths(
+    fitted: Fitted, data: MortalityData | None, total: Callable[[Fitted, MortalityData | None], Tensor]
+) -> tuple[Tensor, MortalityData] | None:
+    """The gradient of a function of a predictor and its data, and the data that it belongs to; None if it has none."""
+    holdings = fitted.holdings()
+    if (observed := (data if holdings.periods_read else None) or holdings.history) is None:
+        return None
+    deaths = observed.deaths.detach().requires_grad_()
+    if (following := _following(fitted, replace(observed, deaths=deaths), data)) is None:
+        return None
+    (gradient,) = torch.autograd.grad(total(*following), deaths, materialize_grads=True)
+    return gradient, observed
 
 
 def total_of(

@@ -1,0 +1,1 @@
+"""Why this year's value differs from last year's."""
