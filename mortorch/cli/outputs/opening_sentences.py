@@ -12,6 +12,8 @@ from mortorch.forecast import Forecast
 from mortorch.report.labels import described, duration, span, years_of
 from mortorch.training.fitted import Fitted
 
+_FAR_ABOVE_ONE = 2
+
 
 def opening_sentences(
     config: DictConfig, name: str, split: Split | None, fitted: Fitted, forecast: Forecast, seconds: float
@@ -22,6 +24,8 @@ def opening_sentences(
         source = f", from {config.data.path}" if config.data.path else ""
         sentences["Data"] = described(split.whole.grid) + source
     sentences["Model"] = _model(config, name, fitted, seconds)
+    if "pearson_dispersion" in fitted.summary:
+        sentences["Fit"] = _dispersion(fitted.summary["pearson_dispersion"])
     ahead = [year for year in forecast.years if year > min(forecast.jump_off)]
     sentences["Forecast"] = f"{span(ahead[0], forecast.grid.last_year)}, {_intervals(forecast)}"
     if split is not None and split.test:
@@ -46,9 +50,20 @@ def _model(config: DictConfig, name: str, fitted: Fitted, seconds: float) -> str
 def _sizes(summary: Mapping[str, Any]) -> str:
     nouns = {"members": "member", "n_parameters": "parameter", "epochs": "epoch"}
     parts = [counted(summary[key], noun) for key, noun in nouns.items() if isinstance(summary.get(key), int)]
+    if isinstance(summary.get("n_parameters"), float):
+        parts.append(f"{summary['n_parameters']:,.1f} effective parameters")
     if "converged" in summary:
         parts.append("converged" if summary["converged"] else "NOT converged")
     return ", ".join(parts)
+
+
+def _dispersion(dispersion: float) -> str:
+    if dispersion < _FAR_ABOVE_ONE:
+        return f"Pearson dispersion {dispersion:.2f} (chance alone gives 1)"
+    return (
+        f"Pearson dispersion {dispersion:.1f}: deaths lie {dispersion**0.5:.1f} times as far from the fit as chance "
+        "explains; loss=negative_binomial and intervals=residual_bootstrap allow for that"
+    )
 
 
 def _intervals(forecast: Forecast) -> str:

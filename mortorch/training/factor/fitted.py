@@ -31,8 +31,10 @@ from mortorch.training.factor.projection import Projection, fit_processes, serie
 from mortorch.training.factor.statistics import (
     count_parameters,
     deviance_residuals,
+    effective_parameters,
     explanation_ratios,
     goodness_of_fit,
+    is_smoothed,
 )
 from mortorch.training.fitted import Holdings
 from mortorch.training.fitted_tensors import FittedTensors
@@ -128,16 +130,21 @@ class FittedFactorModel(FittedTensors):
         """The summary's entry on convergence, judged from the values alone."""
         return {"converged": is_solution(self.model, self.data, self.options, self.values)}
 
-    def count_parameters(self) -> int:
-        """The free parameters of the model and of the loss."""
+    def count_parameters(self) -> float:
+        """The free parameters of the model and of the loss. Of a smoothed model, their effective number."""
         assert self.options.loss is not None
-        return count_parameters(self.structure) + self.options.loss.n_parameters
+        if not (is_smoothed(self.structure) and minimises_loss(self.model)):
+            return count_parameters(self.structure) + self.options.loss.n_parameters
+        # Penalties hold in the default normalisation.
+        values = self.model.constrain(self.structure, self.batch_values, Constraints())
+        problem = single_problem(self.model, self.data, self.options)
+        return effective_parameters(problem, values) + self.options.loss.n_parameters
 
     def _on_graph(self) -> Self:
         # Values that are functions of something else, such as the deaths, keep that graph.
         return self if any(effect.requires_grad for effect in self.values.values()) else super()._on_graph()
 
-    def statistics(self, n_parameters: int) -> dict[str, Any]:
+    def statistics(self, n_parameters: float) -> dict[str, Any]:
         """The goodness of the fit, if it has this many free parameters.
 
         Args:

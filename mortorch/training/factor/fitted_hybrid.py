@@ -39,7 +39,7 @@ class FittedHybrid(FittedFactorModel):
     def log_rates(self) -> Tensor:
         return super().log_rates + self.correction
 
-    def count_parameters(self) -> int:
+    def count_parameters(self) -> float:
         return super().count_parameters() + sum(weight.numel() for weight in self.weights.values())
 
     def tracking_parameters(self) -> tuple[Self, dict[str, Tensor]]:

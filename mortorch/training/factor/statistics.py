@@ -9,12 +9,15 @@ from torch import Tensor
 from mortorch._utils.randomness import normal, stream
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
-from mortorch.models.factor.structure import Structure
+from mortorch.errors import counted, warn
+from mortorch.models.factor.structure import Structure, Values
 from mortorch.training.factor.newton.chunks import Chunk, chunks_of
 from mortorch.training.factor.newton.problem import Point, Problem, allows_threads, is_built_in
 from mortorch.training.factor.newton.system import System
 from mortorch.training.factor.newton.threads import side_by_side
-from mortorch.training.losses import Loss, Poisson, SquaredError
+from mortorch.training.losses import Binomial, Loss, Poisson, SquaredError
+
+_LOG_STEP = 0.02  # of a central difference, whose error is below 1e-5 for each parameter
 
 
 @torch.inference_mode()
@@ -47,8 +50,41 @@ def count_parameters(structure: Structure) -> int:
     return count - round(sum(gaps) / math.log(10))
 
 
+def is_smoothed(structure: Structure) -> bool:
+    return any(not penalty.hard for name in structure.free for penalty in structure.effects[name].penalties)
+
+
+@torch.inference_mode()
+def effective_parameters(problem: Problem, values: Values) -> float:
+    """The trace of the hat matrix of one penalised fit: tr((H + P)^+ H), for the information H and the penalties P.
+
+    That is the slope of log det(s H + P) in log s at s = 1, so it takes two factorisations and no inverse. Directions
+    that neither the data nor a penalty settles hold only the damping, which does not grow with s, and so count 0.
+    """
+
+    def trace(chunk: Chunk) -> float:
+        part, at = chunk.problem(), chunk.take(values)
+        point = part.at(at)
+
+        def log_determinant(scale: float, damping: float) -> Tensor:
+            scaled = point._replace(curvature=point.curvature * scale)
+            return System(part, at, scaled, torch.full_like(point.objective, damping / scale)).log_determinant
+
+        for damping in (1e-10, 1e-8, 1e-6):  # the rounding of a huge penalty may swamp the least
+            above, below = (log_determinant(math.exp(step), damping) for step in (_LOG_STEP, -_LOG_STEP))
+            if (above - below).isfinite().all():
+                break
+        return float((above - below).sum()) / (2 * _LOG_STEP)
+
+    total = sum(side_by_side(trace, chunks_of(problem), allows_threads(problem.structure, problem.loss)))
+    if math.isfinite(total):
+        return round(total, 3)
+    warn("the smoothing is too strong to count the effective parameters, so all count; lower model.smoothing")
+    return count_parameters(problem.structure)
+
+
 def goodness_of_fit(
-    data: MortalityData, observed: Observations, log_rate: Tensor, loss: Loss, n_parameters: int
+    data: MortalityData, observed: Observations, log_rate: Tensor, loss: Loss, n_parameters: float
 ) -> dict[str, Any]:
     """AIC and BIC come from the loss's likelihood, or else from the log rates' MSE (Schnürch 2022, equation 2.38)."""
     weight, cells = observed.weight, int(observed.weight.count_nonzero())
@@ -69,6 +105,16 @@ def goodness_of_fit(
         result["deviance"] = 2 * total(Poisson()(log_rate, observed))
     if of_loss is not None and not isinstance(loss, Poisson):
         result["loss_log_likelihood"] = total(of_loss)
+    if type(loss) in (Poisson, Binomial) and cells > n_parameters:
+        _, slope, information = loss.derivatives(log_rate, observed)
+        result["pearson_dispersion"] = total(slope**2 / information.clamp(min=1e-30)) / (cells - n_parameters)
+    # Criteria compare only where these two agree.
+    result["likelihood"] = "normal log rates" if of_loss is None else type(loss).__name__
+    result["fitted_to"] = f"{counted(cells, 'cell')} with " + (
+        f"{total(observed.deaths):,.0f} deaths in {total(observed.exposure):,.0f} person-years"
+        if data.has_exposure
+        else f"a mean log rate of {total(observed.log_rate) / float(weight.sum()):.6f}"
+    )
     misfit = cells * math.log(max(mse, 1e-300)) if of_loss is None else -2 * total(of_loss)
     return result | {"aic": misfit + 2 * n_parameters, "bic": misfit + math.log(cells) * n_parameters}
 
