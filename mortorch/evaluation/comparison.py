@@ -17,6 +17,7 @@ from mortorch.data import MortalityData
 from mortorch.data.grid import Range
 from mortorch.errors import MortorchError, MortorchWarning, check_choice, listing, warn
 from mortorch.evaluation.outside import OutsideForecast, is_outside
+from mortorch.evaluation.ranking.criteria import CRITERIA
 from mortorch.evaluation.ranking.scored_cells import required_cells
 from mortorch.evaluation.ranking.seeds import seed_rows
 from mortorch.evaluation.ranking.table import Comparison, check_ranking, ranked, with_checks
@@ -61,7 +62,7 @@ class _Entry:
 
 @dataclass(frozen=True)
 class _Outcome:
-    errors: pd.DataFrame
+    errors: pd.DataFrame | None
     forecast: Forecast | None = None
     fitted: Fitted | None = None
     backtest: pd.DataFrame | None = None
@@ -97,12 +98,13 @@ def compare(
         train_years: The years to learn from, by default all before `test_years`.
         origins: The jump-off years of a backtest, which is scored if there are no test years.
         horizon: The periods to forecast.
-        metric: The score that ranks, such as "mdape", "mse" or "crps".
+        metric: The score that ranks, such as "mdape", "mse" or "crps". The criteria "aic", "aicc" and "bic" rank the
+            fits to the training years, and need neither test years nor origins.
         by: Adds a ranking within each "population", "age", "year", "lead", "age_band" or "origin".
         baseline: The entry against which skill is measured, by default "trend".
         **options: The other arguments of `Task`, and the keywords of `fit`.
     """
-    check_ranking(metric, by)
+    check_ranking(metric, by, criteria=True)
     by_label = labelled(models)
     check_choice("baseline", baseline, (None, *by_label))
     given = {"test_years": test_years, "train_years": train_years, "origins": origins, "horizon": horizon}
@@ -112,14 +114,14 @@ def compare(
     if isinstance(data, Split) and task:
         raise MortorchError(f"the split already settles {listing(task)}; give them to mortorch.split")
     split = data if isinstance(data, Split) else Task(**task).split(data)
-    if split.test is None and not split.task.origins:
-        raise MortorchError("a comparison needs years to score: give test_years or origins")
+    if not _is_scored(split) and metric not in CRITERIA:
+        raise MortorchError('a comparison needs years to score: give test_years or origins, or rank by metric="bic"')
     entries = {label: _entry(label, entry, split, options) for label, entry in by_label.items()}
     done = run_all([_work(label, entry) for label, entry in entries.items()])
     outcomes, failures = done.results, done.failures
-    errors = {label: outcome.errors for label, outcome in outcomes.items()}
+    errors = {label: outcome.errors for label, outcome in outcomes.items() if outcome.errors is not None}
     forecasts = {label: outcome.forecast for label, outcome in outcomes.items() if outcome.forecast is not None}
-    required = required_cells(errors, [label for label in errors if label not in forecasts])
+    required = required_cells(errors, [label for label in errors if label not in forecasts]) if errors else None
     values = {label: values_of(cells, split.whole.grid) for label, cells in errors.items()}
     summaries = {label: outcome.summary for label, outcome in outcomes.items()}
     table = ranked(
@@ -134,13 +136,19 @@ def compare(
     )
     # A backtest fits its models again at each origin, so their last fit says nothing of what they saw.
     scored = {label: forecast for label, forecast in forecasts.items() if split.test or entries[label].pretrained}
-    seen = {label: saw_scored_years(forecast.trained_until, errors[label]) for label, forecast in scored.items()}
+    seen = {
+        label: saw_scored_years(forecast.trained_until, errors[label]) for label, forecast in scored.items() if errors
+    }
     mark_seen(table, dict.fromkeys(forecasts, False) | seen)
     table.failures = failures
     table.fits = {label: outcome.fitted for label, outcome in outcomes.items() if outcome.fitted is not None}
     table.forecasts = forecasts
     table.backtests = {label: outcome.backtest for label, outcome in outcomes.items() if outcome.backtest is not None}
     return with_checks(table, {label: forecast.checks for label, forecast in forecasts.items()})
+
+
+def _is_scored(split: Split) -> bool:
+    return split.test is not None or bool(split.task.origins)
 
 
 def folder_name(label: str) -> str:
@@ -210,7 +218,7 @@ def _outcome(label: str, entry: _Entry) -> _Outcome:
     model, split, options = entry.model, entry.split, entry.options
     with _warnings_about(label):
         if isinstance(model, OutsideForecast):
-            return _Outcome(outside_errors(model, split, options.intervals.level))
+            return _Outcome(outside_errors(model, split, options.intervals.level) if _is_scored(split) else None)
         if entry.pretrained:
             summary = model.summary | {"pretrained": True}
             return _of_fitted(model, split, options, summary, partial(backtest_unchanged, model, split, options))
@@ -232,13 +240,13 @@ def _of_fitted(
 
 
 def _scored_as_it_is(model: Fitted | Forecast, split: Split) -> _Outcome:
-    if split.test is None:
+    if split.test is None and split.task.origins:
         raise MortorchError("a backtest fits a model again at each origin; give the unfitted model, or test_years")
     if isinstance(model, Forecast):
-        return _Outcome(cell_errors(model, split.test), model)
+        return _Outcome(cell_errors(model, split.test) if split.test else None, model)
     forecast, _ = forecast_on(split, model, split.origin)
     summary = model.summary | {"pretrained": model.is_pretrained}
-    return _Outcome(cell_errors(forecast, split.test), forecast, model, summary=summary)
+    return _Outcome(cell_errors(forecast, split.test) if split.test else None, forecast, model, summary=summary)
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from mortorch._utils.staging import committed_files, complete_for_reading
 from mortorch.errors import MortorchError, counted, listing, warn
 from mortorch.evaluation.comparison import folder_name
 from mortorch.evaluation.left_overs import outdated, outdated_in_sweeps, versions_of, warn_of_left_over
+from mortorch.evaluation.ranking.criteria import CRITERIA
 from mortorch.evaluation.ranking.scored_cells import required_cells
 from mortorch.evaluation.ranking.seeds import seed_rows
 from mortorch.evaluation.ranking.table import Comparison, check_ranking, mark_unverified, ranked, with_checks
@@ -132,20 +133,22 @@ def gather(
 
     Args:
         folder: The folder above the runs.
-        metric: The score that ranks, such as "mdape", "mse" or "crps".
+        metric: The score that ranks, such as "mdape", "mse" or "crps". The criteria "aic", "aicc" and "bic" also rank
+            runs without scores.
         by: Adds a ranking within each "population", "age", "year", "lead", "age_band" or "origin".
         baseline: The row against which skill is measured.
     """
-    check_ranking(metric, by)
-    return rank_runs(scored_runs(Path(folder)), metric, by, baseline=baseline)
+    check_ranking(metric, by, criteria=True)
+    return rank_runs(scored_runs(Path(folder), metric), metric, by, baseline=baseline)
 
 
-def scored_runs(root: Path) -> dict[str, StoredRun]:
+def scored_runs(root: Path, metric: str = "mdape") -> dict[str, StoredRun]:
+    """For an information criterion, a fit is enough."""
     with advice_on_damage():
         found = {
             file.parent: StoredRun(file.parent).whole_metrics() or {} for file in committed_files(root, "metrics.json")
         }
-    scored = [path for path in found if _has_scores(path, found[path])]
+    scored = [path for path in found if _has_scores(path, found[path]) or (metric in CRITERIA and "fit" in found[path])]
     stale = _left_over({path: found[path] for path in scored}, found)
     warn_of_left_over(root, stale)
     runs = {str(path.relative_to(root)): StoredRun(path) for path in scored if path not in stale}
@@ -202,9 +205,10 @@ def rank_runs(
     outside: Collection[str] = (),
 ) -> Comparison:
     """The runs labelled in `outside` must have the common cells of the others, and do not narrow them."""
-    with advice_on_damage():
-        errors = {label: run.read_table("errors") for label, run in runs.items()}
     metrics = {label: run.metrics() or {} for label, run in runs.items()}
+    is_scored = metric not in CRITERIA or all(_has_scores(run.path, metrics[label]) for label, run in runs.items())
+    with advice_on_damage():
+        errors = {label: run.read_table("errors") for label, run in runs.items() if is_scored}
     recorded = {label: recorded_identity(stored) for label, stored in metrics.items()}
     _refuse_edited_source({label: identity for label, identity in recorded.items() if identity})
     _refuse_other_outcomes(errors, {label: found.data.get(DATA) for label, found in recorded.items() if found})
@@ -217,7 +221,7 @@ def rank_runs(
         by,
         baseline=baseline,
         values={label: runs[label].read_table("value_errors") for label in valued},
-        required=required_cells(errors, outside),
+        required=required_cells(errors, outside) if errors else None,
         groups=seed_rows({label: identity for label, identity in identities.items() if label not in outside}),
     )
     mark_unverified(table, {label: identity is None for label, identity in recorded.items()})
@@ -247,7 +251,7 @@ def _refuse_other_outcomes(errors: Mapping[str, pd.DataFrame], fingerprints: Map
     by_data: dict[str, list[pd.DataFrame]] = {}
     for label, cells in errors.items():
         by_data.setdefault(fingerprints.get(label) or label, []).append(cells[[*_CELL, "observed"]].assign(run=label))
-    if len(by_data) == 1:
+    if len(by_data) <= 1:
         return
     known, *others = (pd.concat(tables).drop_duplicates(_CELL) for tables in by_data.values())
     for cells in others:

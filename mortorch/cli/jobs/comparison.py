@@ -25,6 +25,7 @@ from mortorch.errors import MortorchError, MortorchWarning
 from mortorch.evaluation.comparison import folder_name
 from mortorch.evaluation.gathering import StoredRun, rank_runs, recorded_identity, scored_runs
 from mortorch.evaluation.outside import OutsideForecast
+from mortorch.evaluation.ranking.criteria import CRITERIA
 from mortorch.evaluation.ranking.table import check_baseline, check_ranking
 from mortorch.evaluation.ready_made import mark_seen, outside_fingerprint
 from mortorch.evaluation.runner import Work, cause_of, refuse_shared_places, resting_on, run_all
@@ -39,9 +40,12 @@ from mortorch.training.idle_settings import tolerated
 
 def run_comparison(config: DictConfig, folder: RunFolder, overrides: Sequence[str]) -> None:
     """Runs each entry of `compare` that is not finished yet, and ranks them all."""
-    if not any(config.data[key] for key in ("test_years", "validation_years", "origins")):
-        raise MortorchError("a comparison needs years to score: set data.test_years or data.origins")
-    check_ranking(config.metric, config.compare_by)
+    is_scored = any(config.data[key] for key in ("test_years", "validation_years", "origins"))
+    if not is_scored and config.metric not in CRITERIA:
+        raise MortorchError(
+            "a comparison needs years to score: set data.test_years or data.origins, or rank the fits by metric=bic"
+        )
+    check_ranking(config.metric, config.compare_by, criteria=True)
     baseline = baseline_of(config)
     with warnings.catch_warnings(action="ignore", category=MortorchWarning):  # each entry gives its own
         split = split_of(config, data_of(config))  # a mistake that all entries share is reported once
@@ -50,6 +54,8 @@ def run_comparison(config: DictConfig, folder: RunFolder, overrides: Sequence[st
         with folder.part(folder_name(label)) as part:
             pass  # it clears up after a killed run, before anything is read
         if isinstance(entry, OutsideForecast):  # it is scored as quickly as it is recognised
+            if not is_scored:
+                raise MortorchError(f"{label} is a forecast without a fit; it needs data.test_years or data.origins")
             work = folder_work(
                 label, config, part, partial(_fill, part, run_outside, config, part, label, entry, split)
             )
@@ -79,7 +85,7 @@ def _fill(folder: RunFolder, run: Callable[..., None], *arguments: Any) -> None:
 
 
 def _run_entry(entry: DictConfig, folder: RunFolder, label: str) -> None:
-    is_scored_by_origins = not (entry.data.test_years or entry.data.validation_years)
+    is_scored_by_origins = entry.data.origins and not (entry.data.test_years or entry.data.validation_years)
     if is_scored_by_origins and not (trains(entry) or is_pretrained_backtest(entry)):
         raise MortorchError("a checkpoint cannot be trained anew for data.origins; set data.test_years to score it")
     (run_pretrained_backtest if is_pretrained_backtest(entry) else run_model)(entry, folder, label)
@@ -87,10 +93,10 @@ def _run_entry(entry: DictConfig, folder: RunFolder, label: str) -> None:
 
 def gather_runs(config: DictConfig, folder: RunFolder) -> None:
     """The leaderboard of all scored runs below a folder, such as that of a sweep."""
-    check_ranking(config.metric, config.compare_by)
+    check_ranking(config.metric, config.compare_by, criteria=True)
     with noted_warnings() as notes:
         warn_of_idle_in_job(config)
-        runs = scored_runs(Path(str(config.gather)))
+        runs = scored_runs(Path(str(config.gather)), config.metric)
     _tabulate(config, folder, runs, notes, baseline_of(config), finish=True)
 
 

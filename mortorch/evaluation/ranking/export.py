@@ -15,7 +15,7 @@ from mortorch.evaluation.ranking.seeds import SPREAD_ENDING
 PRETRAINED_FOOTNOTE = "Pretrained on more data than the other entries saw."
 _LOWER_IS_BETTER = (
     "bias mae mse rmse mape mdape deviance interval_score crps log_score log_mae log_mse e0_mae e65_mae annuity_mae "
-    "cohort_annuity_mae ae_mae variogram"
+    "cohort_annuity_mae ae_mae variogram delta_aic delta_aicc delta_bic"
 ).split()
 _HIGHER_IS_BETTER = ("skill", "win_rate", *POPULATIONS_WON)
 _DIGITS, _WIDEST_RATIO = 4, 1000

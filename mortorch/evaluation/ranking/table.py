@@ -10,8 +10,9 @@ import pandas as pd
 from mortorch._utils.arguments import Count, checked
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, check_choice, listed, warn
+from mortorch.evaluation.ranking.criteria import CRITERIA, board_of_criteria
 from mortorch.evaluation.ranking.export import to_latex, to_markdown, without_empty_columns
-from mortorch.evaluation.ranking.leaderboard import board_of
+from mortorch.evaluation.ranking.leaderboard import SCORES, board_of
 from mortorch.evaluation.ranking.populations_won import populations_won
 from mortorch.evaluation.ranking.scored_cells import scored_cells
 from mortorch.evaluation.ranking.seeds import members_of, without_seed
@@ -82,9 +83,12 @@ class Comparison(pd.DataFrame):
         return super().to_latex(*args, **kwargs) if args or kwargs else to_latex(self)
 
 
-def check_ranking(metric: str, by: str | None) -> None:
-    check_choice("metric", metric, RANKINGS)
+def check_ranking(metric: str, by: str | None, *, criteria: bool = False) -> None:
+    """With `criteria`, the fits are at hand, so an information criterion may rank them."""
+    check_choice("metric", metric, (*RANKINGS, *CRITERIA) if criteria else RANKINGS)
     check_choice("compare_by", by, (None, *GROUPINGS))
+    if by and metric in CRITERIA:
+        raise MortorchError(f"{metric} is one number for a whole fit, so it cannot rank by {by}; choose a score")
 
 
 def check_baseline(baseline: str | None, labels: Collection[str]) -> None:
@@ -104,11 +108,32 @@ def ranked(
     required: pd.DataFrame | None = None,
     groups: Mapping[str, str] | None = None,
 ) -> Comparison:
-    """The `leaderboard` of these errors as a `Comparison`."""
+    """The `leaderboard` of these errors as a `Comparison`, or that of the summaries if a criterion ranks."""
+    if metric in CRITERIA:
+        if baseline is not None:
+            warn(f"baseline={baseline} has no effect, since a ranking by {metric} measures no skill")
+        return _ranked_by_criterion(errors, summaries, metric, required, groups)
     complete, missing = scored_cells(errors, required)
     table = board_of(complete, missing, metric, baseline=baseline, values=values, groups=groups)
     table = table.assign(**populations_won(complete, baseline, groups or {}))
     return comparison_of(table, complete, missing, summaries, by, baseline=baseline, groups=groups)
+
+
+def _ranked_by_criterion(
+    errors: Mapping[str, pd.DataFrame],
+    summaries: Mapping[str, Mapping[str, Any]],
+    criterion: str,
+    required: pd.DataFrame | None,
+    groups: Mapping[str, str] | None,
+) -> Comparison:
+    """If there are scored years too, their scores stand beside the criteria."""
+    table = board_of_criteria(summaries, criterion, groups)
+    complete, missing = scored_cells(errors, required) if errors else ({}, {})
+    if complete:
+        scores = board_of(complete, missing, "mdape", groups=groups, tests=False)
+        for name in scores.columns.intersection([*SCORES, "missing"]):
+            table[name] = scores[name]
+    return comparison_of(table, complete, missing, summaries, None, groups=groups)
 
 
 def comparison_of(

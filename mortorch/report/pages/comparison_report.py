@@ -6,6 +6,7 @@ import pandas as pd
 
 from mortorch.data import MortalityData, Reading
 from mortorch.errors import counted, listing
+from mortorch.evaluation.ranking.criteria import CRITERIA
 from mortorch.evaluation.ranking.export import without_empty_columns
 from mortorch.evaluation.ranking.seeds import members_of
 from mortorch.report.checks import FAILED_CHECKS
@@ -51,15 +52,21 @@ def comparison_report(
     `wanted` names less common scores that the leaderboard must show, such as the one that ranks it.
     `provenance` is what `provenance_rows` gives.
     """
-    board, members = tables["leaderboard"], members_of(list(errors), groups)
+    board = tables["leaderboard"]
+    by_criterion = board.attrs.get("ranked_by") in CRITERIA
+    members = members_of(list(runs if by_criterion and runs else errors), groups)
     first_runs = {row: members[row][0] for row in board["model"].unique() if row in members}
     links = {row: runs[run] for row, run in first_runs.items() if runs and run in runs}
-    sections = {"Leaderboard": _board(main_columns(board, wanted), [_ABOUT_THE_BOARD], links)}
+    sections = {
+        "Leaderboard": _board(
+            main_columns(board, wanted), [_ABOUT_THE_BOARD] * (bool(errors) or not by_criterion), links
+        )
+    }
     sections |= {title: _board(table, [], {}) for title, table in (more or {}).items()}
     if "checks" in tables:
         sections[FAILED_CHECKS] = Section(tables["checks"])
     subtitle = ""
-    if best := {run: errors[run] for run in list(first_runs.values())[:_MOST_CHARTED]}:
+    if best := {run: errors[run] for run in list(first_runs.values())[:_MOST_CHARTED] if run in errors}:
         expectancies = {run: table for run, table in (life_expectancies or {}).items() if run in best}
         panel = Explorer(best, data, level, leading=life_expectancy_curves(expectancies))
         remark = f" The charts show the best {len(best)} of {len(first_runs)} models." * (len(best) < len(first_runs))
