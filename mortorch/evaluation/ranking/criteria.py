@@ -61,12 +61,17 @@ def board_of_criteria(
 
 
 def _figures(seeds: list[Summary], criterion: str) -> dict[str, float]:
-    """The means over the seeds, with the ranking criterion first. The log-likelihood is the one behind the criteria."""
-    completed = [
-        {**fit, "aicc": _corrected_aic(fit), "log_likelihood": fit["n_parameters"] - fit["aic"] / 2} for fit in seeds
-    ]
+    """The means over the seeds, with the ranking criterion first."""
+    completed = [{**fit, "aicc": _corrected_aic(fit), "log_likelihood": _log_likelihood(fit)} for fit in seeds]
     names = dict.fromkeys([criterion, "aic", "bic", *_FIGURES])
     return {name: mean(fit[name] for fit in completed) for name in names if all(name in fit for fit in completed)}
+
+
+def _log_likelihood(summary: Summary) -> float:
+    """The one behind the criteria. That of least squares lacks its constants, and is not shown."""
+    if summary.get("likelihood") == "Poisson":
+        return float(summary["log_likelihood"])
+    return float(summary.get("loss_log_likelihood", math.nan))
 
 
 def _corrected_aic(summary: Summary) -> float:
