@@ -1,9 +1,10 @@
 """Applies the improvements of a forecast to a user's own base table."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
-from typing import Annotated
+from typing import Annotated, Literal
 
 import pandas as pd
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from mortorch._utils.arguments import Count, Key, checked
 from mortorch.actuarial.adjust.base_table import ANY_SEX, BaseTable, read_base_table
+from mortorch.actuarial.adjust.base_year import YearsAround, age_kernel
 from mortorch.actuarial.adjust.derived_forecast import derived_forecast
 from mortorch.actuarial.history import matching_past, observed_past, past_rates
 from mortorch.actuarial.quantity import age_position, year_position
@@ -21,7 +23,6 @@ from mortorch.forecast import Forecast
 from mortorch.training.fitted import Fitted
 
 _ALMOST_CERTAIN = 0.9999  # no finite rate belongs to a probability of 1
-_SMOOTHING_AGES = 5.0  # the standard deviation of the kernel that smooths observed rates
 
 
 @checked()
@@ -30,6 +31,7 @@ def apply_improvements(
     base: BaseTable,
     year: Annotated[Count, Key("adjust.year")],
     past: Fitted | MortalityData | None = None,
+    measure_from: Annotated[Literal["year", "trend"] | None, Key("adjust.measure_from")] = None,
 ) -> Forecast:
     """A base table, improved as the forecast improves.
 
@@ -42,6 +44,9 @@ def apply_improvements(
         year: The calendar year of the base table.
         past: Needed for a base year before the forecast: a fit, whose fitted rates of that year are used, or observed
             data, whose distance from the forecast is smoothed over the ages.
+        measure_from: Whether the improvements count from the rates of that very "year", which suits a table that holds
+            the year's shock, or from the "trend" of the years around it, which suits one that leaves it out. None is
+            "year", with a warning if the two lie far apart.
 
     Returns:
         A forecast with the ages of the table, and the populations of `forecast`.
@@ -62,15 +67,26 @@ def apply_improvements(
         return -torch.log1p(-(given * ratio).where(given < 1, 1).clamp(max=_ALMOST_CERTAIN))
 
     position = year_position(forecast.grid, year) if year >= forecast.years[0] else None
-    in_base_year = _past_rates_in(year, forecast, past) if position is None else forecast.rate[..., position]
+    observed = observed_past(past, forecast.grid) if isinstance(past, Fitted) else past
+    is_fitted = isinstance(past, Fitted) and continues_its_fit(past)
+    before = past_rates(past) if isinstance(past, Fitted) and is_fitted else observed
+    in_base_year = (
+        _past_rates_in(year, forecast, before, is_fitted) if position is None else forecast.rate[..., position]
+    )
+    to_trend: Tensor | float = 1.0
+    if measure_from == "trend":
+        to_trend = (-YearsAround.of(year, forecast, before).gaps_by_age()).exp()
+    elif measure_from is None:
+        with torch.no_grad():
+            _warn_of_unusual_year(year, YearsAround.of(year, forecast, before).far_gaps(nearest, year, observed))
 
     def sampler(paths: int, seed: int) -> Iterator[Tensor]:
         start = in_base_year
         if position is not None:  # the table is certain in its own year, so each path is measured from there
             start = next(islice(forecast.simulate(paths, seed), position, None))
-        return (improved(rate, start).log() for rate in forecast.simulate(paths, seed))
+        return (improved(rate, start * to_trend).log() for rate in forecast.simulate(paths, seed))
 
-    rate = improved(forecast.rate.movedim(-1, 0), in_base_year).movedim(0, -1)
+    rate = improved(forecast.rate.movedim(-1, 0), in_base_year * to_trend).movedim(0, -1)
     return derived_forecast(forecast, grid, list(range(len(grid.populations))), rate, sampler)
 
 
@@ -80,6 +96,19 @@ def continues_its_fit(fitted: Fitted) -> bool:
     if holdings.keeps_centre:
         return continues_its_fit(holdings.parts[0])  # whose options decided the jump-off
     return holdings.has_fitted_rates and fitted.options.jump_off == "fitted"
+
+
+def _warn_of_unusual_year(year: int, gaps: dict[str, float]) -> None:
+    if gaps:
+        moves = listing(
+            f"{abs(math.expm1(-gap)):.0%} {'lower' if gap > 0 else 'higher'} for {name}" for name, gap in gaps.items()
+        )
+        warn(
+            f"mortality in {year}, the year of the base table, lies far from the trend of the years around it; the "
+            f"return to that trend is applied to the table too, and makes its rates about {moves}; set "
+            "adjust.measure_from=trend if the table leaves that year's shock out, or adjust.measure_from=year if it "
+            "holds it"
+        )
 
 
 def _sexes(grid: Grid) -> list[str]:
@@ -118,11 +147,8 @@ def _nearest_groups(grid: Grid, improving: list[int], ages: tuple[int, ...]) -> 
     return [age_position(grid, max(min(age, last), first)) for age in ages]
 
 
-def _past_rates_in(year: int, forecast: Forecast, past: Fitted | MortalityData | None) -> Tensor:
+def _past_rates_in(year: int, forecast: Forecast, past: MortalityData | None, is_fitted: bool) -> Tensor:
     """Rates [population, age] that the forecast continues."""
-    is_fitted = isinstance(past, Fitted) and continues_its_fit(past)
-    if isinstance(past, Fitted):
-        past = past_rates(past) if is_fitted else observed_past(past, forecast.grid)
     if past is None:
         raise MortorchError(
             f"the base table is of {year}, but the forecast begins in {forecast.years[0]}; "
@@ -140,8 +166,7 @@ def _past_rates_in(year: int, forecast: Forecast, past: Fitted | MortalityData |
     if is_fitted and data.mask[..., position].all():
         return deaths / exposure
     # A single age's observed rate is too noisy to divide by.
-    ages, first = forecast.rate.new_tensor(forecast.grid.mid_ages), forecast.rate[..., 0]
-    kernel = torch.exp(-0.5 * ((ages[:, None] - ages) / _SMOOTHING_AGES) ** 2)
+    kernel, first = age_kernel(forecast), forecast.rate[..., 0]
     rates = first * (deaths @ kernel) / ((exposure * first) @ kernel)
     if not (rates > 0).all():
         name = forecast.populations[int((~(rates > 0)).any(1).nonzero()[0])]
