@@ -42,6 +42,13 @@ explain: false # also attribute a network's forecast to the observed cells, and 
 life_expectancy:
   ages: null # such as [0,65,80]; by default 0 and 65, or else the first age
   paths: null # sampled paths for the intervals; by default 120 to 1000, by the size of the forecast
+transform: # of the forecast that is written and valued; scores and checks are those before it
+  pool: null # sum over regions, sexes or causes, or as in {nordic:[SWE_male,NOR_male]}
+  improvement: null # a scenario: your yearly improvements for the model's, as a number or a table
+  long_term_rate: null # the model's improvements pass into this one, such as 0.015, or a table by age
+  years: 20 # from the jump-off until they equal the long-term rate
+  taper: null # the ages between which the long-term rate falls to 0, such as [85,110]
+  scale: null # multiplies the death rates: 0.8, or a table by age, year, sex or population
 
 compare: null # models to score side by side, such as [lc,cnn]
 describe: false # print what the data holds, and fit nothing

@@ -16,7 +16,6 @@ MODULES = {
     "actuarial.by_age": "actuarial.contracts.by_age",
     "actuarial.closing": "actuarial.tables.closing",
     "actuarial.credibility": "actuarial.adjust.credibility",
-    "actuarial.derived_forecast": "actuarial.adjust.derived_forecast",
     "actuarial.expectancy_paths": "actuarial.tables.expectancy_paths",
     "actuarial.expectancy_table": "actuarial.tables.expectancy_table",
     "actuarial.life_table": "actuarial.tables.life_table",

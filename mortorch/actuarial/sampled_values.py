@@ -11,6 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 from mortorch.actuarial.quantity import Quantity
 from mortorch.actuarial.tables.closing import ClosedSampler, rates_by_age
 from mortorch.forecast import Forecast
+from mortorch.forecast.paths import CentredPaths
 
 _MOST_IN_FULL_PRECISION = 100_000_000  # paths times populations times cells; about a second
 
@@ -50,6 +51,7 @@ class SampledValues:
     def _yearly_rates(self, paths: int, seed: int) -> Iterator[Tensor]:
         """Rates [age, path, population] within each year's span of ages."""
         sampler = self.forecast.sampler
+        sampler = sampler.draw if isinstance(sampler, CentredPaths) else sampler
         if isinstance(sampler, ClosedSampler):
             rates_of, years = sampler.closed_rates, sampler.source.simulate_logs(paths, seed)
         else:

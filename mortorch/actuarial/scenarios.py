@@ -2,28 +2,41 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from mortorch._utils.arguments import Count, Natural, checked
+from mortorch._utils.arguments import Count, Natural, check_argument, checked
 from mortorch.actuarial.shock_statistics import improvements
+from mortorch.actuarial.tables.closing import Rates
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError
+from mortorch.forecast import Forecast
+from mortorch.forecast.transforms.by_cell import ByCell
 from mortorch.training.fit import GivenModel, fit_with, settled
 from mortorch.training.fitted import Fitted
 from mortorch.training.options import Options
 
 
 @checked()
-def scenario(data: MortalityData, improvement: Tensor) -> MortalityData:
-    """The rates after the data's last year under given improvements.
+def scenario(data: Rates, improvement: ByCell) -> Rates:
+    """The rates under given improvements.
 
     Args:
-        data: The observed data, from whose last year the scenario starts.
-        improvement: Yearly improvements that broadcast to [population, age, year]; 0.02 is a fall of 2%.
+        data: A forecast gives a forecast with paths, which starts from the model's smooth level; see
+            `Forecast.with_improvements`. Observed data gives rates alone, which start from those of its last year.
+        improvement: Yearly improvements that broadcast to [population, age, year]; 0.02 is a fall of 2%. After
+            observed data, they are a tensor whose last axis says how many years follow.
     """
+    check_argument("data", data, Forecast | MortalityData)
+    if isinstance(data, Forecast):
+        return cast(Rates, data.with_improvements(improvement))
+    check_argument("improvement", improvement, Tensor)
+    return cast(Rates, _after_last_year(cast(MortalityData, data), cast(Tensor, improvement)))
+
+
+def _after_last_year(data: MortalityData, improvement: Tensor) -> MortalityData:
     data = data.select(years=(data.years[-1], data.years[-1]))
     if not data.mask.all():
         raise MortorchError(f"a scenario starts from the last year, which lacks {data.place(~data.mask)}")

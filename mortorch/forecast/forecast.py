@@ -1,25 +1,37 @@
 """The result of every model, classical or neural."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any, Self
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from mortorch._utils import limits
-from mortorch._utils.arguments import AtLeast, AtMost, Count, Share, checked
+from mortorch._utils.arguments import AtLeast, AtMost, Count, Natural, Share, checked
 from mortorch._utils.randomness import poisson, stream
 from mortorch.data.grid import Grid, OnGrid, Range
+from mortorch.data.mortality_data import MortalityData
 from mortorch.errors import MortorchError, counted, described, listing, warn
 from mortorch.forecast.counted_deaths import DeathDistribution
+from mortorch.forecast.paths import (
+    PATHS_TO_JUDGE,
+    Sampler,
+    centred_on,
+    quantile_ranks,
+    sample_quantiles,
+    shifted,
+    watched,
+    with_poisson_noise,
+)
 from mortorch.forecast.quantile_curve import QuantileCurve, normal_scores
+from mortorch.forecast.transforms import steering
+from mortorch.forecast.transforms.by_cell import ByCell
+from mortorch.forecast.transforms.sums import Groups, Sums, covering, parts_of
+from mortorch.forecast.transforms.transform import Transform
 
-Sampler = Callable[[int, int], Iterator[Tensor]]
-"""Takes a number of paths and a seed; yields log rates [path, population, age] year by year."""
 PathCount = Annotated[int, AtLeast(1), AtMost(limits.PATHS)]
 
 _ABSURD_RATE = 10  # rates above 1 do occur at the oldest ages
@@ -35,6 +47,9 @@ class Forecast(OnGrid):
 
     Paths are of underlying rates. So are their quantiles, which follow `quantile_curve` if there is
     one, are log-normal if `log_std` is given, and otherwise come from `paths` sampled paths.
+
+    A forecast is a value: `scaled`, `with_long_term_rate`, `with_improvements`, `pool` and `reconciled` each give a new
+    one, whose centre, quantiles and paths agree. Gradients pass through them.
 
     Args:
         grid: The populations, ages and years.
@@ -54,6 +69,7 @@ class Forecast(OnGrid):
             counted at `exposure`. Such bounds can be 0.
         independence: If the populations' paths are independent, the advice on how to link them.
         checks: The plausibility checks that failed.
+        transforms: What was done to the model's forecast, in order.
     """
 
     grid: Grid
@@ -71,9 +87,26 @@ class Forecast(OnGrid):
     observed: bool = False
     independence: str | None = None
     checks: tuple[Any, ...] = ()
+    transforms: tuple[Transform, ...] = ()
 
     def __post_init__(self) -> None:
         self._check_finite("forecast", self.rate)
+        if self.sampler is not None:
+            object.__setattr__(self, "sampler", centred_on(self.rate, self.sampler))
+
+    @staticmethod
+    @checked()
+    def of(source: "Forecast | MortalityData") -> "Forecast":
+        """A forecast as it is, or given rates, such as a scenario's, as a forecast without intervals.
+
+        Args:
+            source: A forecast, or data with a rate in every cell.
+        """
+        if isinstance(source, Forecast):
+            return source
+        if not source.mask.all():
+            raise MortorchError(f"a forecast needs a rate in every cell, but lacks {source.place(~source.mask)}")
+        return Forecast(source.grid, source.rates, (source.years[0] - source.grid.year_step,) * len(source.populations))
 
     def __repr__(self) -> str:
         kind = "simulated " if self.grid.simulated else ""
@@ -146,7 +179,7 @@ class Forecast(OnGrid):
         return result
 
     def _sampled_quantiles(self, probabilities: Sequence[float]) -> Tensor:
-        wanted, known = (_ranks(levels, self.paths) for levels in (probabilities, _CURVE_LEVELS))
+        wanted, known = (quantile_ranks(levels, self.paths) for levels in (probabilities, _CURVE_LEVELS))
         if "_sampled_knots" in vars(self) and not self._counts_deaths and set(wanted) <= set(known):
             return self._sampled_knots[[known.index(rank) for rank in wanted]].exp()  # spares a pass over the paths
         with torch.no_grad():
@@ -257,7 +290,9 @@ class Forecast(OnGrid):
         if self.sampler is None:
             raise MortorchError("this forecast has no intervals or paths; fit it with intervals")
         self._check_paths(paths, self.rate[..., 0].numel())
-        return self.sampler(paths, seed)
+        if paths < PATHS_TO_JUDGE:
+            return self.sampler(paths, seed)
+        return watched(self.sampler(paths, seed), self.rate, self.place)
 
     @checked()
     def sample(self, paths: PathCount, seed: int = 0) -> Tensor:
@@ -314,6 +349,132 @@ class Forecast(OnGrid):
             checks=tuple(check for check in self.checks if check.population in kept),
         )
 
+    @checked()
+    def scaled(self, factor: ByCell) -> Self:
+        """With the projected rates times a factor, in the centre and in every path.
+
+        Args:
+            factor: 0.8 lowers the rates by 20%. It is a number, a tensor that broadcasts to [population, age, year], or
+                a table by age, year, sex or population. What a table leaves out keeps its rates.
+        """
+        return self._steered(steering.scale(factor, self.grid, self.rate))
+
+    @checked()
+    def with_long_term_rate(self, rate: ByCell, years: Natural, taper: Range | None = None) -> Self:
+        """With yearly improvements that pass smoothly from the model's into a rate of your own.
+
+        The first projected year stays as it is. The paths keep their distance from the centre.
+
+        Args:
+            rate: The yearly fall of the death rates in the long term; 0.015 is 1.5%. It may vary as a factor of
+                `scaled` does.
+            years: The years from the jump-off until the improvements equal that rate.
+            taper: The ages between which the rate falls linearly to 0, such as (85, 110).
+        """
+        return self._steered(steering.long_term_rate(rate, years, taper, self.grid, self.rate, self.lead))
+
+    @checked()
+    def with_improvements(self, improvement: ByCell) -> Self:
+        """A scenario: the model's level at the jump-off, with yearly improvements of your own from the first year on.
+
+        Args:
+            improvement: The yearly fall of the death rates; 0.02 is 2%. It may vary as a factor of `scaled` does.
+        """
+        return self._steered(steering.improvements(improvement, self.grid, self.rate, self.lead))
+
+    def _steered(self, steer: steering.Steering) -> Self:
+        log_factor = steer.log_factor * self.projected
+        sampler = self.sampler and shifted(self.sampler, log_factor)
+        transforms = (*self.transforms, steer.transform)
+        return replace(self, rate=self.rate * log_factor.exp(), sampler=sampler, transforms=transforms)
+
+    @checked()
+    def pool(self, groups: Groups | None = None, exposure: Tensor | float | None = None) -> Self:
+        """The rates of sums of populations, in the centre and path by path.
+
+        Each part counts by its exposure. Causes of death that share an exposure count it once, so their rates add up.
+
+        Args:
+            groups: "regions", "sexes", "causes", or the populations that are summed by the name of their sum. By
+                default the causes are summed if there are any, and else the regions.
+            exposure: Person-years that broadcast to [population, age, year]; by default the forecast's.
+        """
+        sums = Sums.of(groups, self.grid, self._known_exposure(exposure), self.rate)
+        if self.independence and self.sampler and any(len(rows) > 1 for rows in sums.parts):
+            warn(f"the parts' paths are independent, so their sum's intervals are too narrow; {self.independence}")
+
+        def sampler(paths: int, seed: int) -> Iterator[Tensor]:
+            return (sums.of_year(rate, year).log() for year, rate in enumerate(self.simulate(paths, seed)))
+
+        pooled = self.derived(sums.transform, sums.of_cells(self.rate), sampler, sums.grid, sums.parts)
+        return replace(pooled, exposure=sums.exposure, observed=self._counts_deaths)
+
+    @checked()
+    def reconciled(
+        self, whole: "Forecast", groups: Groups | None = None, exposure: Tensor | float | None = None
+    ) -> Self:
+        """Scaled so that its populations sum to a forecast of their whole, in the centre and in every path.
+
+        In each cell, all parts of a whole get the same factor. So they keep their ratios to each other, and take their
+        common level and its uncertainty from the whole.
+
+        Args:
+            whole: The forecast of the sums, such as that of a nation or of all causes.
+            groups: As in `pool`, named as the populations of `whole`. By default, a whole has as parts its causes, or
+                else the populations of its sex.
+            exposure: Person-years that broadcast to [population, age, year]; by default the forecast's.
+        """
+        exposure = self._known_exposure(exposure)
+        sums = Sums.of(groups or parts_of(whole.grid, self.grid), self.grid, exposure, self.rate)
+        whole = whole.select(**covering(sums, whole.grid))
+        if (self.sampler is None) != (whole.sampler is None):
+            warn("the reconciled forecast has no intervals, since only one of the parts and the whole has paths")
+
+        def sampler(paths: int, seed: int) -> Iterator[Tensor]:
+            both = zip(self.simulate(paths, seed), whole.simulate(paths, seed), strict=True)
+            return (sums.matched(rate, total, year).log() for year, (rate, total) in enumerate(both))
+
+        years = [sums.matched(self.rate[..., year], whole.rate[..., year], year) for year in range(len(self.years))]
+        matched = self.derived(sums.reconciliation, torch.stack(years, -1), whole.sampler and sampler)
+        return replace(matched, exposure=exposure, observed=self._counts_deaths, independence=whole.independence)
+
+    def _known_exposure(self, given: Tensor | float | None) -> Tensor | None:
+        return None if given is None and self.exposure is None else self._exposure_for(given)
+
+    def derived(
+        self,
+        transform: Transform,
+        rate: Tensor,
+        sampler: Sampler | None,
+        grid: Grid | None = None,
+        parts: Sequence[Sequence[int]] | None = None,
+    ) -> Self:
+        """A forecast that is computed from this one. Its bounds are those of its paths, if this one has any.
+
+        Args:
+            transform: What was done, for its `transforms`.
+            rate: Its central rates.
+            sampler: Its paths.
+            grid: Its populations, ages and years; by default these.
+            parts: For each of its populations, the positions of those from which it is made; by default its own.
+        """
+        parts = parts or [[row] for row in range(len(self.populations))]
+        unused = set(self.populations) - {self.populations[row] for rows in parts for row in rows}
+        return replace(
+            self,
+            grid=grid or self.grid,
+            rate=rate,
+            jump_off=tuple(max(self.jump_off[row] for row in rows) for rows in parts),
+            sampler=self.sampler and sampler,
+            log_std=None,
+            quantile_curve=None,
+            variances={},
+            exposure=None,
+            observed=False,
+            checks=tuple(check for check in self.checks if check.population not in unused),
+            transforms=(*self.transforms, transform),
+        )
+
     def to_frame(self) -> pd.DataFrame:
         """Columns population, age, year, rate and, if there are intervals, lower and upper."""
         bounds = {"lower": self.lower, "upper": self.upper} if self.has_intervals else {}
@@ -340,31 +501,3 @@ class Forecast(OnGrid):
         if broken.any():
             names = listing(self.populations[row] for row in broken.nonzero().flatten().tolist())
             raise MortorchError(f"the {what} of {names} is not finite: {_UNSTABLE}")
-
-
-def sample_quantiles(draws: Tensor, probabilities: Sequence[float]) -> Tensor:
-    """Order statistics along the first axis. `torch.quantile` refuses large inputs.
-
-    Args:
-        draws: The sample, [draw, ...].
-        probabilities: Those of the quantiles.
-
-    Returns:
-        The quantiles [probability, ...].
-    """
-    ranks = _ranks(probabilities, len(draws))
-    along_last = draws.movedim(0, -1).contiguous()
-    if len(ranks) > 2 and draws.device.type == "cpu" and not draws.requires_grad:
-        # NumPy's vectorised sort is faster than several selections.
-        return torch.from_numpy(np.sort(along_last.numpy())[..., [rank - 1 for rank in ranks]]).movedim(-1, 0)
-    return torch.stack([along_last.kthvalue(rank).values for rank in ranks])
-
-
-def _ranks(probabilities: Sequence[float], count: int) -> list[int]:
-    return [min(max(round(probability * (count + 1)), 1), count) for probability in probabilities]
-
-
-def with_poisson_noise(log_rate: Tensor, exposure: Tensor, generator: torch.Generator) -> Tensor:
-    """The log of the rates that would be observed at this exposure; unchanged where there is none."""
-    deaths = poisson((log_rate.clamp(max=10).exp() * exposure), generator)
-    return torch.where(exposure > 0, (deaths / exposure).log(), log_rate)

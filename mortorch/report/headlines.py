@@ -35,6 +35,8 @@ def account(metrics: Mapping[str, Any]) -> dict[str, str]:
         for name, count in failed.items()
     ]
     adjusted = {"Adjusted": metrics["adjustment"]["note"]} if metrics.get("adjustment") else {}
+    if steps := metrics.get("transforms"):
+        adjusted["Transforms"] = "\n".join(steps)
     return {**told, **adjusted, "Checks": "\n".join(verdicts) or "all passed"}
 
 

@@ -1,18 +1,15 @@
 """Reads a user's own table of death probabilities by age, and perhaps by sex."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from mortorch.data.readers.files import binary
-from mortorch.data.readers.files.delimited import rows_of
-from mortorch.data.readers.files.file_access import sources_at
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labels import parse_sex
 from mortorch.data.readers.tables.headers import header_of, role_of, sex_of
+from mortorch.data.readers.tables.single_table import single_table
 from mortorch.errors import MortorchError, listing
 
 BaseTable: TypeAlias = str | Path | pd.DataFrame
@@ -22,7 +19,7 @@ _LAYOUTS = "a base table has the columns age and qx, with or without sex, or the
 
 def read_base_table(source: BaseTable) -> pd.DataFrame:
     """Probabilities with a row for each age, and a column for each sex or the one column `ANY_SEX`."""
-    table = _table_of(source)
+    table = single_table(source, "the base table")
     age = _only_column(table, "age")
     if age is None:
         raise MortorchError(f"{table.source} has no column of ages among {listing(table.frame.columns)}; {_LAYOUTS}")
@@ -44,25 +41,6 @@ def read_base_table(source: BaseTable) -> pd.DataFrame:
             f"{table.source} has no probability for age {by_sex.index[row]}{whose}; a base table needs each single age"
         )
     return by_sex
-
-
-def _table_of(source: BaseTable) -> Table:
-    """With the file's first row as its header."""
-    if isinstance(source, pd.DataFrame):
-        table = Table("the base table", source.reset_index(drop=not any(source.index.names)))
-    else:
-        tables: list[Table] = []
-        with sources_at(Path(source).expanduser()) as files:
-            for file in files:
-                is_workbook = file.path.suffix.lower() in binary.WORKBOOKS
-                tables += binary.sheets_of(file).values() if is_workbook else [rows_of(file)]
-        tables = [sheet for sheet in tables if len(sheet.frame)]
-        if len(tables) != 1:
-            raise MortorchError(f"{source} holds {len(tables)} tables; give the base table as one file with one sheet")
-        table = replace(tables[0], frame=tables[0].frame[1:].set_axis(list(map(str, tables[0].frame.iloc[0])), axis=1))
-    if table.frame.empty or not table.frame.columns.is_unique:
-        raise MortorchError(f"{table.source} needs a row for each age, below a header that names each column once")
-    return table
 
 
 def _only_column(table: Table, role: str) -> Any:

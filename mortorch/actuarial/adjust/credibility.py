@@ -12,10 +12,9 @@ from torch import Tensor
 from mortorch._utils import limits
 from mortorch._utils.arguments import NonNegative, Wanted, check_argument
 from mortorch._utils.randomness import stream, uniform
-from mortorch.actuarial.adjust.derived_forecast import derived_forecast
 from mortorch.data import Grid, MortalityData
 from mortorch.errors import MortorchError, by_number, counted, listing, warn
-from mortorch.forecast import Forecast
+from mortorch.forecast import Forecast, Transform
 
 DEFAULT_SPREAD = 0.25
 
@@ -107,7 +106,9 @@ def scale_to_portfolio(
         return (log_rate[:, rows] + shift for log_rate in forecast.simulate_logs(paths, seed))
 
     rate = forecast.rate[rows] * forecast.rate.new_tensor(table["factor"].tolist())[:, None, None]
-    return derived_forecast(forecast, replace(forecast.grid, populations=portfolio.populations), rows, rate, sampler)
+    transform = Transform("adjusted", "The forecast is scaled to a portfolio's deaths.")
+    grid = replace(forecast.grid, populations=portfolio.populations)
+    return forecast.derived(transform, rate, sampler, grid, [[row] for row in rows])
 
 
 def _extent(grid: Grid, last_year: int) -> str:

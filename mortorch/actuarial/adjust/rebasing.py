@@ -13,13 +13,12 @@ from torch import Tensor
 from mortorch._utils.arguments import Count, Key, checked
 from mortorch.actuarial.adjust.base_table import ANY_SEX, BaseTable, read_base_table
 from mortorch.actuarial.adjust.base_year import YearsAround, age_kernel
-from mortorch.actuarial.adjust.derived_forecast import derived_forecast
 from mortorch.actuarial.history import matching_past, observed_past, past_rates
 from mortorch.actuarial.quantity import age_position, year_position
 from mortorch.actuarial.tables.probabilities import dying_within
 from mortorch.data import Grid, MortalityData
 from mortorch.errors import MortorchError, listing, warn
-from mortorch.forecast import Forecast
+from mortorch.forecast import Forecast, Transform
 from mortorch.training.fitted import Fitted
 
 _ALMOST_CERTAIN = 0.9999  # no finite rate belongs to a probability of 1
@@ -87,7 +86,8 @@ def apply_improvements(
         return (improved(rate, start * to_trend).log() for rate in forecast.simulate(paths, seed))
 
     rate = improved(forecast.rate.movedim(-1, 0), in_base_year * to_trend).movedim(0, -1)
-    return derived_forecast(forecast, grid, list(range(len(grid.populations))), rate, sampler)
+    transform = Transform("adjusted", f"The forecast's improvements since {year} are applied to a base table.")
+    return forecast.derived(transform, rate, sampler, grid)
 
 
 def continues_its_fit(fitted: Fitted) -> bool:

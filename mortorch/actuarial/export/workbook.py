@@ -24,7 +24,7 @@ _TERMS_IN_PERCENT = ("interest", "indexation")
 @checked()
 def write_workbook(
     path: str | Path,
-    forecast: Forecast,
+    forecast: Forecast | MortalityData,
     past: MortalityData | None = None,
     valuation: pd.DataFrame | None = None,
     about: Mapping[Any, Any] | None = None,
@@ -38,7 +38,8 @@ def write_workbook(
 
     Args:
         path: The file.
-        forecast: For a whole generational table, it needs `generational_horizon` periods.
+        forecast: A forecast, or the rates of a scenario. A whole generational table needs `generational_horizon`
+            periods.
         past: The observed years behind the forecast, for their life expectancies.
         valuation: A table such as `value_table` gives, which gets a sheet of its own.
         about: Further rows for the first sheet, as topic and text.
@@ -49,8 +50,9 @@ def write_workbook(
     """
     if Path(path).suffix.lower() != ".xlsx":
         raise MortorchError(f"the name of a workbook ends in .xlsx, unlike {path}")
+    forecast = Forecast.of(forecast)
     expectancies = life_expectancy_table(forecast, past, ages, paths, close, progress=progress)
-    closed = OldAges.of(forecast.grid, close).closed(forecast)
+    closed = OldAges.of_forecast(forecast, close).closed(forecast)
     explained = [
         (Sheet("Period qx", qx_table(closed), 2, _PROBABILITY), _about_periods(closed.grid)),
         (Sheet("Generational qx", generational_table(closed), 2, _PROBABILITY), _about_generations(forecast, close)),
@@ -67,6 +69,8 @@ def write_workbook(
         sheet = Sheet("Valuation", valuation, labels.shape[1], _AMOUNT, dict.fromkeys(_TERMS_IN_PERCENT, _PERCENT))
         explained.append((sheet, _about_values(valuation, forecast.level)))
     rows = {"Made by": f"mortorch {__version__}" + " from simulated data" * forecast.grid.simulated, **(about or {})}
+    if steps := [step.description for step in forecast.transforms if step.kind != "closed"]:
+        rows.setdefault("Transforms", " ".join(steps))
     rows["Years"] = (
         f"The tables cover {closed.grid.year_labels[0]} to {closed.grid.year_labels[-1]}. "
         "The later a year, the more it rests on the assumption that past trends go on."

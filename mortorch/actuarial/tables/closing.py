@@ -12,8 +12,8 @@ from mortorch._utils import limits
 from mortorch._utils.arguments import check_argument, checked
 from mortorch.data import Grid, MortalityData
 from mortorch.data.grid import Range, check_range
-from mortorch.errors import MortorchError
-from mortorch.forecast import Forecast
+from mortorch.errors import MortorchError, warn
+from mortorch.forecast import Forecast, Transform
 
 Rates = TypeVar("Rates", bound=Forecast | MortalityData)
 OPEN_AGE = 110  # also the default of `close_old_ages`, spelled out there since the API check compares signatures
@@ -107,17 +107,19 @@ class ClosedSampler:
 def _closed_forecast(source: Forecast, closed: Grid, span: slice, design: Tensor, beyond: Tensor) -> Forecast:
     sampler = ClosedSampler(source, span, beyond @ torch.linalg.pinv(design))
     rate = sampler.closed_logs(source.rate.log().mT).mT.exp()
-    return replace(
-        source,
-        grid=closed,
-        rate=rate,
-        log_std=None,
-        exposure=None,
-        observed=False,
-        quantile_curve=None,
-        sampler=sampler if source.sampler else None,
-        variances={},
-    )
+    fit_ages, last = (closed.ages[span.start], closed.ages[span.stop - 1]), closed.ages[span.stop] - 1
+    for steering in source.transforms:
+        if steering.kind == "steered" and steering.ages and steering.ages[1] > last:
+            warn(
+                f"the forecast is steered by age up to {steering.ages[1]}, but the closing replaces all ages above "
+                f"{last}; close it first (actuarial.close_old_ages), and steer it then"
+            )
+    return source.derived(Transform("closed", _law_in_words(fit_ages[0], last), fit_ages), rate, sampler, closed)
+
+
+def _law_in_words(first: int, last: int) -> str:
+    law = f"Kannisto's logistic law, fitted to each year's rates at ages {first} to {last}"
+    return f"Death rates above age {last} follow {law}."
 
 
 def _closed_observations(
@@ -154,6 +156,7 @@ class OldAges:
     fit_ages: tuple[int, int] | None
     last_age: int
     note: str
+    forecast_is_closed: bool = False
 
     @classmethod
     def of(cls, grid: Grid, close: bool = True) -> Self:
@@ -163,8 +166,7 @@ class OldAges:
         keeps_open_group = grid.last_age is None and grid.ages[-1] <= _HIGHEST_FITTED_AGE
         if close and top >= _LEAST_LAST_AGE and len(usable) >= 2 and not keeps_open_group:
             last = usable[-1] + (grid.age_widths[grid.ages.index(usable[-1])] or 1) - 1
-            law = f"Kannisto's logistic law, fitted to each year's rates at ages {usable[0]} to {last}"
-            return cls((usable[0], usable[-1]), OPEN_AGE, f"Death rates above age {last} follow {law}.")
+            return cls((usable[0], usable[-1]), OPEN_AGE, _law_in_words(usable[0], last))
         if grid.last_age is None:
             note = f"The death rate of the open age group {grid.age_labels[-1]} holds for the rest of life."
             return cls(None, grid.ages[-1], note)
@@ -174,5 +176,16 @@ class OldAges:
         )
         return cls(None, grid.last_age, note)
 
+    @classmethod
+    def of_forecast(cls, forecast: Forecast, close: bool = True) -> Self:
+        """A forecast that was closed and then steered keeps its closing, since another would undo the steering."""
+        steps = [step for step in forecast.transforms if step.kind in ("closed", "steered")]
+        closings = [step for step in steps if step.kind == "closed"]
+        if closings and steps[-1].kind == "steered" and forecast.grid.last_age is None:
+            return cls(closings[-1].ages, forecast.ages[-1], f"Before the steering: {closings[-1].description}", True)
+        return cls.of(forecast.grid, close)
+
     def closed(self, source: Rates) -> Rates:
-        return source if self.fit_ages is None else close_old_ages(source, self.fit_ages, OPEN_AGE)
+        if self.fit_ages is None or (self.forecast_is_closed and isinstance(source, Forecast)):
+            return source
+        return close_old_ages(source, self.fit_ages, self.last_age)

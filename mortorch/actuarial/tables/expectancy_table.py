@@ -29,7 +29,7 @@ _SINGLE_PRECISION = 1e-5
 
 @checked()
 def life_expectancy_table(
-    forecast: Forecast,
+    forecast: Forecast | MortalityData,
     past: MortalityData | None = None,
     ages: Sequence[int] | None = None,
     paths: PathCount | None = None,
@@ -43,7 +43,7 @@ def life_expectancy_table(
     jump-off, and has a row if the forecast lasts until its last age. Causes of death have no rows.
 
     Args:
-        forecast: The forecast.
+        forecast: The forecast, or the rates of a scenario.
         past: The observed years behind the forecast.
         ages: By default 0 and 65, or else the first age.
         paths: The sampled paths over which the bounds are quantiles; by default 120 to 1000, depending on the
@@ -56,6 +56,7 @@ def life_expectancy_table(
         and upper. The table's `attrs` hold the number of "paths", and a "note" on how the oldest ages were treated and
         what has no value.
     """
+    forecast = Forecast.of(forecast)
     if cause_of := forecast.grid.cause_of:
         warn(_NONE_FOR_A_CAUSE)
         if not (of_all_causes := [name for name in forecast.populations if name not in cause_of]):
@@ -63,12 +64,12 @@ def life_expectancy_table(
             table.attrs = {"note": f"{_NONE_FOR_A_CAUSE.capitalize()}.", "paths": 0}
             return table
         forecast = forecast.select(populations=of_all_causes)
-    old_ages = OldAges.of(forecast.grid, close)
+    old_ages = OldAges.of_forecast(forecast, close)
     with torch.no_grad():
         closed = old_ages.closed(forecast)
         ages = expectancy_ages(forecast.grid, ages, close)
-        past = past and matching_past(past, forecast.grid)
-        observed = past and old_ages.closed(past)
+        past = past and matching_past(old_ages.closed(past) if old_ages.forecast_is_closed else past, forecast.grid)
+        observed = past if old_ages.forecast_is_closed else past and old_ages.closed(past)
         grid = _calendar_of(closed.grid, observed)
         rows = _overtaken_rows(observed, forecast.jump_off, ages) if observed else []
         calendar = Steps.of(_joined_rates(closed, observed, grid), grid)

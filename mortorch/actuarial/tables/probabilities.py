@@ -6,7 +6,7 @@ from torch import Tensor
 
 from mortorch._utils.arguments import checked
 from mortorch.actuarial.quantity import age_position
-from mortorch.data import Grid
+from mortorch.data import Grid, MortalityData
 from mortorch.forecast import Forecast
 
 
@@ -16,36 +16,38 @@ def dying_within(hazard: Tensor) -> Tensor:
 
 
 @checked()
-def qx_table(forecast: Forecast) -> pd.DataFrame:
+def qx_table(forecast: Forecast | MortalityData) -> pd.DataFrame:
     """Death probabilities q = 1 - exp(-m), with the columns population, age and one for each year.
 
     In a group of n ages, q = 1 - exp(-n m) is the probability of dying within the group; in an open
     group it is that of one year. A cell is empty up to its population's jump-off year.
 
     Args:
-        forecast: The forecast.
+        forecast: The forecast, or the rates of a scenario.
     """
+    forecast = Forecast.of(forecast)
     widths = forecast.rate.new_tensor([width or 1 for width in forecast.grid.age_widths])[:, None]
     return _by_year(forecast.grid, forecast.years, dying_within(widths * forecast.rate), forecast.projected)
 
 
 @checked()
-def improvement_table(forecast: Forecast) -> pd.DataFrame:
+def improvement_table(forecast: Forecast | MortalityData) -> pd.DataFrame:
     """Yearly improvements 1 - q(t) / q(t - 1), laid out like `qx_table`. 0.02 is a fall of 2% in a year.
 
     q is that of one year, in age groups too. They begin with each population's second forecast year.
     For periods of several years, they are the constant yearly improvement that leads from one period to the next.
 
     Args:
-        forecast: The forecast.
+        forecast: The forecast, or the rates of a scenario.
     """
+    forecast = Forecast.of(forecast)
     dying = dying_within(forecast.rate).clamp(min=torch.finfo(forecast.rate.dtype).tiny)
     improvement = -torch.expm1(dying.log().diff() / forecast.grid.year_step)
     return _by_year(forecast.grid, forecast.years[1:], improvement, forecast.projected[..., :-1])
 
 
 @checked()
-def generational_table(forecast: Forecast) -> pd.DataFrame:
+def generational_table(forecast: Forecast | MortalityData) -> pd.DataFrame:
     """One-year death probabilities with the columns population, birth_year and one for each single age.
 
     A cell belongs to the calendar year birth_year + age, and is empty if that year is not forecast. The rows
@@ -53,8 +55,9 @@ def generational_table(forecast: Forecast) -> pd.DataFrame:
     end. The youngest come first, since their rows are the fullest.
 
     Args:
-        forecast: The forecast.
+        forecast: The forecast, or the rates of a scenario.
     """
+    forecast = Forecast.of(forecast)
     grid, device = forecast.grid, forecast.rate.device
     ages = range(grid.ages[0], max(grid.ages[-1], grid.last_age or 0) + 1)
     youngest = max(max(forecast.jump_off) + grid.year_step - ages[0], grid.last_year - ages[-1])

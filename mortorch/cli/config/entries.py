@@ -19,7 +19,7 @@ from mortorch.cli.config.auto_versions import entries_with_versions, newest_vers
 from mortorch.cli.config.idle_settings import NO_COVARIATES, NOT_TRAINED
 from mortorch.cli.config.quoting import key_of, labelled_entries, quoted_override, split_overrides
 from mortorch.cli.config.saved_settings import keep_saved_settings
-from mortorch.cli.config.setting_types import check_settings
+from mortorch.cli.config.setting_types import NO_TRANSFORM, check_settings
 from mortorch.cli.config.user_config import PACKAGED_CONFIG, dotted_keys
 from mortorch.cli.jobs.launches import refuse_shared_launch
 from mortorch.cli.jobs.predictor import reads_covariates
@@ -186,6 +186,8 @@ def _drop_idle_settings(config: DictConfig, label: str, entry: DictConfig) -> No
     idle = {}
     if config.adjust:  # the job has warned of it
         entry.adjust = None
+    if entry.transform == config.transform:  # as it has of these
+        entry.transform = NO_TRANSFORM
     if config.covariates is not None and entry.covariates == config.covariates and not reads_covariates(entry):
         idle["covariates"], entry.covariates = NO_COVARIATES, None
     if is_shipped(entry.checkpoint) and not entry.fine_tune and entry.validation is not None:

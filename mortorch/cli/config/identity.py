@@ -15,6 +15,7 @@ from mortorch._utils.user_code import user_code_of
 from mortorch.api import CHECKPOINT
 from mortorch.cli.config.auto_versions import as_released
 from mortorch.cli.config.quoting import PATH_KEYS
+from mortorch.cli.config.setting_types import NO_TRANSFORM
 from mortorch.cli.config.settings import data_of, plain
 from mortorch.cli.config.user_code import named_code
 from mortorch.errors import MortorchWarning
@@ -65,6 +66,7 @@ ADDED_KEYS: dict[str, Any] = {
     "workbook": False,
     "explain": False,
     "life_expectancy": {"ages": None, "paths": None},
+    "transform": NO_TRANSFORM,
 }
 
 

@@ -11,7 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from mortorch.cli.config.data_source import READING_TYPES
 from mortorch.cli.config.quoting import key_of
-from mortorch.cli.config.setting_types import unknown_keys
+from mortorch.cli.config.setting_types import NO_TRANSFORM, unknown_keys
 from mortorch.cli.config.settings import options_of, plain
 from mortorch.cli.config.user_config import PACKAGED_CONFIG
 from mortorch.cli.jobs.predictor import idle_for_checkpoint, model_of, reads_covariates, trains
@@ -26,6 +26,7 @@ from mortorch.training.options import Options
 NO_COVARIATES = "it takes no covariates, as model=neural does"
 NOT_TRAINED = "a checkpoint is trained again only with fine_tune=true"
 
+_FOR_ONE_MODEL = "that is for the run of one model"
 _JOBS = {"gather": "gather=", "suite": "a suite", "study": "this experiment", "compare": "a comparison"}
 _FREE_IN_A_SUITE = ("path", "ages", *OWN_TASK_SETTINGS)
 _FIXED_BY_A_SUITE = (
@@ -45,13 +46,17 @@ def idle_in_job(config: DictConfig) -> dict[str, str]:
     idle = dict.fromkeys(unknown_keys(config), "there is no such setting; add --cfg job to see all keys")
     if config.stored is not None and not _ranks_a_suite(config):
         idle["stored"] = "only a suite has stored results"
+    transforms = [f"transform.{name}" for name, neutral in NO_TRANSFORM.items() if config.transform[name] != neutral]
     if not job:
+        if config.transform.long_term_rate is None:
+            of_the_rate = [key for key in transforms if key in ("transform.years", "transform.taper")]
+            idle |= dict.fromkeys(of_the_rate, "it belongs to transform.long_term_rate, which is not set")
         unranked = _given(config, ["compare_by", "baseline"], "it ranks no models; see compare=")
         return idle | unranked | idle_for_model(config)
     if job == "study":
         idle |= _given(config, ["baseline"], "it makes its own tables")
     outputs = [] if job == "compare" else ["workbook", "explain", "life_expectancy.ages", "life_expectancy.paths"]
-    idle |= _given(config, ["adjust", *outputs], "that is for the run of one model")
+    idle |= dict.fromkeys(transforms, _FOR_ONE_MODEL) | _given(config, ["adjust", *outputs], _FOR_ONE_MODEL)
     if job == "suite":
         free = (*_FREE_IN_A_SUITE, *reading_keys_of_suite(config))
         data_keys = [f"data.{name}" for name in config.data if name not in free]

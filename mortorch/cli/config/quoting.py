@@ -11,7 +11,9 @@ from omegaconf import OmegaConf
 from mortorch.errors import MortorchError
 
 # The keys whose value is a path, even if it looks like a number or holds a comma.
+_NUMBER_OR_PATH_KEYS = ("transform.improvement", "transform.long_term_rate", "transform.scale")
 PATH_KEYS = (
+    *_NUMBER_OR_PATH_KEYS,
     "data.path",
     "data.weekly",
     "output_dir",
@@ -42,7 +44,7 @@ def quoted_override(word: str) -> str:
     is_path = key.lstrip("+") in PATH_KEYS
     if is_path and os.path.exists(path := os.path.expanduser(value)) and value != "null":
         return word if _PLAIN.fullmatch(value) and not _NUMBER.fullmatch(value) else f"{key}={in_quotes(path)}"
-    return f"{key}={_elements(value, is_path)}"
+    return f"{key}={_elements(value, is_path and key.lstrip('+') not in _NUMBER_OR_PATH_KEYS)}"
 
 
 def split_overrides(text: str) -> list[str]:

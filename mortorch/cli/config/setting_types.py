@@ -18,12 +18,15 @@ from mortorch.data.readers.settings import Names
 from mortorch.errors import MortorchError, check_choice, listing
 from mortorch.evaluation.ranking.table import RANKINGS
 from mortorch.evaluation.scores.metrics import GROUPINGS
+from mortorch.forecast.transforms.sums import Groups
 
+NO_TRANSFORM = {**dict.fromkeys(("pool", "improvement", "long_term_rate", "taper", "scale")), "years": 20}
 _ABSENT = object()
 
 _Group = Mapping[Any, Any]
 _Path = Annotated[str | int, Wanted("a path")]  # YAML reads the folder 2024 as a number
 _Years = Annotated[Sequence[Natural], Wanted("a list of years")]
+_ByCell = Annotated[float | str, Wanted("a number or the path of a table")]
 _ImportPath = Annotated[str, Wanted("an import path, such as my_module.name")]
 _Dynamics = Annotated[_Group, Wanted("chosen as in dynamics@cohort_dynamics=rw or dynamics@deviation_dynamics=rw")]
 
@@ -31,6 +34,7 @@ _Dynamics = Annotated[_Group, Wanted("chosen as in dynamics@cohort_dynamics=rw o
 _TYPES: dict[str, dict[str, Any]] = {
     "": {
         **dict.fromkeys(("data", "constraints", "ensemble", "intervals", "trainer", "life_expectancy"), _Group),
+        "transform": _Group,
         **dict.fromkeys(("model", "dynamics", "valuation", "adjust", "suite", "study", "published"), _Group | None),
         **dict.fromkeys(("fine_tune", "overwrite", "report", "workbook", "explain", "describe"), bool),
         "deviation_dynamics": _Dynamics | None,
@@ -69,6 +73,12 @@ _TYPES: dict[str, dict[str, Any]] = {
         "test_countries": Names | None,
     },
     "life_expectancy": {"ages": Annotated[Sequence[Natural], AtLeast(1)] | None, "paths": Count | None},
+    "transform": {
+        **dict.fromkeys(("improvement", "long_term_rate", "scale"), _ByCell | None),
+        "pool": Groups | None,
+        "years": Natural,
+        "taper": Range | None,
+    },
     "valuation": {
         **dict.fromkeys(("close", "close_if_needed", "observed", "capital", "sensitivity"), bool),
         "method": Literal["paths", "bounds"],
@@ -93,7 +103,7 @@ _TYPES: dict[str, dict[str, Any]] = {
 }
 _LIMITS = {"horizon": limits.HORIZON, "life_expectancy.paths": limits.PATHS, "grow": limits.MEMBERS}
 # The groups that no constructor sees, which would refuse a key that it does not know.
-_READ_BY_THE_COMMAND = ("data", "life_expectancy", "valuation", "adjust")
+_READ_BY_THE_COMMAND = ("data", "life_expectancy", "valuation", "adjust", "transform")
 
 
 def check_settings(config: DictConfig) -> None:

@@ -22,6 +22,7 @@ from mortorch.cli.outputs.hparams import log_run
 from mortorch.cli.outputs.life_tables import check_life_expectancy, life_tables_of, write_run_workbook
 from mortorch.cli.outputs.opening_sentences import opening_sentences
 from mortorch.cli.outputs.run_forecast import RunForecast, run_forecast_of
+from mortorch.cli.outputs.transforms import check_transforms, pooled, steered, transforms_in_words
 from mortorch.cli.outputs.valuation import quantity_of, run_valuation
 from mortorch.data import MortalityData
 from mortorch.evaluation.ready_made import saw_scored_years
@@ -44,6 +45,7 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
         split = run_split(config, model)
         warn_of_idle_in_job(config)
         reading, adjust_to = announced(split.whole.reading, notes), adjustment_input(config)
+        check_transforms(config, split.origin.grid)
         if trains(config) and adjust_to is None:
             check_life_expectancy(config, split.origin.grid)
         started = time.perf_counter()
@@ -59,9 +61,15 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
         with unchecked():
             scores, tables = _scores_of(config, model, forecast, split, options)
             run_forecast = run_forecast_of(shown, forecast, horizon, origin, split, options.intervals)
+            run_forecast = pooled(config, run_forecast)
+            observed = split.shown if run_forecast.before is None else run_forecast.past or split.shown
             if adjust_to is not None:
                 run_forecast, scores["adjustment"], factors = adjusted(config, adjust_to, run_forecast)
                 tables |= factors
+            run_forecast = steered(config, run_forecast)
+            written = run_forecast.steer(run_forecast.forecast)
+            if transforms := transforms_in_words(written):
+                scores["transforms"] = transforms
             if config.valuation:
                 scores["valuation"], values = _valuation_of(config, run_forecast)
                 tables |= values
@@ -90,7 +98,7 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
         }
         if config.workbook:
             write_run_workbook(config, folder, metrics, run_forecast, tables.get("valuation"))
-        _write_results(config, folder, metrics, tables, fitted, run_forecast.forecast, split.shown)
+        _write_results(config, folder, metrics, tables, fitted, written, observed)
     return folder.finish(config, metrics)
 
 
@@ -120,6 +128,7 @@ def _valuation_of(config: DictConfig, run_forecast: RunForecast) -> tuple[dict[s
         run_forecast.intervals,
         extend=config.horizon is None,
         progress=config.trainer.progress,
+        steer=run_forecast.steer,
     )
 
 

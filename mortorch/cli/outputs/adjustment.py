@@ -1,7 +1,6 @@
 """The `adjust` group: a run's forecast applied to a base table, or scaled to a portfolio's experience."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,27 +16,9 @@ from mortorch.cli.outputs.run_forecast import RunForecast
 from mortorch.data import MortalityData, read
 from mortorch.data.readers.config_group import settings_under
 from mortorch.errors import MortorchError, check_choice, during, listing, warn
-from mortorch.forecast import Forecast
-from mortorch.training.fitted import Fitted, Holdings
-from mortorch.training.options import Intervals
 
 _READING_KEYS = (*SELECTION_TYPES, "years", *READING_TYPES)
 _ABOUT_THE_SCORES = "Scores and checks are those of the forecast before this step."
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class _Adjusted(Fitted):
-    """A predictor whose forecasts, of any horizon, are those of `outlook` after `adjust`."""
-
-    outlook: RunForecast
-    adjust: Callable[[Forecast], Forecast]
-
-    def holdings(self) -> Holdings:
-        """No history, fitted rates or parts, since those of the model are about other people."""
-        return Holdings(has_paths=self.outlook.fitted.holdings().has_paths)
-
-    def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
-        return self.adjust(self.outlook.fitted.forecast(horizon, self.outlook.origin, intervals, seed))
 
 
 def adjustment_input(config: DictConfig) -> pd.DataFrame | MortalityData | None:
@@ -78,17 +59,11 @@ def adjusted(
         )
         note = f"The forecast is scaled to the deaths in {path}: {factors}. {_ABOUT_THE_SCORES}"
         scale = partial(scale_to_portfolio, portfolio=given, past=past, spread=config.adjust.spread)
-        return _after(scale, outlook), {"note": note, "factors": table.to_dict("records")}, {"credibility": table}
+        return outlook.after(scale), {"note": note, "factors": table.to_dict("records")}, {"credibility": table}
     year, is_whole = config.adjust.year, bool((given.iloc[-1] == 1).all())
     if is_whole and config.valuation and config.valuation.get("close"):
         warn("the valuation replaces the base table's oldest ages by Kannisto's law; valuation.close=false keeps them")
     note = f"The forecast's improvements since {year} are applied to the base table {path}. {_ABOUT_THE_SCORES}"
     before = outlook.fitted if continues_its_fit(outlook.fitted) else past
     improve = partial(apply_improvements, base=str(path), year=year, past=before)
-    return replace(_after(improve, outlook), close=not is_whole), {"note": note}, {}
-
-
-def _after(adjust: Callable[[Forecast], Forecast], outlook: RunForecast) -> RunForecast:
-    """The observed years are those of other people, so they no longer belong to it."""
-    fitted = _Adjusted(outlook.fitted.grid, outlook.fitted.options, {}, outlook, adjust)
-    return replace(outlook, fitted=fitted, forecast=adjust(outlook.forecast), origin=None, past=None)
+    return replace(outlook.after(improve), close=not is_whole), {"note": note}, {}

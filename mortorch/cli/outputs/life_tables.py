@@ -29,9 +29,10 @@ def check_life_expectancy(config: DictConfig, grid: Grid) -> None:
 
 def life_tables_of(config: DictConfig, outlook: RunForecast) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     """The entry `life_expectancy` of metrics.json, and the tables."""
-    forecast, ages, paths = outlook.forecast, plain(config.life_expectancy.ages), config.life_expectancy.paths
+    ages, paths = plain(config.life_expectancy.ages), config.life_expectancy.paths
+    forecast, whole_lives = outlook.steer(outlook.forecast), outlook.for_whole_lives(outlook.forecast)
     expectancies = life_expectancy_table(
-        forecast, outlook.past, ages, paths, outlook.close, progress=config.trainer.progress
+        whole_lives, outlook.past, ages, paths, outlook.close, progress=config.trainer.progress
     )
     tables = {"qx": qx_table(forecast), "life_expectancy": expectancies, "improvement": improvement_table(forecast)}
     return expectancies.attrs | {"values": _now_and_at_horizon(expectancies, forecast)}, tables
@@ -68,7 +69,7 @@ def write_run_workbook(
     ages, paths = plain(config.life_expectancy.ages), metrics["life_expectancy"]["paths"] or None
     write_workbook(
         folder.file(WORKBOOK),
-        forecast,
+        outlook.for_whole_lives(forecast),
         outlook.past,
         valuation,
         about,

@@ -1,13 +1,22 @@
 """The forecast from which a run's tables and values are made."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
 
 from mortorch.actuarial.history import observed_past
+from mortorch.actuarial.tables.closing import OldAges
 from mortorch.data import MortalityData
 from mortorch.evaluation.splitting import Split
 from mortorch.forecast import Forecast
-from mortorch.training.fitted import Fitted
+from mortorch.training.fitted import Fitted, Holdings
 from mortorch.training.options import Intervals
+
+Step = Callable[[Forecast], Forecast]
+
+
+def unchanged(forecast: Forecast) -> Forecast:
+    return forecast
 
 
 @dataclass(frozen=True)
@@ -22,6 +31,10 @@ class RunForecast:
         intervals: What its bounds cover.
         past: The observed years that belong to it.
         close: Whether tables close the oldest ages. If not, those are the user's own, and stay as they are.
+        steer: The user's long-term rate, scenario and scale. It comes last, after any closing of the oldest ages, and
+            neither `forecast` nor the forecasts of `fitted` hold it.
+        adjust: The sums and adjustments that lead from the model's forecasts to those of `fitted`.
+        before: The run's forecast before them; None if there are none.
     """
 
     fitted: Fitted
@@ -31,9 +44,51 @@ class RunForecast:
     intervals: Intervals
     past: MortalityData | None
     close: bool = True
+    steer: Step = unchanged
+    adjust: Step = unchanged
+    before: "RunForecast | None" = None
+
+    @property
+    def model(self) -> Fitted:
+        """The predictor before any sum or adjustment."""
+        return (self.before or self).fitted
+
+    def after(self, step: Step, past: MortalityData | None = None) -> Self:
+        """With one more sum or adjustment. It is about other people, whose observed years are `past`."""
+
+        def adjust(forecast: Forecast) -> Forecast:
+            return step(self.adjust(forecast))
+
+        before = self.before or self
+        fitted = _Adjusted(before.fitted.grid, before.fitted.options, {}, before, adjust, past)
+        return replace(
+            self, fitted=fitted, forecast=step(self.forecast), origin=None, past=past, adjust=adjust, before=before
+        )
+
+    def for_whole_lives(self, forecast: Forecast) -> Forecast:
+        """For life expectancies and the workbook, whose own closing of the oldest ages would undo `steer` there."""
+        if self.steer is unchanged:
+            return forecast
+        return self.steer(OldAges.of(forecast.grid, self.close).closed(forecast))
 
     def longer_by(self, periods: int) -> Forecast:
         return self.fitted.forecast(self.horizon + periods, self.origin, self.intervals, self.forecast.seed)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Adjusted(Fitted):
+    """A predictor whose forecasts, of any horizon, are those of `outlook` after `adjust`."""
+
+    outlook: RunForecast
+    adjust: Step
+    past: MortalityData | None
+
+    def holdings(self) -> Holdings:
+        """No fitted rates or parts, since those of the model are about other people."""
+        return Holdings(history=self.past, has_paths=self.outlook.fitted.holdings().has_paths)
+
+    def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
+        return self.adjust(self.outlook.fitted.forecast(horizon, self.outlook.origin, intervals, seed))
 
 
 def run_forecast_of(

@@ -15,6 +15,7 @@ from mortorch.actuarial.quantity import OldAgesError, Quantity, periods_lacking
 from mortorch.actuarial.tables.closing import Rates, close_old_ages, closing_positions
 from mortorch.actuarial.valuation import Source, capital_from, default_year, table_from, years_needed
 from mortorch.cli.config.settings import build, plain
+from mortorch.cli.outputs.run_forecast import Step, unchanged
 from mortorch.data import MortalityData
 from mortorch.data.grid import check_range
 from mortorch.errors import MortorchError, warn
@@ -37,6 +38,7 @@ class ValuationRates:
     run_horizon: int
     intervals: Intervals | None
     extend: bool
+    steer: Step = unchanged
 
     @cached_property
     def valued(self) -> Source:
@@ -61,7 +63,10 @@ class ValuationRates:
         return self.completed(self.fitted.forecast(self.horizon, self.origin, self.intervals, self.forecast.seed))
 
     def completed(self, forecast: Forecast) -> Forecast:
-        """With the old ages and the past years."""
+        """With the old ages and the past years, and then steered."""
+        return self.steer(self._with_old_ages_and_past(forecast))
+
+    def _with_old_ages_and_past(self, forecast: Forecast) -> Forecast:
         if self.first_past_year is None:
             return self.closed(forecast)
         if self.past_is_fitted:
@@ -152,6 +157,7 @@ def run_valuation(
     intervals: Intervals | None = None,
     extend: bool = True,
     progress: bool = False,
+    steer: Step = unchanged,
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     """The figures for metrics.json, and the tables.
 
@@ -159,7 +165,9 @@ def run_valuation(
     """
     quantity = quantity_of(config.quantity)
     at_first_age = quantity.quantity if isinstance(quantity, actuarial.ByAge) else quantity
-    rates = ValuationRates(config, quantity, fitted, forecast, origin, horizon, intervals, extend)
+    rates = ValuationRates(config, quantity, fitted, forecast, origin, horizon, intervals, extend, steer)
+    if isinstance(rates.valued, MortalityData) and steer is not unchanged:
+        warn("the value is of observed rates (valuation.observed=true), which the keys under transform leave alone")
     if isinstance(rates.valued, MortalityData) and quantity.has_lives and not config.capital:
         raise MortorchError("a number of lives dies by chance only in sampled paths; leave out valuation.observed=true")
     draws = cache(partial(actuarial.value_paths, quantity, progress=progress))

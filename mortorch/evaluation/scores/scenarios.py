@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
+import torch
 
 from mortorch._utils.arguments import checked
 from mortorch.data import MortalityData
@@ -14,16 +15,17 @@ from mortorch.forecast import Forecast
 
 @checked()
 def score_scenarios(
-    forecast: Forecast, scenarios: Mapping[Any, MortalityData], weights: Mapping[Any, float] | None = None
+    forecast: Forecast, scenarios: Mapping[Any, MortalityData | Forecast], weights: Mapping[Any, float] | None = None
 ) -> pd.DataFrame:
     """The scores under each scenario, their average, their weighted mean and the worst case.
 
     Args:
         forecast: What is scored.
-        scenarios: The futures by name, such as `actuarial.scenario` and `actuarial.thesis_scenarios` give.
+        scenarios: The futures by name, such as `actuarial.scenario` and `actuarial.thesis_scenarios` give. Of a
+            forecast, the central rates count.
         weights: A weight for each scenario. Without them there is no row "weighted".
     """
-    scores = {name: score(forecast, future) for name, future in scenarios.items()}
+    scores = {name: score(forecast, _as_observed(future)) for name, future in scenarios.items()}
     table = pd.DataFrame.from_dict(scores, orient="index").drop(columns=["cells", "cells_without_deaths"])
     summaries = {"average": table.mean()}
     if weights is not None:
@@ -35,3 +37,10 @@ def score_scenarios(
         {name: column.min() if name == "picp" else column[column.abs().idxmax()] for name, column in table.items()}
     )
     return pd.concat([table, pd.DataFrame(summaries).T]).rename_axis("scenario").reset_index()
+
+
+def _as_observed(future: MortalityData | Forecast) -> MortalityData:
+    if isinstance(future, MortalityData):
+        return future
+    rate = future.rate.detach()
+    return MortalityData(future.grid, rate, torch.ones_like(rate), future.projected, has_exposure=False)

@@ -59,11 +59,11 @@ class Table:
             cause = cause.replace("in column value", f"in column {self.frame[self.across].iloc[place]}")
         self.fail(self.frame.index[place], cause)
 
-    def numbers(self, columns: list[Any], infinite: bool = False) -> NDArray[np.float64]:
+    def numbers(self, columns: list[Any], infinite: bool = False, signed: bool = False) -> NDArray[np.float64]:
         """[row, column], NaN where missing. One convention for decimals holds for all columns."""
         frame = self.frame[columns].reset_index(drop=True)
         values = to_numbers(frame, self.decimal, self.delimiter, self._fail_in_column)
-        if (wrong := (values < 0) if infinite else (values < 0) | np.isinf(values)).any():
+        if (wrong := ((values < 0) & (not signed)) | (np.isinf(values) & (not infinite))).any():
             row, column = np.argwhere(wrong)[0]
             self.fail_at(row, columns[column], f"{values[row, column]:g}", "is negative or infinite")
         return values

@@ -1,0 +1,72 @@
+"""The `transform` keys: a run's forecast summed over populations, and steered by the user's own view."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from omegaconf import DictConfig
+
+from mortorch.cli.config.settings import plain
+from mortorch.cli.outputs.run_forecast import RunForecast, Step, unchanged
+from mortorch.data import Grid
+from mortorch.data.readers.tables.single_table import single_table
+from mortorch.errors import MortorchError, during
+from mortorch.forecast import Forecast
+from mortorch.forecast.transforms.sums import members_of
+
+_BY_CELL = ("improvement", "long_term_rate", "scale")
+
+
+def check_transforms(config: DictConfig, grid: Grid) -> None:
+    """Before the fit, so that a mistake in these settings or their files costs no training."""
+    given = plain(config.transform)
+    for key in _BY_CELL:
+        if isinstance(given[key], str):
+            with during(f"transform.{key}"):
+                single_table(given[key], "the table")
+    if given["pool"] is None:
+        return
+    with during("transform.pool"):
+        members_of(given["pool"], grid)
+    for key in ("observed", "sensitivity"):
+        if config.valuation and config.valuation.get(key):
+            raise MortorchError(f"valuation.{key} is about the model's own data, so it rules out transform.pool")
+
+
+def pooled(config: DictConfig, outlook: RunForecast) -> RunForecast:
+    """The outlook of the sums that `transform.pool` names, with their observed years."""
+    if config.transform.pool is None:
+        return outlook
+    with during("transform.pool"):
+        groups, past = members_of(plain(config.transform.pool), outlook.forecast.grid), outlook.past
+        return outlook.after(
+            partial(Forecast.pool, groups=groups), past.pool(groups) if past and past.has_exposure else None
+        )
+
+
+def steered(config: DictConfig, outlook: RunForecast) -> RunForecast:
+    return replace(outlook, steer=steering_of(plain(config.transform)))
+
+
+def steering_of(given: dict[str, Any]) -> Step:
+    """From the keys under `transform`. A scenario comes first, then the long-term rate, and the scale last."""
+    methods: dict[str, Any] = {
+        "improvement": Forecast.with_improvements,
+        "long_term_rate": partial(Forecast.with_long_term_rate, years=given["years"], taper=given["taper"]),
+        "scale": Forecast.scaled,
+    }
+    if not (keys := [key for key in _BY_CELL if given[key] is not None]):
+        return unchanged
+
+    def steer(forecast: Forecast) -> Forecast:
+        for key in keys:
+            with during(f"transform.{key}"):
+                forecast = methods[key](forecast, given[key])
+        return forecast
+
+    return steer
+
+
+def transforms_in_words(forecast: Forecast) -> list[str]:
+    """The entry `transforms` of metrics.json. Closings and adjustments have entries of their own."""
+    return [step.description for step in forecast.transforms if step.kind in ("summed", "steered")]

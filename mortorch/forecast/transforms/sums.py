@@ -1,0 +1,168 @@
+"""Sums of a forecast's populations: which belong together, and with what weights."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
+
+import torch
+from torch import Tensor
+
+from mortorch._utils.arguments import Wanted
+from mortorch.data.causes import causes_of_sums
+from mortorch.data.grid import Grid, Labels, population_name
+from mortorch.errors import MortorchError, counted, listing
+from mortorch.forecast.transforms.transform import Transform
+
+Groups = Annotated[
+    Literal["regions", "sexes", "causes"] | Mapping[str, Labels],
+    Wanted("regions, sexes, causes, or a mapping from new names to lists of populations"),
+]
+
+
+def members_of(groups: Groups | None, grid: Grid) -> dict[str, list[str]]:
+    """The populations by the name of their sum, as `MortalityData.pool` takes them too."""
+    if isinstance(groups, Mapping):
+        if not groups or not all(groups.values()):
+            raise MortorchError("pooling needs at least one sum, and each sum at least one population")
+        return {name: list(grid.locate(populations=members)[0].populations) for name, members in groups.items()}
+    over = groups or ("causes" if grid.causes else "regions")
+    members: dict[str, list[str]] = {}
+    cause_of, people_of = grid.cause_of, grid.people_of
+    for name, country, sex in zip(grid.populations, grid.countries, grid.sexes, strict=True):
+        wholes = {
+            "regions": population_name(population_name("all", cause_of.get(name)), sex),
+            "sexes": population_name(country, "total") if sex in ("female", "male") else None,
+            "causes": people_of[name] if name in cause_of else None,
+        }
+        if whole := wholes[over]:
+            members.setdefault(whole, []).append(name)
+    if all(len(names) < 2 for names in members.values()):
+        raise MortorchError(f"there are no {over} to sum among {listing(grid.populations)}")
+    if over == "sexes" and (alone := [names[0] for names in members.values() if len(names) < 2]):
+        raise MortorchError(f"the sexes cannot be summed, since the other one is missing for {listing(alone)}")
+    return members
+
+
+def parts_of(whole: Grid, grid: Grid) -> dict[str, list[str]]:
+    """For each population of a whole: its causes, its two sexes, or else the populations of its sex."""
+    members, people_of = {}, grid.people_of
+    labels = list(zip(grid.populations, grid.countries, grid.sexes, strict=True))
+    for name, country, sex in zip(whole.populations, whole.countries, whole.sexes, strict=True):
+        others = [label for label in labels if label[0] not in whole.populations]
+        candidates = (
+            [part for part, _, _ in others if people_of[part] == name],
+            [part for part, of_part, _ in others if of_part == country and sex in ("total", None)],
+            [part for part, _, of_part in others if (of_part or "total") == (sex or "total")],
+            [part for part, _, _ in others if sex in ("total", None)],
+        )
+        if parts := next(filter(None, candidates), None):
+            members[name] = parts
+    if not members:
+        raise MortorchError(
+            f"none of {listing(grid.populations)} is a part of {listing(whole.populations)}; name the groups"
+        )
+    return members
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """`parts` holds the positions in `source` of each sum's populations.
+
+    `weights` [member, age, year] has the parts of all sums one after another, and `exposure` is that of the sums.
+    """
+
+    source: Grid
+    grid: Grid
+    parts: list[list[int]]
+    weights: Tensor
+    exposure: Tensor | None
+
+    @classmethod
+    def of(cls, groups: Groups | None, source: Grid, exposure: Tensor | None, like: Tensor) -> Self:
+        members = members_of(groups, source)
+        position = {name: row for row, name in enumerate(source.populations)}
+        parts = [[position[name] for name in names] for names in members.values()]
+        people_of, cause_of = source.people_of, source.cause_of
+        people = [list({people_of[name]: position[name] for name in names}.values()) for names in members.values()]
+        for whole, names in members.items():
+            if twice := [name for name in names if name in cause_of and people_of[name] in names]:
+                raise MortorchError(f"{whole} would count the deaths of {twice[0]} twice, as it holds all causes too")
+        if exposure is None and any(len(rows) > 1 for rows in people):
+            raise MortorchError(
+                "a sum of populations needs their exposures, which this forecast lacks; sum it before its old ages are "
+                "closed or its table is changed, or give the exposure"
+            )
+        sizes = like.new_ones(source.shape) if exposure is None else exposure
+        weights = torch.cat(
+            [_shares(sizes[rows], sizes[once].sum(0), len(once)) for rows, once in zip(parts, people, strict=True)]
+        )
+        total = None if exposure is None else torch.stack([exposure[rows].sum(0) for rows in people])
+        grid = replace(source, populations=tuple(members), causes=causes_of_sums(source, members))
+        return cls(source, grid, parts, weights, total)
+
+    @property
+    def transform(self) -> Transform:
+        sums = listing(
+            f"{name} of {self._names(rows)}" for name, rows in zip(self.grid.populations, self.parts, strict=True)
+        )
+        return Transform("summed", f"The populations are summed, each by its exposure: {sums}.")
+
+    @property
+    def reconciliation(self) -> Transform:
+        if twice := [row for row, count in Counter(self._rows.tolist()).items() if count > 1]:
+            raise MortorchError(
+                f"{self.source.populations[twice[0]]} is a part of several of {listing(self.grid.populations)}, and "
+                "can agree with only one; name the groups, or select from the whole"
+            )
+        parts, wholes = counted(len(self._rows), "population"), listing(self.grid.populations)
+        return Transform("summed", f"{parts} are reconciled: in every path they sum to the forecast of {wholes}.")
+
+    def of_year(self, rate: Tensor, year: int) -> Tensor:
+        """From one year's rates [..., population, age] to those of the sums."""
+        weighted = rate[..., self._rows, :] * self.weights[..., year].to(rate)
+        return rate.new_zeros(*rate.shape[:-2], len(self.parts), rate.shape[-1]).index_add(
+            -2, self._sum_of_row, weighted
+        )
+
+    def of_cells(self, rate: Tensor) -> Tensor:
+        """From rates [population, age, year] to those of the sums."""
+        return torch.stack([self.of_year(of_year, year) for year, of_year in enumerate(rate.unbind(-1))], -1)
+
+    def matched(self, rate: Tensor, whole: Tensor, year: int) -> Tensor:
+        """One year's rates [..., population, age], scaled so that their sums have the rates `whole`."""
+        factor = whole.to(rate) / self.of_year(rate, year).clamp(min=torch.finfo(rate.dtype).tiny)
+        return rate.index_copy(-2, self._rows, rate[..., self._rows, :] * factor[..., self._sum_of_row, :])
+
+    @cached_property
+    def _rows(self) -> Tensor:
+        return torch.tensor([row for rows in self.parts for row in rows], device=self.weights.device)
+
+    @cached_property
+    def _sum_of_row(self) -> Tensor:
+        return torch.tensor([whole for whole, rows in enumerate(self.parts) for _ in rows], device=self.weights.device)
+
+    def _names(self, rows: list[int]) -> str:
+        return " and ".join(self.source.populations[row] for row in rows) if len(rows) <= 2 else f"{len(rows)} parts"
+
+
+def _shares(exposure: Tensor, total: Tensor, people: int) -> Tensor:
+    """[part, age, year]. An age at which nobody lives takes the shares of the nearest lower one, or else equal ones."""
+    is_lived = total > 0
+    shares = torch.where(is_lived, exposure / total.where(is_lived, 1), 1 / people)
+    ages = torch.arange(len(total), device=total.device)[:, None]
+    return shares.gather(1, (ages * is_lived).cummax(0).values.expand_as(shares))
+
+
+def covering(sums: Sums, whole: Grid) -> dict[str, Any]:
+    """The selection from the forecast of a whole that has the cells of the sums."""
+    grid = sums.grid
+    if not (set(grid.age_labels) <= set(whole.age_labels) and set(grid.year_labels) <= set(whole.year_labels)):
+        extents = [
+            f"ages {one.age_labels[0]} to {one.age_labels[-1]} and years {one.year_labels[0]} to {one.year_labels[-1]}"
+            for one in (whole, grid)
+        ]
+        raise MortorchError(f"the whole has the {extents[0]}, but needs the same groups as its parts: {extents[1]}")
+    ages, years = (grid.ages[0], grid.ages[-1]), (grid.years[0], grid.years[-1])
+    return {"populations": grid.populations, "ages": ages, "years": years}
