@@ -11,6 +11,7 @@ from mortorch.actuarial.contracts.by_age import ByAge
 from mortorch.actuarial.divergence import Dispersion, DivergenceIndex, dispersion
 from mortorch.actuarial.export.workbook import generational_horizon, write_workbook
 from mortorch.actuarial.history import past_rates, with_history
+from mortorch.actuarial.one_year import OneYearCapital, one_year_capital
 from mortorch.actuarial.quantity import Quantity
 from mortorch.actuarial.scenarios import scenario, shock_impact, thesis_scenarios
 from mortorch.actuarial.sensitivity import Sensitivity, sensitivity
@@ -21,6 +22,7 @@ from mortorch.actuarial.shock_statistics import (
     worst_years,
     years_lost,
 )
+from mortorch.actuarial.standard_stress import StressCapital, stress_capital
 from mortorch.actuarial.tables.closing import close_old_ages
 from mortorch.actuarial.tables.expectancy_table import life_expectancy_table
 from mortorch.actuarial.tables.life_table import LifeExpectancy, life_table
@@ -37,9 +39,11 @@ __all__ = [
     "DivergenceIndex",
     "Holding",
     "LifeExpectancy",
+    "OneYearCapital",
     "Portfolio",
     "Quantity",
     "Sensitivity",
+    "StressCapital",
     "TwoLifeAnnuity",
     "Update",
     "apply_improvements",
@@ -55,6 +59,7 @@ __all__ = [
     "improvement_table",
     "life_expectancy_table",
     "life_table",
+    "one_year_capital",
     "past_rates",
     "portfolio_of",
     "qx_table",
@@ -64,6 +69,7 @@ __all__ = [
     "sensitivity",
     "shock_impact",
     "standardised_rates",
+    "stress_capital",
     "thesis_scenarios",
     "value",
     "value_paths",

@@ -22,16 +22,20 @@ Method = Annotated[Literal["paths", "bounds"], Key("valuation.method")]
 CapitalLevel = Annotated[Share, Key("valuation.capital_level")]
 Draws = Callable[[Forecast], Tensor]
 """Gives a quantity's values [path, value] on a forecast. A table and a capital can share one that remembers them."""
+Basis = Callable[[Forecast], Forecast]
+"""What is done to a model's forecast before it is valued, such as closing the old ages."""
+_ROUNDING = 1e-9
 _CELLS_AT_ONCE = 700_000  # a year of so many simulated rates stays in the processor's cache
 
 
 class Capital(NamedTuple):
-    """The capital that a value needs.
+    """The run-off capital: it covers all that can happen until the contracts end, and not one year.
 
     Args:
         provision: The mean of the value over sampled paths.
         value_at_risk: Its upper quantile.
-        scr: The solvency capital requirement: the value at risk less the provision.
+        scr: The run-off capital: the value at risk less the provision. Despite its name, it is not the one-year
+            requirement of Solvency II; see `one_year_capital`.
     """
 
     provision: float
@@ -51,7 +55,8 @@ def years_needed(quantity: Quantity, source: Source) -> tuple[int, int]:
     return min(years), max(years)
 
 
-def _positions(quantity: Quantity, source: Source) -> tuple[list[int], list[int]]:
+def cell_positions(quantity: Quantity, source: Source) -> tuple[list[int], list[int]]:
+    """Those of the ages and of the years of the quantity's cells."""
     grid = source.grid
     cells = quantity.cells(grid, default_year(source))
     last = max(year for _, year in cells)
@@ -68,7 +73,7 @@ def rates_for(quantity: Quantity, source: Source) -> Tensor:
     """The central or observed rates [population, cell] that a quantity needs."""
     if source.grid.causes:
         warn("each cause of death is valued as if nobody died of anything else; sum the causes first, with pool")
-    ages, years = _positions(quantity, source)
+    ages, years = cell_positions(quantity, source)
     if isinstance(source, Forecast):
         return source.rate[:, ages, years]
     needed = torch.zeros_like(source.mask)
@@ -81,7 +86,7 @@ def rates_for(quantity: Quantity, source: Source) -> Tensor:
     return source.rates[:, ages, years]
 
 
-def _finite(values: Tensor) -> Tensor:
+def finite_values(values: Tensor) -> Tensor:
     if not values.isfinite().all():
         raise MortorchError("the value is not finite, because it rests on a rate of 0; group or close the oldest ages")
     return values
@@ -97,7 +102,7 @@ def value(quantity: Quantity, source: Source) -> Tensor:
         quantity: What is valued, such as an `Annuity`.
         source: A forecast, or observed data.
     """
-    return _finite(quantity.evaluate(rates_for(quantity, source), source.grid))
+    return finite_values(quantity.evaluate(rates_for(quantity, source), source.grid))
 
 
 @checked()
@@ -121,14 +126,14 @@ def value_paths(
         progress: Whether long work shows a progress bar.
     """
     paths, seed = forecast.paths if paths is None else paths, forecast.seed if seed is None else seed
-    values = SampledValues(quantity, forecast, *_positions(quantity, forecast), paths)
+    values = SampledValues(quantity, forecast, *cell_positions(quantity, forecast), paths)
     size, parts = max(100, _CELLS_AT_ONCE // forecast.rate[..., 0].numel()), []
     with delayed_bar("valuation", paths, progress) as bar:
         for first in range(0, paths, size):
             count = min(size, paths - first)
             parts.append(values.draw(count, derive_seed(seed, first), stream(seed, "lives", first)))
             bar.update(count)
-    return _finite(torch.cat(parts))
+    return finite_values(torch.cat(parts))
 
 
 @checked()
@@ -179,10 +184,10 @@ def _from_bounds(quantity: Quantity, forecast: Forecast) -> dict[str, Tensor]:
         raise MortorchError("bounds hold no chance deaths of a number of lives; use valuation.method=paths")
     if not quantity.monotone:
         raise MortorchError(f"bounds say nothing about this {type(quantity).__name__}; use valuation.method=paths")
-    ages, years = _positions(quantity, forecast)
+    ages, years = cell_positions(quantity, forecast)
     underlying = forecast.for_underlying()
     ends = quantity.evaluate(torch.stack([underlying.lower, underlying.upper])[..., ages, years], forecast.grid)
-    lower, upper = _finite(ends).aminmax(dim=0)
+    lower, upper = finite_values(ends).aminmax(dim=0)
     return {"lower": lower, "upper": upper}
 
 
@@ -193,22 +198,25 @@ def capital(
     paths: PathCount | None = None,
     level: CapitalLevel = 0.995,
     *,
+    basis: Basis | None = None,
     progress: bool = False,
 ) -> Capital:
-    """The capital for the sum of the quantity's values.
+    """The run-off capital for the sum of the quantity's values.
 
-    It covers the whole run-off, as in Guibert et al. (2020), and not one year.
+    It covers the whole run-off, as in Guibert et al. (2020), and not one year, as `one_year_capital` does.
 
     Args:
         quantity: What is valued, such as an `Annuity`.
         forecast: The forecast.
         paths: The number of sampled paths; by default the forecast's.
         level: The level of the value at risk.
+        basis: Is applied to the forecast before it is valued, such as `close_old_ages`.
         progress: Whether long work shows a progress bar.
 
     Returns:
         The provision, the value at risk, and their difference as `scr`.
     """
+    forecast = basis(forecast) if basis else forecast
     return capital_from(
         lambda source: value_paths(quantity, source, paths, progress=progress), quantity, forecast, level
     )
@@ -217,13 +225,23 @@ def capital(
 def capital_from(draws: Draws, quantity: Quantity, forecast: Forecast, level: float) -> Capital:
     """The `capital` on these draws."""
     check_argument("valuation.capital_level", level, CapitalLevel)
+    warn_of_independence(quantity, forecast)
+    totals = draws(forecast).sum(1)
+    check_enough_paths(len(totals), level, "intervals.paths")
+    provision, at_risk = float(totals.mean()), float(sample_quantiles(totals, [level])[0])
+    return Capital(provision, at_risk, at_risk - provision)
+
+
+def warn_of_independence(quantity: Quantity, forecast: Forecast) -> None:
     if forecast.independence and (count := len(quantity.populations(forecast.grid))) > 1:
         warn(
             f"the {count} populations were simulated independently, though real ones move together, "
             f"so this capital is too low; {forecast.independence}"
         )
-    totals = draws(forecast).sum(1)
-    if len(totals) * (1 - level) < 1:
-        raise MortorchError(f"{counted(len(totals), 'path is', 'paths are')} too few for a value at risk at {level}")
-    provision, at_risk = float(totals.mean()), float(sample_quantiles(totals, [level])[0])
-    return Capital(provision, at_risk, at_risk - provision)
+
+
+def check_enough_paths(paths: int, level: float, key: str) -> None:
+    """`key` is the setting that gives more of them."""
+    if paths * (1 - level) < 1 - _ROUNDING:
+        few = counted(paths, "path is", "paths are")
+        raise MortorchError(f"{few} too few for a value at risk at {level}; raise {key}")

@@ -29,6 +29,7 @@ from mortorch.procedures.search import silently
 from mortorch.training.fit import ModelOrName, fit_with
 from mortorch.training.fitted import Fitted, Holdings, Procedure, tracked_part
 from mortorch.training.options import Intervals, Options
+from mortorch.training.refits import NextYears, Refit, Refits
 from mortorch.training.storage.provenance import joint_provenance
 
 
@@ -118,6 +119,14 @@ class FittedAverage(Fitted):
         # A network keeps only its last years, so another part's history goes first.
         parts = sorted((part.holdings() for part in self.parts), key=lambda part: -(part.periods_read or math.inf))
         return replace(held, history=next((part.history for part in parts if part.history is not None), None))
+
+    def refits(self, years: NextYears, horizon: int, data: MortalityData | None) -> Refits:
+        methods, results = zip(*(part.refits(years, horizon, data) for part in self.parts), strict=True)
+        blended = (
+            Refit(blend([refit.forecast for refit in parts], self.weights), all(refit.converged for refit in parts))
+            for parts in zip(*results, strict=True)
+        )
+        return Refits(f"{' or '.join(dict.fromkeys(methods))}, for each part of an average with fixed weights", blended)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return super().tables() | {

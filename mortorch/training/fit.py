@@ -16,7 +16,7 @@ from mortorch.errors import MortorchError, by_number, check_choice, check_type, 
 from mortorch.models.declaration import Model
 from mortorch.training.factor import fitted_hybrid  # noqa: F401  (registers FittedHybrid, so that it can be loaded)
 from mortorch.training.factor.fitting import fit_factor_model
-from mortorch.training.fitted import Fitted, no_module, with_provenance
+from mortorch.training.fitted import Fitted, made_by, no_module, with_provenance
 from mortorch.training.hardware import device_type
 from mortorch.training.idle_settings import idle_settings, reported_once, without_idle
 from mortorch.training.module_settings import AsModule
@@ -160,8 +160,7 @@ def _fit_settled(chosen: Any, data: MortalityData, options: Options) -> Fitted:
             return fit_hybrid(chosen, counted, options)
         case "network":
             return fit_ensemble(chosen, counted, options, unweighted)
-    fitted: Fitted = chosen.fit(counted, options)
-    return fitted
+    return made_by(chosen, chosen.fit(counted, options))
 
 
 def module_with(model: Model | Fitted | str, data: MortalityData, options: Options) -> "TrainableModule":

@@ -22,6 +22,7 @@ from mortorch.forecast.checks.running import checks_wanted
 from mortorch.models.declaration import Declaration, Model
 from mortorch.training.idle_settings import idle_settings, reported_once
 from mortorch.training.options import Horizon, Intervals, Options
+from mortorch.training.refits import NextYears, Refits, default_refits
 from mortorch.training.storage import checkpoint
 from mortorch.training.storage.provenance import Provenance, edited_files
 
@@ -177,6 +178,18 @@ class Fitted(Storable):
         """
         with unchecked():
             return self.forecast(horizon, data, differentiable=torch.is_grad_enabled())
+
+    def refits(self, years: NextYears, horizon: int, data: MortalityData | None) -> Refits:
+        """The central forecasts after each of many next years, with the same model and settings.
+
+        What a search has chosen stays, and a predictor that continues from data keeps its weights.
+
+        Args:
+            years: The outcomes of the next year.
+            horizon: The number of periods after it.
+            data: The data that a network continues from; by default that of the fit.
+        """
+        return default_refits(self, vars(self).get("_procedure"), years, horizon, data)
 
     def of_members(self, positions: Sequence[int]) -> Self:
         """The ensemble of some of the `holdings().members`. It keeps the noise that was estimated for all of them.
@@ -438,6 +451,13 @@ def with_provenance(fitted: Fitted, provenance: Provenance | None) -> Fitted:
     twin = copy.copy(fitted)
     vars(twin)["provenance"] = provenance
     return twin
+
+
+def made_by(procedure: Procedure, fitted: Fitted) -> Fitted:
+    """Notes for `refits` which procedure gave the predictor, unless one within it has. No checkpoint holds that."""
+    if isinstance(fitted, Fitted):
+        vars(fitted).setdefault("_procedure", procedure)
+    return fitted
 
 
 def tracked_part(part: MortalityData, tracked: MortalityData) -> MortalityData | None:

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from mortorch import actuarial
 from mortorch._utils.randomness import derive_seed, stream
 from mortorch.actuarial import Annuity, Assurance, ByAge, LifeExpectancy, sampled_values
-from mortorch.actuarial.valuation import _positions
+from mortorch.actuarial.valuation import cell_positions
 from tests.actuarial.known_forecasts import falling
 
 PATHS = 6
@@ -23,7 +23,7 @@ class Capped(Annuity):
 
 
 def plain_values(quantity, forecast):
-    ages, years = _positions(quantity, forecast)
+    ages, years = cell_positions(quantity, forecast)
     rates = forecast.sample(PATHS, derive_seed(forecast.seed, 0))[..., ages, years]
     return quantity.evaluate_paths(rates, forecast.grid, stream(forecast.seed, "lives", 0))
 

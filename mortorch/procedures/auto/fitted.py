@@ -22,13 +22,16 @@ from mortorch.models.neural.panel_filter.series import Counts
 from mortorch.procedures.auto import coherence
 from mortorch.procedures.auto.pandemic_years import FIRST_YEAR, LAST_YEAR
 from mortorch.procedures.auto.predictor import AutoPredictor, Reason, counting_variance, recent_of
+from mortorch.procedures.auto.side_by_side import side_by_side
 from mortorch.procedures.auto.wholes import Whole, wholes_of
 from mortorch.procedures.baselines.trend import TrendLines
 from mortorch.training.fitted import Fitted
 from mortorch.training.jump_off import forecast_frame, with_exposure_of
 from mortorch.training.options import Intervals, Options
+from mortorch.training.refits import KEEPS_WEIGHTS, NextYears, Refit, Refits, in_chunks
 
 _WIDEST_DEVIATION = 0.75  # of a log rate
+_POPULATIONS_AT_ONCE = 24  # their covariances stay in the processor's cache
 TRAINING = {name: GRADIENT_METHOD[name] for name in GRADIENT_METHOD if name != "trainer.early_stopping"}
 TRAINING |= LOGGING | ONE_DEVICE
 DECLARATION = Declaration(
@@ -101,13 +104,16 @@ class FittedPanelFilter(AutoPredictor):
 
     def _outlook(self, data: MortalityData, leads: int) -> Outlook:
         """`data` holds just the years that are read."""
+        return self.network.outlook(self._counts(data, leads))
+
+    def _counts(self, data: MortalityData, leads: int) -> Counts:
         grid, history = data.grid, History.of(data)
         ages, network = history.ages, self.network.to(data.deaths.device)
         sex = ages.new_tensor([SEX_SIGNS.get(sex or "", 0.0) for sex in grid.sexes])
         years = ages.new_tensor(grid.extended(leads).years) + (grid.year_step - 1) / 2
         wholes, whole = _numbered(wholes_of(data), ages)
         in_crisis = ages.new_tensor([self._in_pandemic(data, year) for year in grid.years])
-        counts = Counts(
+        return Counts(
             history.deaths,
             history.exposure,
             prior=network.prior.log_rates(sex, ages, years),
@@ -120,7 +126,6 @@ class FittedPanelFilter(AutoPredictor):
             in_crisis=in_crisis.expand(len(wholes), -1),
             studied=len(grid.years),
         )
-        return network.outlook(counts)
 
     def _in_pandemic(self, data: MortalityData, year: int) -> bool:
         """Whether a period is known to hold it. Those of several years dilute it, and are read as they are."""
@@ -162,6 +167,23 @@ class FittedPanelFilter(AutoPredictor):
             quantile_curve=curve, observed=intervals.noise or intervals.poisson,
         )  # fmt: skip
         return with_exposure_of(data, forecast)
+
+    def refits(self, years: NextYears, horizon: int, data: MortalityData | None) -> Refits:
+        panels = (recent_of(later, self.years_read) for later in years.appended_to(self._given(data)))
+        chunks = in_chunks(panels, max(1, _POPULATIONS_AT_ONCE // len(years.grid.populations)))
+        return Refits(KEEPS_WEIGHTS, (refit for chunk in chunks for refit in self._continued(chunk, horizon)))
+
+    def _continued(self, panels: Sequence[MortalityData], horizon: int) -> Iterator[Refit]:
+        """The projected rates of panels that differ only in their deaths, from one pass of the filter."""
+        (grid, jump_off), first_end = forecast_frame(panels[0], horizon), int(panels[0].last_observed.min())
+        counts = side_by_side([self._counts(panel, horizon) for panel in panels])
+        counts.in_crisis[:, -1] = 0  # a simulated year holds no known pandemic, whatever its number
+        outlook = self.network.outlook(counts)
+        means = list(outlook.means(outlook.states(first_end), horizon))[1:]
+        log_rates = torch.stack(means, -1) + outlook.counts.prior[..., first_end + 1 :]
+        for panel, log_rate in zip(panels, log_rates.chunk(len(panels)), strict=True):
+            ordered = coherence.in_order(log_rate, History.of(panel), panel) if self.coherent else log_rate
+            yield Refit(Forecast(grid, ordered.exp(), jump_off))
 
     def _member_columns(self, data: MortalityData, leads: int) -> dict[str, Tensor]:
         """The network's forecast as corrections of the smoothed trend. The members of version 1 have no weight."""

@@ -13,9 +13,11 @@ from mortorch.data import MortalityData
 from mortorch.data.history import History
 from mortorch.errors import MortorchError, listing
 from mortorch.procedures.auto import coherence
+from mortorch.procedures.auto.pandemic_years import FIRST_YEAR
 from mortorch.procedures.baselines.extrapolation import warn_of_ages_without_data
 from mortorch.training.fitted import Fitted, Holdings
 from mortorch.training.options import Intervals
+from mortorch.training.refits import NextYears, Refits
 
 _YEARS_READ = 30
 _TABLE_YEARS = 10
@@ -46,6 +48,11 @@ class AutoPredictor(Fitted):
 
     def tracking_deaths(self, deaths: Tensor) -> Self | None:
         return None if self.recent is None else self.with_arguments(recent=replace(self.recent, deaths=deaths))
+
+    def refits(self, years: NextYears, horizon: int, data: MortalityData | None) -> Refits:
+        if self.pandemic and max(self._given(data).last_years) < FIRST_YEAR:  # a simulated year holds no pandemic
+            return self.with_arguments(pandemic=False).refits(years, horizon, data)
+        return super().refits(years, horizon, data)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return super().tables() | ({} if self.recent is None else self.explain())

@@ -1,7 +1,7 @@
 """What the simple baselines share: a rule for any jump-off year, and intervals from its errors."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 import torch
@@ -19,6 +19,7 @@ from mortorch.procedures.baselines.levels_and_slopes import LEVEL_YEARS
 from mortorch.training.fitted import Fitted, Holdings, Procedure, report_empty_cells
 from mortorch.training.jump_off import forecast_frame, only_populations_of, with_exposure_of
 from mortorch.training.options import Intervals, Options
+from mortorch.training.refits import NextYears, Refit, Refits
 from mortorch.uncertainty import age_bands
 from mortorch.uncertainty.past_errors import Hindcast, PastErrors, scarcity_of
 
@@ -65,6 +66,11 @@ class FittedRule(FittedBaseline):
 
     def declaration(self) -> Declaration:
         return _DECLARATION
+
+    def refits(self, years: NextYears, horizon: int, data: MortalityData | None) -> Refits:
+        twins = (replace(self, grid=later.grid, data=later) for later in years.appended_to(self.data))
+        results = (Refit(twin.central_forecast(horizon, None)) for twin in twins)
+        return Refits("the rule keeps whatever it has learned and reads the new year", results)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         terms = pd.DataFrame(self.errors.terms.tolist(), columns=["constant", "lead", "lead_squared", "scarcity"])

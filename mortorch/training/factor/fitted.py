@@ -19,7 +19,7 @@ from mortorch.errors import MortorchError, listing, warn
 from mortorch.forecast import Forecast, sample_quantiles
 from mortorch.forecast.checks import Basis
 from mortorch.models import Constraints, FactorModel
-from mortorch.models.declaration import Declaration
+from mortorch.models.declaration import Declaration, Model
 from mortorch.models.factor.model import minimises_loss
 from mortorch.models.factor.structure import Structure, Values
 from mortorch.models.factor.terms import DYNAMICS_OF_ROLE, Cohort, Period
@@ -41,6 +41,7 @@ from mortorch.training.fitted_tensors import FittedTensors
 from mortorch.training.jump_off import forecast_frame, only_populations_of, report_fitted_starts, with_exposure_of
 from mortorch.training.losses import AbsoluteError
 from mortorch.training.options import Intervals
+from mortorch.training.refits import NextYears, Refits
 
 _Fit = TypeVar("_Fit", bound="FittedFactorModel")
 _OF_THE_TRAINING_RUN = ("not_converged", "val_loss", "best_epoch", "bootstrap_failed")
@@ -216,6 +217,14 @@ class FittedFactorModel(FittedTensors):
     def tracking_parameters(self) -> tuple[Self, dict[str, Tensor]]:
         values = {name: effect.detach().requires_grad_() for name, effect in self.values.items()}
         return replace(self, values=values), values
+
+    def refits(self, years: NextYears, horizon: int, data: MortalityData | None) -> Refits:
+        from mortorch.training.factor.refits import factor_refits  # which imports this module
+
+        return factor_refits(self, self._whole_model(), years, horizon)
+
+    def _whole_model(self) -> Model:
+        return self.model
 
     def tracking_deaths(self, deaths: Tensor) -> Self | None:
         return with_deaths(self, deaths) if follows_deaths(self) else None

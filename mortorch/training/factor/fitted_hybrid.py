@@ -55,6 +55,9 @@ class FittedHybrid(FittedFactorModel):
         """A network trains for a number of epochs, and has no maximum to be judged by."""
         return {}
 
+    def _whole_model(self) -> Hybrid:
+        return self.hybrid
+
     def _lasting_correction(self) -> Tensor:
         return self._network.forward(self.weights, last_year_only=True)
 

@@ -75,6 +75,16 @@ class Outlook(NamedTuple):
             smooth, fine = self.laws.step.of(smooth), self.laws.fine.later(fine)
             yield State(smooth, fine)
 
+    def means(self, states: Sequence[State], leads: int) -> Iterator[Tensor]:
+        """The populations' means [population, age] along the `course`, without the cost of its covariances."""
+        laws = self.laws
+        to_ages, smooth, fine = (laws.basis @ laws.readout).T, states[-1].smooth.mean, states[-1].fine
+        for state in states:
+            yield self.of_populations(state.smooth.mean @ to_ages + state.fine.age + state.fine.cohort)
+        for _ in range(leads):
+            smooth, fine = (laws.step.matrix @ smooth[..., None])[..., 0] + laws.step.noise.mean, laws.fine.later(fine)
+            yield self.of_populations(smooth @ to_ages + fine.age + fine.cohort)
+
     def passing_and_cohort(self, state: State) -> tuple[Tensor, Tensor]:
         """What a crisis and what the cohorts add to the log rates, [population, age]."""
         crisis = crisis_part(state.smooth.mean) @ (self.laws.basis @ self.laws.readout).T

@@ -1,0 +1,149 @@
+"""Simulated next years, and the central forecasts that a predictor gives once it has seen each of them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mortorch._utils.randomness import poisson, stream
+from mortorch.data import Grid, MortalityData
+from mortorch.errors import MortorchError, listing, warn
+from mortorch.forecast import Forecast
+from mortorch.models.declaration import Model
+from mortorch.training.options import Options
+
+if TYPE_CHECKING:
+    from mortorch.training.fitted import Fitted
+
+FITTED_AGAIN = "the model is fitted again"
+KEEPS_WEIGHTS = "the network keeps its weights and reads the new year"
+
+
+@dataclass(frozen=True, eq=False)
+class NextYears:
+    """Many outcomes of the year after each population's last one.
+
+    Args:
+        grid: Names the populations and ages.
+        rates: The underlying death rates [path, population, age].
+        deaths: The deaths that are counted at `exposure`; the rates themselves if there is none.
+        exposure: The person-years [population, age] of the last year; None for data that has rates only.
+    """
+
+    grid: Grid
+    rates: Tensor
+    deaths: Tensor
+    exposure: Tensor | None
+
+    @classmethod
+    def drawn_from(cls, forecast: Forecast, paths: int, seed: int) -> Self:
+        is_next = (forecast.lead == 1).unbind(-1)
+        last = max(year for year, rows in enumerate(is_next) if rows.any())
+        rates = forecast.rate.new_zeros(paths, *forecast.grid.shape[:2])
+        for rows, of_year in zip(is_next[: last + 1], forecast.simulate(paths, seed), strict=False):
+            rates = torch.where(rows, of_year, rates)
+        if forecast.exposure is None:
+            return cls(forecast.grid, rates, rates, None)
+        exposure = forecast.exposure.expand(forecast.grid.shape)[..., 0].to(rates)
+        return cls(forecast.grid, rates, poisson(rates * exposure, stream(seed, "next year")), exposure)
+
+    def __len__(self) -> int:
+        return len(self.rates)
+
+    def appended_to(self, history: MortalityData) -> Iterator[MortalityData]:
+        """The history with each outcome in turn. They all have the same grid, exposure and mask."""
+        if set(history.populations) - set(self.grid.populations) or history.ages != self.grid.ages:
+            raise MortorchError(
+                f"a refit needs a new year for all of {history}, but the forecast has only "
+                f"{listing(self.grid.populations)} at ages {self.grid.ages[0]} to {self.grid.ages[-1]}; "
+                "fit all parts of the model to the same populations and ages"
+            )
+        history = history.trimmed()
+        rows = [self.grid.populations.index(name) for name in history.populations]
+        grid = replace(history.grid, years=(*history.years, history.years[-1] + history.grid.year_step))
+        is_new = _is_next_year(history)
+        added = (history.exposure_at_end if self.exposure is None else self.exposure[rows, :, None]).to(history.deaths)
+        exposure = torch.where(is_new, added, pad(history.exposure, (0, 1)))
+        recorded = torch.where(is_new, added > 0, pad(history.recorded, (0, 1)))
+        known = pad(history.deaths, (0, 1))
+        return (
+            MortalityData(
+                grid, torch.where(is_new, deaths[rows, :, None].to(known), known), exposure, recorded,
+                history.has_exposure,
+            )
+            for deaths in self.deaths
+        )  # fmt: skip
+
+
+def _is_next_year(history: MortalityData) -> Tensor:
+    """[population, 1, year], with one year more than the history."""
+    return pad(history.periods_before_end == 0, (1, 0))
+
+
+class Refit(NamedTuple):
+    """The central `forecast` after one more year, and whether the fit behind it `converged`."""
+
+    forecast: Forecast
+    converged: bool = True
+
+
+class Refits(NamedTuple):
+    """How a predictor takes in a new year, in words, and its `results`, which are computed as they are asked for."""
+
+    method: str
+    results: Iterator[Refit]
+
+
+def options_for_refits(options: Options, history: MortalityData) -> Options:
+    """Without what a central forecast does not need. The new year's cells weigh as those of the last year do."""
+    weights = options.weights
+    if weights is not None:
+        weights = pad(weights.to(history.deaths).expand(history.grid.shape), (0, 1))
+        weights = torch.where(_is_next_year(history), weights.roll(1, -1), weights)
+    trainer, intervals = replace(options.trainer.detached(), progress=False), replace(options.intervals, bootstrap=None)
+    return replace(options, weights=weights, trainer=trainer, intervals=intervals, validation=None)
+
+
+def plain_refit(model: Model, options: Options, horizon: int) -> Callable[[MortalityData], Refit]:
+    """One whole fit for each data set."""
+    from mortorch.training.fit import fit_with  # which imports the predictors
+
+    def refit(data: MortalityData) -> Refit:
+        with torch.enable_grad():
+            fitted = fit_with(model, data, options)
+        return Refit(fitted.central_forecast(horizon, None), bool(fitted.summary.get("converged", True)))
+
+    return refit
+
+
+def default_refits(
+    fitted: "Fitted", model: Model | None, years: NextYears, horizon: int, data: MortalityData | None
+) -> Refits:
+    """What follows from the predictor's holdings. `model` is the one that gave it, if that is known."""
+    holdings = fitted.holdings()
+    if holdings.keeps_centre:
+        return holdings.parts[0].refits(years, horizon, data)
+    if holdings.continues == "data" and (history := data or holdings.history) is not None:
+        if holdings.periods_read == 0:
+            warn(
+                "this network keeps its weights and reads no past years, so a new year cannot change its forecast, "
+                "and the one-year capital is too low; use a model that reads them, such as model=auto"
+            )
+        forecasts = (fitted.central_forecast(horizon, later) for later in years.appended_to(history))
+        return Refits(KEEPS_WEIGHTS, map(Refit, forecasts))
+    if model is None or holdings.history is None:
+        raise MortorchError(
+            f"this {type(fitted).__name__} cannot be fitted again, since "
+            + ("it holds no data" if holdings.history is None else "its checkpoint does not hold its model")
+            + "; ask for the one-year view in the run or the script that fits it"
+        )
+    refit = plain_refit(model, options_for_refits(fitted.options, holdings.history), horizon)
+    return Refits(FITTED_AGAIN, map(refit, years.appended_to(holdings.history)))
+
+
+def in_chunks(data_sets: Iterator[MortalityData], size: int) -> Iterator[list[MortalityData]]:
+    while chunk := [data for _, data in zip(range(size), data_sets, strict=False)]:
+        yield chunk
