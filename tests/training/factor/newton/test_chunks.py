@@ -56,7 +56,8 @@ def test_populations_with_their_own_years_are_fitted_as_if_alone(model, ragged):
     alone = [mortorch.fit(model, ragged.select([name])) for name in ragged.populations]
     for row, (first, end) in enumerate(SPANS):
         close(together.log_rates[row, :, first:end], alone[row].log_rates[0], 1e-4)
-    assert together.summary["n_parameters"] == sum(fitted.summary["n_parameters"] for fitted in alone)
+    counts = [fitted.summary["n_parameters"] for fitted in alone]  # effective ones are rounded to three decimals
+    assert together.summary["n_parameters"] == pytest.approx(sum(counts), abs=0.0005 * (len(alone) + 1))
     close(together.summary["log_likelihood"], sum(fitted.summary["log_likelihood"] for fitted in alone), 1e-5)
 
 
