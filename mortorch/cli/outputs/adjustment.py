@@ -63,7 +63,9 @@ def adjusted(
     year, is_whole = config.adjust.year, bool((given.iloc[-1] == 1).all())
     if is_whole and config.valuation and config.valuation.get("close"):
         warn("the valuation replaces the base table's oldest ages by Kannisto's law; valuation.close=false keeps them")
-    note = f"The forecast's improvements since {year} are applied to the base table {path}. {_ABOUT_THE_SCORES}"
+    measure_from = config.adjust.get("measure_from")  # the configs of earlier releases lack it
+    since = f"the trend in {year}" if measure_from == "trend" else year
+    note = f"The forecast's improvements since {since} are applied to the base table {path}. {_ABOUT_THE_SCORES}"
     before = outlook.fitted if continues_its_fit(outlook.fitted) else past
-    improve = partial(apply_improvements, base=str(path), year=year, past=before)
+    improve = partial(apply_improvements, base=str(path), year=year, past=before, measure_from=measure_from)
     return replace(outlook.after(improve), close=not is_whole), {"note": note}, {}
