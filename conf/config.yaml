@@ -31,6 +31,7 @@ seed: 0
 validation: null # so many last training years give no gradient, but the val/loss for early stopping
 covariates: null # a CSV table by population and year, for a model or checkpoint that takes covariates
 checkpoint: null # forecast from this file, run folder or shipped weights (auto_v2_2019, pretrained); a list of ensembles is merged
+update: null # last year's run folder: split the change of its values, and take its settings where you give none
 fine_tune: false # train the ensemble of the checkpoint further
 grow: null # add this many members to the ensemble of the checkpoint
 imports: [] # your modules that define the classes of a checkpoint

@@ -6,9 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from mortorch.actuarial.update.result import ABOUT_THE_DEATHS
 from mortorch.evaluation.ranking.export import PRETRAINED_FOOTNOTE, pretrained_rows
 from mortorch.report import headlines
 from mortorch.report.labels import label_of, main_columns, notes_of, shown
+from mortorch.report.update import carriers, changes, deaths
 
 _WIDTH, _LABEL_WIDTH, _NARROWEST_HEADING = 120, 11, 9
 _MOST_ROWS, _AGE_STEP = 16, 5
@@ -35,6 +37,11 @@ def _blocks(metrics: Mapping[str, Any]) -> Iterator[str]:
     if len(values := headlines.values(metrics)):
         rows, figures = _first_rows(values, "valuation.csv"), headlines.valuation_figures(metrics)
         yield "\n".join([_wrapped(metrics["valuation"]["terms"]), *rows, *_pairs(figures)])
+    if update := metrics.get("update"):
+        yield "\n".join([_wrapped(update["note"]), *_first_rows(changes(update), "update.csv")])
+        if update["deaths"]:
+            yield "\n".join([ABOUT_THE_DEATHS, *_first_rows(deaths(update), "update_deaths.csv")])
+        yield from map(_wrapped, carriers(update).values())
 
 
 def leaderboard_text(board: pd.DataFrame, wanted: Collection[str] = ()) -> str:

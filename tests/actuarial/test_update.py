@@ -37,7 +37,7 @@ def valued(fitted, quantity=ANNUITY, basis=lambda forecast: forecast):
 
 
 def amounts(update, step):
-    return update.steps[update.steps["step"].str.startswith(step)]["amount"].tolist()
+    return update.steps[update.steps["step"] == step]["amount"].tolist()
 
 
 def moved(update):
@@ -46,7 +46,7 @@ def moved(update):
 
 
 def check_sum(update, last, fitted):
-    parts = update.parts().set_index("population")
+    parts = update.by_part().set_index("population")
     assert parts["last value"].tolist() == valued(last)
     assert parts.drop(columns="new value").sum(axis=1).tolist() == valued(fitted)
     assert parts["new value"].tolist() == valued(fitted)
@@ -58,7 +58,7 @@ def test_the_parts_sum_to_the_whole_change(old, new, model):
     data = scaled(scaled(new, 1.02, (2013, 2015)), 1.2, (2016, 2017)).select(years=(1977, 2017))
     update = explain_update(ANNUITY, last, model, data)
     check_sum(update, last, mortorch.fit(model, data))
-    parts = update.parts()
+    parts = update.by_part()
     assert (parts[["revisions", "experience"]] < 0).all(axis=None)
     assert (update.deaths["ratio"] > 1.05).all()
     assert update.deaths["actual"].tolist() == pytest.approx(data.deaths[..., -2:].sum(1).flatten().tolist())
@@ -69,7 +69,7 @@ def test_a_year_that_comes_as_forecast_explains_nothing(old, new, model):
     last, data = mortorch.fit(model, old), until(new, 2016)
     deaths = torch.cat([old.deaths, last.forecast(1).rate * data.exposure[..., -1:]], -1)
     update = explain_update(ANNUITY, last, model, replace(data, deaths=deaths))
-    parts = update.parts()
+    parts = update.by_part()
     assert parts[["revisions", "experience"]].abs().max(axis=None) < 1e-9
     assert update.deaths["ratio"].tolist() == pytest.approx([1, 1])
     # The liability stays as it was, while the same age a year later is worth more.
@@ -81,7 +81,7 @@ def test_a_year_that_comes_as_forecast_explains_nothing(old, new, model):
 def test_revised_data_alone_gives_a_revision_alone(old, model):
     last, data = mortorch.fit(model, old), scaled(old, 1.03, (2014, 2015))
     update = explain_update(ANNUITY, last, model, data)
-    assert moved(update) == ["revised data of earlier years"]
+    assert moved(update) == ["revisions"]
     assert update.deaths.empty
     check_sum(update, last, mortorch.fit(model, data))
 
@@ -90,9 +90,9 @@ def test_revised_data_alone_gives_a_revision_alone(old, model):
 def test_another_model_alone_gives_a_model_part_alone(old, before, now):
     last = mortorch.fit(before, old)
     update = explain_update(ANNUITY, last, now, old, last_model=before)
-    assert moved(update) == ["another model or other settings"]
+    assert moved(update) == ["model"]
     check_sum(update, last, mortorch.fit(now, old))
-    assert moved(explain_update(ANNUITY, last, now, old, last_data=old)) == ["refit to last year's data"]
+    assert moved(explain_update(ANNUITY, last, now, old, last_data=old)) == ["refit"]
 
 
 def test_window_basis_and_terms_have_steps_of_their_own(old):
@@ -105,11 +105,11 @@ def test_window_basis_and_terms_have_steps_of_their_own(old):
     update = explain_update(
         cheaper, last, "lc", window, basis=closed_from(65), last_basis=closed_from(74), last_quantity=pension
     )
-    assert moved(update) == ["another window of years", "another basis", "other terms"]
+    assert moved(update) == ["window", "basis", "terms"]
     reached, refit = update.steps.groupby("population")["amount"].cumsum(), mortorch.fit("lc", window)
-    for step, quantity, age in [("another window of years", pension, 74), ("another basis", pension, 65)]:
+    for step, quantity, age in [("window", pension, 74), ("basis", pension, 65)]:
         assert reached[update.steps["step"] == step].tolist() == valued(refit, quantity, closed_from(age))
-    assert update.parts()["new value"].tolist() == valued(refit, cheaper, closed_from(65))
+    assert update.by_part()["new value"].tolist() == valued(refit, cheaper, closed_from(65))
 
 
 def test_time_is_apart_from_the_liability(old, new):
@@ -117,10 +117,8 @@ def test_time_is_apart_from_the_liability(old, new):
     of_2016 = replace(ANNUITY, year=2016)
     same = actuarial.value(of_2016, actuarial.with_history(fitted.forecast(), fitted))
     later = actuarial.value(ANNUITY, fitted.forecast())
-    assert amounts(explain_update(ANNUITY, last, "lc", new), "valued for 2018") == pytest.approx(
-        (later - same).tolist()
-    )
-    assert "time" not in explain_update(of_2016, last, "lc", new).parts()
+    assert amounts(explain_update(ANNUITY, last, "lc", new), "time") == pytest.approx((later - same).tolist())
+    assert "time" not in explain_update(of_2016, last, "lc", new).by_part()
 
 
 @pytest.mark.parametrize("model", ["lc", "auto"])
@@ -136,7 +134,7 @@ def test_gradients_find_the_cells_and_leave_little(old, new, model):
     assert revised[["age", "year"]].to_numpy().tolist() == [[65, 2015], [67, 2015]]
     assert set(cells.loc["experience", "year"]) == {2016}
     experience = update.linear.set_index("part").loc["experience"]
-    assert experience["change"] == pytest.approx(update.parts()["experience"].sum())
+    assert experience["change"] == pytest.approx(update.by_part()["experience"].sum())
     assert abs(experience["remainder"]) < 0.05 * abs(experience["change"])
     assert abs(update.linear["remainder"][0]) < 0.05 * revised["effect"].abs().sum()
 
@@ -150,10 +148,10 @@ def test_populations_may_end_in_different_years_and_come_in_another_order(new, m
     update = explain_update(ANNUITY, last, model, data)
     check_sum(update, last, mortorch.fit(model, data))
     assert update.deaths["year"].tolist() == [2014, 2015, 2016, 2017]
-    assert (update.parts()["revisions"] == 0).all()
-    swapped = explain_update(ANNUITY, last, model, data.select(data.populations[::-1])).parts()[::-1]
+    assert (update.by_part()["revisions"] == 0).all()
+    swapped = explain_update(ANNUITY, last, model, data.select(data.populations[::-1])).by_part()[::-1]
     for part in ("last value", "experience"):
-        assert swapped[part].tolist() == pytest.approx(update.parts()[part].tolist(), abs=1e-5)
+        assert swapped[part].tolist() == pytest.approx(update.by_part()[part].tolist(), abs=1e-5)
 
 
 def test_periods_age_groups_and_a_moved_open_age(example):
@@ -162,7 +160,7 @@ def test_periods_age_groups_and_a_moved_open_age(example):
     old, new = until(whole, 2010).group_ages(range(60, 95, 5)), whole.group_ages(range(60, 100, 5))
     last = mortorch.fit("lc", old)
     update = explain_update(actuarial.ByAge(ANNUITY, (62, 63)), last, "lc", new)
-    at_62 = update.parts().query("age == 62")
+    at_62 = update.by_part().query("age == 62")
     assert at_62["last value"].tolist() == valued(last)
     assert at_62["new value"].tolist() == valued(mortorch.fit("lc", new))
     assert update.deaths["year"].tolist() == [2015, 2015]
@@ -176,7 +174,7 @@ def test_a_network_asks_for_the_years_that_it_does_not_hold(old):
     last, data = fit(old), scaled(old, 1.3, (2000, 2002))
     with pytest.warns(MortorchWarning, match="give last year's training data as last_data"):
         explain_update(ANNUITY, last, fit, data)
-    assert moved(explain_update(ANNUITY, last, fit, data, last_data=old)) == ["revised data of earlier years"]
+    assert moved(explain_update(ANNUITY, last, fit, data, last_data=old)) == ["revisions"]
 
 
 def test_data_that_does_not_match_is_refused(old, new):

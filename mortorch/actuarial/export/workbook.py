@@ -11,6 +11,7 @@ from mortorch.actuarial.export.spreadsheet import Sheet, write_sheets
 from mortorch.actuarial.tables.closing import OldAges
 from mortorch.actuarial.tables.expectancy_table import life_expectancy_table
 from mortorch.actuarial.tables.probabilities import generational_table, improvement_table, qx_table
+from mortorch.actuarial.update.result import ABOUT_THE_DEATHS, Update
 from mortorch.data import Grid, MortalityData
 from mortorch.errors import MortorchError, warn
 from mortorch.forecast import Forecast
@@ -29,6 +30,7 @@ def write_workbook(
     valuation: pd.DataFrame | None = None,
     about: Mapping[Any, Any] | None = None,
     *,
+    update: Update | None = None,
     ages: Sequence[int] | None = None,
     paths: PathCount | None = None,
     close: bool = True,
@@ -43,6 +45,7 @@ def write_workbook(
         past: The observed years behind the forecast, for their life expectancies.
         valuation: A table such as `value_table` gives, which gets a sheet of its own.
         about: Further rows for the first sheet, as topic and text.
+        update: What `explain_update` gives, which gets sheets of its own.
         ages: Those of the life expectancies; see `life_expectancy_table`.
         paths: The number of sampled paths for the bounds of the life expectancies.
         close: Whether Kannisto's law may replace or extend the oldest ages.
@@ -68,6 +71,8 @@ def write_workbook(
         valuation = valuation[[*labels, *valuation.columns.drop(labels.columns)]]
         sheet = Sheet("Valuation", valuation, labels.shape[1], _AMOUNT, dict.fromkeys(_TERMS_IN_PERCENT, _PERCENT))
         explained.append((sheet, _about_values(valuation, forecast.level)))
+    if update is not None:
+        explained += _update_sheets(update)
     rows = {"Made by": f"mortorch {__version__}" + " from simulated data" * forecast.grid.simulated, **(about or {})}
     if steps := [step.description for step in forecast.transforms if step.kind != "closed"]:
         rows.setdefault("Transforms", " ".join(steps))
@@ -90,6 +95,13 @@ def generational_horizon(grid: Grid, close: bool = True) -> int:
         close: Whether Kannisto's law may extend the oldest ages.
     """
     return (OldAges.of(grid, close).last_age - grid.ages[0]) // grid.year_step + 1
+
+
+def _update_sheets(update: Update) -> list[tuple[Sheet, str]]:
+    steps = update.by_step()
+    changes = Sheet("Update", steps, steps.filter(["population", "age"]).shape[1], _AMOUNT), update.describe()
+    deaths = Sheet("Actual and expected", update.deaths, 2, "#,##0.0", {"ratio": _PERCENT})
+    return [changes, *[(deaths, ABOUT_THE_DEATHS)] * bool(len(update.deaths))]
 
 
 def _about_periods(grid: Grid) -> str:

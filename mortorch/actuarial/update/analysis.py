@@ -1,7 +1,7 @@
 """The analysis of change: one thing is changed at a time, and the value is taken again."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,7 +15,7 @@ from mortorch._utils.arguments import Wanted, checked
 from mortorch.actuarial.quantity import Quantity
 from mortorch.actuarial.sensitivity import gradient_in_deaths
 from mortorch.actuarial.update.methods import Basis, Fit, Method, Pinned, rates_on
-from mortorch.actuarial.update.result import END, START, Update
+from mortorch.actuarial.update.result import END, START, STEPS, Update
 from mortorch.actuarial.update.vintages import Vintages, held_data, on_years, same_cells
 from mortorch.actuarial.valuation import value
 from mortorch.data import Grid, MortalityData
@@ -31,7 +31,7 @@ ModelOrFunction = Annotated[
     Wanted('a model, a name such as "lc", or a function that fits one to data'),
 ]
 _ROUNDING = 1e-9
-_ALWAYS_SHOWN = (START, "revisions", "experience", END)
+_ALWAYS_SHOWN = ("revisions", "experience")
 
 
 @checked()
@@ -51,9 +51,9 @@ def explain_update(
 ) -> Update:
     """Splits the change of a central value since last year into revisions, experience, the model and time.
 
-    Each step changes one thing, refits and values last year's liability again. The order is: last year's model on
-    last year's data, revised years, new years that come as forecast, their actual deaths, the new window of years,
-    the new model, the new basis, the new terms, and last the later valuation year.
+    Each step changes one thing, and values last year's liability again. The order is: a refit to last year's data,
+    revised years, new years that come as forecast, their actual deaths, the new window of years, the new model, the
+    new basis, the new terms, and last the later valuation year.
 
     Args:
         quantity: What is valued, such as an `Annuity`.
@@ -107,40 +107,47 @@ def update_of(
     new: Fit,
     data: MortalityData,
     method: Method,
-    advice_on_early_years: str | None = None,
+    advice: str | None = None,
+    published: Sequence[float] | None = None,
 ) -> Update:
-    """The analysis between two fits. The advice is given if `last_data` may lack the first years of its fit."""
+    """The analysis between two fits.
+
+    `advice` says what to give if `last_data` may be less than `last` was fitted to. `published` are the values that
+    last year's run has written.
+    """
     vintages = Vintages.of(last_data, data)
-    if advice_on_early_years:
+    if advice:
         vintages = vintages.with_early_years(last.fitted.grid.years[0])
-    last = Fit(last.fitted, last.origin.select(data.populations))
+    if last.origin.populations != data.populations:
+        last, published = Fit(last.fitted, last.origin.select(data.populations)), None
     with _quietly():
         walk = _Walk(last, vintages.old, last_method, last.first_year)
-        walk.step(START, f"as valued for {walk.year}")
-        is_reproduced = not walk.refit("model", "refit to last year's data", vintages.old, always=True)
-        walk.refit("revisions", "revised data of earlier years", vintages.revised, by_cell=True)
+        walk.begin(published)
+        is_reproduced = not walk.refit("refit", vintages.old, always=True)
+        walk.refit("revisions", vintages.revised, by_cell=True)
         expected = vintages.extended
         if vintages.new_periods:
             expected = vintages.as_forecast(walk.fit.forecast(vintages.new_periods))
-        walk.refit("model", "new years that come as forecast", expected)
-        walk.refit("experience", "actual against expected deaths", vintages.extended, by_cell=True)
+        walk.refit("as forecast", expected)
+        walk.refit("experience", vintages.extended, by_cell=True)
         if method.fit is last_method.fit:
-            walk.step("model", "another window of years", fit=new)
+            walk.step("window", fit=new)
         else:
-            walk.refit("model", "another window of years", data)
-            walk.step("model", "another model or other settings", fit=new)
-        walk.step("model", "another basis", method=walk.method._replace(rates=method.rates))
-        walk.step("terms", "other terms", method=method)
-        walk.step("time", f"valued for {new.first_year} in place of {walk.year}", year=new.first_year)
-        walk.step(END, f"as valued for {walk.year}")
-    if advice_on_early_years and not is_reproduced:
+            walk.refit("window", data)
+            walk.step("model", fit=new)
+        walk.step("basis", method=walk.method._replace(rates=method.rates))
+        walk.step("terms", method=method)
+        walk.step("time", year=new.first_year)
+        walk.rows[END] = walk.values
+    if advice and not is_reproduced:
         warn(
-            f"last year's predictor holds no data before {last_data.years[0]}, so revisions of those years count as "
-            f"the step 'refit to last year's data'; {advice_on_early_years}"
+            "last year's predictor does not hold all of its training data, so revisions of the rest count as "
+            f"the step 'refit'; {advice}"
         )
     for message in walk.notes:
         warn(message)
-    return Update(walk.table(), _actual_and_expected(vintages, expected), *walk.attribution())
+    years = last.first_year, new.first_year
+    return Update(walk.table(), years, _actual_and_expected(vintages, expected), *walk.attribution())
 
 
 @contextmanager
@@ -160,38 +167,44 @@ class _Walk:
     year: int
     values: Tensor = field(init=False)
     grid: Grid = field(init=False)
-    rows: list[tuple[str, str, Tensor]] = field(default_factory=list)
+    rows: dict[str, Tensor] = field(default_factory=dict)
     cells: dict[str, pd.DataFrame] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
-    def step(self, part: str, name: str, **changes: Any) -> bool:
+    def begin(self, published: Sequence[float] | None) -> None:
+        with during("last year's value"):
+            values = self._values_of(self.fit)
+        self.rows[START] = self.values = values if published is None else values.new_tensor(published)
+        self._record("revaluation", values)
+
+    def step(self, name: str, **changes: Any) -> bool:
         """Makes the changes, and says whether they moved a value."""
         is_changed = any(getattr(self, key) != new for key, new in changes.items())
         vars(self).update(changes)
         with during(f"the update's step '{name}'"):
-            values = self._values_of(self.fit) if is_changed or part == START else self.values
-        if part == START:
-            self.values = values
+            values = self._values_of(self.fit) if is_changed else self.values
+        return self._record(name, values)
+
+    def refit(self, name: str, data: MortalityData, always: bool = False, by_cell: bool = False) -> bool:
+        if not always and same_cells(data, self.data):
+            return self.step(name)
+        with during(f"the update's step '{name}'"):
+            if by_cell:
+                self._attribute(name, data)
+            with torch.enable_grad():
+                fit = self.method.fit(data.trimmed())
+        return self.step(name, fit=fit, data=data)
+
+    def _record(self, name: str, values: Tensor) -> bool:
         if values.shape != self.values.shape:
             raise MortorchError(
                 f"the update's step '{name}' turns {len(self.values)} values into {len(values)}; "
                 "value the same populations and ages as last year"
             )
         moves = not torch.allclose(values, self.values, rtol=_ROUNDING, atol=0)
-        if moves or part in _ALWAYS_SHOWN:
-            self.rows.append((part, name, values if part in (START, END) else values - self.values))
-            self.values = values
+        if moves or name in _ALWAYS_SHOWN:
+            self.rows[name], self.values = values - self.values, values
         return moves
-
-    def refit(self, part: str, name: str, data: MortalityData, always: bool = False, by_cell: bool = False) -> bool:
-        if not always and same_cells(data, self.data):
-            return self.step(part, name)
-        with during(f"the update's step '{name}'"):
-            if by_cell:
-                self._attribute(part, data)
-            with torch.enable_grad():
-                fit = self.method.fit(data.trimmed())
-        return self.step(part, name, fit=fit, data=data)
 
     def _values_of(self, fit: Fit) -> Tensor:
         quantity = Pinned(self.method.quantity, self.year)
@@ -221,12 +234,15 @@ class _Walk:
         labels = pd.DataFrame({"population": quantity.labels(grid)})
         if isinstance(ages := quantity.terms(grid, self.year).get("age"), list):
             labels["age"] = ages
-        steps = [labels.assign(part=part, step=name, amount=amounts.tolist()) for part, name, amounts in self.rows]
+        steps = [
+            labels.assign(part=STEPS[name].part, step=name, amount=row.tolist()) for name, row in self.rows.items()
+        ]
         return pd.concat(steps).sort_index(kind="stable").reset_index(drop=True)
 
     def attribution(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        changes = {part: float(amounts.sum()) for part, _, amounts in self.rows}
-        sums = [(part, changes[part], float(cells["effect"].sum())) for part, cells in self.cells.items()]
+        sums = [
+            (part, float(self.rows[part].sum()), float(cells["effect"].sum())) for part, cells in self.cells.items()
+        ]
         linear = pd.DataFrame(sums, columns=["part", "change", "explained"])
         linear["remainder"] = linear["change"] - linear["explained"]
         if not self.cells:

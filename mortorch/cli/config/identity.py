@@ -24,9 +24,15 @@ from mortorch.training.storage.checkpoint import fingerprint
 from mortorch.training.storage.identity import Identity, data_fingerprint
 from mortorch.training.storage.shipped_weights import is_shipped
 
+TRAINING_DATA = "training_data.safetensors"
 _WRITING = ("trainer.logger", "trainer.callbacks")  # these may point into the run's folder
 _READ_OTHERWISE = ("data.path", "compare", "gather")
-_NAMES_OF_INPUTS = {"covariates": "covariates", "checkpoint": "checkpoint", "adjust.path": "table to adjust to"}
+_NAMES_OF_INPUTS = {
+    "update": "run to update",
+    "covariates": "covariates",
+    "checkpoint": "checkpoint",
+    "adjust.path": "table to adjust to",
+}
 _WITHOUT_EFFECT_ON_RESULTS = ("output_dir", "overwrite", "trainer.progress", "trainer.save_every", "trainer.resume_dir")
 
 # The keys that release 0.1.0 lacks, each with the value at which a run does what it did without the key.
@@ -59,6 +65,7 @@ ADDED_KEYS: dict[str, Any] = {
     "valuation.quantity.deferral": 0,
     "valuation.quantity.frequency": 1,
     "valuation.quantity.indexation": 0.0,
+    "update": None,
     "adjust": None,
     "adjust.quantity": None,
     "baseline": None,
@@ -113,6 +120,9 @@ def _files_named(key: str, value: Any) -> Iterator[Path]:
     elif key == "checkpoint" and value is not None and not is_shipped(value):
         path = Path(str(value))
         yield from filter(os.path.isfile, [path, path / CHECKPOINT, path / "forecast.csv"])
+    elif key == "update" and value is not None:
+        names = ("config.yaml", CHECKPOINT, TRAINING_DATA, "valuation.csv")
+        yield from filter(os.path.isfile, [Path(str(value), name) for name in names])
     elif key in PATH_KEYS and value is not None:
         path = Path(os.path.expanduser(str(value)))
         yield from filter(os.path.isfile, [path, *sorted(path.rglob("*") if os.path.isdir(path) else ())])

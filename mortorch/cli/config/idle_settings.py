@@ -56,7 +56,7 @@ def idle_in_job(config: DictConfig) -> dict[str, str]:
     if job == "study":
         idle |= _given(config, ["baseline"], "it makes its own tables")
     outputs = [] if job == "compare" else ["workbook", "explain", "life_expectancy.ages", "life_expectancy.paths"]
-    idle |= dict.fromkeys(transforms, _FOR_ONE_MODEL) | _given(config, ["adjust", *outputs], _FOR_ONE_MODEL)
+    idle |= dict.fromkeys(transforms, _FOR_ONE_MODEL) | _given(config, ["adjust", "update", *outputs], _FOR_ONE_MODEL)
     if job == "suite":
         free = (*_FREE_IN_A_SUITE, *reading_keys_of_suite(config))
         data_keys = [f"data.{name}" for name in config.data if name not in free]

@@ -18,6 +18,7 @@ PATH_KEYS = (
     "data.weekly",
     "output_dir",
     "checkpoint",
+    "update",
     "covariates",
     "model.graph",
     "model.features",

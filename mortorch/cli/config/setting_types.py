@@ -44,6 +44,7 @@ _TYPES: dict[str, dict[str, Any]] = {
         "validation": Annotated[Count, Wanted("the number of last training years, at least 1")] | None,
         "covariates": _Path | None,
         "checkpoint": Annotated[_Path | Sequence[_Path], Wanted("a path, shipped weights or a list of paths")] | None,
+        "update": _Path | None,
         "grow": Count | None,
         "imports": Sequence[_ImportPath],
         "output_dir": _Path,

@@ -9,7 +9,7 @@ import yaml
 from hydra import compose, initialize_config_module
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
 from mortorch._moved import with_released_paths
 from mortorch._utils.catalog import names_in, settings_of
@@ -30,7 +30,7 @@ def with_user_config(words: list[str]) -> list[str]:
     """The command line with which Hydra puts the named config file on top of the packaged config.
 
     Left alone, Hydra would take the packaged config for any file called config.yaml, and would
-    use a file without a defaults list as if it were complete.
+    use a file without a defaults list as if it were complete. An update without a file takes that of its last run.
     """
     parser = argparse.ArgumentParser("mortorch", add_help=False, allow_abbrev=False)
     for option in ("name", "dir", "path"):
@@ -38,6 +38,8 @@ def with_user_config(words: list[str]) -> list[str]:
     # Hydra's -c must not pass for a short form of these.
     parser.add_argument("--cfg", "-c")
     given, rest = parser.parse_known_args(words)
+    if not (given.name or given.path) and (last := _config_to_update(rest)):
+        given.name = str(last)
     if not (given.name or given.dir or given.path):
         return words
     rest += ["--cfg", given.cfg] if given.cfg else []
@@ -58,6 +60,21 @@ def with_user_config(words: list[str]) -> list[str]:
     settings.setdefault("defaults", [PACKAGED_CONFIG, "_self_"])
     ConfigStore.instance().store(_STORED_CONFIG, settings)
     return ["--config-name", _STORED_CONFIG, *rest]
+
+
+def _config_to_update(words: list[str]) -> Path | None:
+    folders = [word.removeprefix("update=").strip("'\"") for word in words if word.startswith("update=")]
+    file = Path(folders[-1], "config.yaml").expanduser().absolute() if folders and folders[-1] else None
+    return file if file and file.is_file() else None
+
+
+def recorded_config(file: Path) -> DictConfig:
+    """Within a job: the config of a finished run, with the keys that later releases have added."""
+    record = record_with_versions(with_versions(read_config(file)))
+    config = OmegaConf.create(OmegaConf.to_container(compose(PACKAGED_CONFIG)))
+    assert isinstance(config, DictConfig)
+    config.merge_with(dict.fromkeys(_EXCLUSIVE_GROUPS), record)
+    return config
 
 
 def keys_of_user_config() -> list[str]:

@@ -209,3 +209,10 @@ def predictor_of(config: DictConfig, model: Any, split: Split, options: Options)
         return fitted
     counted, _ = prepared(split.train, weighted(split, split.train, options))
     return grow(fitted, counted, config.grow, options.trainer)
+
+
+def with_covariates(config: DictConfig, fitted: Fitted) -> Fitted:
+    """A checkpoint takes the run's covariates, for the forecast and for those that a valuation makes."""
+    if not config.checkpoint or config.covariates is None:
+        return fitted
+    return fitted.with_covariates(str(config.covariates)) or fitted

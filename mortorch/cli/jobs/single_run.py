@@ -12,8 +12,18 @@ from mortorch.api import CHECKPOINT
 from mortorch.cli.config.idle_settings import warn_of_idle_in_job
 from mortorch.cli.config.settings import options_of
 from mortorch.cli.jobs.interruption import repeating_command
-from mortorch.cli.jobs.predictor import model_of, predictor_of, run_split, shown_predictor, trains, uses_held_data
+from mortorch.cli.jobs.last_run import keep_training_data
+from mortorch.cli.jobs.predictor import (
+    model_of,
+    predictor_of,
+    run_split,
+    shown_predictor,
+    trains,
+    uses_held_data,
+    with_covariates,
+)
 from mortorch.cli.jobs.scoring import scores_of
+from mortorch.cli.jobs.update import last_run_of, run_update, update_outputs
 from mortorch.cli.messages import announced, noted_warnings
 from mortorch.cli.outputs.adjustment import adjusted, adjustment_input
 from mortorch.cli.outputs.explanation import explanation_tables
@@ -48,6 +58,7 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
         check_transforms(config, split.origin.grid)
         if trains(config) and adjust_to is None:
             check_life_expectancy(config, split.origin.grid)
+        last_run, update = last_run_of(config, model, split, folder.path), None
         started = time.perf_counter()
         with unchecked():  # of all forecasts that a run makes, only the one that it writes is checked
             fitted = predictor_of(config, model, split, options)
@@ -73,6 +84,12 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
             if config.valuation:
                 scores["valuation"], values = _valuation_of(config, run_forecast)
                 tables |= values
+            if config.valuation and origin is not None:
+                keep_training_data(folder, fitted, split.train)
+            if last_run is not None:
+                update = run_update(config, last_run, model, fitted, split)
+                scores["update"], changes = update_outputs(update)
+                tables |= changes
             scores["life_expectancy"], life_tables = life_tables_of(config, run_forecast)
             tables |= life_tables
             if config.explain:
@@ -97,16 +114,9 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
             "provenance": provenance_of(config, folder.identity),
         }
         if config.workbook:
-            write_run_workbook(config, folder, metrics, run_forecast, tables.get("valuation"))
+            write_run_workbook(config, folder, metrics, run_forecast, tables.get("valuation"), update)
         _write_results(config, folder, metrics, tables, fitted, written, observed)
     return folder.finish(config, metrics)
-
-
-def with_covariates(config: DictConfig, fitted: Fitted) -> Fitted:
-    """A checkpoint takes the run's covariates, for the forecast and for those that a valuation makes."""
-    if not config.checkpoint or config.covariates is None:
-        return fitted
-    return fitted.with_covariates(str(config.covariates)) or fitted
 
 
 def _scores_of(

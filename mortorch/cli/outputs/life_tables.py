@@ -9,6 +9,7 @@ from omegaconf import DictConfig
 from mortorch.actuarial.export.workbook import generational_horizon, write_workbook
 from mortorch.actuarial.tables.expectancy_table import expectancy_ages, life_expectancy_table
 from mortorch.actuarial.tables.probabilities import improvement_table, qx_table
+from mortorch.actuarial.update.result import Update
 from mortorch.cli.config.settings import plain
 from mortorch.cli.outputs.folder import RunFolder
 from mortorch.cli.outputs.run_forecast import RunForecast
@@ -57,6 +58,7 @@ def write_run_workbook(
     metrics: Mapping[str, Any],
     outlook: RunForecast,
     valuation: pd.DataFrame | None,
+    update: Update | None = None,
 ) -> None:
     forecast, about = _long_enough(outlook), headlines.account(metrics)
     if forecast is not outlook.forecast:
@@ -73,6 +75,7 @@ def write_run_workbook(
         outlook.past,
         valuation,
         about,
+        update=update,
         ages=ages,
         paths=paths,
         close=outlook.close,

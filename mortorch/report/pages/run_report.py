@@ -19,6 +19,7 @@ from mortorch.report.pages.explanation_charts import explanation_sections
 from mortorch.report.pages.page import Section, render
 from mortorch.report.pages.panels import run_explorer
 from mortorch.report.pages.score_charts import score_sections
+from mortorch.report.pages.update_sections import update_sections
 from mortorch.report.plot_data import loss_range, variances_by
 from mortorch.report.provenance import provenance_rows
 from mortorch.training.fitted import Fitted
@@ -60,6 +61,7 @@ def run_report(
         sections["Values"] = Section(values, metrics["valuation"]["terms"], plain=False)
     if figures := headlines.valuation_figures(metrics):
         sections["Capital and sensitivity"] = Section(figures)
+    sections |= update_sections(metrics, tables)
     sections |= {
         title: Section(headlines.scores(metrics[part])) for part, title in SCORED_PARTS.items() if part in metrics
     }
