@@ -39,6 +39,9 @@ def test_the_forecast_is_plausible_and_has_intervals(name, small):
     assert forecast.sample(7).shape == (7, 4, 15, 5)
     assert ((forecast.lower > 0) & (forecast.lower < forecast.rate) & (forecast.rate < forecast.upper)).all()
     assert (forecast.rate[..., 0].log() - small.log_rates[..., -1]).abs().median() < 1
+    basis = forecast.pool("sexes").with_long_term_rate(0.01, 3).scaled(0.8)
+    lower, upper = basis.sample(100).aminmax(dim=0)
+    assert ((lower < basis.rate) & (basis.rate < upper)).all()
 
 
 def test_forecasts_do_not_depend_on_the_constraints(name, small):
