@@ -13,10 +13,10 @@ from mortorch.actuarial.quantity import Combination, Quantity, periods_lacking
 from mortorch.actuarial.valuation import (
     Basis,
     CapitalLevel,
+    cell_positions,
     check_enough_paths,
     default_year,
     finite_values,
-    rates_for,
     value,
     warn_of_independence,
     years_needed,
@@ -113,6 +113,7 @@ def one_year_capital(
             shown = valued(today)
         best_estimate = float(value(quantity, shown).sum())
         warn_of_independence(quantity, shown)
+        ages, cell_years = cell_positions(quantity, shown)
         years = NextYears.drawn_from(today, paths, seed)
         refits = fitted.refits(years, today.years[-1] - max(today.jump_off) - 1, read)
         rates, totals, lives = [], [], stream(seed, "lives")
@@ -123,7 +124,8 @@ def one_year_capital(
         ):
             for path, (drawn, refit) in enumerate(zip(years.rates, refits.results, strict=True), 1):
                 if refit.converged:
-                    rates.append(rates_for(quantity, valued(_a_year_later(today, drawn, refit.forecast))))
+                    lived, expected = map(valued, _a_year_later(today, drawn, refit.forecast))
+                    rates.append(torch.where(lived.lead > 1, expected.rate, lived.rate)[:, ages, cell_years])
                 if rates and (len(rates) == _PATHS_AT_ONCE or path == paths):
                     totals.append(_values(quantity, torch.stack(rates), shown.grid, default_year(shown), lives).sum(1))
                     rates = []
@@ -138,12 +140,23 @@ def _reads_data(fitted: Fitted) -> bool:
     return holdings.continues == "data" or (holdings.continues is None and any(map(_reads_data, holdings.parts)))
 
 
-def _a_year_later(today: Forecast, drawn: Tensor, refitted: Forecast) -> Forecast:
-    """On today's grid, so that the valuation date and the basis stay: the drawn rates, and then the new forecast."""
-    later = refitted.select(today.populations).rate.to(today.rate)
-    lead, rate = today.lead, torch.cat([today.rate[..., : len(today.years) - later.shape[-1]], later], -1)
-    rate = torch.where(lead > 1, rate, torch.where(lead == 1, drawn[..., None], today.rate))
-    return Forecast(today.grid, rate, today.jump_off, today.level, exposure=today.exposure)
+def _a_year_later(today: Forecast, drawn: Tensor, refitted: Forecast) -> tuple[Forecast, Forecast]:
+    """One forecast that holds the drawn rates in its first year, and one that holds the new forecast after it.
+
+    Both are on today's grid, so that the valuation date and the basis stay. They are not spliced before the basis is
+    applied, since that would take the jump between them for an improvement.
+    """
+    lead, later = today.lead, refitted.select(today.populations).rate.to(today.rate)
+    later = torch.cat([today.rate[..., : len(today.years) - later.shape[-1]], later], -1)
+
+    def shifted_to(rates: Tensor, at_lead: int) -> Tensor:
+        before, after = ((cells * (lead == at_lead)).sum(-1, keepdim=True) for cells in (today.rate, rates))
+        return torch.where((lead > 0) & (before > 0), today.rate * after / before, today.rate)
+
+    def forecast_of(rate: Tensor) -> Forecast:
+        return Forecast(today.grid, rate, today.jump_off, today.level, exposure=today.exposure)
+
+    return forecast_of(shifted_to(drawn[..., None], 1)), forecast_of(torch.where(lead > 1, later, shifted_to(later, 2)))
 
 
 def _values(quantity: Quantity, rates: Tensor, grid: Grid, year: int, lives: Generator) -> Tensor:

@@ -17,12 +17,6 @@ SCORED_PARTS = {
     "backtest": "Scores of the backtest",
     "cross_validation": "Scores of the cross-validation",
 }
-_FIGURES_OF_A_VALUATION = {
-    "provision": "Provision (mean of the sum over all populations)",
-    "value_at_risk": "Value at risk",
-    "scr": "Capital (value at risk less provision)",
-    "last_year_plus_10pct": "Change if the last year had 10% more deaths",
-}
 _WHOLE_FROM = 10_000
 
 
@@ -37,6 +31,9 @@ def account(metrics: Mapping[str, Any]) -> dict[str, str]:
     adjusted = {"Adjusted": metrics["adjustment"]["note"]} if metrics.get("adjustment") else {}
     if steps := metrics.get("transforms"):
         adjusted["Transforms"] = "\n".join(steps)
+    if one_year := metrics.get("valuation", {}).get("one_year"):
+        left_out = f" Left out as not converged: {counted(one_year['not_converged'], 'refit')}."
+        adjusted["One year"] = one_year["method"] + left_out * bool(one_year["not_converged"])
     return {**told, **adjusted, "Checks": "\n".join(verdicts) or "all passed"}
 
 
@@ -71,8 +68,23 @@ def values(metrics: Mapping[str, Any]) -> pd.DataFrame:
 
 
 def valuation_figures(metrics: Mapping[str, Any]) -> dict[str, str]:
+    """Each capital under its name and with its level, which runs of earlier releases have not stored."""
     figures = metrics.get("valuation", {})
-    return {label: _amount(figures[key]) for key, label in _FIGURES_OF_A_VALUATION.items() if key in figures}
+    stress, one_year = figures.get("stress", {}), figures.get("one_year", {})
+    level = f" at {figures['capital_level'] * 100:g}%" if "capital_level" in figures else ""
+    amounts = {
+        "Provision (mean of the sum over all populations)": figures.get("provision"),
+        f"Run-off value at risk{level}": figures.get("value_at_risk"),
+        f"Run-off capital{level} (that less the provision)": figures.get("scr"),
+        "Best estimate (the sum on the central forecast)": stress.get("best_estimate"),
+        "Standard stress, set for 99.5% over one year": stress.get("capital"),
+        "  from death probabilities 20% lower (longevity)": stress.get("longevity") or None,
+        "  from death probabilities 15% higher (mortality)": stress.get("mortality") or None,
+        f"One-year capital{level} (above the best estimate)": one_year.get("capital"),
+        "  its Monte Carlo standard error": one_year.get("standard_error"),
+        "Change if the last year had 10% more deaths": figures.get("last_year_plus_10pct"),
+    }
+    return {label: _amount(amount) for label, amount in amounts.items() if amount is not None}
 
 
 def scores(figures: Mapping[str, Any], names: tuple[str, ...] | None = None) -> dict[str, str]:

@@ -137,6 +137,17 @@ def test_the_basis_reaches_today_and_every_refit(men):
     assert (found.capital, found.standard_error) == pytest.approx((0, 0), abs=1e-12)
 
 
+def test_a_scenario_starts_from_the_refitted_level_and_not_from_the_noise_of_the_year(men):
+    fitted = mortorch.fit("trend", men)
+    today = fitted.forecast(30)
+    years, slope = NextYears.drawn_from(today, 2, 0), (today.rate[0, :, 1] / today.rate[0, :, 0])
+    level = mortorch.fit("trend", with_year(men, years.deaths[0])).forecast(1).rate[0, :, 0] / slope**2
+    rates = [years.rates[0, 0, 0] / slope[0] * 0.98, *(level[lead] * 0.98 ** (lead + 1) for lead in range(1, 10))]
+    plain = (torch.exp(-torch.stack(rates).cumsum(0)) / 1.01 ** torch.arange(1.0, 11, dtype=torch.float64)).sum()
+    found = actuarial.one_year_capital(ANNUITY, fitted, 2, 0.5, basis=lambda ahead: ahead.with_improvements(0.02))
+    assert float(found.values[0]) == pytest.approx(float(plain), rel=1e-9)
+
+
 @pytest.mark.parametrize("cohort", [True, False])
 def test_lives_die_by_chance_in_the_first_year_only(men, cohort):
     def certain(forecast):

@@ -61,6 +61,8 @@ ADDED_KEYS: dict[str, Any] = {
     "trainer.deterministic": False,
     "model.kernel": "auto",
     "valuation.close_if_needed": True,
+    "valuation.one_year": False,
+    "valuation.one_year_paths": 1000,
     "valuation.quantity.due": False,
     "valuation.quantity.deferral": 0,
     "valuation.quantity.frequency": 1,

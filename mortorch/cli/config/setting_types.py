@@ -81,10 +81,11 @@ _TYPES: dict[str, dict[str, Any]] = {
         "taper": Range | None,
     },
     "valuation": {
-        **dict.fromkeys(("close", "close_if_needed", "observed", "capital", "sensitivity"), bool),
+        **dict.fromkeys(("close", "close_if_needed", "observed", "capital", "one_year", "sensitivity"), bool),
         "method": Literal["paths", "bounds"],
         "close_ages": Range,
         "capital_level": Share,
+        "one_year_paths": Count,
         "quantity": _Group,
     },
     "adjust": {

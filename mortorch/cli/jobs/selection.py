@@ -80,6 +80,11 @@ def selected(fitted: Fitted, shown: Grid) -> Fitted:
     return _Selected(grid, fitted.options, fitted.summary, fitted, shown)
 
 
+def unselected(fitted: Fitted) -> Fitted:
+    """The predictor that `selected` was given."""
+    return fitted.base if isinstance(fitted, _Selected) else fitted
+
+
 @dataclass(frozen=True)
 class SavedForecast:
     """The extent of the forecast that the checkpoint's run has written. `selection` is for `MortalityData.select`."""

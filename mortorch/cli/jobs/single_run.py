@@ -139,6 +139,7 @@ def _valuation_of(config: DictConfig, run_forecast: RunForecast) -> tuple[dict[s
         extend=config.horizon is None,
         progress=config.trainer.progress,
         steer=run_forecast.steer,
+        outlook=run_forecast,
     )
 
 

@@ -64,6 +64,7 @@ def write_run_workbook(
     if forecast is not outlook.forecast:
         about["Forecast"] += f". For these tables it is continued to {forecast.grid.year_labels[-1]}, without checks."
     about["Valuation"] = metrics.get("valuation", {}).get("terms", "None; valuation=pension adds annuities by age.")
+    about |= headlines.valuation_figures(metrics)
     if metrics["command"]:
         about["Command"] = metrics["command"]
     about |= provenance_rows(metrics.get("provenance"))

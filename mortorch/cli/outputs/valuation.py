@@ -13,9 +13,10 @@ from mortorch._utils import limits
 from mortorch.actuarial.history import has_fitted_rates, past_rates, with_history
 from mortorch.actuarial.quantity import OldAgesError, Quantity, periods_lacking
 from mortorch.actuarial.tables.closing import Rates, close_old_ages, closing_positions
-from mortorch.actuarial.valuation import Source, capital_from, default_year, table_from, years_needed
+from mortorch.actuarial.valuation import Source, default_year, table_from, years_needed
 from mortorch.cli.config.settings import build, plain
-from mortorch.cli.outputs.run_forecast import Step, unchanged
+from mortorch.cli.outputs.capital import one_year_view, run_off_and_stress, wants_capital
+from mortorch.cli.outputs.run_forecast import RunForecast, Step, unchanged
 from mortorch.data import MortalityData
 from mortorch.data.grid import check_range
 from mortorch.errors import MortorchError, warn
@@ -158,17 +159,20 @@ def run_valuation(
     extend: bool = True,
     progress: bool = False,
     steer: Step = unchanged,
+    outlook: RunForecast | None = None,
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     """The figures for metrics.json, and the tables.
 
     If `extend`, a quantity that outlasts the forecast gets a longer one of its own, with these `intervals`.
+    `outlook` leads to the model behind `fitted`, which the one-year view refits.
     """
     quantity = quantity_of(config.quantity)
     at_first_age = quantity.quantity if isinstance(quantity, actuarial.ByAge) else quantity
     rates = ValuationRates(config, quantity, fitted, forecast, origin, horizon, intervals, extend, steer)
     if isinstance(rates.valued, MortalityData) and steer is not unchanged:
         warn("the value is of observed rates (valuation.observed=true), which the keys under transform leave alone")
-    if isinstance(rates.valued, MortalityData) and quantity.has_lives and not config.capital:
+    with_capital = wants_capital(config)
+    if isinstance(rates.valued, MortalityData) and quantity.has_lives and not with_capital:
         raise MortorchError("a number of lives dies by chance only in sampled paths; leave out valuation.observed=true")
     draws = cache(partial(actuarial.value_paths, quantity, progress=progress))
     table = table_from(draws, quantity, rates.valued, config.method)
@@ -184,8 +188,11 @@ def run_valuation(
         tables["life_table"] = actuarial.life_table(
             rates.valued, at_first_age.year, at_first_age.cohort, at_first_age.age
         )
-    if config.capital:
-        figures |= capital_from(draws, quantity, rates.projected, config.capital_level)._asdict()
+    if with_capital:
+        figures |= run_off_and_stress(config, quantity, rates.projected, draws)
+    if config.get("one_year"):
+        outlook = outlook or RunForecast(fitted, forecast, horizon, origin, intervals or fitted.options.intervals, None)
+        figures["one_year"] = one_year_view(config, quantity, outlook, rates.completed, rates.horizon, progress)
     if config.sensitivity:
         found = _sensitivity(rates)
         tables["sensitivity"] = found.to_frame()

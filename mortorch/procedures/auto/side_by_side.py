@@ -1,6 +1,7 @@
 """Many panels of one shape as a single one, in which they know nothing of each other."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,5 +19,6 @@ def side_by_side(panels: Sequence[Counts]) -> Counts:
         count = int(getattr(panels[0], name).max()) + 1
         return torch.cat([getattr(panel, name) + number * count for number, panel in enumerate(panels)])
 
-    values = {name: joined(name) for name in ("deaths", "exposure", "prior", "sex", "in_crisis")}
-    return panels[0]._replace(**values, **{name: kept_apart(name) for name in ("country", "whole", "kin")})
+    values: dict[str, Any] = {name: joined(name) for name in ("deaths", "exposure", "prior", "sex", "in_crisis")}
+    values |= {name: kept_apart(name) for name in ("country", "whole", "kin")}
+    return panels[0]._replace(**values)
