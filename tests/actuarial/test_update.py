@@ -77,6 +77,16 @@ def test_a_year_that_comes_as_forecast_explains_nothing(old, new, model):
     assert (parts["time"] > 0).all()
 
 
+@pytest.mark.parametrize("year", [None, 2016])
+def test_the_years_that_have_passed_keep_their_scale(old, new, year):
+    # Constant rates come as the naive rule forecasts them, so no refit changes anything.
+    new = replace(new, deaths=new.exposure * old.rates[..., -1:])
+    last, annuity = mortorch.fit("naive", until(new, 2015)), replace(ANNUITY, year=year)
+    update = explain_update(annuity, last, "naive", new, basis=lambda forecast: forecast.scaled(0.5))
+    changes = update.by_step().drop(columns=["population", "last value", "time", "new value"], errors="ignore")
+    assert changes.abs().max(axis=None) < 1e-7
+
+
 @EACH_KIND
 def test_revised_data_alone_gives_a_revision_alone(old, model):
     last, data = mortorch.fit(model, old), scaled(old, 1.03, (2014, 2015))

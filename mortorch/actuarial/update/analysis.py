@@ -225,9 +225,8 @@ class _Walk:
             self.notes.append(f"the {part} cannot be traced to cells, since the gradient in the deaths is not finite")
             return
         after = on_years(changed.select(before.populations), before.grid)
-        moved = before.mask & after.mask & (after.rates != before.rates)
         effect = gradient * (after.rates - before.rates) * before.exposure
-        self.cells[part] = before.grid.to_frame(moved, effect=effect)
+        self.cells[part] = before.grid.to_frame(after.mask & (effect != 0), effect=effect)
 
     def table(self) -> pd.DataFrame:
         quantity, grid = self.method.quantity, self.grid

@@ -58,11 +58,11 @@ class Method(NamedTuple):
     """
 
     fit: Callable[[MortalityData], Fit]
-    rates: Callable[[Fit, Quantity], Forecast]
+    rates: Callable[[Fit, Pinned], Forecast]
     quantity: Quantity
 
 
-def rates_on(basis: Basis | None, horizon: int, fit: Fit, quantity: Quantity) -> Forecast:
+def rates_on(basis: Basis | None, horizon: int, fit: Fit, quantity: Pinned) -> Forecast:
     """The years that have passed go in front first, so that the basis holds for them too."""
     apply = basis or (lambda forecast: forecast)
     forecast = fit.forecast(horizon)
@@ -72,4 +72,17 @@ def rates_on(basis: Basis | None, horizon: int, fit: Fit, quantity: Quantity) ->
     if first < forecast.years[0]:
         past = past_rates(fit.fitted, fit.origin)
         forecast = replace(with_history(forecast, past, first), exposure=fit.origin.exposure_at_end)
-    return apply(forecast)
+    return applied_since(quantity.year, apply, forecast)
+
+
+def applied_since(year: int, basis: Basis, forecast: Forecast) -> Forecast:
+    """A transform leaves the past alone, but the years that were still to come in `year` stay on their basis.
+
+    Otherwise a scaled liability would lose its scale in each year that passes, even one that comes as forecast.
+    """
+    now, last_known = basis(forecast), max(year, forecast.years[0]) - forecast.grid.year_step
+    if max(forecast.jump_off) <= last_known:
+        return now
+    then = basis(replace(forecast, jump_off=tuple(min(end, last_known) for end in forecast.jump_off)))
+    rate = now.rate.where(now.projected, then.rate)
+    return replace(now, rate=rate, sampler=None, log_std=None, quantile_curve=None)

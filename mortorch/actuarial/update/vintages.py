@@ -79,8 +79,8 @@ def same_cells(first: MortalityData, second: MortalityData) -> bool:
 def on_years(data: MortalityData, grid: Grid) -> MortalityData:
     """The data cut or padded to the years of this grid."""
     margins = (data.years[0] - grid.years[0]) // grid.year_step, (grid.years[-1] - data.years[-1]) // grid.year_step
-    cells = {name: pad(getattr(data, name), margins) for name in _CELLS}
-    return MortalityData(replace(data.grid, years=grid.years), **cells, has_exposure=data.has_exposure)
+    deaths, exposure, recorded = (pad(getattr(data, name), margins) for name in _CELLS)
+    return MortalityData(replace(data.grid, years=grid.years), deaths, exposure, recorded, data.has_exposure)
 
 
 def _has_begun(data: MortalityData) -> Tensor:

@@ -19,7 +19,7 @@ from mortorch.cli.outputs.folder import RunFolder
 from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, MortorchWarning
 from mortorch.evaluation.gathering import DATA, StoredRun
-from mortorch.training.fitted import Fitted
+from mortorch.training.fitted import Fitted, tracked_part
 from mortorch.training.storage import checkpoint
 from mortorch.training.storage.identity import data_fingerprint
 
@@ -59,11 +59,17 @@ class LastRun:
 
 
 def _unchanged_data(config: DictConfig, metrics: dict[str, Any], fitted: Fitted) -> MortalityData | None:
-    """The run's training data, if its source still gives the numbers that it gave then."""
+    """The run's training data, if its source still gives the numbers that it gave then.
+
+    The first release kept no fingerprint of them, so there the years that the predictor holds have to agree.
+    """
     with suppress(MortorchError), warnings.catch_warnings(action="ignore", category=MortorchWarning):
         data = data_of(config)
-        if data_fingerprint(data) == metrics.get("provenance", {}).get("data", {}).get(DATA):
-            return split_for(config, fitted, data).train
+        train, held = split_for(config, fitted, data).train, held_data(fitted)[0]
+        if recorded := metrics.get("provenance", {}).get("data", {}).get(DATA):
+            return train if data_fingerprint(data) == recorded else None
+        if held is not None and train.grid == fitted.grid and tracked_part(held, train) is not None:
+            return train
     return None
 
 

@@ -10,9 +10,8 @@ import torch
 from omegaconf import DictConfig
 
 from mortorch.actuarial.history import past_rates, with_history, with_parts
-from mortorch.actuarial.quantity import Quantity
 from mortorch.actuarial.update.analysis import update_of
-from mortorch.actuarial.update.methods import Fit, Method
+from mortorch.actuarial.update.methods import Fit, Method, Pinned, applied_since
 from mortorch.actuarial.update.result import Update
 from mortorch.actuarial.update.vintages import Vintages
 from mortorch.cli.config.settings import options_of, plain
@@ -128,14 +127,14 @@ def _rates_of(config: DictConfig) -> "partial[Forecast]":
     return partial(_rates, config, adjustment_input(config))
 
 
-def _rates(config: DictConfig, adjust_to: Any, fit: Fit, quantity: Quantity) -> Forecast:
+def _rates(config: DictConfig, adjust_to: Any, fit: Fit, quantity: Pinned) -> Forecast:
     """As a run with these settings sums, adjusts, closes and steers its forecast."""
     fit = Fit(fit.fitted, fit.origin.select(countries=plain(config.data.test_countries) or None))
     horizon, intervals = config.horizon or DEFAULT_HORIZON, fit.fitted.options.intervals
     outlook = pooled(config, RunForecast(fit.fitted, fit.forecast(horizon), horizon, fit.origin, intervals, fit.origin))
     if adjust_to is not None:
         outlook = adjusted(config, adjust_to, outlook)[0]
-    steer = steering_of(plain(config.transform))
+    steer = partial(applied_since, quantity.year, steering_of(plain(config.transform)))
     rates = ValuationRates(
         config.valuation, quantity, outlook.fitted, outlook.forecast, outlook.origin, horizon, intervals, True, steer
     )

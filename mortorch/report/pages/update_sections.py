@@ -10,6 +10,8 @@ from mortorch.report.pages import charts
 from mortorch.report.pages.page import Section
 from mortorch.report.update import carriers, changes, deaths
 
+_FEW_YEARS = 6  # an axis would get ticks between them
+
 
 def update_sections(metrics: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> dict[str, Section]:
     if not (update := metrics.get("update")):
@@ -21,6 +23,8 @@ def update_sections(metrics: Mapping[str, Any], tables: Mapping[str, pd.DataFram
         cells = tables["update_cells"][tables["update_cells"]["part"] == part]
         by_age, by_year = (cells.groupby(["population", by])["effect"].sum().reset_index() for by in ("age", "year"))
         drawn = [charts.lines(by_age, "age", "effect", "population")]
-        drawn += [charts.lines(by_year, "year", "effect", "population")] * (cells["year"].nunique() > 2)
+        if (years := cells["year"].nunique()) > 2:
+            drawn.append(charts.lines(by_year, "year", "effect", "population"))
+            drawn[-1].layout["xaxis"] |= {"tickformat": "d"} | ({"dtick": 1} if years < _FEW_YEARS else {})
         sections[f"Where the {part} {'come' if part == 'revisions' else 'comes'} from"] = Section(drawn, sentence)
     return sections

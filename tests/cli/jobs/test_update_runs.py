@@ -6,7 +6,9 @@ from pathlib import Path
 import openpyxl
 import pandas as pd
 import pytest
+from hydra import initialize_config_module
 
+from mortorch.cli.jobs.last_run import LastRun
 from tests.helpers import ROOT
 
 QUICK = "intervals.paths=200 life_expectancy.paths=20 trainer.progress=false report=false horizon=12"
@@ -43,10 +45,12 @@ def moving_steps(old="old", new="new"):
 )
 def test_a_new_download_in_place_takes_last_years_settings(command, download, settings):
     download(2015)
-    command(f"{ANNUITY} {settings} transform.scale=0.9 output_dir=old")
+    command(f"{ANNUITY} {settings} transform.scale=0.6 output_dir=old")
     download(2017, revision=1.05)
     command("update=old output_dir=new")
     assert moving_steps() == ["revisions", "as forecast", "experience", "time"]
+    steps = pd.read_csv("new/update.csv").groupby("step")["amount"].sum()
+    assert abs(steps["as forecast"]) < 5e-4 * steps["last value"]  # the years that have passed keep their scale
 
 
 def test_changed_settings_show_in_the_summary_the_report_and_the_workbook(command, download):
@@ -81,6 +85,15 @@ def test_a_run_of_a_release_serves_and_is_part_of_the_identity(command):
     command(later)
     assert moving_steps("valuation") == ["as forecast", "experience", "time"]
     assert "run to update" in json.loads(Path("new/metrics.json").read_text())["provenance"]["data"]
+
+
+def test_a_network_of_the_first_release_finds_its_data_again(command):
+    with tarfile.open(ROOT / "tests/stored/version_1.tar.xz") as archive:
+        archive.extractall(".", [entry for entry in archive if entry.name.startswith("runs/ffnn/")], filter="data")
+    with initialize_config_module("mortorch.conf", version_base="1.3"):
+        last = LastRun.read(Path("runs/ffnn"))
+    assert last.advice is None
+    assert last.data.grid == last.fitted.grid
 
 
 def test_mistakes_are_named_before_any_fit(command, download):
