@@ -24,6 +24,7 @@ cohort_dynamics: null
 horizon: null # years to forecast: up to the end of data.test_years, or else 30
 jump_off: fitted # or observed
 two_window: null # shock parameters from all training years, the rest from this many last ones
+reconcile: false # true, regions, causes or sexes: the parts sum to the model's forecast of their whole
 valuation: null
 adjust: null # base_table or experience: the forecast for your own table or portfolio
 suite: null # a fixed benchmark, for model= or compare=

@@ -310,6 +310,7 @@ NAMES = {
     "models.LikelihoodRatioCAE": "procedures.LikelihoodRatioCAE",
     "models.NeuralLeeCarter": "procedures.NeuralLeeCarter",
     "models.Parametric": "procedures.Parametric",
+    "models.Reconciled": "procedures.Reconciled",
     "models.TwoWindow": "procedures.TwoWindow",
     "models.fuzzy_cae": "procedures.fuzzy_cae",
     "models.locally_coherent": "procedures.locally_coherent",

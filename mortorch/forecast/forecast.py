@@ -29,7 +29,7 @@ from mortorch.forecast.paths import (
 from mortorch.forecast.quantile_curve import QuantileCurve, normal_scores
 from mortorch.forecast.transforms import steering
 from mortorch.forecast.transforms.by_cell import ByCell
-from mortorch.forecast.transforms.sums import Groups, Sums, covering, parts_of
+from mortorch.forecast.transforms.sums import Groups, Sums, covering, floored_log, parts_of
 from mortorch.forecast.transforms.transform import Transform
 
 PathCount = Annotated[int, AtLeast(1), AtMost(limits.PATHS)]
@@ -168,7 +168,9 @@ class Forecast(OnGrid):
         Args:
             probabilities: Those of the quantiles, each above 0 and below 1.
         """
-        if self._sampled_only:
+        # Sums have costly paths, so their deaths are counted on the curve, which needs one pass for all quantiles.
+        counts_on_curve = self._counts_deaths and any(step.kind == "summed" for step in self.transforms)
+        if self._sampled_only and not counts_on_curve:
             result = self._sampled_quantiles(probabilities)
         else:
             result = self.rate * self.curve.at_each(normal_scores(probabilities)).exp()
@@ -400,7 +402,7 @@ class Forecast(OnGrid):
             exposure: Person-years that broadcast to [population, age, year]; by default the forecast's.
         """
         sums = Sums.of(groups, self.grid, self._known_exposure(exposure), self.rate)
-        if self.independence and self.sampler and any(len(rows) > 1 for rows in sums.parts):
+        if self.independence and self.sampler and sums.adds_unreconciled(self.transforms):
             warn(f"the parts' paths are independent, so their sum's intervals are too narrow; {self.independence}")
 
         def sampler(paths: int, seed: int) -> Iterator[Tensor]:
@@ -416,7 +418,8 @@ class Forecast(OnGrid):
         """Scaled so that its populations sum to a forecast of their whole, in the centre and in every path.
 
         In each cell, all parts of a whole get the same factor. So they keep their ratios to each other, and take their
-        common level and its uncertainty from the whole.
+        common level and its uncertainty from the whole. A year is left as it is while a part still has data in it.
+        A population with the name of a whole gets that forecast.
 
         Args:
             whole: The forecast of the sums, such as that of a nation or of all causes.
@@ -431,11 +434,12 @@ class Forecast(OnGrid):
             warn("the reconciled forecast has no intervals, since only one of the parts and the whole has paths")
 
         def sampler(paths: int, seed: int) -> Iterator[Tensor]:
-            both = zip(self.simulate(paths, seed), whole.simulate(paths, seed), strict=True)
-            return (sums.matched(rate, total, year).log() for year, (rate, total) in enumerate(both))
+            both = zip(self.simulate_logs(paths, seed), whole.simulate_logs(paths, seed), strict=True)
+            return (sums.matched(log_rate, total, year, self.jump_off) for year, (log_rate, total) in enumerate(both))
 
-        years = [sums.matched(self.rate[..., year], whole.rate[..., year], year) for year in range(len(self.years))]
-        matched = self.derived(sums.reconciliation, torch.stack(years, -1), whole.sampler and sampler)
+        centres = zip(*(floored_log(one.rate).unbind(-1) for one in (self, whole)), strict=True)
+        years = [sums.matched(log_rate, total, year, self.jump_off) for year, (log_rate, total) in enumerate(centres)]
+        matched = self.derived(sums.reconciliation, torch.stack(years, -1).exp(), whole.sampler and sampler)
         return replace(matched, exposure=exposure, observed=self._counts_deaths, independence=whole.independence)
 
     def _known_exposure(self, given: Tensor | float | None) -> Tensor | None:

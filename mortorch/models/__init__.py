@@ -88,6 +88,7 @@ __all__ = [
     "Period",
     "Plat",
     "ProductRatio",
+    "Reconciled",
     "Relative",
     "RenshawHaberman",
     "Surface",

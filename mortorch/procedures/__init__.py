@@ -10,6 +10,7 @@ from mortorch.procedures.clustering.similarity import level_clusters, trend_map
 from mortorch.procedures.common_trend.model import CommonTrend
 from mortorch.procedures.parametric.model import Parametric
 from mortorch.procedures.parametric.neural_lee_carter import NeuralLeeCarter
+from mortorch.procedures.reconciled import Reconciled
 from mortorch.procedures.two_window import TwoWindow
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "LikelihoodRatioCAE",
     "NeuralLeeCarter",
     "Parametric",
+    "Reconciled",
     "TwoWindow",
     "age_effect_tests",
     "average",

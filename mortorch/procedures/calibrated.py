@@ -23,6 +23,7 @@ from mortorch.evaluation.backtest import forecast_from
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import Basis
 from mortorch.models.declaration import Declaration, of_a_calibration
+from mortorch.procedures.reconciled import Reconciled
 from mortorch.procedures.search import silently
 from mortorch.training.fit import ModelOrName, fit_with, restricted
 from mortorch.training.fitted import Fitted, Holdings, Procedure
@@ -48,7 +49,8 @@ class Calibrated(Procedure):
     the observed deaths would have had their nominal coverage. Where the model states more, its paths
     are shrunk. Where it states less, an error is added that is correlated as those of the backtests
     were, and that keeps growing beyond `horizon`. All populations share one calibration. The bounds
-    are for observed rates and the paths of underlying ones.
+    are for observed rates and the paths of underlying ones. Of a `Reconciled` model, the parts and
+    the whole are calibrated first, so that its paths still sum.
 
     Args:
         model: The model, or its name.
@@ -73,6 +75,9 @@ class Calibrated(Procedure):
         return of_a_calibration(self.model)
 
     def fit(self, data: MortalityData, options: Options) -> Fitted:
+        if isinstance(inner := self.model, Reconciled):  # errors that are added afterwards would undo the sums
+            whole = inner.whole and self.with_arguments(model=inner.whole)
+            return inner.with_arguments(model=self.with_arguments(model=inner.model), whole=whole).fit(data, options)
         years = self.origin_years(data)
         tried, trial_options = restricted(
             data, options, ages=_ages_reached(data.select(years=self._window(data, years[-1])))

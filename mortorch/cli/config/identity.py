@@ -39,6 +39,7 @@ _WITHOUT_EFFECT_ON_RESULTS = ("output_dir", "overwrite", "trainer.progress", "tr
 # At that value a key does not count, so older folders stay finished. A new key of any group belongs here.
 # `model.version` is left to `as_released`, since it may be nested, and a user's model may have a key of that name.
 ADDED_KEYS: dict[str, Any] = {
+    "reconcile": False,
     "validation": None,
     "covariates": None,
     "data.unit": None,

@@ -79,7 +79,7 @@ def idle_for_model(config: DictConfig) -> dict[str, str]:
     idle = {} if config.covariates is None or reads_covariates(config) else {"covariates": NO_COVARIATES}
     if config.checkpoint:
         idle |= idle_for_checkpoint(config)
-        idle |= _given(config, ["two_window"], "a checkpoint is not fitted anew")
+        idle |= _given(config, ["two_window", "reconcile"], "a checkpoint is not fitted anew")
         idle |= _given(config, ["intervals.conformal"], "its backtests need a model that has not seen the later years")
     if not trains(config):
         idle |= _given(config, ["data.origins", "data.folds", "validation"], NOT_TRAINED)

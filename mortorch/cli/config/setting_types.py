@@ -41,6 +41,8 @@ _TYPES: dict[str, dict[str, Any]] = {
         "cohort_dynamics": _Dynamics | None,
         "horizon": Count | None,
         "two_window": Count | None,
+        "reconcile": Annotated[bool | Groups, Wanted("true, false, regions, causes, sexes or a mapping of sums")]
+        | None,
         "validation": Annotated[Count, Wanted("the number of last training years, at least 1")] | None,
         "covariates": _Path | None,
         "checkpoint": Annotated[_Path | Sequence[_Path], Wanted("a path, shipped weights or a list of paths")] | None,

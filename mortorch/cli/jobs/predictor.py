@@ -17,7 +17,7 @@ from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, MortorchWarning, warn
 from mortorch.evaluation.splitting import DEFAULT_HORIZON, Split
 from mortorch.evaluation.trial import fit_on, weighted
-from mortorch.procedures import Calibrated, TwoWindow
+from mortorch.procedures import Calibrated, Reconciled, TwoWindow
 from mortorch.training.fit import prepared
 from mortorch.training.fitted import Fitted
 from mortorch.training.neural.merging import RECIPE, grow
@@ -66,6 +66,8 @@ def model_of(config: DictConfig) -> Any:
     model = build(config.model)
     if config.two_window is not None:
         model = TwoWindow(model, config.two_window)
+    if config.reconcile:
+        model = Reconciled(model, None if config.reconcile is True else plain(config.reconcile))
     return model if config.intervals.conformal is None else Calibrated(model, **plain(config.intervals.conformal))
 
 

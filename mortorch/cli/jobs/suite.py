@@ -176,6 +176,7 @@ def _entry(config: DictConfig, model: Any, words: Sequence[str], suite: Suite) -
         else as_released(plain(config.checkpoint or config.model))
     )
     given = [with_released_paths(source), config.two_window, plain(config.intervals.conformal)]
+    given += [plain(config.reconcile)] if config.reconcile else []  # so that earlier results keep their recipe
     recipe = json.dumps(given, sort_keys=True) if code or config.checkpoint else ""
     return Entry(model, options.with_arguments(trainer=trainer), task, words, bool(config.fine_tune), code, recipe)
 

@@ -1,24 +1,26 @@
 """Sums of a forecast's populations: which belong together, and with what weights."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mortorch._utils.arguments import Wanted
 from mortorch.data.causes import causes_of_sums
 from mortorch.data.grid import Grid, Labels, population_name
-from mortorch.errors import MortorchError, counted, listing
+from mortorch.errors import MortorchError, counted, listing, warn
 from mortorch.forecast.transforms.transform import Transform
 
 Groups = Annotated[
     Literal["regions", "sexes", "causes"] | Mapping[str, Labels],
     Wanted("regions, sexes, causes, or a mapping from new names to lists of populations"),
 ]
+_ROUNDED_EXPOSURE = 0.001
 
 
 def members_of(groups: Groups | None, grid: Grid) -> dict[str, list[str]]:
@@ -28,6 +30,21 @@ def members_of(groups: Groups | None, grid: Grid) -> dict[str, list[str]]:
             raise MortorchError("pooling needs at least one sum, and each sum at least one population")
         return {name: list(grid.locate(populations=members)[0].populations) for name, members in groups.items()}
     over = groups or ("causes" if grid.causes else "regions")
+    if not has_sums(over, grid):
+        raise MortorchError(f"there are no {over} to sum among {listing(grid.populations)}")
+    members = _by_whole(over, grid)
+    if over == "sexes" and (alone := [names[0] for names in members.values() if len(names) < 2]):
+        raise MortorchError(f"the sexes cannot be summed, since the other one is missing for {listing(alone)}")
+    return members
+
+
+def has_sums(groups: Groups, grid: Grid) -> bool:
+    """Whether the groups are named, or the grid has several of these regions, sexes or causes."""
+    return isinstance(groups, Mapping) or any(len(names) > 1 for names in _by_whole(groups, grid).values())
+
+
+def _by_whole(over: str, grid: Grid) -> dict[str, list[str]]:
+    """A population that has the name of its sum, such as all_male, is no part of it."""
     members: dict[str, list[str]] = {}
     cause_of, people_of = grid.cause_of, grid.people_of
     for name, country, sex in zip(grid.populations, grid.countries, grid.sexes, strict=True):
@@ -36,12 +53,8 @@ def members_of(groups: Groups | None, grid: Grid) -> dict[str, list[str]]:
             "sexes": population_name(country, "total") if sex in ("female", "male") else None,
             "causes": people_of[name] if name in cause_of else None,
         }
-        if whole := wholes[over]:
+        if (whole := wholes[over]) and whole != name:
             members.setdefault(whole, []).append(name)
-    if all(len(names) < 2 for names in members.values()):
-        raise MortorchError(f"there are no {over} to sum among {listing(grid.populations)}")
-    if over == "sexes" and (alone := [names[0] for names in members.values() if len(names) < 2]):
-        raise MortorchError(f"the sexes cannot be summed, since the other one is missing for {listing(alone)}")
     return members
 
 
@@ -94,11 +107,13 @@ class Sums:
                 "a sum of populations needs their exposures, which this forecast lacks; sum it before its old ages are "
                 "closed or its table is changed, or give the exposure"
             )
-        sizes = like.new_ones(source.shape) if exposure is None else exposure
+        sizes = like.new_ones(source.shape) if exposure is None else _shared_by_causes(exposure, source)
+        if exposure is not None:
+            _warn_of_totals(source, people, sizes)
         weights = torch.cat(
             [_shares(sizes[rows], sizes[once].sum(0), len(once)) for rows, once in zip(parts, people, strict=True)]
         )
-        total = None if exposure is None else torch.stack([exposure[rows].sum(0) for rows in people])
+        total = None if exposure is None else torch.stack([sizes[rows].sum(0) for rows in people])
         grid = replace(source, populations=tuple(members), causes=causes_of_sums(source, members))
         return cls(source, grid, parts, weights, total)
 
@@ -117,11 +132,16 @@ class Sums:
                 "can agree with only one; name the groups, or select from the whole"
             )
         parts, wholes = counted(len(self._rows), "population"), listing(self.grid.populations)
-        return Transform("summed", f"{parts} are reconciled: in every path they sum to the forecast of {wholes}.")
+        description = f"{parts} are reconciled: in every path they sum to the forecast of {wholes}."
+        return Transform("summed", description, parts=self._part_names)
+
+    def adds_unreconciled(self, transforms: Sequence[Transform]) -> bool:
+        """Whether some sum has several parts that have not taken their paths from a forecast of it."""
+        return any(len(names) > 1 for names in self._part_names.difference(*(step.parts for step in transforms)))
 
     def of_year(self, rate: Tensor, year: int) -> Tensor:
         """From one year's rates [..., population, age] to those of the sums."""
-        weighted = rate[..., self._rows, :] * self.weights[..., year].to(rate)
+        weighted = rate.index_select(-2, self._rows) * self.weights[..., year].to(rate)
         return rate.new_zeros(*rate.shape[:-2], len(self.parts), rate.shape[-1]).index_add(
             -2, self._sum_of_row, weighted
         )
@@ -130,10 +150,34 @@ class Sums:
         """From rates [population, age, year] to those of the sums."""
         return torch.stack([self.of_year(of_year, year) for year, of_year in enumerate(rate.unbind(-1))], -1)
 
-    def matched(self, rate: Tensor, whole: Tensor, year: int) -> Tensor:
-        """One year's rates [..., population, age], scaled so that their sums have the rates `whole`."""
-        factor = whole.to(rate) / self.of_year(rate, year).clamp(min=torch.finfo(rate.dtype).tiny)
-        return rate.index_copy(-2, self._rows, rate[..., self._rows, :] * factor[..., self._sum_of_row, :])
+    def matched(self, log_rate: Tensor, log_whole: Tensor, year: int, jump_off: Sequence[int]) -> Tensor:
+        """One year's log rates [..., population, age], moved so that their sums have the log rates `log_whole`.
+
+        A sum is left alone up to the last `jump_off` of its parts, whose rates are given until then.
+        """
+        log_whole, calendar = log_whole.to(log_rate), self.source.years[year]
+        shift = log_whole - floored_log(self.of_year(log_rate.exp(), year))
+        sum_of = [len(self.parts)] * len(jump_off)  # the last row of the padded shift moves nothing
+        for whole, rows in enumerate(self.parts):
+            if all(jump_off[row] < calendar for row in rows):
+                for row in rows:
+                    sum_of[row] = whole
+        moved = log_rate + pad(shift, (0, 0, 0, 1)).index_select(-2, self._rows.new_tensor(sum_of))
+        for row, whole in self._totals:
+            if jump_off[row] < calendar:
+                moved[..., row, :] = log_whole[..., whole, :]
+        return moved
+
+    @cached_property
+    def _totals(self) -> list[tuple[int, int]]:
+        """The populations that stand beside their own parts: each one's position in `source` and in `grid`."""
+        wholes, parts = {name: whole for whole, name in enumerate(self.grid.populations)}, set(self._rows.tolist())
+        named = enumerate(self.source.populations)
+        return [(row, wholes[name]) for row, name in named if name in wholes and row not in parts]
+
+    @cached_property
+    def _part_names(self) -> frozenset[frozenset[str]]:
+        return frozenset(frozenset(self.source.populations[row] for row in rows) for rows in self.parts)
 
     @cached_property
     def _rows(self) -> Tensor:
@@ -145,6 +189,32 @@ class Sums:
 
     def _names(self, rows: list[int]) -> str:
         return " and ".join(self.source.populations[row] for row in rows) if len(rows) <= 2 else f"{len(rows)} parts"
+
+
+def floored_log(rate: Tensor) -> Tensor:
+    """Finite, also for a rate of 0."""
+    return rate.clamp(min=torch.finfo(rate.dtype).tiny).log()
+
+
+def _shared_by_causes(exposure: Tensor, grid: Grid) -> Tensor:
+    """The largest of each people's causes, since one that lacks a cell or ends in another year still counts fully."""
+    if not grid.causes:
+        return exposure
+    people = list(grid.people_of.values())
+    largest = {name: exposure[[one == name for one in people]].amax(0) for name in set(people)}
+    return torch.stack([largest[name] for name in people])
+
+
+def _warn_of_totals(source: Grid, people: list[list[int]], exposure: Tensor) -> None:
+    """A nation among its regions has half of their joint exposure at every age."""
+    for rows in (rows for rows in people if len(rows) > 2):
+        sizes = exposure[rows, :, 0].detach()
+        total = sizes.sum(0)
+        for place in ((2 * sizes - total).abs().sum(1) < _ROUNDED_EXPOSURE * total.sum()).nonzero().flatten().tolist():
+            warn(
+                f"{source.populations[rows[place]]} has the exposure of all other parts of its sum together; if it is "
+                "their total, it is counted twice, so leave it out of the groups"
+            )
 
 
 def _shares(exposure: Tensor, total: Tensor, people: int) -> Tensor:

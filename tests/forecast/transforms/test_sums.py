@@ -92,3 +92,17 @@ def test_sums_that_mean_nothing_are_refused():
 def test_a_sum_of_independent_paths_warns_of_its_intervals():
     with pytest.warns(MortorchWarning, match="too narrow; link them"):
         replace(REGIONS, independence="link them").pool()
+
+
+@pytest.mark.parametrize("exposures", [(500.0, 0.0), (0.0, 500.0), (450.0, 500.0)])
+def test_a_cause_that_lacks_the_last_exposure_still_counts_fully(exposures):
+    whole = CAUSES.pool(exposure=torch.tensor(exposures)[:, None, None])
+    torch.testing.assert_close(whole.rate, CAUSES.rate.sum(0, keepdim=True))
+    assert (whole.exposure == 500).all()
+
+
+def test_a_total_among_its_parts_is_left_out_by_its_name_or_else_pointed_out():
+    three = REGIONS.pool({"north_male": ["north_male"], "south_male": ["south_male"], "all_male": REGIONS.populations})
+    assert (three.pool().exposure == 4000).all()
+    with pytest.warns(MortorchWarning, match="all_male has the exposure of all other parts"):
+        three.pool({"twice": three.populations})
