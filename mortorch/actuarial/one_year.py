@@ -180,7 +180,7 @@ def _summary(values: Tensor, best_estimate: float, level: float, years: NextYear
     if failed := len(years) - len(values):
         message = f"{failed:,} of {len(years):,} refits did not converge"
         with during(f"the one-year view, of which {message}"):
-            check_enough_paths(len(values), level, "trainer.max_iterations")
+            check_enough_paths(len(values), level, "trainer.max_iterations or trainer.max_epochs")
         warn(f"{message} and {by_number(failed, 'is', 'are')} left out of the one-year value at risk")
     if round(len(values) * (1 - level), 6) < _ENOUGH_IN_THE_TAIL:
         warn(
