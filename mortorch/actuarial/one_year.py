@@ -26,6 +26,7 @@ from mortorch.errors import MortorchError, MortorchWarning, by_number, during, w
 from mortorch.forecast import Forecast, sample_quantiles
 from mortorch.forecast.checks import unchecked
 from mortorch.forecast.forecast import PathCount
+from mortorch.training.fit import fit_with
 from mortorch.training.fitted import Fitted
 from mortorch.training.options import Horizon
 from mortorch.training.progress import delayed_bar
@@ -115,7 +116,7 @@ def one_year_capital(
         warn_of_independence(quantity, shown)
         ages, cell_years = cell_positions(quantity, shown)
         years = NextYears.drawn_from(today, paths, seed)
-        refits = fitted.refits(years, today.years[-1] - max(today.jump_off) - 1, read)
+        refits = fitted.refits(years, today.years[-1] - max(today.jump_off) - 1, read, fit_with)
         rates, totals, lives = [], [], stream(seed, "lives")
         with (
             warnings.catch_warnings(action="ignore", category=MortorchWarning),  # today's fit has given them

@@ -29,7 +29,7 @@ from mortorch.procedures.search import silently
 from mortorch.training.fit import ModelOrName, fit_with
 from mortorch.training.fitted import Fitted, Holdings, Procedure, tracked_part
 from mortorch.training.options import Intervals, Options
-from mortorch.training.refits import NextYears, Refit, Refits
+from mortorch.training.refits import Fit, NextYears, Refit, Refits
 from mortorch.training.storage.provenance import joint_provenance
 
 
@@ -120,8 +120,8 @@ class FittedAverage(Fitted):
         parts = sorted((part.holdings() for part in self.parts), key=lambda part: -(part.periods_read or math.inf))
         return replace(held, history=next((part.history for part in parts if part.history is not None), None))
 
-    def refits(self, years: NextYears, horizon: int, data: MortalityData | None) -> Refits:
-        methods, results = zip(*(part.refits(years, horizon, data) for part in self.parts), strict=True)
+    def refits(self, years: NextYears, horizon: int, data: MortalityData | None, fit: Fit) -> Refits:
+        methods, results = zip(*(part.refits(years, horizon, data, fit) for part in self.parts), strict=True)
         blended = (
             Refit(blend([refit.forecast for refit in parts], self.weights), all(refit.converged for refit in parts))
             for parts in zip(*results, strict=True)

@@ -22,7 +22,16 @@ from mortorch.forecast.checks.running import checks_wanted
 from mortorch.models.declaration import Declaration, Model
 from mortorch.training.idle_settings import idle_settings, reported_once
 from mortorch.training.options import Horizon, Intervals, Options
-from mortorch.training.refits import NextYears, Refits, default_refits
+from mortorch.training.refits import (
+    FITTED_AGAIN,
+    KEEPS_WEIGHTS,
+    Fit,
+    NextYears,
+    Refit,
+    Refits,
+    options_for_refits,
+    whole_refit,
+)
 from mortorch.training.storage import checkpoint
 from mortorch.training.storage.provenance import Provenance, edited_files
 
@@ -179,7 +188,7 @@ class Fitted(Storable):
         with unchecked():
             return self.forecast(horizon, data, differentiable=torch.is_grad_enabled())
 
-    def refits(self, years: NextYears, horizon: int, data: MortalityData | None) -> Refits:
+    def refits(self, years: NextYears, horizon: int, data: MortalityData | None, fit: Fit) -> Refits:
         """The central forecasts after each of many next years, with the same model and settings.
 
         What a search has chosen stays, and a predictor that continues from data keeps its weights.
@@ -188,8 +197,27 @@ class Fitted(Storable):
             years: The outcomes of the next year.
             horizon: The number of periods after it.
             data: The data that a network continues from; by default that of the fit.
+            fit: Fits a model to data with options.
         """
-        return default_refits(self, vars(self).get("_procedure"), years, horizon, data)
+        holdings, model = self.holdings(), vars(self).get("_procedure")
+        if holdings.keeps_centre:
+            return holdings.parts[0].refits(years, horizon, data, fit)
+        if holdings.continues == "data" and (history := data or holdings.history) is not None:
+            if holdings.periods_read == 0:
+                warn(
+                    "this network keeps its weights and reads no past years, so a new year cannot change its forecast, "
+                    "and the one-year capital is too low; use a model that reads them, such as model=auto"
+                )
+            forecasts = (self.central_forecast(horizon, later) for later in years.appended_to(history))
+            return Refits(KEEPS_WEIGHTS, map(Refit, forecasts))
+        if model is None or holdings.history is None:
+            lack = "it holds no data" if holdings.history is None else "its checkpoint does not hold its model"
+            raise MortorchError(
+                f"this {type(self).__name__} cannot be fitted again, since {lack}; "
+                "ask for the one-year view in the run or the script that fits it"
+            )
+        options, data_sets = options_for_refits(self.options, holdings.history), years.appended_to(holdings.history)
+        return Refits(FITTED_AGAIN, (whole_refit(fit, model, later, options, horizon) for later in data_sets))
 
     def of_members(self, positions: Sequence[int]) -> Self:
         """The ensemble of some of the `holdings().members`. It keeps the noise that was estimated for all of them.

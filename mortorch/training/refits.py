@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -10,13 +10,10 @@ from torch.nn.functional import pad
 
 from mortorch._utils.randomness import poisson, stream
 from mortorch.data import Grid, MortalityData
-from mortorch.errors import MortorchError, listing, warn
+from mortorch.errors import MortorchError, listing
 from mortorch.forecast import Forecast
 from mortorch.models.declaration import Model
 from mortorch.training.options import Options
-
-if TYPE_CHECKING:
-    from mortorch.training.fitted import Fitted
 
 FITTED_AGAIN = "the model is fitted again"
 KEEPS_WEIGHTS = "the network keeps its weights and reads the new year"
@@ -107,41 +104,21 @@ def options_for_refits(options: Options, history: MortalityData) -> Options:
     return replace(options, weights=weights, trainer=trainer, intervals=intervals, validation=None)
 
 
-def plain_refit(model: Model, options: Options, horizon: int) -> Callable[[MortalityData], Refit]:
-    """One whole fit for each data set."""
-    from mortorch.training.fit import fit_with  # which imports the predictors
+class _Predictor(Protocol):
+    @property
+    def summary(self) -> dict[str, Any]: ...
 
-    def refit(data: MortalityData) -> Refit:
-        with torch.enable_grad():
-            fitted = fit_with(model, data, options)
-        return Refit(fitted.central_forecast(horizon, None), bool(fitted.summary.get("converged", True)))
-
-    return refit
+    def central_forecast(self, horizon: int, data: MortalityData | None) -> Forecast: ...
 
 
-def default_refits(
-    fitted: "Fitted", model: Model | None, years: NextYears, horizon: int, data: MortalityData | None
-) -> Refits:
-    """What follows from the predictor's holdings. `model` is the one that gave it, if that is known."""
-    holdings = fitted.holdings()
-    if holdings.keeps_centre:
-        return holdings.parts[0].refits(years, horizon, data)
-    if holdings.continues == "data" and (history := data or holdings.history) is not None:
-        if holdings.periods_read == 0:
-            warn(
-                "this network keeps its weights and reads no past years, so a new year cannot change its forecast, "
-                "and the one-year capital is too low; use a model that reads them, such as model=auto"
-            )
-        forecasts = (fitted.central_forecast(horizon, later) for later in years.appended_to(history))
-        return Refits(KEEPS_WEIGHTS, map(Refit, forecasts))
-    if model is None or holdings.history is None:
-        raise MortorchError(
-            f"this {type(fitted).__name__} cannot be fitted again, since "
-            + ("it holds no data" if holdings.history is None else "its checkpoint does not hold its model")
-            + "; ask for the one-year view in the run or the script that fits it"
-        )
-    refit = plain_refit(model, options_for_refits(fitted.options, holdings.history), horizon)
-    return Refits(FITTED_AGAIN, map(refit, years.appended_to(holdings.history)))
+Fit = Callable[[Model, MortalityData, Options], _Predictor]
+"""Fits any model. Predictors are handed it, since it builds on them."""
+
+
+def whole_refit(fit: Fit, model: Model, data: MortalityData, options: Options, horizon: int) -> Refit:
+    with torch.enable_grad():
+        fitted = fit(model, data, options)
+    return Refit(fitted.central_forecast(horizon, None), bool(fitted.summary.get("converged", True)))
 
 
 def in_chunks(data_sets: Iterator[MortalityData], size: int) -> Iterator[list[MortalityData]]:

@@ -14,6 +14,7 @@ from mortorch.actuarial import Annuity, Assurance, Holding, Portfolio
 from mortorch.data import MortalityData, cell_weights
 from mortorch.errors import MortorchError, MortorchWarning
 from mortorch.forecast import Forecast
+from mortorch.training.fit import fit_with
 from mortorch.training.refits import NextYears
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortorch.errors.MortorchWarning")
@@ -95,7 +96,7 @@ def test_populations_that_end_apart_each_get_their_next_year(both, model):
     data = both.masked(hidden)
     fitted = mortorch.fit(model, data)
     years = NextYears.drawn_from(fitted.forecast(5), 2, 0)
-    for deaths, refit in zip(years.deaths, fitted.refits(years, 4, None).results, strict=True):
+    for deaths, refit in zip(years.deaths, fitted.refits(years, 4, None, fit_with).results, strict=True):
         plain = mortorch.fit(model, with_year(data, deaths)).forecast(4)
         assert refit.forecast.jump_off == plain.jump_off == (2013, 2015)
         torch.testing.assert_close(refit.forecast.rate[plain.projected], plain.rate[plain.projected], rtol=1e-5, atol=0)
@@ -106,7 +107,7 @@ def test_populations_that_end_apart_each_get_their_next_year(both, model):
 def test_a_network_keeps_its_weights_and_says_so(men):
     fitted = mortorch.fit("lstm", men, ensemble={"size": 2}, trainer={"max_epochs": 1})
     years = NextYears.drawn_from(fitted.forecast(3), 2, 0)
-    refits = fitted.refits(years, 2, None)
+    refits = fitted.refits(years, 2, None, fit_with)
     assert "keeps its weights" in refits.method
     torch.testing.assert_close(
         next(refits.results).forecast.rate, fitted.forecast(2, with_year(men, years.deaths[0])).rate

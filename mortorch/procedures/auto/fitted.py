@@ -28,7 +28,7 @@ from mortorch.procedures.baselines.trend import TrendLines
 from mortorch.training.fitted import Fitted
 from mortorch.training.jump_off import forecast_frame, with_exposure_of
 from mortorch.training.options import Intervals, Options
-from mortorch.training.refits import KEEPS_WEIGHTS, NextYears, Refit, Refits, in_chunks
+from mortorch.training.refits import KEEPS_WEIGHTS, Fit, NextYears, Refit, Refits, in_chunks
 
 _WIDEST_DEVIATION = 0.75  # of a log rate
 _POPULATIONS_AT_ONCE = 24  # their covariances stay in the processor's cache
@@ -168,7 +168,7 @@ class FittedPanelFilter(AutoPredictor):
         )  # fmt: skip
         return with_exposure_of(data, forecast)
 
-    def refits(self, years: NextYears, horizon: int, data: MortalityData | None) -> Refits:
+    def refits(self, years: NextYears, horizon: int, data: MortalityData | None, fit: Fit) -> Refits:
         panels = (recent_of(later, self.years_read) for later in years.appended_to(self._given(data)))
         chunks = in_chunks(panels, max(1, _POPULATIONS_AT_ONCE // len(years.grid.populations)))
         return Refits(KEEPS_WEIGHTS, (refit for chunk in chunks for refit in self._continued(chunk, horizon)))

@@ -17,7 +17,7 @@ from mortorch.procedures.auto.pandemic_years import FIRST_YEAR
 from mortorch.procedures.baselines.extrapolation import warn_of_ages_without_data
 from mortorch.training.fitted import Fitted, Holdings
 from mortorch.training.options import Intervals
-from mortorch.training.refits import NextYears, Refits
+from mortorch.training.refits import Fit, NextYears, Refits
 
 _YEARS_READ = 30
 _TABLE_YEARS = 10
@@ -49,10 +49,10 @@ class AutoPredictor(Fitted):
     def tracking_deaths(self, deaths: Tensor) -> Self | None:
         return None if self.recent is None else self.with_arguments(recent=replace(self.recent, deaths=deaths))
 
-    def refits(self, years: NextYears, horizon: int, data: MortalityData | None) -> Refits:
+    def refits(self, years: NextYears, horizon: int, data: MortalityData | None, fit: Fit) -> Refits:
         if self.pandemic and max(self._given(data).last_years) < FIRST_YEAR:  # a simulated year holds no pandemic
-            return self.with_arguments(pandemic=False).refits(years, horizon, data)
-        return super().refits(years, horizon, data)
+            return self.with_arguments(pandemic=False).refits(years, horizon, data, fit)
+        return super().refits(years, horizon, data, fit)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return super().tables() | ({} if self.recent is None else self.explain())

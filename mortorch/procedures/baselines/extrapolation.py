@@ -19,7 +19,7 @@ from mortorch.procedures.baselines.levels_and_slopes import LEVEL_YEARS
 from mortorch.training.fitted import Fitted, Holdings, Procedure, report_empty_cells
 from mortorch.training.jump_off import forecast_frame, only_populations_of, with_exposure_of
 from mortorch.training.options import Intervals, Options
-from mortorch.training.refits import NextYears, Refit, Refits
+from mortorch.training.refits import Fit, NextYears, Refit, Refits
 from mortorch.uncertainty import age_bands
 from mortorch.uncertainty.past_errors import Hindcast, PastErrors, scarcity_of
 
@@ -67,7 +67,7 @@ class FittedRule(FittedBaseline):
     def declaration(self) -> Declaration:
         return _DECLARATION
 
-    def refits(self, years: NextYears, horizon: int, data: MortalityData | None) -> Refits:
+    def refits(self, years: NextYears, horizon: int, data: MortalityData | None, fit: Fit) -> Refits:
         twins = (replace(self, grid=later.grid, data=later) for later in years.appended_to(self.data))
         results = (Refit(twin.central_forecast(horizon, None)) for twin in twins)
         return Refits("the rule keeps whatever it has learned and reads the new year", results)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import starmap
 from typing import Any, ClassVar, Self, TypeVar
 
 import pandas as pd
@@ -28,6 +29,7 @@ from mortorch.training.factor.estimation import as_batch, estimate, is_solution,
 from mortorch.training.factor.implicit_gradients import values_following
 from mortorch.training.factor.indices import index_table
 from mortorch.training.factor.projection import Projection, fit_processes, series_by_role
+from mortorch.training.factor.refits import estimates
 from mortorch.training.factor.statistics import (
     count_parameters,
     deviance_residuals,
@@ -41,7 +43,7 @@ from mortorch.training.fitted_tensors import FittedTensors
 from mortorch.training.jump_off import forecast_frame, only_populations_of, report_fitted_starts, with_exposure_of
 from mortorch.training.losses import AbsoluteError
 from mortorch.training.options import Intervals
-from mortorch.training.refits import NextYears, Refits
+from mortorch.training.refits import FITTED_AGAIN, Fit, NextYears, Refit, Refits, options_for_refits, whole_refit
 
 _Fit = TypeVar("_Fit", bound="FittedFactorModel")
 _OF_THE_TRAINING_RUN = ("not_converged", "val_loss", "best_epoch", "bootstrap_failed")
@@ -218,10 +220,26 @@ class FittedFactorModel(FittedTensors):
         values = {name: effect.detach().requires_grad_() for name, effect in self.values.items()}
         return replace(self, values=values), values
 
-    def refits(self, years: NextYears, horizon: int, data: MortalityData | None) -> Refits:
-        from mortorch.training.factor.refits import factor_refits  # which imports this module
+    def refits(self, years: NextYears, horizon: int, data: MortalityData | None, fit: Fit) -> Refits:
+        # It may be one member of an ensemble.
+        options = options_for_refits(self.options, self.data).with_settings({"ensemble.size": None})
+        model, data_sets = self._whole_model(), years.appended_to(self.data)
+        assert options.loss is not None
+        if self.displaced:
+            warn("the parameters were changed or stopped early, unlike refits; the one-year view holds that gap too")
+        by_newton = model.declaration().family == "factor" and options.trainer.optimizer in (None, "newton")
+        if not by_newton or options.loss.n_parameters:
+            return Refits(FITTED_AGAIN, (whole_refit(fit, model, later, options, horizon) for later in data_sets))
 
-        return factor_refits(self, self._whole_model(), years, horizon)
+        def refit(later: MortalityData, structure: Structure, values: Values | None) -> Refit:
+            if values is None:  # a whole fit knows the remedies
+                return whole_refit(fit, model, later, options, horizon)
+            twin = replace(self, grid=later.grid, options=options, data=later, values=values)
+            vars(twin)["structure"] = structure
+            return Refit(twin.central_forecast(horizon, None))
+
+        kept = ", but its learned dynamics keep their weights" if self.train_dynamics() else ""
+        return Refits(FITTED_AGAIN + kept, starmap(refit, estimates(self.model, data_sets, options)))
 
     def _whole_model(self) -> Model:
         return self.model
