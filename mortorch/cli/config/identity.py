@@ -71,6 +71,7 @@ ADDED_KEYS: dict[str, Any] = {
     "update": None,
     "adjust": None,
     "adjust.quantity": None,
+    "adjust.measure_from": None,
     "baseline": None,
     "stored": None,
     "workbook": False,

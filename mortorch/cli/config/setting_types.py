@@ -96,6 +96,7 @@ _TYPES: dict[str, dict[str, Any]] = {
         "to": Literal["base_table", "experience"],
         "path": _Path,
         "year": Annotated[Count, Wanted("the year of the base table")],
+        "measure_from": Literal["year", "trend"] | None,
         "years": Range | None,
         "spread": Annotated[NonNegative, Wanted("a number of at least 0, or inf")],
     },

@@ -108,3 +108,16 @@ def test_a_shock_cancels_in_a_portfolio_s_experience():
     past = struck(PAST, [2019], 1.25)
     fund = past.select(years=(2018, 2019))
     close(credibility_table(FORECAST, replace(fund, deaths=0.8 * fund.deaths), past)["ratio"].tolist(), [0.8, 0.8])
+
+
+def test_the_command_warns_and_takes_the_way_out(command, tmp_path):
+    past = struck(PAST, [2012], 1.25)
+    past.grid.to_frame(past.mask, deaths=past.deaths, exposure=past.exposure).to_csv("past.csv", index=False)
+    BASE.to_csv("base.csv", index=False)
+    line = "model=lc data.path=past.csv adjust=base_table adjust.path=base.csv adjust.year=2012 report=false"
+    assert "lower for A_male; set adjust.measure_from=trend" in command(f"{line} output_dir=year").err
+    printed = command(f"{line} adjust.measure_from=trend output_dir=trend")
+    assert "measure_from" not in printed.err
+    assert "since the trend in 2012" in printed.out
+    year, trend = (pd.read_csv(tmp_path / name / "qx.csv").iloc[-len(AGES)] for name in ("year", "trend"))
+    assert trend["2025"] / year["2025"] == pytest.approx(1.25, rel=0.01)
