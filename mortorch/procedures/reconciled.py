@@ -21,7 +21,7 @@ from mortorch.training.fit import ModelOrName, fit_with
 from mortorch.training.fitted import Fitted, Holdings, Procedure, tracked_part
 from mortorch.training.jump_off import only_populations_of
 from mortorch.training.options import Intervals, Options
-from mortorch.training.refits import NextYears, Refit, Refits
+from mortorch.training.refits import Fit, NextYears, Refit, Refits
 
 Members = dict[str, list[str]]
 """The populations by the name of their sum."""
@@ -204,19 +204,19 @@ class FittedReconciled(Fitted):
         parts, whole = self.parts.with_covariates(table), self.whole.with_covariates(table)
         return replace(self, parts=parts or self.parts, whole=whole or self.whole) if parts or whole else None
 
-    def refits(self, years: NextYears, horizon: int, data: MortalityData | None) -> Refits:
+    def refits(self, years: NextYears, horizon: int, data: MortalityData | None, fit: Fit) -> Refits:
         """Each next year reaches the parts, and its sums reach the whole."""
         origin = self._origin(data)
         history = origin or self.holdings().history
         if history is None or years.exposure is None or len(set(history.last_years)) > 1:
-            return super().refits(years, horizon, data)
+            return super().refits(years, horizon, data, fit)
         members, exposure = self._members_among(years.grid.populations), years.exposure[..., None]
         sums = Sums.of(members, replace(years.grid, years=years.grid.years[:1]), exposure, years.rates)
         assert sums.exposure is not None
         deaths = torch.stack([years.deaths[:, rows].sum(1) for rows in sums.parts], 1)
         summed = NextYears(sums.grid, sums.of_year(years.rates, 0), deaths, sums.exposure[..., 0])
-        parts = self.parts.refits(years, horizon, origin)
-        whole = self.whole.refits(summed, horizon, origin and _pooled(origin, members))
+        parts = self.parts.refits(years, horizon, origin, fit)
+        whole = self.whole.refits(summed, horizon, origin and _pooled(origin, members), fit)
 
         def matched(part: Refit, total: Refit) -> Refit:
             of_parts, of_whole = (replace(refit.forecast, sampler=None) for refit in (part, total))

@@ -224,3 +224,12 @@ def test_past_years_are_not_stressed(men):
         ended, fitted.forecast(5), basis=lambda ahead: actuarial.with_history(ahead, fitted)
     )
     assert found.capital == 0
+
+
+def test_a_reconciled_model_refits_its_parts_and_their_whole():
+    data = mortorch.simulate().select(sexes="male", ages=(65, 76), years=(2000, 2014))
+    model = models.Reconciled("lc")
+    fitted = mortorch.fit(model, data)
+    years = NextYears.drawn_from(fitted.forecast(30), 2, 0)
+    loop = [revalued(model, data, *year) for year in zip(years.rates, years.deaths, strict=True)]
+    assert actuarial.one_year_capital(ANNUITY, fitted, 2, 0.5).values.tolist() == pytest.approx(loop, rel=1e-6)

@@ -13,6 +13,7 @@ from mortorch import actuarial, models
 from mortorch.data import MortalityData
 from mortorch.data.simulated import simulate_causes
 from mortorch.errors import MortorchError, MortorchWarning
+from mortorch.training.fit import fit_with
 from mortorch.training.refits import NextYears
 
 MEN = ["simulated_A_male", "simulated_B_male", "simulated_C_male"]
@@ -140,7 +141,7 @@ def test_a_death_moves_a_value_as_a_new_fit_does(men, fitted):
 
 def test_each_next_year_is_a_plain_refit(men, fitted):
     years = NextYears.drawn_from(fitted.forecast(1), 2, 0)
-    for refit, data in zip(fitted.refits(years, 3, None).results, years.appended_to(men), strict=True):
+    for refit, data in zip(fitted.refits(years, 3, None, fit_with).results, years.appended_to(men), strict=True):
         plain = mortorch.fit(models.Reconciled("lc"), data).forecast(3)
         torch.testing.assert_close(refit.forecast.rate, plain.rate, rtol=1e-4, atol=0)
     actuarial.one_year_capital(actuarial.Annuity(age=60, term=5), fitted, paths=20, level=0.9)
