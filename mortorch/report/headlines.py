@@ -30,7 +30,7 @@ def account(metrics: Mapping[str, Any]) -> dict[str, str]:
     ]
     adjusted = {"Adjusted": metrics["adjustment"]["note"]} if metrics.get("adjustment") else {}
     if steps := metrics.get("transforms"):
-        adjusted["Transforms"] = "\n".join(steps)
+        adjusted["Basis"] = "\n".join(steps)
     if one_year := metrics.get("valuation", {}).get("one_year"):
         left_out = f" Left out as not converged: {counted(one_year['not_converged'], 'refit')}."
         adjusted["One year"] = one_year["method"] + left_out * bool(one_year["not_converged"])

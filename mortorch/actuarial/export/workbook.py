@@ -75,7 +75,7 @@ def write_workbook(
         explained += _update_sheets(update)
     rows = {"Made by": f"mortorch {__version__}" + " from simulated data" * forecast.grid.simulated, **(about or {})}
     if steps := [step.description for step in forecast.transforms if step.kind != "closed"]:
-        rows.setdefault("Transforms", " ".join(steps))
+        rows.setdefault("Basis", " ".join(steps))
     rows["Years"] = (
         f"The tables cover {closed.grid.year_labels[0]} to {closed.grid.year_labels[-1]}. "
         "The later a year, the more it rests on the assumption that past trends go on."

@@ -83,4 +83,4 @@ def test_the_workbook_follows_a_closed_and_steered_forecast_to_the_last_age(fore
     assert rows["value"].tolist() == pytest.approx(expectancy.tolist())
     assert rows["value"].between(rows["lower"], rows["upper"]).all()
     about = sheets["About"].set_index("Topic")["Explanation"]
-    assert all(step.description in about["Transforms"] for step in result.transforms[1:])
+    assert all(step.description in about["Basis"] for step in result.transforms[1:])
