@@ -124,7 +124,7 @@ def test_tutorial_is_well_formed(page):
     for block in blocks(page, "python"):
         assert ast.parse(block).body
     for words in commands(page):
-        if "--config-name" not in words:
+        if not any(word.startswith(("--config-name", "update=")) for word in words):  # these need the earlier steps
             assert config_of(*(word for word in words if "=" in word))
 
 
