@@ -94,6 +94,9 @@ regions: &regions
   li_lee 20 years: li_lee data.last_years=20
   cae 20 years: cae data.last_years=20
   relative: relative
+  auto reconciled: auto reconcile=true
+  trend reconciled: trend reconcile=true
+  lc 20 years reconciled: lc data.last_years=20 reconcile=true
 
 regions_deciles:
   <<: *regions
@@ -105,3 +108,6 @@ causes:
   trend: trend
   lc 20 years: lc data.last_years=20
   li_lee 20 years: li_lee data.last_years=20
+  auto reconciled: auto reconcile=true
+  trend reconciled: trend reconcile=true
+  lc 20 years reconciled: lc data.last_years=20 reconcile=true
