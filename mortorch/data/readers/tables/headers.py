@@ -11,11 +11,11 @@ from mortorch.data.readers.tables.vocabulary import Phrase, phrase_of
 
 _NAMES = {
     "age": "age ages agegroup agegroups agegrp ageband ageclass ageinterval x alter altersjahre alder ageinyears "
-    "agelastbirthday singleyearages fiveyearagegroups tenyearagegroups",
-    "year": "year years calendaryear period time timeperiod t yr jahr stichtag yearofdeath",
+    "agelastbirthday ageattimeofdeath singleyearages fiveyearagegroups tenyearagegroups",
+    "year": "year years calendaryear period time timeperiod t yr jahr stichtag yearofdeath refdate",
     "sex": "sex gender geschlecht",
     "open": "openinterval",
-    "unit": "unit units unitofmeasure unitmeasure einheit",
+    "unit": "unit units unitofmeasure unitmeasure einheit scalarfactor",
     "power": "unitmult unitmultiplier",
     "value": "value obsvalue wert",
 }

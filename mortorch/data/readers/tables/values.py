@@ -23,7 +23,7 @@ _FLAGGED = re.compile(r"([\d.]+|:) +([a-zA-Z@]{1,4})")
 _UNRELIABLE = re.compile(r" *\(unreliable\)", re.IGNORECASE)
 _DASHES = ("-", "\u2013", "\u2014")
 _WITHHELD = ("suppressed", "x", "/")
-_PLAIN_UNITS = ("per", "person", "persons", "1", "rate", "rt")  # PER is Eurostat's code for persons
+_PLAIN_UNITS = ("per", "person", "persons", "1", "units", "rate", "rt")  # PER is Eurostat's code for persons
 
 
 def is_missing(column: "pd.Series[Any]") -> NDArray[np.bool_]:
