@@ -10,6 +10,7 @@ from mortorch._utils.arguments import NonNegative, Share, checked
 from mortorch.actuarial.quantity import Combination, Quantity
 from mortorch.actuarial.valuation import Basis, cell_positions, finite_values, rates_for
 from mortorch.data import Grid
+from mortorch.data.probabilities import dying_within, hazard_of
 from mortorch.forecast import Forecast
 
 _CORRELATION = -0.25  # between the two risks in the standard formula's life module
@@ -55,8 +56,8 @@ def stress_capital(
     """
     forecast = basis(forecast) if basis else forecast
     rates, (ages, years) = rates_for(quantity, forecast).detach(), cell_positions(quantity, forecast)
-    dying = -torch.expm1(-rates) * rates.new_tensor([1 - fall, 1 + rise])[:, None, None]
-    stressed = torch.where(forecast.projected[:, ages, years], -torch.log1p(-dying.clamp(max=_ALMOST_CERTAIN)), rates)
+    dying = dying_within(rates) * rates.new_tensor([1 - fall, 1 + rise])[:, None, None]
+    stressed = torch.where(forecast.projected[:, ages, years], hazard_of(dying.clamp(max=_ALMOST_CERTAIN)), rates)
     central = finite_values(quantity.evaluate(rates, forecast.grid)).detach()
     losses = _losses(quantity, torch.cat([rates[None], stressed]), forecast.grid, torch.ones_like(central))
     longevity, mortality = finite_values(losses).tolist()

@@ -54,6 +54,8 @@ class Grid(Storable):
         simulated: Whether the numbers on this grid are invented.
         causes: For each population that counts the deaths of one cause only: its name, the people whose exposure it
             shares with their other causes, and the cause, as in ("EST_cancer_male", "EST_male", "cancer").
+        from_probabilities: Whether the rates were made from death probabilities q, as m = -log(1 - q) / n. A life
+            table then holds those q.
     """
 
     populations: tuple[str, ...]
@@ -64,6 +66,7 @@ class Grid(Storable):
     simulated: bool = False
     # They describe cells and do not tell them apart, so a fit that was stored without them still matches its data.
     causes: tuple[tuple[str, str, str], ...] = field(default=(), compare=False)
+    from_probabilities: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.causes:  # they follow the populations through every selection
@@ -79,8 +82,9 @@ class Grid(Storable):
             raise MortorchError(f"years must be {self.year_step} apart; mask those that are missing")
 
     def arguments(self) -> dict[str, Any]:
-        """Causes count only where there are some, so that other data keeps its fingerprint."""
-        return {name: value for name, value in super().arguments().items() if name != "causes" or value}
+        """What only describes the cells counts where it is set, so that other data keeps its fingerprint."""
+        optional = ("causes", "from_probabilities")
+        return {name: value for name, value in super().arguments().items() if name not in optional or value}
 
     @property
     def shape(self) -> tuple[int, int, int]:

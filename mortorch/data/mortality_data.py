@@ -266,7 +266,9 @@ class MortalityData(OnGrid, Storable):
             first_ages: The first age of each group, in increasing order.
         """
         parts = self.grid.age_parts(first_ages)
-        return self._summed(1, parts, replace(self.grid, ages=tuple(map(int, first_ages))))
+        # The rate of a wider group is a central one, and no longer stands for a probability that was read.
+        as_read = self.grid.from_probabilities and all(len(part) == 1 for part in parts[:-1])
+        return self._summed(1, parts, replace(self.grid, ages=tuple(map(int, first_ages)), from_probabilities=as_read))
 
     @checked()
     def group_years(self, width: Count) -> Self:

@@ -21,7 +21,7 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, rates: Tensor, grid: Grid) -> Self:
         """Those of `LifeExpectancy`, from rates [..., population, age]. The last group need not be open."""
-        if set(grid.age_widths) - {1, None} or len(grid.ages) < 3:
+        if set(grid.age_widths) - {1, None} or len(grid.ages) < 3 or grid.from_probabilities:
             return cls._of_any_groups(rates, grid)
         # Deaths fall in the middle of a single year of age. This short form is several times as fast.
         years = torch.maximum(rates.mul(0.5).add_(1), rates).reciprocal_()

@@ -14,6 +14,7 @@ from mortorch.actuarial.quantity import QUANTITY_KEY, AtAge, Cell, age_position,
 from mortorch.actuarial.tables.closing import OPEN_AGE, close_old_ages, closing_positions
 from mortorch.actuarial.valuation import Source, rates_for, value
 from mortorch.data import Grid
+from mortorch.data.probabilities import dying_within
 from mortorch.errors import MortorchError, warn
 from mortorch.training.fitted import Fitted
 
@@ -32,7 +33,8 @@ class LifeExpectancy(AtAge):
     """The remaining life expectancy, in years.
 
     Deaths fall in the middle of a single year of age, by Andreev and Kingkade's rule in infancy,
-    and by Greville's in a wider group. In the open group the rate is constant.
+    and by Greville's in a wider group. In the open group the rate is constant. Rates that were made from death
+    probabilities give those very probabilities back.
 
     Args:
         age: The age that has been reached.
@@ -88,7 +90,12 @@ class LifeExpectancy(AtAge):
         if grid.ages[:2] == (0, 1) and first == 0:
             lived = torch.cat([_infant(closed[..., 0], grid)[..., None], lived[..., 1:]], -1)
         lived = torch.minimum(torch.minimum(lived, width), 1 / closed.clamp(min=1e-9))  # nobody dies twice
-        dying = pad(width * closed / (1 + (width - lived) * closed), (0, 1), value=1.0)
+        if grid.from_probabilities:
+            dying = dying_within(width * closed)
+            rates = torch.cat([dying / (width - (width - lived) * dying), rates[..., -1:]], -1)  # dx / Lx
+        else:
+            dying = width * closed / (1 + (width - lived) * closed)
+        dying = pad(dying, (0, 1), value=1.0)
         alive = pad((1 - dying[..., :-1]).clamp(min=0).cumprod(-1), (1, 0), value=1.0)
         lived = torch.cat([lived, 1 / rates[..., -1:]], -1)
         years = pad(width, (0, 1)) * (1 - dying) + lived * dying

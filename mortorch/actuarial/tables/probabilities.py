@@ -7,12 +7,8 @@ from torch import Tensor
 from mortorch._utils.arguments import checked
 from mortorch.actuarial.quantity import age_position
 from mortorch.data import Grid, MortalityData
+from mortorch.data.probabilities import dying_within
 from mortorch.forecast import Forecast
-
-
-def dying_within(hazard: Tensor) -> Tensor:
-    """q = 1 - exp(-m), as in the contracts and in `mortorch.read`."""
-    return -torch.expm1(-hazard)
 
 
 @checked()

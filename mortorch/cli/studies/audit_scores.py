@@ -77,7 +77,7 @@ def _value_rows(forecast: Forecast, later: MortalityData, paths: int, seed: int)
 
 def _life_expectancy(rates: Tensor, grid: Grid, age: int) -> Tensor:
     """The years lived before the last age of the grid, so that no rule for closing the table enters."""
-    opened = Grid(grid.populations, grid.ages, grid.years, last_age=None)
+    opened = Grid(grid.populations, grid.ages, grid.years, None, from_probabilities=grid.from_probabilities)
     return LifeExpectancy(age).columns(rates[..., grid.ages.index(age) :], opened)["Lx"][..., :-1].sum(-1)
 
 

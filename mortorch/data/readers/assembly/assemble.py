@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -31,6 +32,7 @@ def assemble(
     populations = with_common_ages(_in_wanted_years(populations, wanted), log)
     grid = _grid(populations, simulated)
     lacking = [population[0].population for population in populations if len(_kinds(population)) == 1]
+    grid = replace(grid, from_probabilities=all(_rests_on_probabilities(parts, bool(lacking)) for parts in populations))
     if 0 < len(lacking) < len(populations):
         log.note(
             f"{listed(lacking, 'has', 'have')} rates only, so the exposures of the other populations are not used", True
@@ -57,6 +59,12 @@ def _kinds(parts: Sequence[Cells]) -> set[str]:
     """Which of deaths, exposures and rates the parts give, in whatever form."""
     held = {part.quantity for part in parts}
     return {"exposures" if name in AT_RISK else "rates" if name in RATIOS else name for name in held}
+
+
+def _rests_on_probabilities(parts: Sequence[Cells], rates_only: bool) -> bool:
+    """Given rates are preferred to them, and so are deaths with exposures."""
+    ratios = {part.quantity for part in parts} & set(RATIOS)
+    return ratios == {"probability"} and (rates_only or not {"deaths", "exposures"} <= _kinds(parts))
 
 
 def _usable_populations(parts: Sequence[Cells], wanted: Wanted, log: Log) -> list[list[Cells]]:

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from mortorch.data.grid import Grid
+from mortorch.data.probabilities import dying_within, hazard_of
 from mortorch.data.readers.assembly.age_year_arrays import Sheets
 from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.labelled_values import Array
@@ -68,12 +70,14 @@ def rates_from_probabilities(sheets: Sheets, log: Log) -> Array:
         log.note("a death probability of 1 gives no finite rate, so such cells count as missing")
     if sheets.grid.last_age is None and (probability[-1] < 1).any():
         log.note("the death probability of the open age group is taken as that of one year")
-    return np.asarray(-np.log1p(-np.where(probability < 1, probability, np.nan)) / widths)
+    return np.asarray(hazard_of(torch.from_numpy(np.where(probability < 1, probability, np.nan))).numpy() / widths)
 
 
 def central_exposure(initial: Array, rate: Array) -> Array:
     """The years lived within one year by `initial` people under a constant force m: (1 - exp(-m)) / m each."""
-    return initial * np.divide(-np.expm1(-rate), rate, out=np.ones_like(rate), where=rate != 0)
+    return initial * np.divide(
+        dying_within(torch.from_numpy(rate)).numpy(), rate, out=np.ones_like(rate), where=rate != 0
+    )
 
 
 @dataclass(frozen=True)
