@@ -8,6 +8,8 @@ from mortorch._utils import limits
 
 OPEN = 999  # the upper end of an open age group
 
+YEAR_IN_TEXT = re.compile(r"(?<!\d)(1[7-9]\d\d|2[01]\d\d)(?!\d)")
+
 _UNITS = re.compile(
     r"\b(years?|yrs?|aged?|old|of|from|jahr(?:en?)?|j.{1,2}hrige|ans?|ar)\b|^[xy]_?(?=\d|lt|ge)|^age_?|(?<=\d)y\b"
 )
@@ -18,6 +20,7 @@ _BELOW = re.compile(rf"(?:<|under|less than|below|unter|lt)\s*{_NUMBER}")
 _ABOVE = re.compile(
     rf"{_NUMBER}\s*(?:\+|plus|(?:and|or|&|und|oder)\s*(?:over|older|above|more|up|mehr|..?lter))|(?:>=|≥|ge)\s*{_NUMBER}"
 )
+_INTERVAL = re.compile(r"([\[(\]]) ?(?:-inf|(\d+)) ?[,;-] ?(?:\+?inf(?:inity)?|\+?\u221e|(\d+))? ?([\])\[])")
 _YEAR = re.compile(rf"(?:x|y|year)?[ _]?{_NUMBER}([+-]?)")
 _DATES = (
     re.compile(r"(?P<day>\d\d?)[./](?P<month>\d\d?)[./](?P<year>\d{4})"),
@@ -28,10 +31,25 @@ _DAYS = {(1, 1): "start", (6, 30): "mid", (7, 1): "mid", (12, 31): "end"}
 _UNKNOWN = re.compile(r"(age |alter |sex )?(unk(nown)?|ns|not stated|not specified|unspecified|unbekannt)( age)?")
 _OPEN_CLASS = re.compile(r"y_open|open-ended age class")
 _CODE_WITH_LABEL = re.compile(r"^(y[\w-]+|[fmt]|unk|total): ?[a-z0-9].*")  # as in Y_LT1:Less than 1 year
-_TOTALS = re.compile(r"(grand |sub-?)?totals?\b.*|all( ages| years)?|sum|tot|insgesamt")
+_TOTALS = re.compile(r"(grand |sub-?)?tota+l[set]?\b.*|all( ages| years)?|sum|tot|insgesamt")
+_WOMEN = "femmine mujeres mulheres vrouwen kvinder kvinner naiset kobiety".split()
+_MEN = "maschi hombres homens mannen mænd menn miehet mezczyzni".split()
 _SEXES = {
-    "female": ("female", "females", "f", "woman", "women", "w", "fem", "weiblich", "frauen", "kvinnor", "femmes"),
-    "male": ("male", "males", "m", "man", "men", "mannlich", "maennlich", "m\ufffdnnlich", "manner", "hommes"),
+    "female": (
+        "female",
+        "females",
+        "f",
+        "woman",
+        "women",
+        "w",
+        "fem",
+        "weiblich",
+        "frauen",
+        "kvinnor",
+        "femmes",
+        *_WOMEN,
+    ),
+    "male": ("male", "males", "m", "man", "men", "mannlich", "maennlich", "m\ufffdnnlich", "manner", "hommes", *_MEN),
     "total": ("total", "t", "b", "both", "both sexes", "all", "persons", "insgesamt"),
 }
 
@@ -66,11 +84,16 @@ def is_open_class(label: object) -> bool:
 
 @lru_cache(4096, typed=True)
 def parse_age(label: object) -> tuple[int, int] | None:
-    """First and last age of "7", "1-4", "0 to 4 years", "<1" or "95+"; None for anything else."""
+    """First and last age of "7", "1-4", "0 to 4 years", "[1,5)", "<1" or "95+"; None for anything else."""
     text = _UNITS.sub("", re.sub(r"-(?=j)", " ", _code(label))).strip()
     if match := re.fullmatch(r"(\d+) +bis unter (\d+)", text):
         text = f"{match[1]}-{int(match[2]) - 1}"
-    if match := _SINGLE.fullmatch(text):
+    if match := _INTERVAL.fullmatch(re.sub(r"\.0\b", "", text)):
+        first = int(match[2]) + (match[1] != "[") if match[2] else 0
+        last = int(match[3] or OPEN) - (match[4] != "]")
+        if last > limits.AGE >= first:
+            return first, OPEN
+    elif match := _SINGLE.fullmatch(text):
         first = last = int(match[1])
     elif match := _SPAN.fullmatch(text):
         first, last = int(match[1]), int(match[2])

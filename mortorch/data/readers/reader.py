@@ -15,13 +15,14 @@ from mortorch.data.readers.config_group import checked_under_group, key_of, read
 from mortorch.data.readers.files import binary
 from mortorch.data.readers.files.delimited import rows_of
 from mortorch.data.readers.files.file_access import Source, sources_at
-from mortorch.data.readers.files.table import Table
+from mortorch.data.readers.files.table import NoTableError, Table
+from mortorch.data.readers.files.xtbml import is_xtbml
 from mortorch.data.readers.hmd import reader as hmd
 from mortorch.data.readers.labelled_values import Cells
 from mortorch.data.readers.selection import Wanted, choose_populations
 from mortorch.data.readers.settings import ColumnsByRole, Names, Settings, SexCodes, TableSource, Unit
 from mortorch.data.readers.stmf.reader import is_stmf
-from mortorch.data.readers.tables.layout import NoTableError, is_bare_matrix, wanted_cells
+from mortorch.data.readers.tables.layout import YearOnlyInNameError, is_bare_matrix, wanted_cells
 from mortorch.data.readers.tables.vocabulary import Quantity
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listed, listing
@@ -118,11 +119,17 @@ def _table_cells(
     """In a folder or a workbook, what holds no table is passed over with a warning."""
     cells: list[Cells] = []
     passed: dict[str, MortorchError] = {}
+    of_one_year: list[tuple[Table, bool]] = []
     for table, headed in _tables(sources, log):
         try:
-            cells += wanted_cells(table, headed, settings, wanted, log, known)
+            cells += wanted_cells(table, headed, settings, wanted, log, known, year_from_name=False)
         except NoTableError as error:
             passed[table.source] = error
+            of_one_year += [(table, headed)] if isinstance(error, YearOnlyInNameError) else []
+    # Beside tables with years of their own, a single one is rather a standard, such as standard_2013.csv.
+    for table, headed in of_one_year if len(of_one_year) > 1 or not known else []:
+        cells += wanted_cells(table, headed, settings, wanted, log, known)
+        del passed[table.source]
     if not known:
         nothing = MortorchError(
             f"{path} holds no mortality data: no HMD file and none of {listing(_TEXT + _BINARY, 20)}"
@@ -140,7 +147,8 @@ def _tables(sources: list[Source], log: Log) -> Iterator[tuple[Table, bool]]:
         suffix, stem = source.path.suffix.lower(), source.path.stem
         if suffix in binary.WORKBOOKS:
             sheets = binary.sheets_of(source).items()
-            yield from ((replace(table, name=f"{stem} {sheet}"), False) for sheet, table in sheets if len(table.frame))
+            named = (replace(table, name=f"{stem} {sheet}", sheet=sheet) for sheet, table in sheets)
+            yield from ((table, False) for table in named if len(table.frame))
         elif suffix in binary.PARQUET:
             yield _framed(source.name, stem, binary.parquet_frame(source)), True
         elif suffix in binary.R_FILES:
@@ -148,13 +156,14 @@ def _tables(sources: list[Source], log: Log) -> Iterator[tuple[Table, bool]]:
             yield from ((_framed(f"{source.name}, {name}", name, frame), True) for name, frame in frames)
         elif suffix in _UNREADABLE_WORKBOOKS:
             raise MortorchError(f"{source.name}: save it as .xlsx or .csv first")
-        elif suffix not in _TEXT and len(sources) > 1:
+        elif suffix not in _TEXT and len(sources) > 1 and not is_xtbml(source):
             log.unused_file(source.name, "its ending is not that of a table")
         elif is_stmf(source):
             advice = "use data.weekly or mortorch.read_weekly" if reads_main_data() else "give deaths by year"
             raise MortorchError(f"{source.name} holds weekly deaths (STMF); {advice}")
         else:
-            yield replace(rows_of(source), name=stem), False
+            table = rows_of(source)
+            yield replace(table, name=table.name or stem), False
 
 
 def _framed(source: str, name: str, frame: pd.DataFrame) -> Table:

@@ -10,6 +10,7 @@ import pandas as pd
 from mortorch._utils import limits
 from mortorch.data.readers.files.file_access import Source
 from mortorch.data.readers.files.table import Table
+from mortorch.data.readers.files.xtbml import markup_of, xtbml_rows
 from mortorch.errors import MortorchError
 
 _SAMPLE_ROWS = 200
@@ -31,6 +32,8 @@ def _delimiter(lines: list[str]) -> str:
 def rows_of(source: Source) -> Table:
     """Every field as trimmed text, or None if empty, by row number and column position."""
     text, first_row, fields_name = source.text(), 1, f"the number of fields in {source.name}"
+    if markup_of(text):
+        return xtbml_rows(source, text)
     try:
         if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's hint
             delimiter, text, first_row = declared[1], text[declared.end() :], 2

@@ -17,12 +17,17 @@ from mortorch.errors import MortorchError
 Parser = Callable[[object], tuple[int, int] | None]
 
 
+class NoTableError(MortorchError):
+    """A file or sheet has no header that names ages and years."""
+
+
 @dataclass(frozen=True)
 class Table:
     """`frame` is indexed by the row numbers of the file. `name` is that of the file and sheet.
 
     `faults` says why a row cannot be used, should it be wanted. A matrix that was unfolded has its
-    former headers in the column `across`. `packed` are names that its corner held besides.
+    former headers in the column `across`; `headings` gives them by the new column and that label, if they had stems.
+    `packed` are names that its corner held besides.
     """
 
     source: str
@@ -39,12 +44,16 @@ class Table:
     faults: Mapping[Any, str] = field(default_factory=dict)
     across: str | None = None
     packed: tuple[str, ...] = ()
+    headings: Mapping[tuple[str, str], Any] = field(default_factory=dict)
+    sheet: str = ""
 
     @property
     def shown_columns(self) -> list[Any]:
         """As the user sees them in the file."""
         if self.across is None:
             return list(self.frame.columns)
+        if self.headings:
+            return [*self.frame.columns.drop([self.across, *dict(self.headings.keys())]), *self.headings.values()]
         return [*self.frame.columns.drop([self.across, "value"]), *self.frame[self.across].unique()]
 
     def fail(self, row: object, cause: str) -> NoReturn:
@@ -56,7 +65,10 @@ class Table:
 
     def _fail_in_column(self, place: Any, cause: str) -> NoReturn:
         if self.across is not None:
-            cause = cause.replace("in column value", f"in column {self.frame[self.across].iloc[place]}")
+            label = self.frame[self.across].iloc[place]
+            for (column, of_label), heading in (self.headings or {("value", label): label}).items():
+                if of_label == label:
+                    cause = f"{cause} ".replace(f"in column {column} ", f"in column {heading} ")[:-1]
         self.fail(self.frame.index[place], cause)
 
     def numbers(self, columns: list[Any], infinite: bool = False, signed: bool = False) -> NDArray[np.float64]:

@@ -9,23 +9,30 @@ import numpy as np
 import pandas as pd
 
 from mortorch.data.readers.config_group import key_of
-from mortorch.data.readers.files.table import Table
+from mortorch.data.readers.files.table import NoTableError, Table
 from mortorch.data.readers.labelled_values import Cells
 from mortorch.data.readers.labels import is_total, parse_age, parse_year, tidy
 from mortorch.data.readers.selection import Wanted
 from mortorch.data.readers.settings import Settings
+from mortorch.data.readers.tables.age_labels import with_plain_ages
+from mortorch.data.readers.tables.column_runs import runs_in, unfolded_runs
 from mortorch.data.readers.tables.headers import role_of
 from mortorch.data.readers.tables.label_columns import find_labels, mapped_columns
+from mortorch.data.readers.tables.life_table_columns import without_invented_counts
 from mortorch.data.readers.tables.long_table import cells_in
 from mortorch.data.readers.tables.offices import office_of
 from mortorch.data.readers.tables.quantities_and_units import decide
 from mortorch.data.readers.tables.title_and_notes import with_header
+from mortorch.data.readers.tables.unnamed_axes import axes_by_content, with_stated_year
+from mortorch.data.readers.tables.vocabulary import QUANTITIES
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError
 
+_SAMPLE_ROWS = 200
 
-class NoTableError(MortorchError):
-    """A file or sheet has no header that names ages and years."""
+
+class YearOnlyInNameError(NoTableError):
+    """A table has no years, and that in its name or title was not to be used."""
 
 
 def cells_of(table: Table, name: str, columns: Mapping[str, Any], headed: bool = False) -> Iterator[Cells]:
@@ -35,7 +42,13 @@ def cells_of(table: Table, name: str, columns: Mapping[str, Any], headed: bool =
 
 
 def wanted_cells(
-    table: Table, headed: bool, settings: Settings, wanted: Wanted, log: Log, known: list[str]
+    table: Table,
+    headed: bool,
+    settings: Settings,
+    wanted: Wanted,
+    log: Log,
+    known: list[str],
+    year_from_name: bool = True,
 ) -> Iterator[Cells]:
     table = replace(table, decimal=settings.decimal)
     if not headed:
@@ -44,11 +57,53 @@ def wanted_cells(
     table = replace(table, office=office, country=country)
     labels = find_labels(table, mapped_columns(table, settings))
     if not {"age", "year"} <= labels.keys():
-        table = _unfolded(table, labels)
+        table = _with_both_axes(table, labels, year_from_name, log)
         settings = replace(
             settings, columns={key: column for key, column in settings.columns.items() if key not in ("age", "year")}
         )
+        labels = find_labels(table, mapped_columns(table, settings))
+    table = with_plain_ages(table, labels["age"], log)
+    if table.across is None and not settings.columns.keys() & set(QUANTITIES):
+        table = without_invented_counts(table, labels, log)
     yield from cells_in(table, decide(table, settings, log), settings, wanted, log, known)
+
+
+def _with_both_axes(table: Table, labels: Mapping[str, Any], year_from_name: bool, log: Log) -> Table:
+    """A long table with the columns age and year, from one whose headings do not name both."""
+    runs = runs_in(list(table.frame.columns))
+    runs = None if runs and runs.across in labels else runs
+    across = runs.across if runs else _axis_of(list(table.frame.columns))
+    if across and across not in labels and not runs:
+        return _unfolded(table, labels, across)
+    needed = {"age", "year"} - {*labels, runs and runs.across}
+    found = axes_by_content(
+        table, labels | {"population": [*labels.get("population", []), *(runs.parts if runs else [])]}, needed
+    )
+    axes = {role: column for role, column in {**labels, **found}.items() if role in ("age", "year")}
+    missing, stated = needed - found.keys(), None
+    if missing == {"year"}:
+        stated = with_stated_year(table, {**labels, **found})
+    if missing and not (stated and year_from_name):
+        raise (YearOnlyInNameError if stated else NoTableError)(_lack_of(table, missing))
+    for role, column in found.items():
+        log.note(
+            f"{table.source}: {column} is read as the {role}, because its labels run on as {role}s do; "
+            f"{key_of('columns')} names another column"
+        )
+    if stated:
+        table = stated[0]
+        log.note(f"{table.source} has no column of years, so its year is {stated[1]}")
+    table = replace(table, frame=table.frame.rename(columns={column: role for role, column in axes.items()}))
+    return unfolded_runs(table, runs, log) if runs else table
+
+
+def _lack_of(table: Table, missing: set[str]) -> str:
+    if len(missing) == 1:
+        return f"{table.source} has no {min(missing)} column; name it in {key_of('columns')}"
+    return (
+        f"{table.source}: no header names an age and a year column, or lists years or ages; "
+        f"name your columns in {key_of('columns')}, as in {{age:Alder,year:Aar}}"
+    )
 
 
 def _unpacked(table: Table) -> Table:
@@ -76,37 +131,43 @@ def _axis_of(header: list[Any]) -> str | None:
     return None
 
 
+def _is_number(cell: object) -> bool:
+    return re.fullmatch(r"[-+]?[\d.,' ]+(e[-+]?\d+)?", str(cell)) is not None
+
+
 def _is_header(cells: list[Any], columns: Mapping[str, Any]) -> bool:
     labels = [cell for cell in cells if not pd.isna(cell)]
     mapped = {tidy(column): role for role, column in columns.items()}
     roles = {mapped.get(tidy(cell)) or role_of(cell) for cell in labels}
-    if {"age", "year"} <= roles:
+    if {"age", "year"} <= roles or (runs_in(labels) and not any(map(_is_number, labels))):
         return True
     # In a row of data the corner holds an age or a year, or the cells do not run on.
     axis = _axis_of(cells)
     spans = [span for span in map(parse_year if axis == "year" else parse_age, labels) if span]
+    if not roles & {"age", "year"}:
+        in_order = axis == "year" or spans in (sorted(spans), sorted(spans, reverse=True))
+        if not in_order or sum(map(_is_number, labels)) > len(spans) + 1:
+            return False
     corner_is_data = not pd.isna(cells[0]) and bool(parse_age(cells[0]) or (axis == "age" and parse_year(cells[0])))
     return axis is not None and not corner_is_data and (len(spans) > 1 or bool(roles & {"age", "year"}))
 
 
 def _with_header(table: Table, columns: Mapping[str, Any]) -> Table:
     headed = with_header(table, lambda cells: _is_header(cells, columns), _axis_of)
-    if headed is None:
-        raise NoTableError(
-            f"{table.source}: no header names an age and a year column, or lists years or ages; "
-            f"name your columns in {key_of('columns')}, as in {{age:Alder,year:Aar}}"
+    if headed is None and len(table.frame):
+        # Failing that, it is the first row of words that is as wide as most rows.
+        width = max(table.frame.head(_SAMPLE_ROWS).notna().sum(axis=1).mode().max(), 2)
+        headed = with_header(
+            table, lambda cells: sum(map(pd.notna, cells)) >= width and not any(map(_is_number, cells))
         )
+    if headed is None:
+        raise NoTableError(_lack_of(table, {"age", "year"}))
     return headed
 
 
-def _unfolded(table: Table, roles: Mapping[str, Any]) -> Table:
+def _unfolded(table: Table, roles: Mapping[str, Any], across: str) -> Table:
     """An age-by-year matrix, in either orientation, as a long table."""
     frame = table.frame
-    across = _axis_of(list(frame.columns))
-    if across is None or across in roles:
-        raise NoTableError(
-            f"{table.source} has no {'year' if 'age' in roles else 'age'} column; name it in {key_of('columns')}"
-        )
     down, parse, parse_down = ("age", parse_year, parse_age) if across == "year" else ("year", parse_age, parse_year)
     values = [column for column in frame.columns if parse(column)]
     if down in roles:  # wherever it stands, it is a label
