@@ -28,18 +28,19 @@ class Runs(NamedTuple):
 
 def runs_in(header: Sequence[Any]) -> Runs | None:
     """None if there are none, or if the headings are plain ages or years."""
-    numbered = [name for name in header if isinstance(name, str) and re.search(r"\d", name) and not is_total(name)]
+    named = [name for name in header if isinstance(name, str) and not name.startswith("(column ")]
+    numbered = [name for name in named if re.search(r"\d", name) and not is_total(name)]
     worded = [name for name in numbered if re.search(r"[^\d\s.,-]", name)]
     if len(worded) < 2 or all(parse_year(name) or parse_age(name) for name in worded):
         return None
-    if parts := _by_year(numbered):
-        return Runs("year", parts)
-    return Runs("age", parts) if (parts := _by_age(numbered)) else None
+    for across, find in (("year", _by_year), ("age", _by_age)):
+        parts = find(numbered)
+        if not all(parse_year(name) or parse_age(name) for name in parts):
+            return Runs(across, parts)
+    return None
 
 
 def _by_year(names: list[str]) -> dict[Any, tuple[str, str]]:
-    if sum(parse_year(name) is not None for name in names) > len(names) / 2:
-        return {}
     stems: dict[str, dict[str, str]] = defaultdict(dict)
     for name in names:
         if len(years := YEAR_IN_TEXT.findall(name)) == 1:
