@@ -11,7 +11,8 @@ OPEN = 999  # the upper end of an open age group
 YEAR_IN_TEXT = re.compile(r"(?<!\d)(1[7-9]\d\d|2[01]\d\d)(?!\d)")
 
 _UNITS = re.compile(
-    r"\b(years?|yrs?|aged?|old|of|from|jahr(?:en?)?|j.{1,2}hrige|ans?|ar)\b|^[xy]_?(?=\d|lt|ge)|^age_?|(?<=\d)y\b"
+    r"\b(years?|yrs?|aged?|old|of|from(?=.*\d\D+\d)|jahr(?:en?)?|j.{1,2}hrige|ans?|ar)\b"
+    r"|^[xy]_?(?=\d|lt|ge)|^age_?|(?<=\d)y\b"
 )
 _NUMBER = r"(\d+)(?:[.,]0+)?"
 _SPAN = re.compile(rf"{_NUMBER}\s*(?:[-\u2010-\u2015_/]|to|bis|\.\.)\s*y?{_NUMBER}")

@@ -24,7 +24,7 @@ _SHORT_TIMES = re.compile(
     r"|tydz\w+|tygod\w+|tyd(en|ny|nu)|dn[iy]|dzien|honap\w*|luni|zile|gun|hafta|bulan|hari|месяц\w*|мес|недел\w+|дн\w+"
     r"|день|μην\w+|ημερ\w+)(?![^\W\d_])|[月週周日天]|\d[mwd]\b"
 )
-_TOKEN = re.compile(r"[^\W\d_]+|[+<>\u2264\u2265~\u301c\u2010-\u2015-]")
+_TOKEN = re.compile(r"[^\W\d_]+|[+<>\u2264\u2265~\u301c\u2010-\u2015-]|\.$")  # R writes 70+ as X70.
 _UPWARDS, _DOWNWARDS = set("+>\u2265"), set("<\u2264")
 
 
@@ -145,9 +145,14 @@ def are_clearly_ages(spans: Sequence[Span]) -> bool:
     firsts = sorted({first for first, _ in spans})
     steps = {above - below for below, above in pairwise(firsts)}
     grouped = any(first != last for first, last in spans)
-    if len(firsts) < 3 or firsts[-1] <= _WEEKS_OF_A_YEAR or (firsts[0] == 1 and steps == {1}):
+    if len(firsts) < 3:
         return False
-    return steps <= {1, 4, 5, 9, 10} if grouped or firsts[0] == 0 else steps in ({1}, {5}, {10})
+    if steps == {1}:
+        return firsts[0] != 1 and firsts[-1] > _WEEKS_OF_A_YEAR
+    is_abridged = all(first % 5 == 0 for first in firsts if first > 5) and firsts[-1] >= 10
+    if grouped:
+        return firsts[-1] > _WEEKS_OF_A_YEAR or (is_abridged and any(last == OPEN for _, last in spans))
+    return is_abridged and steps <= {1, 4, 5, 10} and firsts[-1] > _WEEKS_OF_A_YEAR
 
 
 def label_of(span: Span) -> str:

@@ -139,8 +139,11 @@ def _is_header(cells: list[Any], columns: Mapping[str, Any]) -> bool:
     labels = [cell for cell in cells if not pd.isna(cell)]
     mapped = {tidy(column): role for role, column in columns.items()}
     roles = {mapped.get(tidy(cell)) or role_of(cell) for cell in labels}
-    if {"age", "year"} <= roles or (runs_in(labels) and not any(map(_is_number, labels))):
+    if {"age", "year"} <= roles:
         return True
+    # A title that was cut at its commas may hold a word and a year, too.
+    if (runs := runs_in(labels)) and not any(map(_is_number, labels)):
+        return len(runs.parts) > 2 or (len(runs.parts) > 1 and bool(roles & {"age", "year"}))
     # In a row of data the corner holds an age or a year, or the cells do not run on.
     axis = _axis_of(cells)
     spans = [span for span in map(parse_year if axis == "year" else parse_age, labels) if span]

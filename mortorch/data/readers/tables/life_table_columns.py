@@ -1,7 +1,9 @@
 """Tells a life table by its numbers, whatever its headings: dx = lx qx, and lx falls from a radix."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from itertools import permutations
 from typing import Any
 
@@ -28,14 +30,19 @@ def without_invented_counts(table: Table, labels: Mapping[str, Any], log: Log) -
         return table
     sample = replace(table, frame=table.frame.head(_SAMPLE_ROWS))
     spans, valid = sample.spans(labels["age"], parse_age)
-    numbers = {column: _numbers(sample.frame[column])[:, valid] for column in roles}
-    for survivors in (column for column, role in roles.items() if role is None):
-        for alive in (row for row in numbers[survivors] if _falls_from_radix(row, spans[valid, 0])):
+    numbers = cache(lambda column: _numbers(sample.frame[column])[:, valid])
+    for survivors in (column for column, role in roles.items() if role is None and _has_radix(sample, column)):
+        for alive in (row for row in numbers(survivors) if _falls_from_radix(row, spans[valid, 0])):
             for deaths, probability in permutations([column for column in roles if column != survivors], 2):
                 fits = roles[deaths] in (None, "deaths") and roles[probability] in (None, "probability")
-                if fits and (scale := _scale(alive, numbers[deaths], numbers[probability][0])):
+                if fits and (scale := _scale(alive, numbers(deaths), numbers(probability)[0])):
                     return _as_life_table(table, roles, (survivors, deaths, probability), scale, log)
     return table
+
+
+def _has_radix(sample: Table, column: Any) -> bool:
+    """A quick look, which spares most tables the rest."""
+    return re.search(r"000([.,]0+)?(\n|$)", "\n".join(map(str, sample.frame[column].tolist()))) is not None
 
 
 def _numbers(cells: Any) -> NDArray[np.float64]:

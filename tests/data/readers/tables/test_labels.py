@@ -43,6 +43,8 @@ PLAIN = ["55-59", "60-64", "65-69", "70+"]
         "De 55 a 59 años|De 60 a 64 años|De 65 a 69 años|70 y más años",
         "55 tot 60 jaar|60 tot 65 jaar|65 tot 70 jaar|70 jaar of ouder",
         "55-59|60-64|65-69|70 e oltre",
+        "55 to 59|60 to 64|65 to 69|from 70",
+        "X55.59|X60.64|X65.69|X70.",
         "55 - 59|60 - 64|65 - 69|70 -",
         "55-59 lat|60-64 lata|65-69 lat|powyżej 69 lat",
         "55~59歳|60~64歳|65~69歳|70歳以上",
@@ -124,6 +126,21 @@ def test_years_in_the_names_of_columns(tmp_path, names):
     frame.iloc[1, 2] = -1
     with pytest.raises(MortorchError, match=r"row 3: -1 in column \S* ?\(?2002\)? is negative"):
         read(tmp_path, frame)
+
+
+def test_wide_groups_in_the_names_of_columns():
+    runs = runs_in(["year", "d0_14", "d15_64", "d65_84", "d85p", "dtotal"])
+    assert [label for _, label in runs.parts.values()] == ["0-14", "15-64", "65-84", "85+"]
+
+
+def test_a_title_with_years_is_no_header(tmp_path):
+    titled = read(tmp_path, table(PLAIN), title="Table 1, Deaths 2001, Exposure 2003\n")
+    same(titled, read(tmp_path, table(PLAIN)))
+
+
+def test_observed_counts_are_no_life_table(tmp_path):
+    frame = table(PLAIN).assign(lives=lambda frame: 9000 - 7 * frame["deaths"])
+    same(read(tmp_path, frame.assign(share=frame["deaths"] / frame["lives"])), read(tmp_path, table(PLAIN)))
 
 
 def test_sexes_and_years_in_the_names_of_columns(tmp_path):
