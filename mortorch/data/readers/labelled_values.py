@@ -29,6 +29,7 @@ class Cells:
 
     The quantity is "deaths", or one of `AT_RISK` or `RATIOS`. Values are in units of 1, and NaN
     where they are missing. The population EST_cancer_male has the `cause` cancer, and the `country` EST.
+    `last_age` is where the oldest group of a table begins, be it wanted or not; None if the format states its own end.
     """
 
     source: str
@@ -40,6 +41,7 @@ class Cells:
     rows: NDArray[np.int64]
     country: str = ""
     cause: str = ""
+    last_age: int | None = None
 
     @cached_property
     def age_spans(self) -> dict[Span, int]:

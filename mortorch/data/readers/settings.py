@@ -34,6 +34,8 @@ Unit = Annotated[
 ]
 SexCodes = Annotated[Mapping[Any, Sex], Wanted("a mapping from codes to female, male or total, as in {1:male}")]
 
+OpenAge = Annotated[bool | int, Wanted("the first age of the open last group, or true, or false for a closed one")]
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -45,6 +47,7 @@ class Settings:
     unit: Any = None
     sex_codes: Mapping[Any, str] = field(default_factory=dict)
     sex: str | None = None
+    open_age: int | bool | None = None
 
     def __post_init__(self) -> None:
         for unit in self.unit.values() if isinstance(self.unit, Mapping) else [self.unit or 1]:

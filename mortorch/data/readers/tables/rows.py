@@ -1,6 +1,5 @@
 """The rows of a long table with their ages, years and populations, without those that are not wanted."""
 
-import re
 from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any, Self
@@ -17,6 +16,7 @@ from mortorch.data.readers.selection import Wanted
 from mortorch.data.readers.settings import Settings
 from mortorch.data.readers.tables.cause_column import causes_by_name
 from mortorch.data.readers.tables.headers import POPULATION_NAMES, squashed
+from mortorch.data.readers.tables.key_columns import likeliest_keys
 from mortorch.data.readers.tables.quantities_and_units import Meaning
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
@@ -173,10 +173,9 @@ def _key_columns(table: Table, meaning: Meaning, cell: NDArray[np.int64], sexes:
     taken = [column for role, column in meaning.labels.items() if role != "cause"]
     taken += [*(measure.column for measure in meaning.measures), *indicators]
     rest = [column for column in frame.columns if column not in [*taken, *meaning.spare]]
-    # A key labels many rows each; a column of measurements or row numbers does not. Text goes first.
+    # A key labels many rows each; a column of measurements or row numbers does not.
     least = max(len(np.unique(cell // 10_000)), 2)
     labels = [column for column in rest if len(frame) >= least * frame[column].nunique() or len(frame) == 1]
-    labels.sort(key=lambda column: not re.search(r"[^\W\de]", str(frame[column].iloc[0]), re.IGNORECASE))
     named = [column for column in rest if squashed(column) in POPULATION_NAMES]
     keys = [column for column in named if column in labels or squashed(column) != "code"]  # a code may number the rows
 
@@ -184,8 +183,9 @@ def _key_columns(table: Table, meaning: Meaning, cell: NDArray[np.int64], sexes:
         return int(frame.groupby([cell, sexes, *indicators, *columns], dropna=False).ngroups)
 
     groups = distinct(keys)
-    for column in labels:
-        may_split = column not in keys and _KEY_GAIN * groups < len(frame) and frame[column].notna().all()
+    further = [column for column in labels if column not in keys] if _KEY_GAIN * groups < len(frame) else []
+    for column in likeliest_keys(frame[further], cell // 10_000, cell % 10_000, sexes):
+        may_split = _KEY_GAIN * groups < len(frame) and frame[column].notna().all()
         if may_split and (finer := distinct([*keys, column])) > _KEY_GAIN * groups:
             keys, groups = [*keys, column], finer
     for column in [*rest, *meaning.spare]:
