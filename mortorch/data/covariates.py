@@ -1,63 +1,90 @@
 """Explanatory variables by population and year."""
 
-import csv
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from os import PathLike
-from pathlib import Path
 from typing import Annotated, Any, TypeAlias
 
-import pandas as pd
 import torch
 from torch import Tensor
 
 from mortorch._utils.arguments import Key, Wanted, checked
 from mortorch._utils.storable import Storable
-from mortorch.data.grid import population_name, split_population
-from mortorch.errors import MortorchError, counted, listing
+from mortorch.data.grid import split_population
+from mortorch.data.readers.config_group import without_settings
+from mortorch.data.readers.files.table import Table
+from mortorch.data.readers.labels import parse_year
+from mortorch.data.readers.tables.headers import role_of
+from mortorch.data.readers.tables.named_numbers import (
+    GivenTable,
+    finite_numbers,
+    labelled_table,
+    names_in,
+    populations_in,
+)
+from mortorch.data.spelling import respelled
+from mortorch.errors import MortorchError, listing
 
-CovariateTable: TypeAlias = pd.DataFrame | str | PathLike[str] | Mapping[Any, Any]
+CovariateTable: TypeAlias = GivenTable
 _LABELS = ("population", "country", "sex", "year")
 
 
 @checked()
 class Covariates(Storable):
-    """A table with the column `year` and one numeric column per covariate, as a DataFrame or a CSV file.
+    """A table with the column `year` and one numeric column per covariate, as a DataFrame or a file.
 
     A row holds for the `population` that it names (or its `country` and `sex`), for both sexes of
     its `country`, or for everyone if the table has no such column.
 
     Args:
-        table: A DataFrame, the path of a CSV file, or a mapping from the names of columns to their entries.
+        table: A DataFrame, the path of a file, or a mapping from the names of columns to their entries.
         name: What messages call the table.
         base: The covariates in which to look up what the table lacks.
     """
 
     def __init__(
         self,
-        table: Annotated[CovariateTable, Key("covariates"), Wanted("a DataFrame or the path of a CSV file")],
+        table: Annotated[CovariateTable, Key("covariates"), Wanted("a DataFrame or the path of a file")],
         name: str | None = None,
         base: "Covariates | None" = None,
     ) -> None:
         self.name = name or (str(table) if isinstance(table, str | PathLike) else "the table of covariates")
         self.base = base
-        frame = frame_of(table, self.name, "covariates")
+        self.rows: dict[tuple[str, float], list[float]] = {}
+        with without_settings():
+            self._read(labelled_table(table, self.name, _LABELS, _is_header))
+
+    def _read(self, table: Table) -> None:
+        frame, base = table.frame, self.base
+        if "year" not in frame and len(years := [column for column in frame if role_of(column) == "year"]) == 1:
+            frame = frame.rename(columns={years[0]: "year"})
+        if base:
+            frame = frame.rename(columns=respelled(frame.columns, base.names))
         if "sex" in frame and "population" not in frame:
             if "country" not in frame:
                 raise MortorchError(f"{self.name} has a column sex, so it needs a column country too")
-            frame = frame.assign(population=list(map(population_name, frame["country"], frame["sex"])))
+            frame = frame.assign(population=populations_in(table))
         self.key = next((column for column in ("population", "country") if column in frame), None)
         self.columns = tuple(column for column in frame if column not in _LABELS)
-        if "year" not in frame or not self.columns or frame.empty:
+        if "year" not in frame or not self.columns:
             raise MortorchError(
-                f"{self.name} needs a column year, at least one covariate and at least one row; "
-                f"it has {counted(len(frame), 'row')} of {listing(frame.columns)}"
+                f"{self.name} needs a column year and at least one covariate; it has {listing(frame.columns)}"
             )
         if base and (unknown := [column for column in self.columns if column not in base.names]):
             raise MortorchError(f"{self.name} has {listing(unknown)}, but the covariates are {listing(base.names)}")
-        self.rows: dict[tuple[str, float], list[float]] = {}
-        for row in frame.to_dict("records"):
-            self._add(row)
+        table = replace(table, frame=frame)
+        labels = names_in(table, self.key) if self.key else [""] * len(frame)
+        for row, label, entry, values in zip(
+            frame.index, labels, frame["year"], finite_numbers(table, self.columns), strict=True
+        ):
+            whose, year = label or "all populations", _year_of(entry)
+            if year is None:
+                table.fail(row, f"the year {entry!r} for {whose} is no whole number")
+            if (label, year) in self.rows:
+                table.fail(row, f"there are two rows of {listing(self.columns)} for {whose} in {year}; keep one")
+            self.rows[label, year] = values
+        self._own_labels = set(labels)
 
     def __repr__(self) -> str:
         return f"Covariates({listing(self.names)})"
@@ -100,8 +127,7 @@ class Covariates(Storable):
         Args:
             populations: The names of the data's populations.
         """
-        known = set(map(self._label, populations))
-        return sorted({label for label, _ in self.rows} - known)
+        return sorted(self._own_labels - set(self._labels_for(populations)))
 
     @checked()
     def values(self, populations: Sequence[str], years: Sequence[float], needed: Tensor | None = None) -> Tensor:
@@ -126,7 +152,7 @@ class Covariates(Storable):
 
     def _look_up(self, populations: Sequence[str], years: Sequence[float]) -> Tensor:
         absent = [math.nan] * len(self.columns)
-        rows = [[self.rows.get((label, year), absent) for year in years] for label in map(self._label, populations)]
+        rows = [[self.rows.get((label, year), absent) for year in years] for label in self._labels_for(populations)]
         entries = torch.tensor(rows, dtype=torch.float64, device="cpu").mT
         if self.base is None:
             return entries
@@ -134,58 +160,22 @@ class Covariates(Storable):
         values[:, places] = torch.where(entries.isnan(), values[:, places], entries)
         return values
 
-    def _label(self, population: str) -> str:
-        return {"population": population, "country": split_population(population)[0], None: ""}[self.key]
-
-    def _add(self, row: Mapping[Any, Any]) -> None:
-        label = "" if self.key is None or pd.isna(row[self.key]) else str(row[self.key]).strip()
-        if self.key and not label:
-            raise MortorchError(f"{self.name} has a row of the year {row['year']} without a {self.key}")
-        whose, year = label or "all populations", number_of(row["year"])
-        if not year.is_integer():
-            raise MortorchError(f"{self.name} has the year {row['year']!r} for {whose}; years are whole numbers")
-        if (label, int(year)) in self.rows:
-            raise MortorchError(
-                f"{self.name} has two rows of {listing(self.columns)} for {whose} in {int(year)}; keep one"
-            )
-        for column in self.columns:
-            if not abs(number_of(row[column])) < torch.finfo(torch.float32).max:
-                raise MortorchError(
-                    f"{self.name} has {row[column]!r} as {column} for {whose} in {int(year)}; "
-                    "give a finite number, or remove the row or the column"
-                )
-        self.rows[label, int(year)] = [number_of(row[column]) for column in self.columns]
+    def _labels_for(self, populations: Iterable[str]) -> list[str]:
+        """As the table spells them."""
+        labels = [
+            {"population": name, "country": split_population(name)[0], None: ""}[self.key] for name in populations
+        ]
+        spelled = respelled(labels, self._own_labels)
+        return [spelled[label] for label in labels]
 
 
-def number_of(entry: Any) -> float:
+def _is_header(cells: list[str]) -> bool:
+    return len(cells) > 1 and "year" in map(role_of, cells)
+
+
+def _year_of(entry: Any) -> int | None:
     try:
-        return float(entry)
+        return int(float(entry)) if float(entry).is_integer() else None
     except (TypeError, ValueError):
-        return math.nan
-
-
-def frame_of(
-    table: CovariateTable, name: str, content: str, labels: Sequence[str] = _LABELS, first_header: str = ""
-) -> pd.DataFrame:
-    """The table with labels such as Year in lower case, and with a named index among its columns.
-
-    `content` is what messages say that it holds. `first_header` stands in if the first column has none.
-    """
-    try:
-        if isinstance(table, str | PathLike):
-            # As text, since pandas would take the country NA for a gap and rename a repeated column.
-            with Path(table).open(encoding="utf-8-sig") as file:
-                cells = pd.read_csv(file, sep=None, engine="python", header=None, dtype=str, keep_default_na=False)
-            frame = cells[1:].set_axis(list(cells.iloc[0]), axis=1)
-        else:
-            frame = pd.DataFrame(table)
-    except (OSError, ValueError, csv.Error) as error:
-        raise MortorchError(f"cannot read {content} from {name}: {error}") from error
-    if indexed := [level for level in frame.index.names if level is not None and level not in frame]:
-        frame = frame.reset_index(indexed)
-    columns = [str(column).strip() for column in frame.columns]
-    columns = [column.lower() if column.lower() in labels else column for column in columns]
-    columns[:1] = [column or first_header for column in columns[:1]]
-    if "" in columns or len(set(columns)) < len(columns):
-        raise MortorchError(f"every column of {name} needs a name of its own, unlike {columns}")
-    return frame.set_axis(columns, axis=1)
+        span = parse_year(entry)
+        return span[0] if span and span[0] == span[1] else None

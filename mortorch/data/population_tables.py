@@ -5,18 +5,23 @@ from collections.abc import Iterable, Sequence
 from os import PathLike
 from typing import Annotated, Any
 
-import pandas as pd
 import torch
 from torch import Tensor
 
 from mortorch._utils.arguments import Key, Wanted, checked
 from mortorch._utils.storable import Storable
-from mortorch.data.covariates import CovariateTable, frame_of, number_of
-from mortorch.data.grid import population_name, split_population
+from mortorch.data.covariates import CovariateTable
+from mortorch.data.grid import split_population
+from mortorch.data.readers.config_group import without_settings
+from mortorch.data.readers.files.table import Table
+from mortorch.data.readers.tables.named_numbers import finite_numbers, labelled_table, names_in, populations_in
+from mortorch.data.readers.tables.title_and_notes import is_unnamed
+from mortorch.data.spelling import respelled
 from mortorch.errors import MortorchError, counted, listing
 
-_TABLE = Wanted("a DataFrame or the path of a CSV file")
+_TABLE = Wanted("a DataFrame or the path of a file")
 _EDGE_COLUMNS = ("source", "target", "weight")
+_LABELS = ("population", "country", "sex", "year")
 
 
 @checked()
@@ -28,7 +33,7 @@ class Graph(Storable):
     stands for each of its populations.
 
     Args:
-        table: An edge table or a matrix: a DataFrame, the path of a CSV file, or a mapping from columns to entries.
+        table: An edge table or a matrix: a DataFrame, the path of a file, or a mapping from columns to entries.
         directed: Whether in an edge table only the target reads the source. By default, each reads the other.
         name: What messages call the graph.
     """
@@ -40,13 +45,15 @@ class Graph(Storable):
         name: str | None = None,
     ) -> None:
         self.name = name or (str(table) if isinstance(table, str | PathLike) else "the graph")
-        frame = frame_of(table, self.name, "a graph", _EDGE_COLUMNS, first_header="name")
+        with without_settings():
+            found = labelled_table(table, self.name, _EDGE_COLUMNS, _heads_edges, row_names=True)
+            is_edge_table = _heads_edges(list(found.frame.columns))
+            links = self._listed(found) if is_edge_table else self._of_matrix(found)
         self.edges: dict[tuple[str, str], float] = {}
-        is_edge_table = "source" in frame and "target" in frame
-        for source, target, weight in self._listed(frame) if is_edge_table else self._of_matrix(frame):
+        for source, target, weight in links:
             if (source, target) in self.edges:
                 raise MortorchError(f"{self.name} links {source} to {target} twice; keep one")
-            self.edges[source, target] = _finite(weight, self.name, f"the weight from {source} to {target}")
+            self.edges[source, target] = weight
         self.edges = {pair: weight for pair, weight in self.edges.items() if weight}
         if not self.edges:
             raise MortorchError(f"{self.name} has no links")
@@ -68,7 +75,8 @@ class Graph(Storable):
         Args:
             populations: The names of the data's populations.
         """
-        return sorted({label for pair in self.edges for label in pair} - set(_rows_by_label(populations)))
+        rows = _rows_by_label(populations)
+        return sorted(label for label, name in self._spelled_as(rows).items() if name not in rows)
 
     @checked()
     def links(self, populations: Sequence[str]) -> list[dict[int, float]]:
@@ -78,35 +86,42 @@ class Graph(Storable):
             populations: The names of the populations.
         """
         rows, links = _rows_by_label(populations), [dict[int, float]() for _ in populations]
-        named = set(populations)
+        named, spelled = set(populations), self._spelled_as(rows)
+        edges = {(spelled[source], spelled[target]): weight for (source, target), weight in self.edges.items()}
         # A link between populations comes last, and so overrules that between their countries.
-        for (source, target), weight in sorted(self.edges.items(), key=lambda edge: len(named.intersection(edge[0]))):
+        for (source, target), weight in sorted(edges.items(), key=lambda edge: len(named.intersection(edge[0]))):
             for row in rows.get(target, ()):
                 links[row] |= dict.fromkeys(rows.get(source, ()), weight)
         return links
 
-    def _listed(self, frame: pd.DataFrame) -> list[tuple[str, str, Any]]:
-        if others := [column for column in frame if column not in _EDGE_COLUMNS]:
+    def _spelled_as(self, names: Iterable[str]) -> dict[str, str]:
+        return respelled((label for pair in self.edges for label in pair), names)
+
+    def _listed(self, table: Table) -> list[tuple[str, str, float]]:
+        frame = table.frame
+        if others := [column for column in frame if column not in _EDGE_COLUMNS and not is_unnamed(column)]:
             raise MortorchError(
                 f"{self.name} has {listing(others)}, but an edge table has only source, target and weight"
             )
-        sources, targets = (_labels(frame[column], self.name, column) for column in _EDGE_COLUMNS[:2])
-        return list(zip(sources, targets, frame.get("weight", [1.0] * len(frame)), strict=True))
+        weights = [row[0] for row in finite_numbers(table, ["weight"])] if "weight" in frame else [1.0] * len(frame)
+        return list(zip(names_in(table, "source"), names_in(table, "target"), weights, strict=True))
 
-    def _of_matrix(self, frame: pd.DataFrame) -> list[tuple[str, str, Any]]:
-        if len(frame.columns) == len(frame) + 1:
-            frame = frame.set_index(frame.columns[0])
-        targets = _labels(frame.index, self.name, "name")
-        if sorted(targets) != sorted(frame.columns):
+    def _of_matrix(self, table: Table) -> list[tuple[str, str, float]]:
+        columns = list(table.frame.columns)
+        if is_unnamed(columns[0]) and len(columns) == len(table.frame) + 2:  # the names follow a count of the rows
+            columns = columns[1:]
+        targets, columns = names_in(table, columns[0]), columns[1:]
+        sources = list(map(respelled(columns, targets).__getitem__, columns))
+        if sorted(targets) != sorted(sources):
             raise MortorchError(
                 f"{self.name} needs the columns source and target, or else the same names on its rows and columns; "
-                f"it has the rows {listing(targets)} and the columns {listing(frame.columns)}"
+                f"it has the rows {listing(targets)} and the columns {listing(columns)}"
             )
         return [
             (source, target, weight)
-            for target, weights in zip(targets, frame.to_numpy().tolist(), strict=True)
-            for source, weight in zip(frame.columns, weights, strict=True)
-            if number_of(weight) != 0
+            for target, weights in zip(targets, finite_numbers(table, columns), strict=True)
+            for source, weight in zip(sources, weights, strict=True)
+            if weight
         ]
 
 
@@ -118,7 +133,7 @@ class Features(Storable):
     `country`. Every other column is a feature.
 
     Args:
-        table: A DataFrame, the path of a CSV file, or a mapping from the names of columns to their entries.
+        table: A DataFrame, the path of a file, or a mapping from the names of columns to their entries.
         name: What messages call the table.
     """
 
@@ -126,24 +141,26 @@ class Features(Storable):
         self, table: Annotated[CovariateTable, Key("model.features"), _TABLE], name: str | None = None
     ) -> None:
         self.name = name or (str(table) if isinstance(table, str | PathLike) else "the table of features")
-        frame = frame_of(table, self.name, "features")
+        with without_settings():
+            self._read(labelled_table(table, self.name, _LABELS, _heads_features))
+
+    def _read(self, table: Table) -> None:
+        frame = table.frame
         if "year" in frame:
             raise MortorchError(f"{self.name} has a column year, but features do not change; give it as covariates")
         self.names = tuple(column for column in frame if column not in ("population", "country", "sex"))
         key = next((column for column in ("population", "country") if column in frame), None)
-        if key is None or not self.names or frame.empty:
+        if key is None or not self.names:
             raise MortorchError(
-                f"{self.name} needs a column population or country, at least one feature and at least one row; "
-                f"it has {counted(len(frame), 'row')} of {listing(frame.columns)}"
+                f"{self.name} needs a column population or country and at least one feature; "
+                f"it has {listing(frame.columns)}"
             )
-        labels = _labels(frame[key], self.name, key)
-        if key == "country" and "sex" in frame:
-            labels = list(map(population_name, labels, _labels(frame["sex"], self.name, "sex")))
+        labels = populations_in(table) if key == "country" and "sex" in frame else names_in(table, key)
         self.rows: dict[str, list[float]] = {}
-        for label, row in zip(labels, frame.to_dict("records"), strict=True):
+        for label, row in zip(labels, finite_numbers(table, self.names), strict=True):
             if label in self.rows:
                 raise MortorchError(f"{self.name} has two rows for {label}; keep one")
-            self.rows[label] = [_finite(row[column], self.name, f"{column} for {label}") for column in self.names]
+            self.rows[label] = row
 
     def __repr__(self) -> str:
         return f"Features({listing(self.names)})"
@@ -160,7 +177,9 @@ class Features(Storable):
         Args:
             populations: The names of the populations.
         """
-        rows = [self.rows.get(name) or self.rows.get(split_population(name)[0]) for name in populations]
+        spelled = respelled(self.rows, _rows_by_label(populations))
+        by_name = {spelled[label]: row for label, row in self.rows.items()}
+        rows = [by_name.get(name) or by_name.get(split_population(name)[0]) for name in populations]
         if lacking := [name for name, row in zip(populations, rows, strict=True) if row is None]:
             raise MortorchError(
                 f"{self.name} has no row for {listing(lacking)}; a fit needs the rows of all populations "
@@ -178,14 +197,9 @@ def _rows_by_label(populations: Iterable[str]) -> dict[str, list[int]]:
     return rows
 
 
-def _labels(entries: Iterable[Any], table: str, column: str) -> list[str]:
-    labels = ["" if pd.isna(entry) else str(entry).strip() for entry in entries]
-    if "" in labels:
-        raise MortorchError(f"row {labels.index('') + 1} of {table} has no {column}")
-    return labels
+def _heads_edges(cells: list[str]) -> bool:
+    return {"source", "target"} <= set(map(str.lower, cells))
 
 
-def _finite(entry: Any, table: str, what: str) -> float:
-    if not abs(number := number_of(entry)) < torch.finfo(torch.float32).max:
-        raise MortorchError(f"{table} has {entry!r} as {what}; give a finite number")
-    return number
+def _heads_features(cells: list[str]) -> bool:
+    return len(cells) > 1 and not {"population", "country"}.isdisjoint(map(str.lower, cells))

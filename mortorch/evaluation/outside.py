@@ -11,6 +11,9 @@ from torch import Tensor
 
 from mortorch._utils.arguments import Key, Share, checked
 from mortorch.data import MortalityData
+from mortorch.data.readers.config_group import without_settings
+from mortorch.data.readers.files.formats import BINARY, TEXT, UNREADABLE_WORKBOOKS
+from mortorch.data.spelling import respelled
 from mortorch.errors import MortorchError, counted, listing, warn
 from mortorch.evaluation.outside_table import forecasts_in, table_of, tails_of
 from mortorch.evaluation.scores.metrics import errors_of, with_observations
@@ -19,7 +22,7 @@ from mortorch.evaluation.scores.rounded_deaths import RoundedDeaths
 from mortorch.evaluation.scores.values import values_of
 from mortorch.forecast.quantile_curve import QuantileCurve, normal_scores
 
-_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".bz2", ".xz", ".zip")
+_SUFFIXES = (*TEXT, *BINARY, *UNREADABLE_WORKBOOKS, ".gz", ".bz2", ".xz", ".zip")
 _ZERO_BOUND = 1e-3  # the share of the central rate that stands in for a bound of 0 on the log scale
 
 
@@ -55,7 +58,7 @@ class OutsideForecast:
         level: Annotated[Share, Key("the level of an outside forecast")] = 0.95,
         underlying: bool = False,
     ) -> Self:
-        """From a CSV file or a table with the columns population, age, year, rate and optionally origin.
+        """From a file or a table with the columns population, age, year, rate and optionally origin.
 
         Uncertainty comes as lower and upper, which span `level` unless a column level says otherwise,
         as columns such as q0.025 and q0.5, or as a column quantile with one row for each.
@@ -66,8 +69,9 @@ class OutsideForecast:
             underlying: Whether the quantiles are of the rates without the chance in the number of deaths, and not of
                 those that will be observed.
         """
-        table = table_of(path)
-        return cls(table.source, *forecasts_in(table, level), underlying)
+        with without_settings():
+            table = table_of(path)
+            return cls(table.source, *forecasts_in(table, level), underlying)
 
     def __repr__(self) -> str:
         return f"OutsideForecast({self.name}, {counted(len(self.cells), 'cell')})"
@@ -121,17 +125,20 @@ class OutsideForecast:
         return values_of(self._observed_cells(data, origin), data.grid)
 
     def _observed_cells(self, data: MortalityData, origin: int | None) -> pd.DataFrame:
-        self._check_labels(data)
+        spelled = respelled(self.cells["population"].unique(), data.populations)
+        self._check_labels(data, list(spelled.values()))
         cells, step = self.cells.assign(position=np.arange(len(self.cells))), data.grid.year_step
+        if any(label != name for label, name in spelled.items()):
+            cells["population"] = cells["population"].map(spelled)
         if origin is not None:
             cells = cells[cells["origin"] == origin if self.origins else cells["year"] > origin].assign(origin=origin)
         start = cells["origin"] if "origin" in cells else cells.groupby("population")["year"].transform("min") - step
         cells.insert(3, "lead", (cells["year"] - start) // step)
         return with_observations(cells, data)
 
-    def _check_labels(self, data: MortalityData) -> None:
+    def _check_labels(self, data: MortalityData, names: list[str]) -> None:
         """A finer table would otherwise be scored by the first age or year of each group."""
-        grid, names = data.grid, self.cells["population"].unique()
+        grid = data.grid
         if not set(names) & set(grid.populations):
             raise MortorchError(
                 f"{self.name} has the populations {listing(names)}, but the data has {listing(grid.populations)}; "

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mortorch.data.readers.files.delimited import rows_of
-from mortorch.data.readers.files.file_access import sources_at
 from mortorch.data.readers.files.table import Table
+from mortorch.data.readers.tables.single_table import single_table
+from mortorch.data.readers.tables.title_and_notes import is_unnamed
 from mortorch.errors import MortorchError, by_number, counted, listed, listing, warn
 
 _LABELS = ("population", "age", "year")
@@ -26,39 +26,30 @@ def tails_of(level: float) -> tuple[float, float]:
 
 def table_of(source: str | Path | pd.DataFrame) -> Table:
     """With lower-case column names, and without the columns that are empty."""
-    if isinstance(source, pd.DataFrame):
-        frame = source.reset_index(drop=not set(source.index.names) & set(_NAMED))
-        table = Table("the table of forecasts", frame.set_axis(frame.index + 1))
-    else:
-        table = _file_table(Path(source).expanduser())
-    frame = table.frame.rename(columns=lambda name: str(name).strip().lower())
+    if is_frame := isinstance(source, pd.DataFrame):
+        source = source.reset_index(drop=not set(source.index.names) & set(_NAMED))
+    table = single_table(source, "the table of forecasts", _is_header, row_names=True, repeats=True)
+    frame = table.frame.rename(columns=str.lower)
+    frame = frame.set_axis(frame.index + 1) if is_frame else frame
+    frame = frame.drop(columns=list(filter(is_unnamed, frame)))
     known = [name for name in frame if name in _NAMED or _QUANTILE_COLUMN.fullmatch(name)]
     if repeated := {name for name in known if known.count(name) > 1}:
         raise MortorchError(f"{table.source} has several columns named {listing(repeated)}; keep one")
-    if frame.empty:
-        raise MortorchError(f"{table.source} has no rows")
     absent = [name for name in _LABELS if name not in known]
     if absent or not {"rate", 0.5} & {_probability_of(name) or name for name in known}:
         raise MortorchError(
             f"{table.source} has no column {listing(absent or ['rate'])}, but {listing(frame.columns, 12)}; "
             "a forecast needs population, age, year, and rate or q0.5"
         )
-    if unused := [name for name in frame if name not in (*known, "none", "", "x", "unnamed: 0")]:
+    if unused := [name for name in frame if name not in (*known, "none", "x", "unnamed: 0")]:
         warn(
             f"{table.source}: the {by_number(len(unused), 'column', 'columns')} {listed(unused, 'is', 'are')} not used"
         )
     return replace(table, frame=frame[known])
 
 
-def _file_table(path: Path) -> Table:
-    with sources_at(path) as sources:
-        if len(sources) != 1:
-            raise MortorchError(f"{path} holds {len(sources)} files; name the one with the forecasts")
-        table = rows_of(sources[0])
-    header, body = [name if isinstance(name, str) else "" for name in table.frame.iloc[0]], table.frame.iloc[1:]
-    if not header[-1] and header[0] and body.iloc[:, -1].notna().all():
-        header = ["", *header[:-1]]  # R's write.table gives the row names no header
-    return replace(table, frame=body.set_axis(header, axis=1))
+def _is_header(cells: list[str]) -> bool:
+    return len(set(_NAMED).intersection(map(str.lower, cells))) >= len(_LABELS)
 
 
 def _probability_of(column: str) -> float | None:
@@ -112,10 +103,11 @@ def _labels_of(table: Table) -> pd.DataFrame:
     names = table.frame["population"]
     _refuse(table, names.isna(), "the population is empty")
     # Our own files put an apostrophe before a name that a spreadsheet would run as a formula.
-    plain = {name: re.sub(r"^'(?=[=+@-])", "", unicodedata.normalize("NFC", str(name))) for name in names.unique()}
+    codes, distinct = pd.factorize(names)
+    plain = pd.Series([re.sub(r"^'(?=[=+@-])", "", unicodedata.normalize("NFC", str(name))) for name in distinct])
     labels = pd.DataFrame(
         {
-            "population": [plain[name] for name in names],
+            "population": plain.array.take(codes),
             "age": table.ages("age")[:, 0],
             "year": table.years("year")[:, 0],
         }

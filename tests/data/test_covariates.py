@@ -35,14 +35,14 @@ def test_a_scenario_replaces_and_adds_entries_and_outlives_its_file(tmp_path):
     ("text", "message"),
     [
         ("population,year,x\nA,2000,1\nA,2000,2", "two rows of x for A in 2000"),
-        ("population,year,x\nA,2000,inf", "'inf' as x for A in 2000"),
-        ("population,year,x,y\nA,2000,1,", "'' as y for A in 2000"),
+        ("population,year,x\nA,2000,inf", "row 2: 'inf' in column x is no finite number"),
+        ("population,year,x,y\nA,2000,1,", "row 2: an empty cell in column y"),
         ("population,year,x\nA,2000.5,1", "year '2000.5' for A"),
-        ("population,year,x\n,2000,1", "without a population"),
+        ("population,year,x\n,2000,1", "row 2: the population is empty"),
         ("population,year,x\nA,2001,1", "no x for A in 2000"),
         ("population,x\nA,1", "needs a column year"),
         ("year,x,x\n2000,1,2", "a name of its own"),
-        ("", "cannot read"),
+        ("", "is empty"),
     ],
 )
 def test_bad_tables_are_named(text, message, tmp_path):

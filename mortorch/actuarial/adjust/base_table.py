@@ -17,9 +17,9 @@ ANY_SEX = "any"
 _LAYOUTS = "a base table has the columns age and qx, with or without sex, or the columns age, female and male"
 
 
-def read_base_table(source: BaseTable) -> pd.DataFrame:
+def read_base_table(source: BaseTable, *, decimal: str | None = None, encoding: str | None = None) -> pd.DataFrame:
     """Probabilities with a row for each age, and a column for each sex or the one column `ANY_SEX`."""
-    table = single_table(source, "the base table")
+    table = single_table(source, "the base table", _is_header, decimal=decimal, encoding=encoding)
     age = _only_column(table, "age")
     if age is None:
         raise MortorchError(f"{table.source} has no column of ages among {listing(table.frame.columns)}; {_LAYOUTS}")
@@ -41,6 +41,15 @@ def read_base_table(source: BaseTable) -> pd.DataFrame:
             f"{table.source} has no probability for age {by_sex.index[row]}{whose}; a base table needs each single age"
         )
     return by_sex
+
+
+def as_base_table(by_sex: pd.DataFrame) -> pd.DataFrame:
+    """What `read_base_table` gave, in a form that it reads as the same."""
+    return by_sex.rename(columns=lambda sex: "qx" if sex == ANY_SEX else f"qx {sex}")
+
+
+def _is_header(cells: list[str]) -> bool:
+    return len(cells) > 1 and "age" in map(role_of, cells)
 
 
 def _only_column(table: Table, role: str) -> Any:

@@ -17,6 +17,7 @@ from mortorch.actuarial.history import matching_past, observed_past, past_rates
 from mortorch.actuarial.quantity import age_position, year_position
 from mortorch.actuarial.tables.probabilities import dying_within
 from mortorch.data import Grid, MortalityData
+from mortorch.data.readers.config_group import without_settings
 from mortorch.errors import MortorchError, listing, warn
 from mortorch.forecast import Forecast, Transform
 from mortorch.training.fitted import Fitted
@@ -50,7 +51,8 @@ def apply_improvements(
     Returns:
         A forecast with the ages of the table, and the populations of `forecast`.
     """
-    table = read_base_table(base)
+    with without_settings():
+        table = read_base_table(base)
     forecast = forecast.select(populations=_populations_with_table(forecast.grid, table))
     is_certain = (table == 1).all(axis=1)
     table = table.loc[: is_certain.idxmax()] if is_certain.any() else table

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from omegaconf import DictConfig
 
-from mortorch.actuarial.adjust.base_table import read_base_table
+from mortorch.actuarial.adjust.base_table import as_base_table, read_base_table
 from mortorch.actuarial.adjust.credibility import credibility_table, scale_to_portfolio
 from mortorch.actuarial.adjust.rebasing import apply_improvements, continues_its_fit
 from mortorch.cli.config.data_source import READING_TYPES, SELECTION_TYPES
@@ -30,15 +30,14 @@ def adjustment_input(config: DictConfig) -> pd.DataFrame | MortalityData | None:
     for key in ("observed", "sensitivity"):
         if config.valuation and config.valuation.get(key):
             raise MortorchError(f"valuation.{key} is about the model's own data, so it cannot be joined with adjust=")
-    with during("adjust.path"):
+    with during("adjust.path"), settings_under("adjust"):
         if given["to"] == "experience":
             return _portfolio(given)
-        return read_base_table(str(given["path"]))
+        return read_base_table(str(given["path"]), decimal=given.get("decimal"), encoding=given.get("encoding"))
 
 
 def _portfolio(given: dict[str, Any]) -> MortalityData:
-    with settings_under("adjust"):
-        return read(str(given["path"]), **{key: given[key] for key in _READING_KEYS if given.get(key) is not None})
+    return read(str(given["path"]), **{key: given[key] for key in _READING_KEYS if given.get(key) is not None})
 
 
 def adjusted(
@@ -67,5 +66,5 @@ def adjusted(
     since = f"the trend in {year}" if measure_from == "trend" else year
     note = f"The forecast's improvements since {since} are applied to the base table {path}. {_ABOUT_THE_SCORES}"
     before = outlook.fitted if continues_its_fit(outlook.fitted) else past
-    improve = partial(apply_improvements, base=str(path), year=year, past=before, measure_from=measure_from)
+    improve = partial(apply_improvements, base=as_base_table(given), year=year, past=before, measure_from=measure_from)
     return replace(outlook.after(improve), close=not is_whole), {"note": note}, {}

@@ -9,9 +9,9 @@ from omegaconf import DictConfig
 from mortorch.cli.config.settings import plain
 from mortorch.cli.outputs.run_forecast import RunForecast, Step, unchanged
 from mortorch.data import Grid
-from mortorch.data.readers.tables.single_table import single_table
 from mortorch.errors import MortorchError, during
 from mortorch.forecast import Forecast
+from mortorch.forecast.transforms.by_cell import rows_by_cell
 from mortorch.forecast.transforms.sums import members_of
 
 _BY_CELL = ("improvement", "long_term_rate", "scale")
@@ -23,7 +23,7 @@ def check_transforms(config: DictConfig, grid: Grid) -> None:
     for key in _BY_CELL:
         if isinstance(given[key], str):
             with during(f"transform.{key}"):
-                single_table(given[key], "the table")
+                rows_by_cell(given[key], "the table")
     if given["pool"] is None:
         return
     with during("transform.pool"):

@@ -1,11 +1,12 @@
 """The config group under which the settings of a reading stand, so that messages advise the right key.
 
 One reader serves several groups. Within `settings_under("adjust")`, every error, warning and note says
-adjust.columns where it would otherwise say data.columns, which would change another file.
+adjust.columns where it would otherwise say data.columns, which would change another file. A table that has no
+settings, such as one of covariates, is read `without_settings`, and messages advise changing the file.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import _GeneratorContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache, wraps
 from typing import Any, cast
@@ -28,6 +29,16 @@ def settings_under(group: str) -> Iterator[None]:
         yield
     finally:
         _group.reset(token)
+
+
+def without_settings() -> _GeneratorContextManager[None]:
+    """For a table that no setting describes. It also serves as a decorator."""
+    return settings_under("")
+
+
+def has_settings() -> bool:
+    """Whether a message can advise a setting at all."""
+    return bool(_group.get())
 
 
 def key_of(setting: str) -> str:

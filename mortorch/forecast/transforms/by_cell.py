@@ -11,10 +11,13 @@ from torch import Tensor
 
 from mortorch._utils.arguments import Wanted
 from mortorch.data.grid import Grid
+from mortorch.data.readers.config_group import without_settings
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labels import parse_sex
 from mortorch.data.readers.tables.headers import POPULATION_NAMES, role_of, squashed
+from mortorch.data.readers.tables.named_numbers import names_in
 from mortorch.data.readers.tables.single_table import single_table
+from mortorch.data.spelling import respelled
 from mortorch.errors import MortorchError, described, listing
 
 ByCell = Annotated[
@@ -32,7 +35,7 @@ def on_cells(given: ByCell, name: str, grid: Grid, like: Tensor, neutral: float 
     `neutral` value, or are an error if there is none.
     """
     if isinstance(given, pd.Series | pd.DataFrame | str | Path):
-        values = like.new_tensor(_from_table(single_table(_as_rows(given), f"the {name}"), grid))
+        values = like.new_tensor(_from_table(*rows_by_cell(given, f"the {name}"), grid))
         if neutral is None and values.isnan().any():
             population, age, year = values.isnan().nonzero()[0].tolist()
             cell = f"{grid.populations[population]}, age {grid.ages[age]}, year {grid.years[year]}"
@@ -53,6 +56,13 @@ def on_cells(given: ByCell, name: str, grid: Grid, like: Tensor, neutral: float 
         ) from None
 
 
+@without_settings()
+def rows_by_cell(given: pd.Series | pd.DataFrame | str | Path, what: str) -> tuple[Table, pd.DataFrame]:
+    """The table as it was given, and its checked rows. `what` names it in errors."""
+    table = single_table(_as_rows(given), what, lambda cells: len(cells) > 1 and any(map(_key_of, cells)))
+    return table, _rows_of(table)
+
+
 def _as_rows(given: pd.Series | pd.DataFrame | str | Path) -> pd.DataFrame | str | Path:
     """An index without a name holds ages, unless a column says what the rows are for."""
     if isinstance(given, str | Path):
@@ -67,9 +77,10 @@ def _key_of(column: object) -> str | None:
     return key if key in _KEYS else None
 
 
-def _from_table(table: Table, grid: Grid) -> np.ndarray:
+def _from_table(table: Table, rows: pd.DataFrame, grid: Grid) -> np.ndarray:
     """NaN where no row reaches."""
-    rows = _rows_of(table)
+    spelled = respelled(rows["population"], (*grid.populations, *grid.countries))
+    rows = rows.assign(population=[spelled[name] for name in rows["population"]])
     for row, entry in rows[rows.duplicated([*_KEYS])].head(1).iterrows():
         table.fail(row, f"a second value, {entry['value']:g}, is given for the same cells")
     values = np.full(grid.shape, np.nan)
@@ -107,7 +118,7 @@ def _rows_of(table: Table) -> pd.DataFrame:
         table.fail(table.frame.index[row], f"the column {[*others, keys.get('year')][column]!r} is empty")
     rows = pd.DataFrame({"population": "", "sex": "", "age": 0, "year": 0}, index=table.frame.index)
     if "population" in keys:
-        rows["population"] = table.frame[keys["population"]].astype(str)
+        rows["population"] = names_in(table, keys["population"])
     if "sex" in keys:
         rows["sex"] = [parse_sex(label) or str(label) for label in table.frame[keys["sex"]]]
     if "age" in keys:

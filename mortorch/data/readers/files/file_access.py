@@ -16,7 +16,7 @@ from pathlib import Path, PurePath
 from typing import IO, Any
 
 from mortorch._utils import limits
-from mortorch.data.readers.config_group import key_of
+from mortorch.data.readers.config_group import has_settings, key_of
 from mortorch.errors import MortorchError, warn
 
 _MARKS = (
@@ -89,10 +89,8 @@ class Source:
             row = content.count(b"\n", 0, error.start) + 1
             if encoding != "utf-8" or self.encoding:
                 raise MortorchError(f"{self.name}, row {row}: the text is not valid {encoding}") from error
-            warn(
-                f"{self.name}, row {row}: not UTF-8, so read as Windows-1252; "
-                f"set {key_of('encoding')} if names look wrong"
-            )
+            remedy = f"set {key_of('encoding')}" if has_settings() else "save it as UTF-8"
+            warn(f"{self.name}, row {row}: not UTF-8, so read as Windows-1252; {remedy} if names look wrong")
             return _unix_lines(content.decode("cp1252", errors="backslashreplace"))
         if (lost := text.find("\N{REPLACEMENT CHARACTER}")) >= 0:
             row = text.count("\n", 0, lost) + 1

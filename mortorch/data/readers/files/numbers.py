@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
+from decimal import Decimal
 from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mortorch.data.readers.config_group import key_of
+from mortorch.data.readers.config_group import has_settings, key_of
 
 MISSING = frozenset(
     {"", ".", "..", "...", ":", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
@@ -25,6 +27,7 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 
 _PLAIN = {".": re.compile(r"\d+\.?\d*"), ",": re.compile(r"\d+,?\d*")}  # most numbers, and much faster to match
+_ONLY_PLAIN = re.compile(r"[0-9.e +-]*")
 _VALID = {".": re.compile(_pattern(".", ",")), ",": re.compile(_pattern(",", "."))}
 
 
@@ -34,18 +37,26 @@ def to_numbers(frame: pd.DataFrame, decimal: str | None, delimiter: str | None, 
         return frame.to_numpy(np.float64, na_value=np.nan)
     codes, cells = pd.factorize(frame.to_numpy(object).ravel(), use_na_sentinel=False)
     cells = cells.tolist()
-    texts = {code: _clean(cell) for code, cell in enumerate(cells) if not _is_number(cell)}
-    texts = {code: text for code, text in texts.items() if text not in MISSING}
+    texts = {
+        code: text for code, cell in enumerate(cells) if not _is_numeric(cell) and (text := _clean(cell)) not in MISSING
+    }
 
     def refuse(code: int, cause: str) -> NoReturn:
         row, column = divmod(int(np.argmax(codes == code)), frame.shape[1])
         fail(frame.index[row], f"{str(cells[code])!r} in column {frame.columns[column]} {cause}")
 
     infinite = [code for code, text in texts.items() if text in ("inf", "infinity")]
-    texts = {code: text for code, text in texts.items() if code not in infinite}
+    for code in infinite:
+        del texts[code]
     mark = decimal or _decimal_mark(texts, delimiter, refuse)
-    values = np.array([cell if _is_number(cell) else np.nan for cell in cells], dtype=np.float64)
+    values = np.array(
+        [np.nan if code in texts or not _is_numeric(cell) else cell for code, cell in enumerate(cells)], np.float64
+    )
     values[infinite] = np.inf
+    if mark == "." and _ONLY_PLAIN.fullmatch(" ".join(texts.values())):  # as programs write them, so all at once
+        with suppress(ValueError):  # a cell such as "1 2"
+            values[list(texts)] = np.array(list(texts.values()), dtype=np.float64)
+            return values[codes].reshape(frame.shape)
     is_plain = _PLAIN[mark].fullmatch
     for code, text in texts.items():
         if is_plain(text):
@@ -66,12 +77,19 @@ def decimal_mark_in(frame: pd.DataFrame) -> str | None:
     return None
 
 
+def is_number(cell: object) -> bool:
+    """With either decimal mark."""
+    return bool(_marks_of(_clean(cell)))
+
+
 def _marks_of(text: str) -> list[str]:
     return [mark for mark, valid in _VALID.items() if valid.fullmatch(text)]
 
 
-def _is_number(cell: object) -> bool:
-    return not isinstance(cell, str) and isinstance(cell, int | float | np.number) and not isinstance(cell, bool)
+def _is_numeric(cell: object) -> bool:
+    return (
+        not isinstance(cell, str) and isinstance(cell, int | float | np.number | Decimal) and not isinstance(cell, bool)
+    )
 
 
 def _clean(cell: object) -> str:
@@ -91,5 +109,7 @@ def _decimal_mark(texts: dict[int, str], delimiter: str | None, refuse: Callable
             if marks and ("," in text or delimiter not in (",", " ")):
                 doubtful.append(code)
     if doubtful:
-        refuse(doubtful[0], f"is ambiguous: say whether decimals follow '.' or ',' ({key_of('decimal')})")
+        text = texts[doubtful[0]]
+        remedy = key_of("decimal") if has_settings() else f"write {re.sub('[.,]', '', text)} or {text}0"
+        refuse(doubtful[0], f"is ambiguous: say whether decimals follow '.' or ',' ({remedy})")
     return "."

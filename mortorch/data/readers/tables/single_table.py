@@ -1,31 +1,106 @@
-"""One small table, from a file or a DataFrame."""
+"""The one way from a file or a DataFrame to a table that is not of deaths, such as covariates or a base table."""
 
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from mortorch.data.readers.files import binary
-from mortorch.data.readers.files.delimited import rows_of
 from mortorch.data.readers.files.file_access import sources_at
+from mortorch.data.readers.files.formats import has_table_ending, tables_in
+from mortorch.data.readers.files.numbers import is_number
 from mortorch.data.readers.files.table import Table
-from mortorch.errors import MortorchError
+from mortorch.data.readers.tables.headers import repeated
+from mortorch.data.readers.tables.title_and_notes import MOST_TITLE_ROWS, is_unnamed, unnamed, with_header
+from mortorch.errors import MortorchError, listing
+
+HeaderTest = Callable[[list[str]], object]
 
 
-def single_table(source: str | Path | pd.DataFrame, what: str) -> Table:
-    """With the file's first row as its header. `what` names it in errors, as in "the base table"."""
+def single_table(
+    source: str | PathLike[str] | pd.DataFrame,
+    what: str,
+    is_header: HeaderTest,
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    row_names: bool = False,
+    repeats: bool = False,
+) -> Table:
+    """With text as column names, and without title, notes and empty rows.
+
+    `what` names it in errors, as in "the base table". `is_header` knows its header by the filled cells. `row_names`
+    keeps an index without a name, or R's row names, as an unnamed first column. `repeats` lets columns share a name.
+    """
+    framed = partial(_framed, row_names=row_names)
     if isinstance(source, pd.DataFrame):
-        table = Table(what, source.reset_index(drop=not any(source.index.names)))
+        table = framed(what, "", source)
     else:
-        tables: list[Table] = []
-        with sources_at(Path(source).expanduser()) as files:
-            for file in files:
-                is_workbook = file.path.suffix.lower() in binary.WORKBOOKS
-                tables += binary.sheets_of(file).values() if is_workbook else [rows_of(file)]
-        tables = [sheet for sheet in tables if len(sheet.frame)]
-        if len(tables) != 1:
-            raise MortorchError(f"{source} holds {len(tables)} tables; give {what} as one file with one sheet")
-        table = replace(tables[0], frame=tables[0].frame[1:].set_axis(list(map(str, tables[0].frame.iloc[0])), axis=1))
-    if table.frame.empty or not table.frame.columns.is_unique:
-        raise MortorchError(f"{table.source} needs rows below a header that names each column once")
-    return table
+        with sources_at(Path(source).expanduser(), encoding) as files:
+            files = list(filter(has_table_ending, files)) or files
+            found = [table for file in files for table in tables_in(file, framed)]
+        # Other sheets or files may hold a description.
+        found = [(table, headed) for table, headed in found if headed or _known_header(table, is_header)] or found
+        if len(found) != 1:
+            raise MortorchError(f"{source} holds {len(found)} tables; give {what} as one file with one sheet")
+        table, headed = found[0]
+        table = table if headed else _headed(table, is_header, row_names)
+    if not repeats:
+        check_names(table)
+    if table.frame.empty:
+        raise MortorchError(f"{table.source} has no rows below its header")
+    return replace(table, decimal=decimal)
+
+
+def check_names(table: Table) -> None:
+    if len(twice := table.frame.columns[table.frame.columns.duplicated()].unique()):
+        raise MortorchError(f"{table.source} has several columns named {listing(twice)}; each needs a name of its own")
+
+
+def _framed(source: str, name: str, frame: pd.DataFrame, row_names: bool) -> Table:
+    """Rows are counted from 0."""
+    if levels := [level for level in frame.index.names if level is not None and level not in frame]:
+        frame = frame.reset_index(levels)
+    elif row_names and frame.index.names == [None]:
+        frame = frame.reset_index(names=unnamed(0))
+    names = [str(column).strip() or unnamed(position) for position, column in enumerate(frame.columns)]
+    return Table(source, frame.reset_index(drop=True).set_axis(names, axis=1), name=name)
+
+
+def _headed(table: Table, is_header: HeaderTest, row_names: bool) -> Table:
+    header = _known_header(table, is_header) or _first_full_row(table)
+    table = with_header(table, lambda cells: _filled(cells) == header, lambda _: row_names) or table
+    for row, cause in table.faults.items():
+        table.fail(row, cause)
+    frame = table.frame
+    frame = frame.drop(columns=[name for name in frame if is_unnamed(name) and frame[name].isna().all()])
+    originals = {repeated(name, position): name for name in header for position in range(len(table.frame.columns))}
+    return replace(table, frame=frame.rename(columns=lambda name: originals.get(name, str(name))))
+
+
+def _filled(cells: list[Any]) -> list[str]:
+    return [str(cell) for cell in cells if not pd.isna(cell)]
+
+
+def _known_header(table: Table, is_header: HeaderTest) -> list[str] | None:
+    """The last one above the numbers, since a title that was cut at its commas may look like a header too."""
+    header = None
+    for cells in map(_filled, table.frame.head(MOST_TITLE_ROWS).to_numpy().tolist()):
+        if is_header(cells):
+            header = cells
+        elif header and len(cells) >= len(header) and any(map(is_number, cells)):
+            break
+    return header
+
+
+def _first_full_row(table: Table) -> list[str]:
+    """The header by its shape alone: it reaches as far as most rows that have several cells."""
+    top = table.frame.head(MOST_TITLE_ROWS)
+    ends = [int(filled.nonzero()[0][-1]) if filled.sum() > 1 else 0 for filled in top.notna().to_numpy()]
+    counts = Counter(filter(None, ends))
+    usual = max(counts, key=lambda end: (counts[end], end), default=0)
+    return _filled(top.iloc[ends.index(usual)].tolist())
