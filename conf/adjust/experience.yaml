@@ -12,5 +12,6 @@ quantity: null
 unit: null
 sex_codes: null
 sex: null
+open_age: null
 decimal: null
 encoding: null

@@ -4,6 +4,7 @@ quantity: null # what a matrix holds, if its name does not say: such as deaths, 
 unit: null # such as thousands or 1000, or for each quantity, as in {rate:1000,exposure:thousands}
 sex_codes: null # what the codes in a column of sexes mean, such as {1:male,2:female}
 sex: null # the sex of a file that does not say it
+open_age: null # 85 if a last age 85 means 85+, false if it does not; by default its label and numbers tell
 decimal: null # "." or ",", if the numbers leave it open
 encoding: null # a code page other than UTF-8, UTF-16 or Windows-1252
 countries: null # all that do not overlap another

@@ -139,7 +139,10 @@ def life_table(
     grid = source.grid
     if grid.last_age is not None and closing_positions(grid, fit_ages := (_FIRST_CLOSING_AGE, grid.last_age)):
         age_position(grid, age or grid.ages[0])
-        warn(f"the rates end at age {grid.last_age}, so ex counts the years of life above it by Kannisto's law")
+        warn(
+            f"the rates end at age {grid.last_age}, so ex counts the years of life above it by Kannisto's law; "
+            "if the file's last age stands for all higher ones too, set data.open_age"
+        )
         closed = close_old_ages(source, fit_ages, max(OPEN_AGE, grid.last_age + 1))
         table = life_table(closed, year, cohort, age)
         return table[table["age"] <= grid.last_age].reset_index(drop=True)

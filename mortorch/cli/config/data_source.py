@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeVar
 from mortorch._utils import limits
 from mortorch.data import MortalityData, Reading, WeeklyDeaths, extend, read, read_weekly, simulate
 from mortorch.data.grid import Range, Sex, check_range
-from mortorch.data.readers.settings import ColumnsByRole, Names, SexCodes, Unit
+from mortorch.data.readers.settings import ColumnsByRole, Names, OpenAge, SexCodes, Unit
 from mortorch.data.readers.tables.vocabulary import Quantity
 from mortorch.errors import MortorchError, MortorchWarning, warn
 from mortorch.evaluation.splitting import within
@@ -25,6 +25,7 @@ READING_TYPES: dict[str, Any] = {
     "unit": Unit | None,
     "sex_codes": SexCodes | None,
     "sex": Sex | None,
+    "open_age": OpenAge | None,
 }
 SELECTION_TYPES: dict[str, Any] = {"countries": Names | None, "sexes": Names | None, "ages": Range | None}
 

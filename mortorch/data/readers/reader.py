@@ -10,7 +10,10 @@ import pandas as pd
 from mortorch.data.grid import Range, Sex, split_population
 from mortorch.data.mortality_data import MortalityData
 from mortorch.data.readers.assembly.assemble import assemble
+from mortorch.data.readers.assembly.last_age import with_settled_last_ages
 from mortorch.data.readers.assembly.plausibility import check_realism
+from mortorch.data.readers.assembly.shared_exposures import with_shared_exposures, with_their_people
+from mortorch.data.readers.assembly.totals import with_totals_of_sexes, without_totals
 from mortorch.data.readers.config_group import checked_under_group, key_of, reads_main_data
 from mortorch.data.readers.files import binary
 from mortorch.data.readers.files.delimited import rows_of
@@ -20,7 +23,7 @@ from mortorch.data.readers.files.xtbml import is_xtbml
 from mortorch.data.readers.hmd import reader as hmd
 from mortorch.data.readers.labelled_values import Cells
 from mortorch.data.readers.selection import Wanted, choose_populations
-from mortorch.data.readers.settings import ColumnsByRole, Names, Settings, SexCodes, TableSource, Unit
+from mortorch.data.readers.settings import ColumnsByRole, Names, OpenAge, Settings, SexCodes, TableSource, Unit
 from mortorch.data.readers.stmf.reader import is_stmf
 from mortorch.data.readers.tables.layout import YearOnlyInNameError, is_bare_matrix, wanted_cells
 from mortorch.data.readers.tables.vocabulary import Quantity
@@ -47,6 +50,7 @@ def read(
     unit: Unit | None = None,
     sex_codes: SexCodes | None = None,
     sex: Sex | None = None,
+    open_age: OpenAge | None = None,
 ) -> MortalityData:
     """Reads HMD files, tables, matrices or R objects from a file, folder, archive or DataFrame.
 
@@ -66,11 +70,13 @@ def read(
         unit: Such as "per_1000" or "thousands", or a mapping from quantities to those.
         sex_codes: What the codes in a column of sexes mean, such as {1: "male", 2: "female"}.
         sex: The sex of a table that names none.
+        open_age: 85, or True, if a last age 85 stands for 85+, and False if the last age is not open. By default its
+            label and its numbers tell.
 
     Returns:
         The data, whose `reading` says what was read as what.
     """
-    settings = Settings({} if columns is None else columns, quantity, decimal, unit, sex_codes or {}, sex)
+    settings = Settings({} if columns is None else columns, quantity, decimal, unit, sex_codes or {}, sex, open_age)
     wanted, log = Wanted(_names(countries), _names(sexes), ages, years), Log()
     known: list[str] = []
     if isinstance(source, pd.DataFrame):
@@ -78,14 +84,20 @@ def read(
     else:
         with sources_at(Path(source).expanduser(), encoding) as sources:
             of_hmd = _hmd_cells(sources, settings, wanted, log, known)
-            cells = _table_cells(str(source), sources, settings, wanted, log, known) if of_hmd is None else of_hmd
+            cells = (
+                _table_cells(str(source), sources, settings, with_their_people(wanted), log, known)
+                if of_hmd is None
+                else of_hmd
+            )
+    cells = with_totals_of_sexes(with_shared_exposures(cells, log), wanted, log)
     chosen = choose_populations(cells, wanted, known, log)
     if not chosen:
         asked = {"sexes": wanted.sexes, "ages": ages, "years": years}
         parts = [f"{name} {list(choice)}" for name, choice in asked.items() if choice]
         place = "the DataFrame" if isinstance(source, pd.DataFrame) else source
         raise MortorchError(f"{place} has no data for {listing(parts) or 'any population'}")
-    data = assemble(chosen, log=log, wanted=wanted)
+    data = assemble(with_settled_last_ages(chosen, open_age, log), log=log, wanted=wanted)
+    data = without_totals(data, wanted, log)
     check_realism(data, log)
     return replace(data, reading=log.reading())
 
@@ -97,8 +109,8 @@ def _hmd_cells(
     texts = [source for source in sources if source.path.suffix.lower() not in _BINARY]
     if not (files := [file for file in map(hmd.recognise, texts) if file]):
         return None
-    of_tables = ("columns", "quantity", "unit", "sex_codes", "sex")
-    if unused := [key_of(name) for name in of_tables if getattr(settings, name)]:
+    of_tables = ("columns", "quantity", "unit", "sex_codes", "sex", "open_age")
+    if unused := [key_of(name) for name in of_tables if getattr(settings, name) not in (None, {})]:
         log.note(f"{listed(unused, 'has', 'have')} no effect on HMD files, which state their own meaning", warn=True)
     recognised = {file.source.name for file in files}
     others = [source for source in sources if source.name not in recognised]
