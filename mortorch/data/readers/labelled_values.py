@@ -24,6 +24,18 @@ _SPAN_BASE = 10_000  # above every age and year, so that a span packs into one i
 
 
 @dataclass(frozen=True)
+class Proposal:
+    """A way to read a column. `text` names the title, note or file name that suggests it, and is empty for the
+    plain reading. It `is_stated` if the text says so in so many words, and not in passing.
+    """
+
+    quantity: str
+    scale: float = 1.0
+    text: str = ""
+    is_stated: bool = False
+
+
+@dataclass(frozen=True)
 class Cells:
     """One quantity of one population from one file. Ages and years are [cell, (first, last)].
 
@@ -42,6 +54,9 @@ class Cells:
     country: str = ""
     cause: str = ""
     last_age: int | None = None
+    # The readings that wait for the numbers to choose one, and whether the table speaks of a cause of death.
+    proposals: tuple[Proposal, ...] = ()
+    of_one_cause: bool = False
 
     @cached_property
     def age_spans(self) -> dict[Span, int]:

@@ -7,6 +7,7 @@ from typing import Any
 from mortorch.errors import listing
 
 FINDINGS = {
+    "inhuman_rates": "the old die far less often than humans do",
     "age_range": "the model is not meant for these ages",
     "long_history": "the history is too long for one trend",
     "jump_off_gap": "the forecast starts far from the last observed rates",

@@ -34,6 +34,8 @@ def remedy(check: str, faults: Mapping[str, Fault], basis: Basis, evidence: Evid
     Up to `sound_horizon`, its bounds are not absurd.
     """
     grid, fault = evidence.grid, faults[check]
+    if check == "inhuman_rates":
+        return "see how the data was read (mortorch describe) and check data.unit; for one cause, add a column cause"
     if "age_range" in faults and check != "long_history":
         return _pension_ages_or(grid, "model=lc, which has a level for each age")
     if "long_history" in faults:

@@ -12,9 +12,15 @@ from mortorch.forecast.checks.failure import FailedCheck
 from mortorch.forecast.checks.remedies import remedy
 from mortorch.forecast.forecast import Forecast
 
-_SYMPTOMS = (symptoms.jump_off_gap, symptoms.falling_life_expectancy, symptoms.runaway_rates, symptoms.sex_crossover)
+_SYMPTOMS = (
+    symptoms.inhuman_rates,
+    symptoms.jump_off_gap,
+    symptoms.falling_life_expectancy,
+    symptoms.runaway_rates,
+    symptoms.sex_crossover,
+)
 # One cause of death has no life expectancy, and may rise for decades or pass from men to women.
-_OF_ALL_CAUSES = (symptoms.falling_life_expectancy, symptoms.sex_crossover)
+_OF_ALL_CAUSES = (symptoms.inhuman_rates, symptoms.falling_life_expectancy, symptoms.sex_crossover)
 _wanted = ContextVar("checks_wanted", default=True)
 
 

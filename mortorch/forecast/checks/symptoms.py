@@ -4,6 +4,7 @@ import numpy as np
 
 from mortorch.data import Grid
 from mortorch.data.grid import population_name
+from mortorch.data.readers.assembly.human_rates import human_rates
 from mortorch.forecast.checks.evidence import NOISE_DEVIATIONS, RECENT_PERIODS, TINY, Evidence, Fault
 
 LARGEST_GAP = 0.10
@@ -29,6 +30,27 @@ PASSING_CHANGE = 0.4
 
 LARGEST_CROSSOVER = 0.10
 """In log rates. The sexes are this close among children and the oldest, where their order means little."""
+
+OLD_FROM = 65
+"""From this age on, no population has had rates near the lowest that the readers pass."""
+
+
+def inhuman_rates(evidence: Evidence) -> list[Fault]:
+    """Most of the first forecasts for the old lie below all that is known. The figure is the median factor."""
+    old = np.array(evidence.grid.ages) >= OLD_FROM
+    if not old.any():
+        return []
+    lowest = human_rates(np.array(evidence.grid.mid_ages)[old], "low")[:, 0]
+    factors = np.median(lowest / evidence.rate[:, old, 0].clip(min=TINY), axis=1)
+    return [
+        Fault(
+            row,
+            factors[row],
+            f"from age {OLD_FROM} on, rates in {evidence.year(row, 0)} are below "
+            f"the lowest plausible ones by a factor of {factors[row]:.3g}",
+        )
+        for row in np.flatnonzero(factors > 1).tolist()
+    ]
 
 
 def jump_off_gap(evidence: Evidence) -> list[Fault]:

@@ -72,6 +72,13 @@ def test_a_steady_trend_passes(form, years):
     assert checks_of(FORMS[form](gompertz(STEADY[:1] * years)), "lc_svd") == ()
 
 
+def test_rates_in_a_wrong_unit_fail_but_those_of_a_cause_do_not():
+    data = rates_alone(gompertz(STEADY))
+    rare = replace(data, deaths=data.deaths / 100)
+    assert names(checks_of(rare, "lc_svd")) == {"inhuman_rates"}
+    assert checks_of(mortorch.read(rare.to_frame().assign(cause="falls")), "lc_svd") == ()
+
+
 def test_periods_of_five_years_are_judged_by_their_yearly_pace():
     assert checks_of(gompertz([-0.03] * 30).group_years(5)) == ()
 

@@ -1,30 +1,18 @@
 """Compares what was read with what is known of human mortality, to expose a wrong unit, column or sex."""
 
 from collections import defaultdict
+from collections.abc import Collection
 
 import numpy as np
 
 from mortorch.data.grid import population_name
 from mortorch.data.mortality_data import MortalityData
+from mortorch.data.readers.assembly.human_rates import are_whole, human_rates
 from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.labelled_values import Array, Flags
 from mortorch.data.reading import Log
 from mortorch.errors import listing
 
-# Death rates by age: lowest, typical of recent decades, highest. The bounds leave room around the wars and famines
-# of the Human Mortality Database and around the UN's estimates and projections for 1950-2100.
-_HUMAN_RATES = {
-    0: (4e-5, 5e-3, 1.2),
-    1: (2e-6, 4e-4, 0.4),
-    10: (2e-6, 1.5e-4, 0.15),
-    20: (5e-6, 6e-4, 0.2),
-    40: (3e-5, 1.8e-3, 0.15),
-    60: (2e-4, 1e-2, 0.2),
-    70: (5e-4, 2.5e-2, 0.55),
-    80: (3e-3, 7e-2, 0.9),
-    90: (1.5e-2, 0.2, 1.5),
-    100: (4e-2, 0.45, 6.0),
-}
 _BAND_STARTS = (0, 40, 60, 80, 95)
 _FEWEST_RATES = 4  # a band of one year is judged without exposures only if it has as many cells
 _STANDARD_ERRORS = 5
@@ -35,8 +23,11 @@ _EXPECTED_AGES_AT_DEATH = (45, 115)
 _ROUNDING_OF_EXPOSURES = 0.01  # as a share; they may have been computed from rounded rates
 
 
-def check_realism(data: MortalityData, log: Log) -> None:
-    """Warns once for each kind of doubt, naming the populations that it concerns."""
+def check_realism(data: MortalityData, log: Log, of_one_cause: Collection[str] = ()) -> None:
+    """Warns once for each kind of doubt, naming the populations that it concerns.
+
+    `of_one_cause` are populations whose table speaks of a cause of death, though no column makes it theirs.
+    """
     deaths, exposure = (values.numpy(force=True) for values in (data.deaths, data.exposure))
     deaths, ages = deaths * (exposure > 0), np.array(data.grid.mid_ages)
     doubts: dict[str, list[tuple[str, str]]] = defaultdict(list)
@@ -48,7 +39,8 @@ def check_realism(data: MortalityData, log: Log) -> None:
                 (name, f"the exposures look like life expectancies, not person-years; {advice}")
             )
             continue
-        for side in ("high",) if name in cause_of else ("high", "low"):  # a cause may be as rare as it likes
+        is_cause = name in cause_of or name in of_one_cause
+        for side in ("high",) if is_cause else ("high", "low"):  # a cause may be as rare as it likes
             cells = _beyond_human_rates(its_deaths, its_exposure, ages, side, data.has_exposure)
             if cells.any():
                 doubts[side].append((name, "" if doubts[side] else _level_doubt(data, name, cells, side)))
@@ -57,7 +49,7 @@ def check_realism(data: MortalityData, log: Log) -> None:
         log.note(f"{listing(name for name, _ in found)}: {found[0][1]}", warn=True)
     if cause_of:  # of which women may well die more often
         _check_shared_exposures(data, log)
-    elif not doubts and (swapped := _countries_with_swapped_sexes(data, deaths, exposure)):
+    elif not (doubts or of_one_cause) and (swapped := _countries_with_swapped_sexes(data, deaths, exposure)):
         log.note(
             f"{listing(swapped)}: adult women die at clearly higher rates than men, so the sexes look swapped; "
             f"check {key_of('sex_codes')}, {key_of('sex')} and the names of the files",
@@ -83,12 +75,6 @@ def _check_shared_exposures(data: MortalityData, log: Log) -> None:
         )
 
 
-def _human_rates(ages: Array, level: str) -> Array:
-    """[age, 1], interpolated in logarithms."""
-    logs = np.log(list(_HUMAN_RATES.values()))[:, ("low", "typical", "high").index(level)]
-    return np.asarray(np.exp(np.interp(ages, list(_HUMAN_RATES), logs))[:, None])
-
-
 def _beyond_human_rates(deaths: Array, exposure: Array, ages: Array, side: str, counted: bool) -> Flags:
     """The cells of the age bands that pass the bound, in single years or in all years together; [age, year].
 
@@ -96,7 +82,7 @@ def _beyond_human_rates(deaths: Array, exposure: Array, ages: Array, side: str, 
     """
     band = np.searchsorted(_BAND_STARTS, ages, side="right") - 1
     members = (band == np.arange(len(_BAND_STARTS))[:, None]).astype(float)
-    expected = exposure * _human_rates(ages, side)
+    expected = exposure * human_rates(ages, side)
     sign = 1 if side == "high" else -1
 
     def sums(values: Array | Flags) -> Array:
@@ -126,12 +112,19 @@ def _level_doubt(data: MortalityData, population: str, cells: Flags, side: str) 
             f"check {key_of('columns')}, and whether 0 means missing"
         )
     age, year = np.nonzero(judged)
-    factors = (rates / _human_rates(ages, "typical"))[judged]
+    factors = (rates / human_rates(ages, "typical"))[judged]
     middle = np.argsort(factors)[len(factors) // 2]
+    counted = data.select([population]).deaths.numpy(force=True)
+    may_be_cause = side == "low" and data.has_exposure and are_whole(counted)
     finding = (
-        f"death rates in {years} are far too {side} for humans, such as {rates[age[middle], year[middle]]:.3g} at age "
+        f"death rates in {years} are far too {side} for {'all causes' if may_be_cause else 'humans'}, such as {rates[age[middle], year[middle]]:.3g} at age "
         f"{data.grid.age_labels[age[middle]]} in {data.grid.year_labels[year[middle]]}"
     )
+    if may_be_cause:  # deaths in thousands would have fractions
+        return (
+            f"{finding}; that is as it should be for one cause of death, which a column named cause would say; "
+            f"otherwise check {key_of('columns')} and {key_of('unit')}"
+        )
     return f"{finding}; {_likely_cause(rates[judged], ages[age], factors[middle], data.has_exposure)}"
 
 
@@ -158,7 +151,9 @@ def _likely_cause(rates: Array, ages: Array, factor: float, counted: bool) -> st
     elif factor > 1:
         cause = f"if they are per {unit}, set {key_of('unit')}={unit}"
     else:
-        cause = f"they may have been divided by {unit} once too often, so check {key_of('unit')}"
+        cause = (
+            f"they may have been divided by {unit} once too often, or be those of one cause, so check {key_of('unit')}"
+        )
     return f"{cause}; otherwise check {key_of('columns')} and {key_of('decimal')}"
 
 

@@ -44,6 +44,7 @@ class Table:
     faults: Mapping[Any, str] = field(default_factory=dict)
     across: str | None = None
     packed: tuple[str, ...] = ()
+    twins: frozenset[str] = frozenset()  # the wordings of names and titles that its source has for both sexes
     headings: Mapping[tuple[str, str], Any] = field(default_factory=dict)
     sheet: str = ""
 
