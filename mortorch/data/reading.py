@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import asdict, astuple, dataclass, fields
+from dataclasses import asdict, astuple, dataclass, fields, replace
 from os.path import commonpath
 from pathlib import PurePath
 from typing import Any
@@ -129,6 +129,16 @@ class Log:
 
     def column(self, source: str, column: object, role: str, unit: str = "", evidence: str = "") -> None:
         self._columns[ColumnReading(source, str(column), role, unit, evidence)] = None
+
+    def amend(self, source: str, role: str, new_role: str, unit: str, evidence: str) -> None:
+        """Corrects the columns that have this role, once more is known."""
+
+        def amended(column: ColumnReading) -> ColumnReading:
+            if (column.source, column.role) != (source, role) or column.unit:
+                return column
+            return replace(column, role=new_role, unit=unit, evidence=f"{column.evidence}; {evidence}")
+
+        self._columns = dict.fromkeys(map(amended, self._columns))
 
     def unused_file(self, source: str, reason: str) -> None:
         self._unused_files[source, reason] = None

@@ -12,6 +12,7 @@ from mortorch.data.mortality_data import MortalityData
 from mortorch.data.readers.assembly.assemble import assemble
 from mortorch.data.readers.assembly.last_age import with_settled_last_ages
 from mortorch.data.readers.assembly.plausibility import check_realism
+from mortorch.data.readers.assembly.proposals import settled
 from mortorch.data.readers.assembly.shared_exposures import with_shared_exposures, with_their_people
 from mortorch.data.readers.assembly.totals import with_totals_of_sexes, without_totals
 from mortorch.data.readers.config_group import checked_under_group, key_of, reads_main_data
@@ -26,6 +27,7 @@ from mortorch.data.readers.selection import Wanted, choose_populations
 from mortorch.data.readers.settings import ColumnsByRole, Names, OpenAge, Settings, SexCodes, TableSource, Unit
 from mortorch.data.readers.stmf.reader import is_stmf
 from mortorch.data.readers.tables.layout import YearOnlyInNameError, is_bare_matrix, wanted_cells
+from mortorch.data.readers.tables.prose import with_twins
 from mortorch.data.readers.tables.vocabulary import Quantity
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listed, listing
@@ -89,7 +91,7 @@ def read(
                 if of_hmd is None
                 else of_hmd
             )
-    cells = with_totals_of_sexes(with_shared_exposures(cells, log), wanted, log)
+    cells = with_totals_of_sexes(with_shared_exposures(settled(cells, log), log), wanted, log)
     chosen = choose_populations(cells, wanted, known, log)
     if not chosen:
         asked = {"sexes": wanted.sexes, "ages": ages, "years": years}
@@ -98,7 +100,7 @@ def read(
         raise MortorchError(f"{place} has no data for {listing(parts) or 'any population'}")
     data = assemble(with_settled_last_ages(chosen, open_age, log), log=log, wanted=wanted)
     data = without_totals(data, wanted, log)
-    check_realism(data, log)
+    check_realism(data, log, {part.population for part in chosen if part.of_one_cause})
     return replace(data, reading=log.reading())
 
 
@@ -132,7 +134,7 @@ def _table_cells(
     cells: list[Cells] = []
     passed: dict[str, MortorchError] = {}
     of_one_year: list[tuple[Table, bool]] = []
-    for table, headed in _tables(sources, log):
+    for table, headed in with_twins(list(_tables(sources, log))):
         try:
             cells += wanted_cells(table, headed, settings, wanted, log, known, year_from_name=False)
         except NoTableError as error:

@@ -2,7 +2,7 @@
 
 import csv
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -82,6 +82,43 @@ FILE_NAMES = [
     "e",
     "q1_report",
 ]
+# Sentences that say nothing of the table, with what a reader might take for a unit, a sex or a quantity.
+PROSE = [
+    "{who} at {number} percent interest",
+    "{who}, premiums up {number}% since {year}",
+    "{who} charges a fee of 3 {ratio}",
+    "The percentage of smokers in {who}",
+    "{who} pays {many} of pensions",
+    "Benefits of {who} in {many}",
+    "{many} and {many}",
+    "{who} has {number} doctors {ratio}",
+    "{many} of deaths were checked by {who}",
+    "Exposure to dust among {many} of miners",
+    "The probability that {who} is wound up",
+    "Initial exposure to asbestos at {who}",
+    "Probability of ruin",
+    "Initial report of {who}, at the mean salary",
+    "Interest rates paid by {who}",
+    "A new cohort of trainees joins {who}",
+    "{who}",
+]
+PROSE_WORDS = {
+    "who": [
+        "Man Valley",
+        "the Isle of Man",
+        "Women's Institute staff fund",
+        "Working Men's Club",
+        "Male Voice Choir",
+        "Union of Rural Women",
+        "Men at Work",
+        "Female Founders Trust",
+        "Total Oil",
+    ],
+    "many": ["hundreds", "thousands", "millions"],
+    "ratio": ["per 1000", "per mille", "per 100,000", "per hundred", "per million"],
+    "number": ["2.5", "3", "10", "100"],
+    "year": ["1990", "2015"],
+}
 DECOYS = {"ex": 5.5, "Life expectancy": 5.5, "lx": 41234.0, "Standard error": 0.004, "Rate, lower 95% limit": 0.05}
 
 
@@ -150,6 +187,34 @@ def random_sheets(seed: int) -> list[Sheet]:
         frame[decoy] = DECOYS[decoy] * np.linspace(1.2, 0.8, len(frame))
     frame = frame.reset_index()
     return [Sheet(draw.choice(FILE_NAMES), title, frame[draw.sample(list(frame), frame.shape[1])], footer)]
+
+
+def with_prose(sheets: list[Sheet], seed: int) -> list[Sheet]:
+    """The same tables under a further title and, if one file is all there is, another name."""
+    draw = random.Random(seed)
+
+    def sentence():
+        return draw.choice(PROSE).format(**{slot: draw.choice(words) for slot, words in PROSE_WORDS.items()})
+
+    name = sentence().replace(" ", draw.choice(" _-"))
+    return [
+        replace(sheet, name=name if len(sheets) == 1 else sheet.name, title=[sentence(), *sheet.title])
+        for sheet in sheets
+    ]
+
+
+def plain_sheet(seed: int) -> Sheet:
+    """A table without a sex or a unit, of any few ages, at a level from that of annuitants to that of 1950."""
+    draw = random.Random(seed)
+    first, step = draw.randrange(0, 90), draw.choice([1, 1, 5])
+    ages = range(first, min(first + step * draw.randrange(4, 30), 106), step)
+    frame = pd.MultiIndex.from_product([YEARS, ages], names=["year", "age"]).to_frame(index=False)
+    rate = draw.uniform(0.4, 2) * (3e-4 + 2.5e-5 * np.exp(0.095 * frame.age) + 4e-3 * (frame.age == 0))
+    exposure = draw.choice([2e4, 3e5, 2e6]) * np.exp(-frame.age / 60)
+    values = {"deaths": (rate * exposure).round(draw.choice([0, 0, 2])), "exposure": exposure.round(), "rate": rate}
+    values |= {"qx": 1 - np.exp(-rate * step), "mx": rate}
+    held = draw.choice([("deaths", "exposure"), ("rate",), ("qx",), ("mx", "exposure"), ("deaths", "mx")])
+    return Sheet("table", [], frame.assign(**{name: values[name] for name in held}), [])
 
 
 def _named_values(draw, content):

@@ -9,9 +9,10 @@ import pytest
 
 import mortorch
 from mortorch.errors import MortorchError, MortorchWarning
-from tests.data.readers.random_tables import AGES, SEXES, YEARS, random_sheets, true_values
+from tests.data.readers.random_tables import AGES, SEXES, YEARS, plain_sheet, random_sheets, true_values, with_prose
 
 SEEDS = range(300)
+PROSE_SEEDS = range(50)
 # Counts at the turn of the year give no exposure for the first or last year. That warning excuses nothing.
 EXPECTED_WARNING = re.compile(r"years \d+ are left out")
 NAMES_A_CAUSE = re.compile(r"data\.[a-z_]+|'.+' is not understood|row \d+|neither \w+ nor rates")
@@ -79,3 +80,21 @@ def test_another_encoding_separator_or_spelling_never_differs_in_silence(tmp_pat
             assert same or any(map(NAMES_A_CAUSE.search, told)), f"{described(seed, sheets)} gave {data} and {told}"
             compared += same
     assert compared >= 5
+
+
+@pytest.mark.parametrize("sheets_of", [random_sheets, lambda seed: [plain_sheet(seed)]], ids=["any layout", "any ages"])
+def test_prose_in_titles_and_names_never_changes_the_data(tmp_path, sheets_of):
+    changed, compared = [], 0
+    for seed in PROSE_SEEDS:
+        sheets = sheets_of(seed)
+        plain, _ = outcome(tmp_path / f"{seed}a", sheets)
+        if plain is None or not (is_true(plain) or sheets_of is not random_sheets):
+            continue
+        wordy = with_prose(sheets, seed)
+        data, told = outcome(tmp_path / f"{seed}b", wordy)
+        compared += 1
+        same = data is not None and data.grid.sexes == plain.grid.sexes
+        if not (same and data.deaths.allclose(plain.deaths) and data.exposure.allclose(plain.exposure)):
+            changed.append(f"{described(seed, wordy)} gave {data} and {told}")
+    assert not changed, "\n".join(changed)
+    assert compared > len(PROSE_SEEDS) / 3

@@ -117,7 +117,8 @@ def _level_doubt(data: MortalityData, population: str, cells: Flags, side: str) 
     counted = data.select([population]).deaths.numpy(force=True)
     may_be_cause = side == "low" and data.has_exposure and are_whole(counted)
     finding = (
-        f"death rates in {years} are far too {side} for {'all causes' if may_be_cause else 'humans'}, such as {rates[age[middle], year[middle]]:.3g} at age "
+        f"death rates in {years} are far too {side} for {'all causes' if may_be_cause else 'humans'}, "
+        f"such as {rates[age[middle], year[middle]]:.3g} at age "
         f"{data.grid.age_labels[age[middle]]} in {data.grid.year_labels[year[middle]]}"
     )
     if may_be_cause:  # deaths in thousands would have fractions

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mortorch.data.readers.assembly.proposals import settled
 from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.files.table import NoTableError, Table
 from mortorch.data.readers.labelled_values import Cells
@@ -38,7 +39,8 @@ class YearOnlyInNameError(NoTableError):
 def cells_of(table: Table, name: str, columns: Mapping[str, Any], headed: bool = False) -> Iterator[Cells]:
     """All cells. `name` is that of the file and sheet. A `headed` frame already has its header as column names."""
     settings = Settings(columns, table.quantity, table.decimal)
-    return wanted_cells(replace(table, name=name), headed, settings, Wanted(), Log(), [])
+    log = Log()
+    return iter(settled(list(wanted_cells(replace(table, name=name), headed, settings, Wanted(), log, [])), log))
 
 
 def wanted_cells(

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mortorch.data.grid import population_name, split_population
+from mortorch.data.readers.assembly.proposals import settled
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labelled_values import Cells
 from mortorch.data.readers.labels import OPEN, tidy
@@ -32,7 +33,7 @@ def find_roles(table: Table, mapping: Mapping[str, Any]) -> dict[str, Any]:
 def read_cells(table: Table, roles: Mapping[str, Any]) -> Iterator[Cells]:
     """All cells of a table whose columns have these roles."""
     log, settings = Log(), Settings(roles, table.quantity, sex=table.sex)
-    return cells_in(table, decide(table, settings, log), settings, Wanted(), log, [])
+    return iter(settled(list(cells_in(table, decide(table, settings, log), settings, Wanted(), log, [])), log))
 
 
 def cells_in(
@@ -65,6 +66,8 @@ def cells_in(
                     column[measured],
                     numbering[measured],
                     *rows.causes.get(country, ("", "")),
+                    proposals=measure.proposals,
+                    of_one_cause=meaning.of_one_cause,
                 )
                 yield cells if open_age is None else summed_from_open_age(cells, open_age, log)
 

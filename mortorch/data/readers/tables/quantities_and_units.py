@@ -1,23 +1,28 @@
-"""Decides what a table means, from all evidence: settings first, then columns, then title, then file name."""
+"""Decides what a table means. Settings and headings decide; a title or a name fills gaps, and otherwise proposes."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from typing import Any
 
 from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.files.table import Table
-from mortorch.data.readers.labelled_values import HEAD_COUNTS, RATIOS
-from mortorch.data.readers.labels import parse_date, parse_sex, tidy
+from mortorch.data.readers.labelled_values import HEAD_COUNTS, RATIOS, Proposal
+from mortorch.data.readers.labels import is_total, parse_age, parse_date, parse_sex, parse_year, tidy
 from mortorch.data.readers.settings import Settings
-from mortorch.data.readers.tables.headers import header_of
-from mortorch.data.readers.tables.value_columns import Found, find_columns
-from mortorch.data.readers.tables.vocabulary import Phrase, factor_of, family_of, phrase_of
+from mortorch.data.readers.tables.headers import header_of, squashed
+from mortorch.data.readers.tables.prose import Text, labelled_sex, unit_in
+from mortorch.data.readers.tables.value_columns import Columns, Found, find_columns
+from mortorch.data.readers.tables.vocabulary import factor_of, family_of, phrase_of, unit_text
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
 
 _LONGEST_NOTE_ON_UNITS = 100
-_CLAUSE_END = re.compile(r"\n|;|[,.](?!\d)|\band\b")
+_ON_COHORTS = re.compile(r"\(cohort|by (birth )?cohort|^\W*cohort (life|death|mortality|rate)", re.IGNORECASE)
+_ON_CAUSES = re.compile(
+    r"(?<![a-z])(caus[ae]s?|icd|diagnos[ie]s?|(deaths?|mortality)[ _](from|due))(?![a-z])|ursache|oorzaak"
+)
 # Words of a file's name that are never part of its population's name.
 _NO_NAME = re.compile(
     r"(sheet|tabelle|feuille?|hoja)\d*|period|\dx\d+|initial|central|[dem](xt?)?|(deaths?|mortality)?rates?"
@@ -27,7 +32,10 @@ _NO_NAME = re.compile(
 
 @dataclass(frozen=True)
 class Measure:
-    """A column of numbers. `factor` brings them to units of 1; `rows` picks them by the label in another column."""
+    """A column of numbers. `factor` brings them to units of 1; `rows` picks them by the label in another column.
+
+    `proposals` are ways to read it that only the numbers can choose from, beginning with the plain one.
+    """
 
     column: Any
     quantity: str
@@ -35,6 +43,7 @@ class Measure:
     factor: float = 1.0
     rows: tuple[Any, Any] | None = None
     by_unit_column: bool = False
+    proposals: tuple[Proposal, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -46,37 +55,29 @@ class Meaning:
     spare: list[Any] = field(default_factory=list)
     sex: str | None = None
     country: str | None = None
-
-
-@dataclass(frozen=True)
-class _Text:
-    kind: str
-    text: str
-    phrase: Phrase
-
-    def __str__(self) -> str:
-        return f"{self.kind} {' '.join(self.text.split())[:80]!r}"
+    of_one_cause: bool = False
 
 
 def decide(table: Table, settings: Settings, log: Log) -> Meaning:
     """Every decision goes into the log. One that is weak or contested gives a warning there."""
-    title = _Text("title", table.title, phrase_of(table.title))
-    name = _Text("file name", table.name, phrase_of(table.name, "sex"))
-    _refuse_cohorts(table, title, name, log)
+    title, name = Text("title", table.title), Text("file name", table.name)
     texts = [title] if table.country else [title, name]  # an office names its files by number
-    found = find_columns(
-        table, settings, log, next((text.phrase.quantity for text in texts if text.phrase.quantity), None)
-    )
+    speaking = _naming_a_quantity(texts)
+    found = find_columns(table, settings, log, speaking[0].phrase.quantity if speaking else None)
+    _refuse_cohorts(table, found, settings, [title, name], log)
+    notes = [Text("note", note) for note in table.notes if len(note) <= _LONGEST_NOTE_ON_UNITS]
     measures = []
     for numbers in found.values:
         numbers = _with_quantity(numbers, table, found.labels, settings, texts, log)
-        scale, evidence = _scale(numbers, found.values, table, settings, texts, log)
-        unit = "" if scale == 1 else f"{'per' if numbers.quantity in RATIOS else 'in units of'} {scale:.0f}"
+        scale, evidence = _scale(numbers, found.values, table, settings)
+        unit = unit_text(numbers.quantity, scale)
         column = (
             numbers.column if numbers.rows is None else f"{numbers.column} where {numbers.rows[0]} is {numbers.rows[1]}"
         )
         log.column(table.source, str(column), numbers.quantity, unit, numbers.evidence + evidence * bool(unit))
         by_column = numbers.has_unit_column and not evidence
+        units = [] if evidence or by_column else _proposed_units(numbers.quantity, [*texts, *notes])
+        kinds = _proposed_kinds(numbers, found.values, title)
         measures.append(
             Measure(
                 numbers.column,
@@ -85,18 +86,67 @@ def decide(table: Table, settings: Settings, log: Log) -> Meaning:
                 factor_of(numbers.quantity, scale),
                 numbers.rows,
                 by_column,
+                _readings(numbers.quantity, units, kinds),
             )
         )
-    _report_unused_units(table, title, measures, settings, log)
     sex = _sex(table, found.labels, measures, settings, texts, log)
     by_columns = all(numbers.quantity for numbers in found.values)
-    return Meaning(found.labels, measures, found.spare, sex, table.country or _country(name, by_columns))
+    country = table.country or _country(name, by_columns, labelled_sex(name, table.twins) is not None)
+    return Meaning(found.labels, measures, found.spare, sex, country, _is_of_one_cause(table, texts))
 
 
-def _refuse_cohorts(table: Table, title: _Text, name: _Text, log: Log) -> None:
-    stated = re.search(r"\(cohort|by (birth )?cohort|\bcohort (life|death|mortality|rate)", title.text.lower())
-    if stated or "cohort" in name.phrase.tags:
-        raise MortorchError(f"{table.source} is arranged by birth cohort, and models need period data")
+def _naming_a_quantity(texts: list[Text]) -> list[Text]:
+    """Each text, or its clearest clause, if that names a quantity. A label goes before prose."""
+    speaking = []
+    for text in texts:
+        clauses = [clause for clause in text.clauses if clause.phrase.quantity]
+        clearest = min(clauses, key=lambda clause: clause.vagueness, default=text)
+        labels = [clause.text for clause in text.clauses if not clause.vagueness]
+        # "Deaths, per 1000" are rates, so the clauses that are labels count together.
+        choices = [Text(text.kind, ", ".join(labels))] * (not clearest.vagueness) + [text]
+        speaking += [choice for choice in choices if choice.phrase.quantity][:1]
+    return sorted(speaking, key=lambda text: text.vagueness)
+
+
+def _is_of_one_cause(table: Table, texts: list[Text]) -> bool:
+    """It only excuses low rates."""
+    columns = [column for column in table.frame.columns if _ON_CAUSES.search(tidy(column))]
+    said = [text.text for text in texts] + [
+        f"{column} {table.frame[column].iloc[0]}" for column in columns[: len(table.frame)]
+    ]
+    words = [tidy(text) for text in said]
+    return any(
+        _ON_CAUSES.search(text) and not re.search(r"\ball[ _-]cause", text) and not is_total(text.split()[-1])
+        for text in words
+    )
+
+
+def _refuse_cohorts(table: Table, found: Columns, settings: Settings, texts: list[Text], log: Log) -> None:
+    """If the years were those of birth, a period table would hold deaths that are yet to come."""
+    title = texts[0]
+    mentions = [clause for text in texts for clause in text.clauses if "cohort" in clause.phrase.tags]
+    labels = [
+        clause
+        for clause in mentions
+        if not clause.other_words
+        or (_ON_COHORTS.search(clause.text) and not clause.is_name)
+        or (clause.is_name and clause.phrase.quantity and not clause.vagueness)
+    ]
+    is_decided = "year" in settings.columns or squashed(found.labels["year"]) in ("calendaryear", "yearofdeath")
+    if mentions and not is_decided:
+        ages, years = table.spans(found.labels["age"], parse_age)[0], table.spans(found.labels["year"], parse_year)[0]
+        column = found.values[0].column
+        filled = table.frame[column or found.labels["age"]].astype(str).str.contains("[1-9]").to_numpy()
+        reaches_future = (ages[filled, 0] + years[filled, 0] > datetime.now().year).any()
+        are_counts = any(numbers.quantity == "deaths" for numbers in found.values)  # rates may be projected
+        suspects = labels or [clause for clause in mentions if clause.is_name or clause.phrase.quantity]
+        advice = f"if its years are calendar years, set {key_of('columns')}={{year:{found.labels['year']}}}"
+        if (suspects and not reaches_future) or (labels and not are_counts):
+            raise MortorchError(
+                f"{table.source} is arranged by birth cohort, says its {suspects[0]}, and models need period data; "
+                + (advice if table.across is None else "if its years are calendar years, reword that")
+            )
+        log.note(f"{table.source}: its {mentions[0]} speaks of cohorts, but the years are read as calendar years")
     if "birth year" in title.phrase.tags:
         log.note(
             f"{table.source} counts by year of birth, so its ages are those reached at the end of the year: half a "
@@ -106,15 +156,15 @@ def _refuse_cohorts(table: Table, title: _Text, name: _Text, log: Log) -> None:
 
 
 def _with_quantity(
-    found: Found, table: Table, labels: Mapping[str, Any], settings: Settings, texts: list[_Text], log: Log
+    found: Found, table: Table, labels: Mapping[str, Any], settings: Settings, texts: list[Text], log: Log
 ) -> Found:
-    speaking = [text for text in texts if text.phrase.quantity]
+    speaking = _naming_a_quantity(texts)
     if not found.quantity and settings.quantity:
         found = replace(found, quantity=settings.quantity, evidence="settings")
     elif not found.quantity and speaking:
         found = replace(found, quantity=speaking[0].phrase.quantity or "", evidence=str(speaking[0]))
         for other in speaking[1:]:
-            if not _agree(found.quantity, other.phrase.quantity or ""):
+            if other.vagueness <= speaking[0].vagueness + 1 and not _agree(found.quantity, other.phrase.quantity or ""):
                 _contested(table, log, found, other, key_of("quantity"))
     elif not found.quantity:
         raise MortorchError(
@@ -132,23 +182,21 @@ def _agree(first: str, second: str) -> bool:
     return first == second or second == "population" or (first == "population" and second in HEAD_COUNTS)
 
 
-def _against_texts(found: Found, table: Table, settings: Settings, speaking: list[_Text], log: Log) -> Found:
-    """A column that says just "rate" or "exposure" leaves its kind to data.quantity, or to a title that states it."""
+def _against_texts(found: Found, table: Table, settings: Settings, speaking: list[Text], log: Log) -> Found:
+    """A column that says just "rate" or "exposure" leaves its kind to data.quantity."""
     given = settings.quantity
-    if given and given != found.quantity and family_of(given) == family_of(found.quantity) and found.alone:
+    if given and family_of(given) == family_of(found.quantity) and found.alone:
         return replace(found, quantity=given, evidence="settings")
     for text in speaking:
         stated = text.phrase.quantity or ""
-        if _agree(found.quantity, stated) or family_of(stated) != family_of(found.quantity) or not found.alone:
-            continue
-        if stated in ("probability", "initial_exposure") and not found.phrase.is_definite and text.kind == "title":
-            return replace(found, quantity=stated, evidence=f"{found.evidence} and {text}")
-        if text.phrase.is_definite:
+        is_rival = family_of(stated) == family_of(found.quantity) and not _agree(found.quantity, stated)
+        is_proposal = not (found.phrase.is_definite or text.is_name)
+        if is_rival and found.alone and text.phrase.is_definite and not (text.vagueness or is_proposal):
             _contested(table, log, found, text, key_of("columns"))
     return found
 
 
-def _contested(table: Table, log: Log, found: Found, other: _Text, setting: str) -> None:
+def _contested(table: Table, log: Log, found: Found, other: Text, setting: str) -> None:
     log.note(
         f"{table.source}: read as {found.quantity} because of its {found.evidence}, although its {other} says "
         f"{other.phrase.quantity}; {setting} settles it",
@@ -157,7 +205,7 @@ def _contested(table: Table, log: Log, found: Found, other: _Text, setting: str)
 
 
 def _with_timing(
-    found: Found, table: Table, labels: Mapping[str, Any], settings: Settings, texts: list[_Text], log: Log
+    found: Found, table: Table, labels: Mapping[str, Any], settings: Settings, texts: list[Text], log: Log
 ) -> Found:
     if settings.quantity in HEAD_COUNTS:
         return replace(found, quantity=settings.quantity or "", evidence="settings")
@@ -165,7 +213,13 @@ def _with_timing(
     if len(days) > 1:
         raise MortorchError(f"{table.source}: the population is counted on different days of the year; keep one")
     stated = [(days.pop(), "its dates")] if days else []
-    stated += [(text.phrase.timing, str(text)) for text in texts if text.phrase.timing]
+    for text in texts:  # "mean income" or the date of a report says nothing of the population
+        clauses = [
+            part.text
+            for part in text.clauses
+            if not part.other_words or _agree("population", part.phrase.quantity or "")
+        ]
+        stated += [(timing, str(text))] if (timing := phrase_of(", ".join(clauses)).timing) else []
     stated += [(table.office.timing, table.office.name)] if table.office.timing else []
     if not stated:
         log.note(
@@ -177,64 +231,49 @@ def _with_timing(
     return replace(found, quantity=f"population_{timing}", evidence=f"{found.evidence}; the day from {evidence}")
 
 
-def _scale(
-    found: Found, values: list[Found], table: Table, settings: Settings, texts: list[_Text], log: Log
-) -> tuple[float, str]:
-    """The 1000 of "per 1000" or "in thousands", and the evidence for it."""
+def _scale(found: Found, values: list[Found], table: Table, settings: Settings) -> tuple[float, str]:
+    """The 1000 of "per 1000" or "in thousands", and the evidence for it, if anything decides it."""
     counted = {family_of(other.quantity) for other in values if other.quantity} - {"rate"}
     if (given := settings.scale_of(found.quantity, several_counts=len(counted) > 1)) is not None:
         return given, "; unit from settings"
-    if found.has_unit_column and not found.phrase.scale:
-        return 1.0, ""
-    stated = [(found.phrase.scale, "its name")] if found.phrase.scale else []
-    for text, clause in _clauses(table, texts):
-        if _concerns(clause, found.quantity):
-            stated.append((clause.scale or 1.0, str(text)))
-            vague = clause.quantity is None and len(counted) > 1 and found.quantity not in RATIOS
-            if len(stated) == 1 and (vague or text.kind == "file name"):
-                log.note(
-                    f"{table.source}: the unit of {found.quantity} is taken from the {text}; "
-                    f"{key_of('unit')} settles it",
-                    True,
-                )
-    if table.office.count_scale and found.quantity not in RATIOS:
-        stated.append((table.office.count_scale, table.office.name))
-    if len({scale for scale, _ in stated}) > 1:
-        log.note(
-            f"{table.source}: the units of {found.quantity} disagree, and that from {stated[0][1]} is used; "
-            f"{key_of('unit')} settles it",
-            warn=True,
-        )
-    return (stated[0][0], f"; unit from {stated[0][1]}") if stated else (1.0, "")
+    if found.phrase.scale:
+        return found.phrase.scale, "; unit from its name"
+    if table.office.count_scale and found.quantity not in RATIOS and not found.has_unit_column:
+        return table.office.count_scale, f"; unit from {table.office.name}"
+    return 1.0, ""
 
 
-def _clauses(table: Table, texts: list[_Text]) -> Iterator[tuple[_Text, Phrase]]:
-    """The parts of title, notes and name that state a unit."""
-    notes = [_Text("note", note, phrase_of(note)) for note in table.notes if len(note) <= _LONGEST_NOTE_ON_UNITS]
-    for text in [texts[0], *notes, *texts[1:]]:
-        for clause in map(phrase_of, _CLAUSE_END.split(text.text)):
-            if clause.scale:
-                yield text, clause
+def _proposed_units(quantity: str, texts: list[Text]) -> list[Proposal]:
+    by_scale: dict[float, Proposal] = {}
+    for clause in (clause for text in texts for clause in text.clauses):
+        if (unit := unit_in(clause, quantity)) and (unit[0] not in by_scale or unit[1]):
+            by_scale[unit[0]] = Proposal(quantity, unit[0], str(clause), unit[1])
+    return list(by_scale.values())
 
 
-def _concerns(clause: Phrase, quantity: str) -> bool:
-    if clause.quantity and not ("per" in clause.tags and quantity in RATIOS):
-        return family_of(clause.quantity) == family_of(quantity)
-    return (quantity in RATIOS) == ("per" in clause.tags) or "times" in clause.tags
+def _proposed_kinds(found: Found, values: list[Found], title: Text) -> list[Proposal]:
+    """A title may say that a bare "rate" is a probability, or a bare "exposure" an initial one."""
+    kind = {"rate": "probability", "exposure": "initial_exposure"}.get(found.quantity)
+    is_open = found.phrase.quantity and not found.phrase.is_definite and found.alone and found.evidence != "settings"
+    is_only_checked = found.quantity == "rate" and len({family_of(other.quantity) for other in values}) == 3
+    if not kind or not is_open or is_only_checked:
+        return []
+    # A label may name its population, unless it is so short that the name could be its subject: "Probability of ruin".
+    stating = [
+        clause
+        for clause in title.clauses
+        if clause.phrase.quantity == kind and clause.other_words < min(len(clause.phrase.words), 2)
+    ]
+    return [Proposal(kind, 1.0, str(clause), True) for clause in stating[:1]]
 
 
-def _report_unused_units(table: Table, title: _Text, measures: list[Measure], settings: Settings, log: Log) -> None:
-    has_counts = {"deaths", "exposure"} <= {family_of(measure.quantity) for measure in measures}
-    for text, clause in _clauses(table, [title]):
-        applied = any(_concerns(clause, measure.quantity) for measure in measures)
-        if not (applied or settings.unit or (has_counts and "per" in clause.tags)):
-            log.note(
-                f"{table.source}: the unit in its {text} fits no column, and is not used; see {key_of('unit')}", True
-            )
+def _readings(quantity: str, units: list[Proposal], kinds: list[Proposal]) -> tuple[Proposal, ...]:
+    both = [replace(unit, quantity=kind.quantity) for unit in units for kind in kinds]
+    return (Proposal(quantity), *units, *kinds, *both) if units or kinds else ()
 
 
 def _sex(
-    table: Table, labels: Mapping[str, Any], measures: list[Measure], settings: Settings, texts: list[_Text], log: Log
+    table: Table, labels: Mapping[str, Any], measures: list[Measure], settings: Settings, texts: list[Text], log: Log
 ) -> str | None:
     """That of the whole table, if no column gives one."""
     keys = labels.get("population", [])
@@ -248,14 +287,16 @@ def _sex(
     if settings.sex:
         log.column(table.source, "(all rows)", "sex", settings.sex, "settings")
         return settings.sex
-    speaking = [text for text in texts if text.phrase.sexes]
+    speaking = [(text, sex) for text in texts if (sex := labelled_sex(text, table.twins))]
     # "Total deaths" says less of the sex than a name such as deaths_female.
-    speaking.sort(key=lambda text: text.phrase.sexes == {"total"} and "both sexes" not in text.phrase.tags)
-    if not speaking or not (sex := speaking[0].phrase.sex):
+    speaking.sort(key=lambda said: said[1] == "total" and "both sexes" not in said[0].phrase.tags)
+    if not speaking:
+        for text in [text for text in texts if text.phrase.sex in ("female", "male")][:1]:
+            log.note(f"{table.source}: its {text} is not taken for the label of a sex; {key_of('sex')} gives one")
         return None
-    first = speaking[0]
+    first, sex = speaking[0]
     log.column(table.source, "(all rows)", "sex", sex, str(first))
-    if rivals := [text for text in speaking[1:] if text.phrase.sex not in (sex, "total", None)]:
+    if rivals := [text for text, other in speaking[1:] if other not in (sex, "total")]:
         log.note(
             f"{table.source}: read as {sex} by its {first}, against its {rivals[0]}; {key_of('sex')} settles it", True
         )
@@ -266,14 +307,15 @@ def _sex(
     return sex
 
 
-def _country(name: _Text, by_columns: bool) -> str | None:
+def _country(name: Text, by_columns: bool, has_sex: bool) -> str | None:
     """The rest of the file's name. Files that each hold one quantity must end up with the same."""
     described = set() if by_columns else set(name.phrase.words) - {"mortality"}
 
     def describes(word: str) -> bool:
         parts = phrase_of(word, "sex")
         said = tidy(word) in described or (not by_columns and parts.quantity and not parts.unknown)
-        return bool(said or parse_sex(word) or _NO_NAME.fullmatch(tidy(word)))
+        is_sex = parse_sex(word) and (has_sex or len(word) == 1 or parse_sex(word) == "total")
+        return bool(said or is_sex or _NO_NAME.fullmatch(tidy(word)))
 
     words = [word for word in re.split(r"[\W_]+", name.text) if word and not describes(word)]
     return "_".join(dict.fromkeys(words)) or None

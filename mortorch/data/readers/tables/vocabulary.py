@@ -108,7 +108,7 @@ class Phrase:
 @lru_cache(4096)
 def phrase_of(text: str, letters: str = "") -> Phrase:
     """`letters` says what a single letter stands for: a "quantity" (M is a rate), a "sex", or nothing."""
-    words = _words(text)
+    words = words_of(text)
     tags, scales, understood, sexes = set(), set(), [], set()
     for word in words.split():
         if (sex := parse_sex(word)) and (len(word) > 1 or (letters == "sex" and word in "fm")) and word != "all":
@@ -131,7 +131,8 @@ def phrase_of(text: str, letters: str = "") -> Phrase:
     return Phrase(frozenset(tags), frozenset(sexes), scale, tuple(unknown), tuple(understood))
 
 
-def _words(text: str) -> str:
+def words_of(text: str) -> str:
+    """In lower case and parted by single blanks, with signs spelled out."""
     text = text.replace("\u2030", " promille ").replace("%", " percent ").replace("\u00d7", " x ").replace("*", " x ")
     text = plain_letters(_CAMEL_CASE.sub(" ", text))
     text = re.sub(r"/\s*(?=10)", " per ", re.sub(r"\(\s*(1[ ,.]?000(?:[ ,.]?000)?)\s*\)", r" x \1 ", text))
@@ -160,3 +161,7 @@ def family_of(quantity: str) -> str:
 def factor_of(quantity: str, scale: float) -> float:
     """What brings a value to units of 1. Rates are given per thousand, and counts in thousands."""
     return 1 / scale if quantity in RATIOS else scale
+
+
+def unit_text(quantity: str, scale: float) -> str:
+    return "" if scale == 1 else f"{'per' if quantity in RATIOS else 'in units of'} {scale:.0f}"

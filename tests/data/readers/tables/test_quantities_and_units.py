@@ -1,4 +1,4 @@
-"""What a table means: settings first, then columns, then title, then file name."""
+"""What a table means: settings and headings decide, and titles and names fill the gaps."""
 
 import math
 import warnings
@@ -33,10 +33,9 @@ def read(tmp_path, header, values, name="table.csv", title="", **settings):
         ("q(x)", Q, "", M),
         ("Mortality rate (qx)", Q, "", M),
         ("Probability of dying (%)", "8", "", M),
-        ("rate", Q, "Probabilities of death", M),
+        ("value", Q, "Probabilities of death", M),
         ("mx,qx,lx,dx,ex", "0.08,0.5,900,70,6.1", "", 0.08),
         ("deaths,Exposure (initial)", "80,1040", "", 0.08),
-        ("deaths,exposure", "80,1040", "Initial exposures", 0.08),
         ("deaths,Exposure ('000s)", "80,1", "", 0.08),
         ("deaths,exposure", "80,1", "Exposure in thousands", 0.08),
         ("Dx,Ex", "80,1000", "", 0.08),
@@ -70,7 +69,7 @@ def test_precedence(tmp_path):
     data, warned = read(tmp_path, "value", "80", **given)
     assert data.populations == ("population_female",)
     close(data.rates, M)
-    assert all(setting in warned for setting in ("data.quantity", "data.unit", "data.sex"))
+    assert all(setting in warned for setting in ("data.quantity", "data.sex"))
     data, _ = read(tmp_path, "sex,mx (%)", "total,8", **given)
     assert (data.grid.sexes, data.rates.item()) == (("total",), 0.08)
     data, _ = read(tmp_path, "qx (%)", "80", **given, columns={"rate": "qx (%)"}, unit="per_1000", sex="male")
