@@ -81,6 +81,8 @@ ADDED_KEYS: dict[str, Any] = {
     "life_expectancy": {"ages": None, "paths": None},
     "transform": NO_TRANSFORM,
 }
+# Likewise under adjust=base_table. With adjust=experience, which always had these keys, they count even if null.
+_ADDED_FOR_BASE_TABLES = ("decimal", "encoding")
 
 
 def run_identity(config: DictConfig) -> Identity:
@@ -144,6 +146,9 @@ def identity_of(config: DictConfig, auto_by_name: bool = False) -> str:
 def _counted_settings(config: DictConfig, auto_by_name: bool = False) -> dict[Any, Any]:
     settings = {key: plain(config[key]) for key in config if key not in _WITHOUT_EFFECT_ON_RESULTS}
     settings["model"] = as_released(settings["model"], auto_by_name)
+    if settings.get("adjust") and settings["adjust"].get("to") == "base_table":
+        idle = [key for key in _ADDED_FOR_BASE_TABLES if settings["adjust"].get(key) is None]
+        settings["adjust"] = {key: value for key, value in settings["adjust"].items() if key not in idle}
     return _counted(with_released_paths(settings))
 
 

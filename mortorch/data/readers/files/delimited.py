@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections import Counter
+from itertools import groupby
 
 import pandas as pd
 
@@ -13,20 +13,40 @@ from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.files.xtbml import markup_of, xtbml_rows
 from mortorch.errors import MortorchError
 
+_DELIMITERS = "\t;|, "
 _SAMPLE_ROWS = 200
 _ROWS_BETWEEN_CHECKS = 1000
+_NUMBER, _WORD = re.compile(r"\d+"), re.compile(r"[^\W\d_]+")
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The first that cuts most lines into the same number of fields. Commas come late, since numbers hold them too."""
+    """The first that cuts most lines into several fields. Commas come late, since numbers hold them too."""
     # The notes after a rule of dashes may be longer than the table.
     rules = [row for row, line in enumerate(lines) if row > 1 and re.fullmatch(r'"?[-_]{3,}"?\s*', line)]
     lines = lines[: rules[0]] if rules else lines
-    for delimiter in "\t;|,":
-        widths = Counter(len(row) for row in csv.reader(lines, delimiter=delimiter))
-        if sum(count for width, count in widths.items() if width > 1) > len(lines) / 2:
+    # So may a title and notes. They have more words than numbers, and seldom as many fields as their neighbours.
+    of_numbers = [line for line in lines if len(_NUMBER.findall(line)) >= len(_WORD.findall(line))]
+    for delimiter in _DELIMITERS[:-1]:
+        if (cut := _lines_cut(lines, delimiter)) < 2 and 2 * cut <= len(lines):
+            continue
+        if 2 * cut > len(lines) or 2 * _lines_cut(of_numbers, delimiter) > len(of_numbers):
+            return delimiter
+        if _longest_block(lines, delimiter) >= max(3, *(_longest_block(lines, other) for other in _DELIMITERS)):
             return delimiter
     return " "
+
+
+def _widths(lines: list[str], delimiter: str) -> list[int]:
+    return [len(row) for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter == " ")]
+
+
+def _lines_cut(lines: list[str], delimiter: str) -> int:
+    return sum(width > 1 for width in _widths(lines, delimiter))
+
+
+def _longest_block(lines: list[str], delimiter: str) -> int:
+    """The most lines in a row that have the same number of fields, and more than one."""
+    return max((len(list(block)) for width, block in groupby(_widths(lines, delimiter)) if width > 1), default=0)
 
 
 def rows_of(source: Source) -> Table:
