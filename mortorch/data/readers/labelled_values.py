@@ -1,7 +1,7 @@
 """What every reader hands on: the numbers of one quantity with their ages and years."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mortorch.data.readers.labels import OPEN
+from mortorch.data.readers.places import Place
 
 Array = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -57,6 +58,7 @@ class Cells:
     # The readings that wait for the numbers to choose one, and whether the table speaks of a cause of death.
     proposals: tuple[Proposal, ...] = ()
     of_one_cause: bool = False
+    region: Place = field(default_factory=Place)
 
     @cached_property
     def age_spans(self) -> dict[Span, int]:

@@ -21,6 +21,7 @@ from mortorch.data.readers.labelled_values import (
     first_cells,
 )
 from mortorch.data.readers.labels import is_total, parse_sex
+from mortorch.data.readers.places import overlapping
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, by_number, listed, listing
 
@@ -96,6 +97,10 @@ def choose_populations(cells: Sequence[Cells], wanted: Wanted, known: Sequence[s
     for part in _with_one_spelling(list(cells), log):
         country, sex = split_population(part.population)
         held[country][sex].append(part)
+    if wanted.countries is None:
+        left_out = _overlapping_places(held, log)
+        held = {country: by_sex for country, by_sex in held.items() if country not in left_out}
+        known = [country for country in known if country not in left_out]
     chosen = []
     for country in _countries(list(held), _with_their_causes(wanted, cells), known, log):
         by_sex = with_matching_totals(country, held[country], wanted.sexes, log)
@@ -107,6 +112,14 @@ def choose_populations(cells: Sequence[Cells], wanted: Wanted, known: Sequence[s
         usual = [None, "female", "male"] if {"female", "male"} <= set(by_sex) else [None, "female", "male", "total"]
         chosen += [part for sex in dict.fromkeys(wanted.sexes or usual) for part in by_sex.get(sex, [])]
     return list(map(_with_composed_accents, chosen))
+
+
+def _overlapping_places(held: dict[str, dict[str | None, list[Cells]]], log: Log) -> set[str]:
+    left_out = overlapping({country: next(iter(by_sex.values()))[0].region for country, by_sex in held.items()})
+    if left_out:
+        names = listed(left_out, "overlaps other places and is", "overlap other places and are")
+        log.note(f"{names} left out, unless {key_of('countries')} names {by_number(len(left_out), 'it', 'them')}")
+    return set(left_out)
 
 
 def _with_their_causes(wanted: Wanted, cells: Sequence[Cells]) -> Wanted:
@@ -133,7 +146,8 @@ def _countries(held: list[str], wanted: Wanted, known: Sequence[str], log: Log) 
         if held and absent and (wanted.ages or wanted.years):
             have, are = listed(absent, "has", "have"), by_number(len(absent), "is", "are")
             log.note(f"{have} no data in {key_of('ages')} and {key_of('years')}, and {are} left out", warn=True)
-        totals = [country for country in held if any(map(is_total, country.split("_")))]
+        # Eurostat's DE_TOT is Germany, and no total of the others.
+        totals = [country for country in held if any(map(is_total, country.replace("DE_TOT", "DE").split("_")))]
         if 0 < len(totals) < len(held):
             names = listed(totals, "looks like a total and is", "look like totals and are")
             log.note(

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from mortorch.data.readers.tables.headers import squashed
 
+EUROSTAT, STATISTICS_CANADA, UN = "Eurostat", "Statistics Canada", "UN World Population Prospects"
+
 
 @dataclass(frozen=True)
 class Office:
@@ -20,24 +22,23 @@ class Office:
     dash_is_zero: bool = False
     open_last_age: bool = False
     name_column: str | None = None
-    projected_from: tuple[tuple[int, int], ...] = ()  # by the length of the periods
+    projected_from: int | None = None
 
 
 OFFICES = (
-    Office("Eurostat", ("geo timeperiod", "geo time"), has_flags=True),
+    Office(EUROSTAT, ("geo timeperiod", "geo time"), has_flags=True),
+    Office(STATISTICS_CANADA, ("refdate geo value",), timing="mid"),
     Office(
         "CDC WONDER", ("notes yearcode", "countycode deaths population", "statecode deaths population"), timing="mid"
     ),
     Office("Destatis", title=r"(?:GENESIS-)?Tabelle: \d{5}-\d{4}(?:\n[^:\n]+: ([^,\n]+))?", dash_is_zero=True),
     Office(
-        "UN World Population Prospects",
+        UN,
         ("countrycode name age 19501955", "countrycode name age 20152020", "locid location variant"),
         timing="mid",
         count_scale=1e3,
         open_last_age=True,
         name_column="name",
-        # The revision of 2019 is the last one in five-year periods, and that of 2022 the first in single years.
-        projected_from=((5, 2020), (1, 2022)),
     ),
 )
 

@@ -17,6 +17,7 @@ from mortorch.data.readers.settings import Settings
 from mortorch.data.readers.tables.cause_column import causes_by_name
 from mortorch.data.readers.tables.headers import POPULATION_NAMES, squashed
 from mortorch.data.readers.tables.key_columns import likeliest_keys
+from mortorch.data.readers.tables.offices import UN
 from mortorch.data.readers.tables.quantities_and_units import Meaning
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
@@ -98,7 +99,7 @@ def chosen_rows(table: Table, meaning: Meaning, settings: Settings, wanted: Want
     ).astype(bool)
     keep &= _mapped(sexes, lambda sex: sex in (_NO_SEX, _NOT_A_SEX) or wanted.keeps_sex(sex)).astype(bool)
     rows = Rows(table, ages, years, valid_ages, valid_years, countries, sexes, keys, causes).take(keep)
-    _report_projections(table, rows.years[rows.valid_years], log)
+    _report_projections(table, meaning, rows.years[rows.valid_years & wanted.keeps_years(rows.years, "deaths")], log)
     return rows
 
 
@@ -211,15 +212,20 @@ def _names(table: Table, keys: list[Any]) -> NDArray[Any]:
     return np.asarray(pairs["name"].mask(shared, pairs["name"] + " " + pairs["code"]), dtype=object)
 
 
-def _report_projections(table: Table, years: NDArray[np.int64], log: Log) -> None:
+def _report_projections(table: Table, meaning: Meaning, years: NDArray[np.int64], log: Log) -> None:
     if not len(years):
         return
-    first = dict(table.office.projected_from).get(int(years[0, 1] - years[0, 0]) + 1)
-    if first and years.max() >= first:
+    first, doubt = table.office.projected_from, ""
+    if first is None and table.office.name == UN:
+        # The revision of 2019 is the last one in five-year periods, and that of 2022 the first in single years.
+        first, doubt = (2020, "") if years[0, 1] > years[0, 0] else (2022, " (from 2024 in the revision of 2024)")
+    # The count on 1 January of the first projected year closes the last observed one.
+    closing = all(measure.quantity == "population_start" for measure in meaning.measures)
+    if first and years.max() >= first + closing:
         ranges = "data.train_years and data.test_years" if reads_main_data() else key_of("years")
         log.note(
-            f"{table.source}: from about {first} on, the figures of the {table.office.name} are projections and not "
-            f"observations; end {ranges} before that",
+            f"{table.source}: from {'about ' * (not table.office.projected_from)}{first} on{doubt}, the figures of "
+            f"the {table.office.name} are projections and not observations; end {ranges} before that",
             warn=True,
         )
     elif years[:, 0].max() > date.today().year:
