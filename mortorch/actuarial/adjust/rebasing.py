@@ -15,8 +15,8 @@ from mortorch.actuarial.adjust.base_table import ANY_SEX, BaseTable, read_base_t
 from mortorch.actuarial.adjust.base_year import YearsAround, age_kernel
 from mortorch.actuarial.history import matching_past, observed_past, past_rates
 from mortorch.actuarial.quantity import age_position, year_position
-from mortorch.actuarial.tables.probabilities import dying_within
 from mortorch.data import Grid, MortalityData
+from mortorch.data.probabilities import dying_within, hazard_of
 from mortorch.data.readers.config_group import without_settings
 from mortorch.errors import MortorchError, listing, warn
 from mortorch.forecast import Forecast, Transform
@@ -57,7 +57,7 @@ def apply_improvements(
     is_certain = (table == 1).all(axis=1)
     table = table.loc[: is_certain.idxmax()] if is_certain.any() else table
     ages = tuple(table.index.tolist())
-    grid = replace(forecast.grid, ages=ages, last_age=None if is_certain.any() else ages[-1])
+    grid = replace(forecast.grid, ages=ages, last_age=None if is_certain.any() else ages[-1], from_probabilities=True)
     columns = [sex if sex in table else ANY_SEX for sex in _sexes(forecast.grid)]
     given = forecast.rate.new_tensor(table[columns].to_numpy().T.copy())
     nearest = _nearest_groups(forecast.grid, table.index[~is_certain.loc[table.index]].tolist(), ages)
@@ -65,7 +65,7 @@ def apply_improvements(
     def improved(rate: Tensor, rate_in_base_year: Tensor) -> Tensor:
         """All are [..., population, age]. The forecast's probabilities are those of one year, like the table's."""
         ratio = (dying_within(rate) / dying_within(rate_in_base_year))[..., nearest]
-        return -torch.log1p(-(given * ratio).where(given < 1, 1).clamp(max=_ALMOST_CERTAIN))
+        return hazard_of((given * ratio).where(given < 1, 1).clamp(max=_ALMOST_CERTAIN))
 
     position = year_position(forecast.grid, year) if year >= forecast.years[0] else None
     observed = observed_past(past, forecast.grid) if isinstance(past, Fitted) else past

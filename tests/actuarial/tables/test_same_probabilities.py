@@ -44,6 +44,13 @@ def test_a_stored_fit_and_its_forecast_keep_the_probabilities(tmp_path):
     close(actuarial.life_table(forecast)["qx"].tolist(), actuarial.qx_table(forecast)[2020].tolist())
 
 
+def test_a_base_table_comes_back_in_its_own_year():
+    base = table_of_q(list(range(60, 101))).drop(columns="year")
+    forecast = mortorch.fit("lc_svd", mortorch.simulate().select(["simulated_A_male"], ages=(60, 100))).forecast(2)
+    rebased = actuarial.apply_improvements(forecast, base, forecast.years[0], measure_from="year")
+    close(actuarial.life_table(rebased)["qx"].tolist(), base["qx"].tolist())
+
+
 def test_observed_rates_keep_deaths_in_the_middle_of_the_year():
     counts = pd.DataFrame({"year": 2019, "age": ["99", "100+"], "deaths": [40, 90], "exposure": [100, 180], "qx": 0.33})
     close(actuarial.life_table(mortorch.read(counts))["qx"][0], 0.4 / 1.2)
