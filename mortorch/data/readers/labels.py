@@ -131,4 +131,7 @@ def parse_date(label: object) -> tuple[int, str] | None:
 
 def parse_sex(label: object) -> str | None:
     text = _code(label).removesuffix(".")
+    pair = re.fullmatch(r"(\w+) (?:\w{1,3}|[&+]) (\w+)", text)  # as in "men and women"
+    if pair and {*map(parse_sex, pair.groups())} == {"female", "male"}:
+        return "total"
     return next((sex for sex, names in _SEXES.items() if text in names), None)

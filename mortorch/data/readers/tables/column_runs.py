@@ -62,7 +62,7 @@ def _by_age(names: list[str]) -> dict[Any, tuple[str, str]]:
     # The stems of "under 1", "from 1 to 4" and "85 or more" are only parts of one wording.
     if not any(map(_speaks, stems)) and len(runs) < len(stems) and age_spans(names):
         runs = [("", {name: name for name in names})]
-    parts = {}
+    parts: dict[Any, tuple[str, str]] = {}
     for stem, labels in runs:
         spans = age_spans(labels)
         if spans and not names_short_times(stem) and (are_clearly_ages(list(spans.values())) or _says_age(stem)):

@@ -8,7 +8,7 @@ import pytest
 import mortorch
 from mortorch import MortorchError, MortorchWarning
 from mortorch.actuarial.adjust.base_table import read_base_table
-from mortorch.data.readers.labels import parse_age
+from mortorch.data.readers.labels import parse_age, parse_sex
 from mortorch.data.readers.tables.age_labels import age_spans, label_of
 from mortorch.data.readers.tables.column_runs import runs_in
 
@@ -87,6 +87,10 @@ def test_intervals_of_pandas_and_those_open_on_the_left(tmp_path):
     assert parse_age("(60,65]") == (61, 65)
     with pytest.warns(MortorchWarning, match=r"completed ages 56-60.*\[55,60\)"):
         read(tmp_path, table(["(55,60]", "(60,65]", "(65,Inf]"]))
+
+
+def test_both_sexes_in_one_label_are_their_total():
+    assert [*map(parse_sex, ["Maschi e femmine", "men & women", "men and boys"])] == ["total", "total", None]
 
 
 def test_unknown_headings_over_clear_labels(tmp_path):
