@@ -21,7 +21,8 @@ from mortorch.data.readers.tables.headers import role_of
 from mortorch.data.readers.tables.label_columns import find_labels, mapped_columns
 from mortorch.data.readers.tables.life_table_columns import without_invented_counts
 from mortorch.data.readers.tables.long_table import cells_in
-from mortorch.data.readers.tables.offices import office_of
+from mortorch.data.readers.tables.marked_years import without_mark
+from mortorch.data.readers.tables.office_tables import as_published, with_places
 from mortorch.data.readers.tables.quantities_and_units import decide
 from mortorch.data.readers.tables.title_and_notes import with_header
 from mortorch.data.readers.tables.unnamed_axes import axes_by_content, with_stated_year
@@ -55,8 +56,7 @@ def wanted_cells(
     table = replace(table, decimal=settings.decimal)
     if not headed:
         table = _with_header(_unpacked(table), settings.columns)
-    office, country = office_of([*table.frame.columns, *table.packed], table.title)
-    table = replace(table, office=office, country=country)
+    table = as_published(table, settings, wanted, log)
     labels = find_labels(table, mapped_columns(table, settings))
     if not {"age", "year"} <= labels.keys():
         table = _with_both_axes(table, labels, year_from_name, log)
@@ -67,7 +67,7 @@ def wanted_cells(
     table = with_plain_ages(table, labels["age"], log)
     if table.across is None and not settings.columns.keys() & set(QUANTITIES):
         table = without_invented_counts(table, labels, log)
-    yield from cells_in(table, decide(table, settings, log), settings, wanted, log, known)
+    yield from with_places(list(cells_in(table, decide(table, settings, log), settings, wanted, log, known)), table)
 
 
 def _with_both_axes(table: Table, labels: Mapping[str, Any], year_from_name: bool, log: Log) -> Table:
@@ -158,7 +158,7 @@ def _is_header(cells: list[Any], columns: Mapping[str, Any]) -> bool:
 
 
 def _with_header(table: Table, columns: Mapping[str, Any]) -> Table:
-    headed = with_header(table, lambda cells: _is_header(cells, columns), _axis_of)
+    headed = with_header(table, lambda cells: _is_header(list(map(without_mark, cells)), columns), _axis_of)
     if headed is None and len(table.frame):
         # Failing that, it is the first row of words that is as wide as most rows.
         width = max(table.frame.head(_SAMPLE_ROWS).notna().sum(axis=1).mode().max(), 2)

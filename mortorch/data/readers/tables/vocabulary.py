@@ -40,8 +40,8 @@ _PATTERNS = {
     "central rate": r"n?mxt?|m",
     "rate": r"(?:age specific )?(?:death |mortality )?rates?(?: of (?:death|mortality))?|asdr|sterbe(?:ziffer|rate)",
     "exposure": r"expos(?:ures?|ed)(?: to risk)?|expo|ext?|e|(?:person|life) years(?: lived| at risk)?|at risk",
-    "deaths": r"n? deaths?(?: counts?)?|dxt?|d|gestorbene|sterbefalle|doda|deces|demo magec",
-    "population start": r"demo pjan(?: group)?",
+    "deaths": r"n? deaths?(?: counts?)?|dxt?|d|gestorbene|sterbefalle|doda|deces|demo (?:r )?mage[cr]3?",
+    "population start": r"demo (?:r )?(?:pjan(?: group|grp3)?|d2jan)",
     "population": r"populations?(?: (?:size|counts?|estimates?))?|pops?|bevolkerung(?:sstand)?|folkmangd",
     "start": r"(?:1(?: st)?|01) jan(?:uary|uar)?|jan(?:uary)? 1(?: st)?"
     r"|(?:start|beginning) of (?:the )?year|year start",

@@ -130,7 +130,7 @@ def test_real_un_rates(layouts):
     plain = pd.read_csv(layouts / "un_wpp/mxF.txt", sep="\t")
     with pytest.warns(MortorchWarning, match="from about 2020 on.*projections"):
         data = mortorch.read(layouts / "un_wpp/mxF.txt")
-    assert (len(data.populations), data.grid.age_labels[-1], data.years[0]) == (249, "100+", 1950)
+    assert (len(data.populations), data.grid.age_labels[-1], data.years[0]) == (201, "100+", 1950)
     close(data.select(["Kenya_female"]).rates[0], plain[plain["name"] == "Kenya"].iloc[:, 3:].to_numpy(copy=True))
     assert not mortorch.read(layouts / "un_wpp", "Kenya", years=(1950, 2019)).reading.notes
 
