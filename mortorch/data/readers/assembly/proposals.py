@@ -106,7 +106,7 @@ class _Sample:
             for family, parts in self.parts.items()
         }
         one_cause = any(part.cause or part.of_one_cause for parts in self.parts.values() for part in parts)
-        return verdict_on(by_age.get("rate", by_age.get("deaths")), by_age.get("exposure"), one_cause)
+        return verdict_on(by_age["rate" if "rate" in by_age else "deaths"], by_age.get("exposure"), one_cause)
 
     def has_fractions(self, reading: Reading) -> bool:
         return "deaths" in reading and not are_whole(self.values("deaths", reading))

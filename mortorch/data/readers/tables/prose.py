@@ -95,7 +95,7 @@ def with_twins(tables: list[tuple[Table, bool]]) -> list[tuple[Table, bool]]:
         rows = [] if headed else table.frame.iloc[:_TITLE_ROWS].to_numpy().tolist()
         lines = [[cell for cell in row if isinstance(cell, str)] for row in rows]
         for text in [table.name, *(" ".join(line) for line in lines if len(line) <= _MOST_CELLS_OF_A_TITLE)]:
-            if named := {parse_sex(word) for word in words_of(text).split()} & {"female", "male"}:
+            if named := {parse_sex(word) or "" for word in words_of(text).split()} & {"female", "male"}:
                 sexes[_wording(text)] |= named if len(named) == 1 else set()
     twins = frozenset(wording for wording, named in sexes.items() if len(named) == 2)
     return [(replace(table, twins=twins), headed) for table, headed in tables]
