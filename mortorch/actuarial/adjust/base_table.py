@@ -1,15 +1,23 @@
 """Reads a user's own table of death probabilities by age, and perhaps by sex."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from mortorch.data.readers.assembly.proposals import settled
+from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.files.table import Table
+from mortorch.data.readers.labelled_values import Array, Cells, Proposal, Spans
 from mortorch.data.readers.labels import parse_sex
+from mortorch.data.readers.settings import Settings
 from mortorch.data.readers.tables.headers import header_of, role_of, sex_of
+from mortorch.data.readers.tables.prose import Text
+from mortorch.data.readers.tables.quantities_and_units import proposed_units
 from mortorch.data.readers.tables.single_table import single_table
+from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
 
 BaseTable: TypeAlias = str | Path | pd.DataFrame
@@ -17,14 +25,16 @@ ANY_SEX = "any"
 _LAYOUTS = "a base table has the columns age and qx, with or without sex, or the columns age, female and male"
 
 
-def read_base_table(source: BaseTable, *, decimal: str | None = None, encoding: str | None = None) -> pd.DataFrame:
+def read_base_table(
+    source: BaseTable, *, decimal: str | None = None, encoding: str | None = None, unit: Any = None
+) -> pd.DataFrame:
     """Probabilities with a row for each age, and a column for each sex or the one column `ANY_SEX`."""
     table = single_table(source, "the base table", _is_header, decimal=decimal, encoding=encoding)
     age = _only_column(table, "age")
     if age is None:
         raise MortorchError(f"{table.source} has no column of ages among {listing(table.frame.columns)}; {_LAYOUTS}")
     ages, columns = table.ages(age)[:, 0], _probability_columns(table)
-    values = table.numbers(columns) / [header_of(name).phrase.scale or 1 for name in columns]
+    values = _in_units_of_one(table, columns, ages, Settings(unit=unit))
     for row, column in np.argwhere((values > 1) | (values == 0))[:1]:
         table.fail_at(row, columns[column], f"{values[row, column]:g}", "must be above 0 and at most 1")
     cells = pd.concat(
@@ -50,6 +60,24 @@ def as_base_table(by_sex: pd.DataFrame) -> pd.DataFrame:
 
 def _is_header(cells: list[str]) -> bool:
     return len(cells) > 1 and "age" in map(role_of, cells)
+
+
+def _in_units_of_one(table: Table, columns: list[Any], ages: Spans, settings: Settings) -> Array:
+    """[row, column]. As for deaths, a setting or a heading decides, and a title only if the numbers bear it out."""
+    given = settings.scale_of("probability", several_counts=False)
+    if settings.unit is not None and given is None:
+        raise MortorchError(f"{key_of('unit')}={settings.unit} is no unit of probabilities, as per_1000 or percent is")
+    scales = [given or header_of(name).phrase.scale for name in columns]
+    values = table.numbers(columns) / [scale or 1 for scale in scales]
+    units = proposed_units("probability", table, [Text("title", table.title), Text("file name", table.name)])
+    if units and (undecided := [place for place, scale in enumerate(scales) if not scale]):
+        spans, rows = np.column_stack([ages, ages]), np.arange(len(ages))
+        plain = Cells(table.source, "", "probability", spans, np.zeros_like(spans), values[:, 0], rows)
+        parts = [
+            replace(plain, values=values[:, place], proposals=(Proposal("probability"), *units)) for place in undecided
+        ]
+        values[:, undecided] = np.column_stack([part.values for part in settled(parts, Log())])
+    return np.where(np.isclose(values, 1, rtol=1e-12, atol=0), 1.0, values)  # 100000 * 1e-5 is not quite 1
 
 
 def _only_column(table: Table, role: str) -> Any:

@@ -82,7 +82,7 @@ ADDED_KEYS: dict[str, Any] = {
     "transform": NO_TRANSFORM,
 }
 # Likewise under adjust=base_table. With adjust=experience, which always had these keys, they count even if null.
-_ADDED_FOR_BASE_TABLES = ("decimal", "encoding")
+_ADDED_FOR_BASE_TABLES = ("decimal", "encoding", "unit")
 
 
 def run_identity(config: DictConfig) -> Identity:

@@ -33,7 +33,7 @@ def adjustment_input(config: DictConfig) -> pd.DataFrame | MortalityData | None:
     with during("adjust.path"), settings_under("adjust"):
         if given["to"] == "experience":
             return _portfolio(given)
-        return read_base_table(str(given["path"]), decimal=given.get("decimal"), encoding=given.get("encoding"))
+        return read_base_table(str(given["path"]), **{key: given.get(key) for key in ("decimal", "encoding", "unit")})
 
 
 def _portfolio(given: dict[str, Any]) -> MortalityData:

@@ -16,11 +16,9 @@ from mortorch.data.readers.assembly.proposals import settled
 from mortorch.data.readers.assembly.shared_exposures import with_shared_exposures, with_their_people
 from mortorch.data.readers.assembly.totals import with_totals_of_sexes, without_totals
 from mortorch.data.readers.config_group import checked_under_group, key_of, reads_main_data
-from mortorch.data.readers.files import binary
-from mortorch.data.readers.files.delimited import rows_of
 from mortorch.data.readers.files.file_access import Source, sources_at
+from mortorch.data.readers.files.formats import BINARY, TEXT, UNREADABLE_WORKBOOKS, is_text, may_be_table, tables_in
 from mortorch.data.readers.files.table import NoTableError, Table
-from mortorch.data.readers.files.xtbml import is_xtbml
 from mortorch.data.readers.hmd import reader as hmd
 from mortorch.data.readers.labelled_values import Cells
 from mortorch.data.readers.selection import Wanted, choose_populations
@@ -31,10 +29,6 @@ from mortorch.data.readers.tables.prose import with_twins
 from mortorch.data.readers.tables.vocabulary import Quantity
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listed, listing
-
-_TEXT = (".csv", ".tsv", ".txt", ".dat")
-_BINARY = (*binary.WORKBOOKS, *binary.PARQUET, *binary.R_FILES)
-_UNREADABLE_WORKBOOKS = (".xls", ".ods")
 
 
 @checked_under_group
@@ -108,7 +102,7 @@ def _hmd_cells(
     sources: list[Source], settings: Settings, wanted: Wanted, log: Log, known: list[str]
 ) -> list[Cells] | None:
     """None if there is no HMD file."""
-    texts = [source for source in sources if source.path.suffix.lower() not in _BINARY]
+    texts = [source for source in sources if source.path.suffix.lower() not in BINARY]
     if not (files := [file for file in map(hmd.recognise, texts) if file]):
         return None
     of_tables = ("columns", "quantity", "unit", "sex_codes", "sex", "open_age")
@@ -119,7 +113,7 @@ def _hmd_cells(
     for source in others:
         log.unused_file(source.name, "it is no HMD file, and lies beside some")
     if tables := [
-        source.name for source in others if source.path.suffix.lower() in (*_TEXT, *_BINARY, *_UNREADABLE_WORKBOOKS)
+        source.name for source in others if source.path.suffix.lower() in (*TEXT, *BINARY, *UNREADABLE_WORKBOOKS)
     ]:
         log.note(f"passed over {listing(tables)} beside the HMD files; to read a table, give it on its own", warn=True)
     known += [file.country for file in files if not file.pooled and not file.refusal]
@@ -145,9 +139,7 @@ def _table_cells(
         cells += wanted_cells(table, headed, settings, wanted, log, known)
         del passed[table.source]
     if not known:
-        nothing = MortorchError(
-            f"{path} holds no mortality data: no HMD file and none of {listing(_TEXT + _BINARY, 20)}"
-        )
+        nothing = MortorchError(f"{path} holds no mortality data: no HMD file and none of {listing(TEXT + BINARY, 20)}")
         raise next(iter(passed.values()), nothing)
     for name, cause in passed.items():
         log.unused_file(name, "it holds no table of ages and years")
@@ -158,26 +150,13 @@ def _table_cells(
 def _tables(sources: list[Source], log: Log) -> Iterator[tuple[Table, bool]]:
     """Each table, and whether its frame already has a header."""
     for source in sources:
-        suffix, stem = source.path.suffix.lower(), source.path.stem
-        if suffix in binary.WORKBOOKS:
-            sheets = binary.sheets_of(source).items()
-            named = (replace(table, name=f"{stem} {sheet}", sheet=sheet) for sheet, table in sheets)
-            yield from ((table, False) for table in named if len(table.frame))
-        elif suffix in binary.PARQUET:
-            yield _framed(source.name, stem, binary.parquet_frame(source)), True
-        elif suffix in binary.R_FILES:
-            frames = binary.r_frames(source).items()
-            yield from ((_framed(f"{source.name}, {name}", name, frame), True) for name, frame in frames)
-        elif suffix in _UNREADABLE_WORKBOOKS:
-            raise MortorchError(f"{source.name}: save it as .xlsx or .csv first")
-        elif suffix not in _TEXT and len(sources) > 1 and not is_xtbml(source):
+        if len(sources) > 1 and not may_be_table(source):
             log.unused_file(source.name, "its ending is not that of a table")
-        elif is_stmf(source):
+        elif is_text(source) and is_stmf(source):
             advice = "use data.weekly or mortorch.read_weekly" if reads_main_data() else "give deaths by year"
             raise MortorchError(f"{source.name} holds weekly deaths (STMF); {advice}")
         else:
-            table = rows_of(source)
-            yield replace(table, name=table.name or stem), False
+            yield from tables_in(source, _framed)
 
 
 def _framed(source: str, name: str, frame: pd.DataFrame) -> Table:

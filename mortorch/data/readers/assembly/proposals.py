@@ -15,7 +15,7 @@ import numpy as np
 from mortorch._utils import limits
 from mortorch.data.grid import split_population
 from mortorch.data.readers.assembly.human_rates import Verdict, are_whole, verdict_on
-from mortorch.data.readers.config_group import key_of
+from mortorch.data.readers.config_group import has_settings, key_of
 from mortorch.data.readers.labelled_values import RATIOS, Array, Cells, Proposal, are_first_ages_of_groups
 from mortorch.data.readers.labels import OPEN
 from mortorch.data.readers.selection import label_key
@@ -24,6 +24,7 @@ from mortorch.data.reading import Log
 from mortorch.errors import MortorchError
 
 _JUDGED_POPULATIONS = 8
+_HEADING = "the heading, as in 'qx (per 1000)'"  # the remedy where a table has no settings
 _PARTNER = {"deaths": "exposure", "exposure": "deaths"}
 
 Key = tuple[str, str]  # a source, and a family of quantities
@@ -192,7 +193,11 @@ def _undecided(rivals: list[Reading], sample: _Sample) -> MortorchError:
         texts = " and the ".join(dict.fromkeys(proposal.text for proposal in reading.values() if proposal.text))
         ways.append(f"{' '.join(settings)} to {f'follow the {texts}' if texts else 'take them as they stand'}")
     sources = " and ".join(dict.fromkeys(part.source for part in sample.first.values()))
-    return MortorchError(f"{sources}: the numbers can be read in more than one way; set {', or '.join(ways)}")
+    remedy = f"set {', or '.join(ways)}"
+    if not has_settings():
+        text = next(proposal.text for reading in rivals for proposal in reading.values() if proposal.text)
+        remedy = f"move the unit from the {text} to {_HEADING}, or remove it"
+    return MortorchError(f"{sources}: the numbers can be read in more than one way; {remedy}")
 
 
 def _record(part: Cells, reading: Reading, log: Log) -> None:
@@ -204,8 +209,9 @@ def _record(part: Cells, reading: Reading, log: Log) -> None:
         return
     for proposal in others:
         meaning = f"{proposal.quantity} {unit_text(proposal.quantity, proposal.scale)}".strip()
+        remedy = key_of("unit" if proposal.scale != plain.scale else "quantity") if has_settings() else f"{_HEADING},"
         log.note(
             f"{part.source}: the {proposal.text} could mean {meaning}, but the numbers do not bear that out, so they "
-            f"are read as they stand; {key_of('unit' if proposal.scale != plain.scale else 'quantity')} settles it",
+            f"are read as they stand; {remedy} settles it",
             warn=proposal.is_stated and proposal.text not in followed,
         )

@@ -9,6 +9,7 @@ from mortorch.data.readers.files import binary
 from mortorch.data.readers.files.delimited import rows_of
 from mortorch.data.readers.files.file_access import Source
 from mortorch.data.readers.files.table import Table
+from mortorch.data.readers.files.xtbml import is_xtbml
 from mortorch.errors import MortorchError
 
 TEXT = (".csv", ".tsv", ".txt", ".dat")
@@ -21,8 +22,8 @@ def is_text(source: Source) -> bool:
     return source.path.suffix.lower() not in (*BINARY, *UNREADABLE_WORKBOOKS)
 
 
-def has_table_ending(source: Source) -> bool:
-    return source.path.suffix.lower() in TEXT or not is_text(source)
+def may_be_table(source: Source) -> bool:
+    return source.path.suffix.lower() in TEXT or not is_text(source) or is_xtbml(source)
 
 
 def tables_in(source: Source, framed: Callable[[str, str, pd.DataFrame], Table]) -> Iterator[tuple[Table, bool]]:
@@ -30,7 +31,8 @@ def tables_in(source: Source, framed: Callable[[str, str, pd.DataFrame], Table])
     suffix, stem = source.path.suffix.lower(), source.path.stem
     if suffix in binary.WORKBOOKS:
         sheets = binary.sheets_of(source).items()
-        yield from ((replace(table, name=f"{stem} {sheet}"), False) for sheet, table in sheets if len(table.frame))
+        named = (replace(table, name=f"{stem} {sheet}", sheet=sheet) for sheet, table in sheets)
+        yield from ((table, False) for table in named if len(table.frame))
     elif suffix in binary.PARQUET:
         yield framed(source.name, stem, binary.parquet_frame(source)), True
     elif suffix in binary.R_FILES:
@@ -39,4 +41,5 @@ def tables_in(source: Source, framed: Callable[[str, str, pd.DataFrame], Table])
     elif suffix in UNREADABLE_WORKBOOKS:
         raise MortorchError(f"{source.name}: save it as .xlsx or .csv first")
     else:
-        yield replace(rows_of(source), name=stem), False
+        table = rows_of(source)
+        yield replace(table, name=table.name or stem), False

@@ -65,7 +65,6 @@ def decide(table: Table, settings: Settings, log: Log) -> Meaning:
     speaking = _naming_a_quantity(texts)
     found = find_columns(table, settings, log, speaking[0].phrase.quantity if speaking else None)
     _refuse_cohorts(table, found, settings, [title, name], log)
-    notes = [Text("note", note) for note in table.notes if len(note) <= _LONGEST_NOTE_ON_UNITS]
     measures = []
     for numbers in found.values:
         numbers = _with_quantity(numbers, table, found.labels, settings, texts, log)
@@ -76,7 +75,7 @@ def decide(table: Table, settings: Settings, log: Log) -> Meaning:
         )
         log.column(table.source, str(column), numbers.quantity, unit, numbers.evidence + evidence * bool(unit))
         by_column = numbers.has_unit_column and not evidence
-        units = [] if evidence or by_column else _proposed_units(numbers.quantity, [*texts, *notes])
+        units = [] if evidence or by_column else proposed_units(numbers.quantity, table, texts)
         kinds = _proposed_kinds(numbers, found.values, title)
         measures.append(
             Measure(
@@ -243,7 +242,9 @@ def _scale(found: Found, values: list[Found], table: Table, settings: Settings) 
     return 1.0, ""
 
 
-def _proposed_units(quantity: str, texts: list[Text]) -> list[Proposal]:
+def proposed_units(quantity: str, table: Table, texts: list[Text]) -> list[Proposal]:
+    """Those of the texts, and of the table's short notes."""
+    texts = [*texts, *(Text("note", note) for note in table.notes if len(note) <= _LONGEST_NOTE_ON_UNITS)]
     by_scale: dict[float, Proposal] = {}
     for clause in (clause for text in texts for clause in text.clauses):
         if (unit := unit_in(clause, quantity)) and (unit[0] not in by_scale or unit[1]):

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from mortorch.data.readers.files.file_access import sources_at
-from mortorch.data.readers.files.formats import has_table_ending, tables_in
+from mortorch.data.readers.files.formats import may_be_table, tables_in
 from mortorch.data.readers.files.numbers import is_number
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.tables.headers import repeated
@@ -41,7 +41,7 @@ def single_table(
         table = framed(what, "", source)
     else:
         with sources_at(Path(source).expanduser(), encoding) as files:
-            files = list(filter(has_table_ending, files)) or files
+            files = list(filter(may_be_table, files)) or files
             found = [table for file in files for table in tables_in(file, framed)]
         # Other sheets or files may hold a description.
         found = [(table, headed) for table, headed in found if headed or _known_header(table, is_header)] or found

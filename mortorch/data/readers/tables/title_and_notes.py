@@ -92,7 +92,8 @@ def _is_cut_prose(rows: pd.DataFrame) -> bool:
     start, cells = rows.iloc[-1, 0], [str(cell) for cell in rows.iloc[-1].dropna()]
     if not isinstance(start, str) or _is_label(start) or is_number(start) or not any(map(is_number, rows.iloc[0])):
         return False
-    if any(is_number(cell) and not parse_year(cell) for cell in cells):
+    numbers = list(filter(is_number, cells))
+    if len(numbers) > 1 or not all(map(parse_year, numbers)):
         return False
     reads_as_note = _START_OF_NOTE.match(" ".join(cells)) or (" " in start and _is_label(rows.iloc[0, 0]))
     return bool(reads_as_note) and start not in rows.iloc[:-1, 0].tail(MOST_TITLE_ROWS).tolist()

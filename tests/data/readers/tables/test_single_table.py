@@ -1,6 +1,7 @@
 """Every kind of table that a user gives reads the same, however it was saved."""
 
 import gzip
+import math
 import re
 import unicodedata
 import warnings
@@ -149,6 +150,36 @@ def test_a_base_table_has_settings_that_work(tmp_path):
         ):
             read_base_table(path)
         assert read_base_table(path, decimal=".", encoding="cp1250")["any"].tolist() == [0.01125, 0.0125]
+
+
+@pytest.mark.parametrize(
+    ("title", "heading", "scale"),
+    [
+        ("Annuitants, per mille", "qx", 1000),
+        ("Probabilities of death in percent", "female", 100),
+        ("Deaths per 100,000", "qx", 100_000),
+        ("Valued at 3.5 percent interest", "qx", 1),
+        ("The top percent of earners", "qx", 1),
+        ("Probabilities in percent", "qx (per 1000)", 1000),
+    ],
+)
+def test_a_title_gives_a_base_table_its_unit_only_if_the_numbers_agree(title, heading, scale, tmp_path):
+    right = [0.0125, 0.015, 1]
+    rows = "".join(f"{70 + place},{qx * scale:g}\n" for place, qx in enumerate(right))
+    found = read_base_table(written(tmp_path, f"{title}\nage,{heading}\n{rows}")).iloc[:, 0].tolist()
+    assert found == pytest.approx(right, rel=1e-12)
+    assert found[-1] == 1
+
+
+def test_the_command_reads_a_base_table_by_its_settings(command, tmp_path):
+    path = written(tmp_path, "age;qx\n" + "".join(f"{age};{age - 50}.125\n" for age in range(60, 65)))
+    line = (
+        "data.countries=[simulated_A] data.sexes=[male] data.ages=[60,64] horizon=2 report=false "
+        f"adjust=base_table adjust.path={path} adjust.year=2020 adjust.measure_from=year"
+    )
+    command(f"{line} adjust.decimal=. adjust.unit=per_1000 output_dir=out")
+    rate = pd.read_csv("out/forecast.csv").query("age == 60 and year == 2020")["rate"].item()
+    assert -math.expm1(-rate) == pytest.approx(0.010125)
 
 
 @pytest.mark.parametrize("columns", [["qx"], ["female", "male", "total"], ["qx", "qx male"]])
