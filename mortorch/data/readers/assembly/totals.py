@@ -19,7 +19,7 @@ _FEWEST_VALUES = 6  # fewer different ones may agree by chance
 _TIMES_THE_ROUNDING = 10  # a smaller value agrees with too many sums to count as evidence
 _MOST_DECIMALS = 8
 _LARGEST_SEARCH = 256  # among more populations, only the total of all others is looked for
-_UNNAMED = "population"
+_UNNAMED = ("population", "")
 
 _Rows = NDArray[np.intp]
 
@@ -39,11 +39,11 @@ def with_totals_of_sexes(parts: Sequence[Cells], wanted: Wanted, log: Log) -> li
             continue
         is_named = wanted.countries is not None and wanted.keeps_country(label)
         words = label.split("_")
-        for country in [*("_".join(words[:end]) for end in range(len(words), 0, -1)), _UNNAMED]:
+        for country in [*("_".join(words[:end]) for end in range(len(words), 0, -1)), *_UNNAMED]:
             female, male, total = (population_name(country, its_sex) for its_sex in ("female", "male", "total"))
             if female in held and male in held:
                 is_free = total not in held and total not in names.values() and (country == label or not is_named)
-                if is_free and (evidence := _as_both_sexes(held[name], held[female], held[male])):
+                if is_free and (evidence := as_both_sexes(held[name], held[female], held[male])):
                     names[name] = total
                     log.note(
                         f"{held[name][0].source}: {name} {evidence} {female} and {male}, so it is their total; "
@@ -53,8 +53,8 @@ def with_totals_of_sexes(parts: Sequence[Cells], wanted: Wanted, log: Log) -> li
     return [replace(part, population=names[part.population]) if part.population in names else part for part in parts]
 
 
-def _as_both_sexes(*populations: list[Cells]) -> str | None:
-    """Counts decide where there are some, and rates otherwise."""
+def as_both_sexes(*populations: list[Cells]) -> str | None:
+    """How the first is the total of the other two, if it is. Counts decide, or else rates."""
     shared = set.intersection(*({part.quantity for part in parts} for parts in populations))
     if counts := shared - set(RATIOS):
         values = [_side_by_side(populations, quantity) for quantity in sorted(counts, key="deaths".__ne__)]

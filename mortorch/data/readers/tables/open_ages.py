@@ -1,4 +1,4 @@
-"""Open age classes without a number, which begin after the highest age that has a value."""
+"""Open ages that a table does not label as 85+: classes without a number, and a last age at which all die."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from mortorch.data.readers.assembly.common_axes import summed_to_groups
+from mortorch.data.readers.assembly.last_age import note_open_age
 from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.labelled_values import RATIOS, Cells, joined
 from mortorch.data.readers.labels import OPEN
 from mortorch.data.readers.selection import Wanted
-from mortorch.data.readers.tables.quantities_and_units import Measure
+from mortorch.data.readers.tables.headers import header_of
+from mortorch.data.readers.tables.quantities_and_units import Meaning, Measure
 from mortorch.data.readers.tables.rows import Rows
 from mortorch.data.readers.tables.values import is_missing
 from mortorch.data.reading import Log
@@ -36,6 +38,39 @@ def with_open_ages(rows: Rows, measures: Sequence[Measure], wanted: Wanted) -> t
     differ = (ages[keep, 0] > lowest).any() or (~opened[keep] & (ages[keep, 0] == lowest)).any()
     is_wanted = wanted.keeps_ages(np.array([[lowest, OPEN]]))[0]
     return replace(rows, ages=ages).take(keep), lowest if differ and is_wanted else None
+
+
+def open_where_all_die(rows: Rows, meaning: Meaning, log: Log) -> Rows:
+    """A life table closes with q = 1. Its probabilities tell so even where its rates are read in their place."""
+    if not rows.valid_ages.any():
+        return rows
+    is_last = rows.ages[:, 0] == rows.ages[:, 0].max()
+    if (rows.ages[is_last, 1] == OPEN).any():
+        return rows
+    frame = rows.table.frame
+    columns = [
+        (measure.column, measure.factor, measure.rows)
+        for measure in meaning.measures
+        if measure.quantity == "probability"
+    ]
+    spare = {column: header_of(column) for column in meaning.spare}
+    columns += [
+        (name, 1 / (header.phrase.scale or 1), None) for name, header in spare.items() if header.role == "probability"
+    ]
+    closing: list[float] = []
+    for column, factor, of_rows in columns:
+        cells = frame[column][is_last if of_rows is None else is_last & (frame[of_rows[0]] == of_rows[1])]
+        # Any other text is not 1, and is reported only if it is wanted.
+        texts = pd.Series(cells[~is_missing(cells)].unique()).astype(str).str.replace(",", ".").str.replace(" ", "")
+        closing += (pd.to_numeric(texts, errors="coerce") * factor).tolist()
+    # A unit that only a title states has not been applied yet.
+    if not closing or not any(np.allclose(closing, certain, rtol=1e-9) for certain in (1, 1000, 100_000)):
+        return rows
+    ages = rows.ages.copy()
+    first, last = ages[is_last][0].tolist()
+    note_open_age(rows.table.source, (first, last), "its death probability is 1", log)
+    ages[is_last, 1] = OPEN
+    return replace(rows, ages=ages)
 
 
 def summed_from_open_age(cells: Cells, open_age: int, log: Log) -> Cells:
