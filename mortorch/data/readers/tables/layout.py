@@ -78,9 +78,8 @@ def _with_both_axes(table: Table, labels: Mapping[str, Any], year_from_name: boo
     if across and across not in labels and not runs:
         return _unfolded(table, labels, across)
     needed = {"age", "year"} - {*labels, runs and runs.across}
-    found = axes_by_content(
-        table, labels | {"population": [*labels.get("population", []), *(runs.parts if runs else [])]}, needed
-    )
+    beside_runs = replace(table, frame=table.frame.drop(columns=[*runs.parts])) if runs else table
+    found = axes_by_content(beside_runs, labels, needed)
     axes = {role: column for role, column in {**labels, **found}.items() if role in ("age", "year")}
     missing, stated = needed - found.keys(), None
     if missing == {"year"}:
