@@ -70,7 +70,7 @@ def _with_plain_header(table: Table, column: Any, wanted: Wanted, log: Log) -> T
 def _with_plain_cells(table: Table, column: Any, settings: Settings, wanted: Wanted, log: Log) -> Table:
     frame = table.frame
     codes, labels = pd.factorize(frame[column], use_na_sentinel=False)
-    marks = {code: mark for code, label in enumerate(labels) if (mark := _marked(label))}
+    marks = {code: found for code, label in enumerate(labels) if (found := _marked(label))}
     if not marks:
         return table
     plain = np.array([without_mark(label) for label in labels], object)
