@@ -33,7 +33,7 @@ REGIONS = pd.DataFrame({"country": [11, 12], "age": 70, "year": 2018, "rate": [0
         (lambda data: data.group_years(2.5), "width must be a whole number"),
         (lambda data: MortalityData(data.grid, [], data.exposure, data.recorded), "deaths must be a Tensor"),
         (lambda data: MortalityData.from_arrays([], [], ["A"], [], [2000]), "one population, one age"),
-        (lambda data: Covariates(3), "covariates must be a DataFrame or the path of a CSV file"),
+        (lambda data: Covariates(3), "covariates must be a DataFrame or the path of a file"),
     ],
 )
 def test_a_wrong_argument_is_named(small, call, message):

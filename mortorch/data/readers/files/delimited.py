@@ -29,11 +29,19 @@ def _delimiter(lines: list[str]) -> str:
     for delimiter in _DELIMITERS[:-1]:
         if (cut := _lines_cut(lines, delimiter)) < 2 and 2 * cut <= len(lines):
             continue
+        if delimiter == "," and _has_decimal_commas(lines, of_numbers):
+            continue
         if 2 * cut > len(lines) or 2 * _lines_cut(of_numbers, delimiter) > len(of_numbers):
             return delimiter
         if _longest_block(lines, delimiter) >= max(3, *(_longest_block(lines, other) for other in _DELIMITERS)):
             return delimiter
     return " "
+
+
+def _has_decimal_commas(lines: list[str], of_numbers: list[str]) -> bool:
+    """Whether blanks part the header and the rows alike, and commas stand only within numbers."""
+    within = bool(of_numbers) and all(" " in line and not re.search(r"(?<!\d),|,(?!\d)", line) for line in of_numbers)
+    return within and _longest_block(lines, " ") > _longest_block(lines, ",")
 
 
 def _widths(lines: list[str], delimiter: str) -> list[int]:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -89,10 +90,10 @@ def _filled(cells: list[Any]) -> list[str]:
 def _known_header(table: Table, is_header: HeaderTest) -> list[str] | None:
     """The last one above the numbers, since a title that was cut at its commas may look like a header too."""
     header = None
-    for cells in map(_filled, table.frame.head(MOST_TITLE_ROWS).to_numpy().tolist()):
+    for cells, below in pairwise([*map(_filled, table.frame.head(MOST_TITLE_ROWS).to_numpy().tolist()), []]):
         if is_header(cells):
             header = cells
-        elif header and len(cells) >= len(header) and any(map(is_number, cells)):
+        elif header and len(cells) >= len(header) and any(map(is_number, cells)) and not is_header(below):
             break
     return header
 

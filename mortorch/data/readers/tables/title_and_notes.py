@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mortorch.data.readers.files.numbers import is_number
+from mortorch.data.readers.files.numbers import MISSING, is_number
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labels import parse_age, parse_year
 from mortorch.data.readers.tables.headers import repeated
@@ -17,6 +17,7 @@ from mortorch.data.readers.tables.headers import repeated
 RowTest = Callable[[list[Any]], object]
 
 MOST_TITLE_ROWS = 50
+_FEWEST_WORDS_OF_A_SENTENCE = 4
 _RULE = re.compile(r"[-_=]{3,}")
 _START_OF_NOTE = re.compile(r"[*#]|[^\W\d][\w ]*: ")  # as in "Source: "
 
@@ -95,7 +96,10 @@ def _is_cut_prose(rows: pd.DataFrame) -> bool:
     numbers = list(filter(is_number, cells))
     if len(numbers) > 1 or not all(map(parse_year, numbers)):
         return False
-    reads_as_note = _START_OF_NOTE.match(" ".join(cells)) or (" " in start and _is_label(rows.iloc[0, 0]))
+    text = " ".join(cells)
+    has_data = any(cell.lower() in MISSING or _is_label(cell) for cell in cells)
+    is_sentence = not has_data and len(text.split()) >= _FEWEST_WORDS_OF_A_SENTENCE
+    reads_as_note = is_sentence or _START_OF_NOTE.match(text) or (" " in start and _is_label(rows.iloc[0, 0]))
     return bool(reads_as_note) and start not in rows.iloc[:-1, 0].tail(MOST_TITLE_ROWS).tolist()
 
 

@@ -68,7 +68,10 @@ KINDS = {
         lambda path: Graph(path).links(NAMES),
     ),
 }
-TITLE, NOTES = "Made for the board\nDraft, not final\n\n", "\nSource: the office, 2021\n* may be revised\n"
+TITLE, NOTES = (
+    "Made for the board\nDraft, not final\n\n",
+    "\nSource: the office, 2021\n* may be revised\nFigures are rounded, see the annex\n",
+)
 
 
 def plain(frame, **options):
@@ -194,6 +197,8 @@ def test_a_base_table_that_was_read_can_be_given_again(columns):
         "Income, year\nyear,income\n1990,3\n1991,4.5\n",
         ",year,income\n0,1990,3\n1,1991,4.5\n",
         '"year" "income"\n"1" 1990 3\n"2" 1991 4.5\nSource: the office\n',
+        "Income, year\nIn euros, 2015\nyear,income\n1990,3\n1991,4.5\n",
+        "year income\n1990 3,0\n1991 4,5\nMade by the actuary\n",
         "Jahr;income\n1990;3\nJahr;income\n1991;4,5\n",
         "year,income\n1990,3\n1991,4.5\nFigures are rounded, see the annex\n",
     ],
