@@ -14,6 +14,7 @@ from mortorch.errors import MortorchError, listing
 
 _YOUNGEST_OPEN_AGE = 50
 _FEWEST_AGES = 4
+_MOST_POPULATIONS = 64  # a sample of these is judged for all
 _MOST_AGES, _MOST_GROUPS = 14, 7  # single ages reach back to the round age before, at which they may be heaped too
 _OLDEST_BY_RATES = 90  # from there on, the rate of an open group is hardly above that of its first age
 # How far the last value must exceed the course of the ages before it, in logarithms. A birth cohort can be twice as
@@ -73,7 +74,8 @@ def _open_by_numbers(parts: Sequence[Cells], log: Log) -> list[Cells]:
     by_end: dict[Span, list[Cells]] = defaultdict(list)
     for part in parts:
         if len(part.values):
-            by_end[max(part.age_spans)].append(part)
+            first, last = part.ages[part.ages[:, 0].argmax()].tolist()
+            by_end[first, last].append(part)
     can_be_summed = not any(part.quantity in RATIOS for part in parts)
     changed: dict[int, Cells] = {}
     for span in sorted(by_end, reverse=True):
@@ -90,7 +92,10 @@ def _open_by_numbers(parts: Sequence[Cells], log: Log) -> list[Cells]:
 
 
 def _evidence(parts: list[Cells], span: Span) -> str | None:
-    ages = np.array(sorted({first for part in parts[:: len(parts) // 8 + 1] for first, _ in part.age_spans}))
+    names = list(dict.fromkeys(part.population for part in parts))
+    sample = set(names[:: len(names) // _MOST_POPULATIONS + 1])
+    parts = [part for part in parts if part.population in sample]
+    ages = np.array(sorted({first for part in parts for first, _ in part.age_spans}))
     steps = np.diff(ages)
     ages = ages[np.flatnonzero(np.append(True, steps != steps[-1:]))[-1] :]  # those that are evenly spaced
     if span[0] < _YOUNGEST_OPEN_AGE or len(ages) < _FEWEST_AGES or span[1] - span[0] + 1 not in (1, steps[-1]):

@@ -32,7 +32,9 @@ def with_totals_of_sexes(parts: Sequence[Cells], wanted: Wanted, log: Log) -> li
     held: dict[str, list[Cells]] = defaultdict(list)
     for part in parts:
         held[part.population].append(part)
-    names = {}
+    if not any(name.endswith("female") for name in held):
+        return list(parts)
+    names: dict[str, str] = {}
     for name in held:
         label, sex = split_population(name)
         if sex in ("female", "male") or held[name][0].cause:
