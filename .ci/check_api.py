@@ -1,7 +1,7 @@
 """Fails if the checkout breaks what a release offered: python .ci/check_api.py
 
 A release is read from git's history without running it. The checkout is imported, because old paths
-reach it through an import hook. docs/contributing.md lists what is guarded.
+reach it through an import hook. docs/guides/contributing.md lists what is guarded.
 """
 
 import ast

@@ -7,7 +7,7 @@ from pathlib import Path
 from mortorch._utils.catalog import named, names_in
 from mortorch.models.declaration import ALL_LOSSES, Declaration
 
-PAGE = Path(__file__).with_name("models.md")
+PAGE = Path(__file__).parent / "reference/models.md"
 HEADER = "| `model=` | losses in `fit` | as a module | default solver | intervals from |"
 
 

@@ -1,4 +1,4 @@
-"""Makes the stored results that ship with the package, and the tables of docs/results.md.
+"""Makes the stored results that ship with the package, and the tables of docs/reference/results.md.
 
 python results/build.py run RUNS short=HMD_FOLDER regions_counties=FILE
 python results/build.py store RUNS

@@ -15,9 +15,9 @@ import pytest
 
 from tests.helpers import ROOT, config_of
 
-PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted(ROOT.glob("docs/*.md"))]
-TUTORIALS = sorted(ROOT.glob("docs/tutorial_*.md"))
-PANELS = ROOT / "docs/panels.md"
+PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+TUTORIALS = sorted(ROOT.glob("docs/tutorials/*.md"))
+PANELS = ROOT / "docs/guides/panels.md"
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 MOST_NOTEBOOK_BYTES = 600_000
 # A fenced block: its language, the name of the file that the reader is to save it as, and its text.
@@ -182,7 +182,7 @@ def test_the_api_reference_names_every_method_that_an_extension_must_write():
 
 
 def test_the_api_reference_is_current():
-    assert runpy.run_path(str(ROOT / "docs/make_api.py"))["reference"]() == (ROOT / "docs/api.md").read_text(
+    assert runpy.run_path(str(ROOT / "docs/make_api.py"))["reference"]() == (ROOT / "docs/reference/api.md").read_text(
         encoding="utf-8"
     )
 
@@ -202,12 +202,12 @@ def test_the_transformer_needs_at_most_60_lines():
 
 
 def test_the_vae_needs_at_most_60_lines(tmp_path):
-    assert len("".join(save_files(ROOT / "docs/generative.md", tmp_path)).splitlines()) <= 60
+    assert len("".join(save_files(ROOT / "docs/guides/generative.md", tmp_path)).splitlines()) <= 60
 
 
 @pytest.mark.slow
 def test_the_vae_gives_the_same_annuity_in_a_new_process(tmp_path, monkeypatch, capsys):
-    save_files(ROOT / "docs/generative.md", tmp_path)
+    save_files(ROOT / "docs/guides/generative.md", tmp_path)
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     runpy.run_path("train.py")
@@ -240,4 +240,4 @@ def test_the_graph_attention_network_trains_values_ranks_and_reloads(tmp_path, m
 
 def test_the_table_of_models_is_current():
     fresh = runpy.run_path(str(ROOT / "docs/make_model_table.py"))["page"]()
-    assert fresh == (ROOT / "docs/models.md").read_text(encoding="utf-8"), "run python docs/make_model_table.py"
+    assert fresh == (ROOT / "docs/reference/models.md").read_text(encoding="utf-8"), "run python docs/make_model_table.py"

@@ -46,10 +46,9 @@ RELEASED = released_examples()
 def page(request, tmp_path_factory):
     """A file with the released examples of a page, unless tests/test_manual.py runs the very same ones."""
     name = request.param
-    today = ROOT / name
-    if today in manual.PAGES and examples(name, today.read_text(encoding="utf-8")) == RELEASED[name]:
+    if any(examples(name, today.read_text(encoding="utf-8")) == RELEASED[name] for today in manual.PAGES):
         pytest.skip("today's page has the same examples, and tests/test_manual.py runs them")
-    file = tmp_path_factory.mktemp("released_page") / today.name
+    file = tmp_path_factory.mktemp("released_page") / PurePosixPath(name).name
     # The prose of a tutorial says which release of the data it needs.
     prose = manual.BLOCK.sub("", git("show", f"{RELEASE}:{name}"))
     file.write_text("\n".join([prose, *RELEASED[name]]), encoding="utf-8")

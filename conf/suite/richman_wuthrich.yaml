@@ -25,6 +25,6 @@ published:
   deep: {mean_mse_e4: 2.68, median_mse_e4: 1.38} # one run, as model=deep is
   deep ensemble: {mean_mse_e4: 2.53, mse_e4_55_90_female: 0.274, mse_e4_55_90_male: 1.001, mape_55_90_female: 8.34,
     mape_55_90_male: 10.17}
-  # These are probably the figures of one-step forecasts, and so out of reach; see docs/papers.md.
+  # These are probably the figures of one-step forecasts, and so out of reach; see docs/reference/papers.md.
   lcconv: {mean_mse_e4: 2.24, mse_e4_55_90_female: 0.216, mse_e4_55_90_male: 0.529, mape_55_90_female: 7.56,
     mape_55_90_male: 6.99}

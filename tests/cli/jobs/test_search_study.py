@@ -132,7 +132,7 @@ def test_a_search_warns_of_scoring_other_intervals(command, monkeypatch, words, 
 def test_the_manuals_search_over_a_users_module(command, tmp_path, monkeypatch, request):
     monkeypatch.syspath_prepend(tmp_path)
     request.addfinalizer(lambda: sys.modules.pop("tuned", None))
-    found = BLOCK.findall((ROOT / "docs/scaling.md").read_text(encoding="utf-8"))
+    found = BLOCK.findall((ROOT / "docs/guides/scaling.md").read_text(encoding="utf-8"))
     for _, file, text in found:
         if file:
             (tmp_path / file).write_text(text)
