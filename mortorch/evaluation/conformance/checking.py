@@ -34,8 +34,26 @@ def check_model(
 ) -> pd.DataFrame:
     """Tests whether a model keeps the contract of all models, by many brief fits to small data.
 
-    A check that fails raises nothing, and one that does not apply passes. Nothing is printed, and the global random
-    generators are left as they were.
+    A check that fails raises nothing, and one that does not apply passes and says why. Nothing is printed, and the
+    global random generators are left as they were. The checks are:
+
+    - `forecast`: The rates are finite and positive, and lie between their bounds.
+    - `seed`: The same seed gives the same results, whatever the global generators of torch, NumPy and Python hold.
+    - `save_and_load`: A loaded checkpoint gives the same forecast, paths, tables and summary.
+    - `test_years`: Later years do not reach the forecast through an earlier fit or forecast, other examples or the
+      level of the validation data.
+    - `batch`: A trained network predicts the same for an example in any batch.
+    - `population_order`: The predictor gives the same rates for the populations in reverse order. So does a new
+      fit; if it is random, it may differ by four times what another seed changes.
+    - `missing_cells`: What a missing cell holds changes nothing.
+    - `paths`: The shares of sampled paths below the 10%, 50% and 90% quantiles are right to 6 points in each year.
+    - `holdings`: The predictor has the paths, module and fitted rates that its `holdings()` claims, and continues
+      from where it says.
+    - `data_needs`: The model takes rates without exposures, grouped ages and a single population, unless its
+      `declaration()` rules them out.
+    - `settings`: Each setting either changes the result or a file, or is named in one warning and changes nothing.
+      If the model uses them, the choice of devices, `trainer.deterministic`, `ensemble.chunk` and the progress bar
+      are not tried.
 
     Args:
         model: Whatever `mortorch.fit` takes: a model, its name, or an ensemble to fine-tune.
