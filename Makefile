@@ -3,7 +3,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: run test lint api package
+.PHONY: run test lint api package docs
 
 run: .venv/can-run
 	$(BIN)/mortorch experiment=quickstart $(ARGS)
@@ -23,6 +23,9 @@ api: .venv/can-lint
 package: .venv/can-lint
 	bash .ci/check-package
 
+docs: .venv/can-docs
+	$(BIN)/python docs/_site/build.py
+
 .venv/can-run: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet "$(TORCH)"
@@ -30,11 +33,11 @@ package: .venv/can-lint
 	touch $@
 
 # The extra of that name in pyproject.toml.
-.venv/can-test .venv/can-lint: .venv/can-%: .venv/can-run
+.venv/can-test .venv/can-lint .venv/can-docs: .venv/can-%: .venv/can-run
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@
 
 # Everything in one go, so that targets can then run side by side.
 .venv/installed: .venv/can-run
 	$(BIN)/pip install --quiet --editable ".[dev]"
-	touch .venv/can-test .venv/can-lint $@
+	touch .venv/can-test .venv/can-lint .venv/can-docs $@

@@ -1,14 +1,12 @@
 """The notebooks run, and so does what the docs show."""
 
 import ast
-import inspect
 import re
 import runpy
 import shlex
 import subprocess
 import sys
 from pathlib import Path
-from pkgutil import resolve_name
 
 import nbformat
 import pytest
@@ -172,21 +170,6 @@ def test_no_page_says_the_thesis():
     assert not [page.name for page in (*PAGES, *NOTEBOOKS) if unnamed.search(prose(page))]
 
 
-def test_the_api_reference_names_every_method_that_an_extension_must_write():
-    # `restore` is needed only with `learned`, and the other two only by a network that gives its own variance.
-    conditional = {"restore", "with_variance", "project_variance"}
-    for point in runpy.run_path(str(ROOT / "docs/make_api.py"))["EXTENSION_POINTS"]:
-        methods = inspect.getmembers(resolve_name(f"mortorch.{point.path}"), inspect.isfunction)
-        unwritten = {name for name, method in methods if "NotImplementedError" in method.__code__.co_names}
-        assert unwritten - conditional <= set(point.required.split()), point.path
-
-
-def test_the_api_reference_is_current():
-    assert runpy.run_path(str(ROOT / "docs/make_api.py"))["reference"]() == (ROOT / "docs/reference/api.md").read_text(
-        encoding="utf-8"
-    )
-
-
 def test_every_model_and_dynamics_is_in_the_manual():
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     for group in ("model", "dynamics", "experiment"):
@@ -240,4 +223,6 @@ def test_the_graph_attention_network_trains_values_ranks_and_reloads(tmp_path, m
 
 def test_the_table_of_models_is_current():
     fresh = runpy.run_path(str(ROOT / "docs/make_model_table.py"))["page"]()
-    assert fresh == (ROOT / "docs/reference/models.md").read_text(encoding="utf-8"), "run python docs/make_model_table.py"
+    assert fresh == (ROOT / "docs/reference/models.md").read_text(encoding="utf-8"), (
+        "run python docs/make_model_table.py"
+    )

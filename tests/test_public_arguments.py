@@ -3,10 +3,8 @@
 import inspect
 import math
 import re
-import runpy
 from collections import abc
 from importlib import import_module
-from pathlib import Path
 from pkgutil import resolve_name
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
@@ -20,23 +18,52 @@ import mortorch
 from mortorch import MortorchError
 from mortorch._utils.arguments import AtLeast, AtMost, Between, Count, Key, annotations_of, checked
 from mortorch.training.options import Options
+from tests.helpers import ROOT
 
-ROOT = Path(__file__).parent.parent
-REFERENCE = runpy.run_path(str(ROOT / "docs/make_api.py"))
-parameters_of, methods_of = REFERENCE["parameters_of"], REFERENCE["methods_of"]
+# The classes whose methods users call; those of models and dynamics are called by the framework.
+WITH_METHODS = set(
+    "MortalityData WeeklyDeaths Covariates Task Split Suite OutsideForecast Forecast Sensitivity Fitted "
+    "FittedFactorModel FittedPanelFilter FittedAuto AutoPredictor Layout Neural TrainableModule WindowDataset "
+    "WindowDataModule".split()
+)
+
+
+def parameters_of(item):
+    """What a caller passes to a function, a method or a class. A constructor from another library has none."""
+    if inspect.isclass(item) and not issubclass(item, tuple):  # a named tuple takes its fields in __new__
+        owner = next(base for base in item.__mro__ if "__init__" in vars(base))
+        if not owner.__module__.startswith("mortorch"):
+            return []
+        item = item.__init__
+    return [parameter for parameter in inspect.signature(item).parameters.values() if parameter.name != "self"]
+
+
+def methods_of(item):
+    """The documented methods that users call."""
+    if item.__name__ not in WITH_METHODS:
+        return {}
+    classes = [cls for cls in (item, *item.__bases__) if cls.__name__ in WITH_METHODS]
+    members = {name: getattr(item, name) for cls in classes for name in vars(cls) if not name.startswith("_")}
+    return {name: member for name, member in members.items() if inspect.isroutine(member) and member.__doc__}
+
+
+def entries(pattern):
+    """What the pages of the reference show, by the path under which they do."""
+    text = "\n".join(page.read_text("utf-8") for page in sorted(ROOT.glob(f"docs/reference/{pattern}")))
+    paths = [path.rpartition(".") for path in re.findall(r"^::: (\S+)", text, re.M)]
+    return {f"{module}.{name}": getattr(resolve_name(module), name) for module, _, name in paths}
 
 
 def exported():
     """The functions and classes of every `__all__` list and of the reference, and the methods that users call."""
     files = [file for file in ROOT.glob("mortorch/**/*.py") if re.search("^__all__", file.read_text("utf-8"), re.M)]
     modules = [".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__") for file in files]
-    lists = [*((module, import_module(module).__all__) for module in sorted(modules)), *REFERENCE["sections"]().items()]
-    items = [getattr(import_module(module), name) for module, names in lists for name in names]
+    items = [getattr(module, name) for module in map(import_module, sorted(modules)) for name in module.__all__]
+    items += entries("api/*.md").values()
     found = {
         f"{item.__module__}.{item.__name__}": item for item in items if inspect.isclass(item) or inspect.isroutine(item)
     }
-    methods = {f"{path}.{name}": method for path, item in found.items() for name, method in methods_of(item).items()}
-    return found | {path: method for path, method in methods.items() if callable(method)}
+    return found | {f"{path}.{name}": each for path, item in found.items() for name, each in methods_of(item).items()}
 
 
 def configured():
@@ -71,6 +98,28 @@ def test_every_public_name_documents_its_parameters_and_no_others():
     assert {mortorch.fit, mortorch.models.LSTM, mortorch.Forecast.sample} <= set(PUBLIC.values())
     assert not {path: names for path, item in PUBLIC.items() if (names := misdocumented(item))}
     assert not [path for path, item in PUBLIC.items() if not inspect.getdoc(item)]
+
+
+def test_the_reference_has_every_public_name_and_what_the_configs_build():
+    shown = [*entries("api/*.md").values(), *entries("api.md").values()]
+    methods = {f"{path}.{name}" for path, item in PUBLIC.items() for name in methods_of(item)}
+    assert not [path for path, item in (PUBLIC | CONFIGURED).items() if item not in shown and path not in methods]
+
+
+def test_the_reference_names_every_method_that_an_extension_must_write():
+    # `restore` is needed only with `learned`, and the other two only by a network that gives its own variance.
+    conditional = {"restore", "with_variance", "project_variance"}
+    sections = (ROOT / "docs/reference/api.md").read_text("utf-8").split("\n### ")[1:]
+    assert len(sections) > 10
+    for section, kind in zip(sections, entries("api.md").values(), strict=True):
+        required, optional, shown = (
+            set(re.findall(r"\w+", "".join(re.findall(f"{label}:(.*)", section))))
+            for label in ("You write", "You may override", "members")
+        )
+        methods = dict(inspect.getmembers(kind, inspect.isfunction))
+        unwritten = {name for name, method in methods.items() if "NotImplementedError" in method.__code__.co_names}
+        assert unwritten - conditional <= required, kind
+        assert required | optional == shown <= set(methods), kind
 
 
 def test_everything_configurable_checks_all_its_arguments():
