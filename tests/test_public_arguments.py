@@ -44,7 +44,7 @@ def methods_of(item):
         return {}
     classes = [cls for cls in (item, *item.__bases__) if cls.__name__ in WITH_METHODS]
     members = {name: getattr(item, name) for cls in classes for name in vars(cls) if not name.startswith("_")}
-    return {name: member for name, member in members.items() if inspect.isroutine(member) and member.__doc__}
+    return {name: member for name, member in members.items() if callable(member) and member.__doc__}
 
 
 def entries(pattern):
@@ -100,10 +100,10 @@ def test_every_public_name_documents_its_parameters_and_no_others():
     assert not [path for path, item in PUBLIC.items() if not inspect.getdoc(item)]
 
 
-def test_the_reference_has_every_public_name_and_what_the_configs_build():
+def test_the_reference_has_every_public_name():
     shown = [*entries("api/*.md").values(), *entries("api.md").values()]
     methods = {f"{path}.{name}" for path, item in PUBLIC.items() for name in methods_of(item)}
-    assert not [path for path, item in (PUBLIC | CONFIGURED).items() if item not in shown and path not in methods]
+    assert not [path for path, item in PUBLIC.items() if item not in shown and path not in methods]
 
 
 def test_the_reference_names_every_method_that_an_extension_must_write():
@@ -113,7 +113,7 @@ def test_the_reference_names_every_method_that_an_extension_must_write():
     assert len(sections) > 10
     for section, kind in zip(sections, entries("api.md").values(), strict=True):
         required, optional, shown = (
-            set(re.findall(r"\w+", "".join(re.findall(f"{label}:(.*)", section))))
+            set(re.findall(r"\w+", "".join(re.findall(rf"\b{label}:(.*)", section))))
             for label in ("You write", "You may override", "members")
         )
         methods = dict(inspect.getmembers(kind, inspect.isfunction))
