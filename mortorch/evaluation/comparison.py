@@ -133,6 +133,7 @@ def compare(
         values=values,
         required=required,
         groups=seed_rows(done.identities),
+        validated=list(errors) if split.purpose == "validation" else (),
     )
     # A backtest fits its models again at each origin, so their last fit says nothing of what they saw.
     scored = {label: forecast for label, forecast in forecasts.items() if split.test or entries[label].pretrained}

@@ -223,6 +223,7 @@ def rank_runs(
         values={label: runs[label].read_table("value_errors") for label in valued},
         required=required_cells(errors, outside) if errors else None,
         groups=seed_rows({label: identity for label, identity in identities.items() if label not in outside}),
+        validated=[label for label, stored in metrics.items() if "validation" in stored],
     )
     mark_unverified(table, {label: identity is None for label, identity in recorded.items()})
     return with_checks(table, {label: stored_failures(stored) for label, stored in metrics.items()})

@@ -1,13 +1,14 @@
 """A run's headline results from its metrics.json, in the words that the terminal and the report share."""
 
+import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 
 from mortorch.errors import counted
-from mortorch.evaluation.ranking.export import number
+from mortorch.evaluation.ranking.notes import FAIR_COVERAGE
 from mortorch.forecast.checks.failure import FINDINGS
 from mortorch.report.labels import label_of, shown
 
@@ -17,7 +18,12 @@ SCORED_PARTS = {
     "backtest": "Scores of the backtest",
     "cross_validation": "Scores of the cross-validation",
 }
-_WHOLE_FROM = 10_000
+_WHOLE_FROM, _DIGITS, _FEWEST_DECIMALS = 10_000, 4, 2
+_NOTABLE_GAP = 0.02  # between the two coverages
+_ABOUT_COVERAGES = (
+    "Intervals for the underlying rates leave out chance deaths, so they hold fewer of the observed rates than their "
+    "level says. The 95% range of the deaths allows for that chance."
+)
 
 
 def account(metrics: Mapping[str, Any]) -> dict[str, str]:
@@ -59,11 +65,13 @@ def life_expectancies(metrics: Mapping[str, Any]) -> pd.DataFrame:
 
 def values(metrics: Mapping[str, Any]) -> pd.DataFrame:
     """A row for each value of the valuation."""
+    rows = metrics.get("valuation", {}).get("values", ())
+    text = amounts(row["value"] for row in rows)
     return pd.DataFrame(
         {label_of(key): row[key] for key in row if key not in ("value", "lower", "upper", "mean")}
-        | {"Value": _amount(row["value"])}
-        | _interval(metrics, *(_amount(row.get(end)) for end in ("lower", "upper")))
-        for row in metrics.get("valuation", {}).get("values", ())
+        | {"Value": text(row["value"])}
+        | _interval(metrics, *(text(row.get(end)) for end in ("lower", "upper")))
+        for row in rows
     )
 
 
@@ -72,7 +80,7 @@ def valuation_figures(metrics: Mapping[str, Any]) -> dict[str, str]:
     figures = metrics.get("valuation", {})
     stress, one_year = figures.get("stress", {}), figures.get("one_year", {})
     level = f" at {figures['capital_level'] * 100:g}%" if "capital_level" in figures else ""
-    amounts = {
+    by_label = {
         "Provision (mean of the sum over all populations)": figures.get("provision"),
         f"Run-off value at risk{level}": figures.get("value_at_risk"),
         f"Run-off capital{level} (that less the provision)": figures.get("scr"),
@@ -84,7 +92,20 @@ def valuation_figures(metrics: Mapping[str, Any]) -> dict[str, str]:
         "  its Monte Carlo standard error": one_year.get("standard_error"),
         "Change if the last year had 10% more deaths": figures.get("last_year_plus_10pct"),
     }
-    return {label: _amount(amount) for label, amount in amounts.items() if amount is not None}
+    text = amounts(by_label.values())
+    return {label: text(amount) for label, amount in by_label.items() if amount is not None}
+
+
+def amounts(values: Iterable[float | None]) -> Callable[[float | None], str]:
+    """Writes amounts that stand together with one number of decimals, which the largest of these values decides."""
+    largest = max((abs(value) for value in values if value and math.isfinite(value)), default=1)
+    decimals = 0 if largest >= _WHOLE_FROM else max(_FEWEST_DECIMALS, _DIGITS - 1 - math.floor(math.log10(largest)))
+    return lambda value: "" if value is None else f"{value:z,.{decimals}f}"
+
+
+def about_coverages(figures: Mapping[str, Any]) -> str:
+    """A remark for the scores of a run whose own intervals hold notably less than the range of the deaths."""
+    return _ABOUT_COVERAGES * (figures.get(FAIR_COVERAGE, 0) - figures.get("picp", 1) > _NOTABLE_GAP)
 
 
 def scores(figures: Mapping[str, Any], names: tuple[str, ...] | None = None) -> dict[str, str]:
@@ -98,11 +119,3 @@ def _interval(metrics: Mapping[str, Any], lower: str, upper: str) -> dict[str, s
 
 def _years(value: float | None) -> str:
     return "" if value is None else f"{value:.1f}"
-
-
-def _amount(value: float | None) -> str:
-    if value is None:
-        return ""
-    return (
-        f"{value:,.0f}" if abs(value) >= _WHOLE_FROM else f"{value:,.2f}" if abs(value) >= 1 else number(float(value))
-    )

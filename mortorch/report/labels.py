@@ -9,6 +9,7 @@ import pandas as pd
 from mortorch.data import Grid
 from mortorch.errors import counted, listing
 from mortorch.evaluation.ranking.export import number, without_empty_columns
+from mortorch.evaluation.ranking.notes import FAIR_COVERAGE, notes_below
 from mortorch.evaluation.ranking.populations_won import POPULATIONS_WON
 from mortorch.evaluation.ranking.seeds import SPREAD_ENDING
 
@@ -21,6 +22,7 @@ _LABELS = {
     "mdape": "Median percentage error",
     "deviance": "Mean Poisson deviance",
     "picp": "Observed rates inside the interval",
+    FAIR_COVERAGE: "Deaths inside their 95% range",
     "mpiw": "Mean interval width",
     "crps": "CRPS of the log rate",
     "log_mae": "Mean absolute log error",
@@ -61,6 +63,7 @@ _LABELS = {
     "mse_log": "Mean squared error of the fitted log rates",
     "total_deviance": "Deviance",
     "cells": "Cells scored",
+    "pearson_dispersion": "Pearson dispersion",
     "val_loss": "Validation loss",
     "substituted_cells": "Cells without deaths",
     "lead": "Years ahead",
@@ -74,6 +77,7 @@ _LABELS = {
 }
 _SHARES = ("mape", "mdape", "picp", "skill", "skill_lower", "skill_upper", "win_rate", *POPULATIONS_WON, "share")
 _LESS_COMMON = "mse mae deviance mpiw interval_score log_score log_mae annuity_mae set_p dm_p epochs".split()
+_NAMING_A_ROW = ("source", "rank", "group")
 _COVERAGE = re.compile(r"coverage_(\d+)")
 _NAMED_POPULATIONS = 4
 _MINUTE, _HOUR = 60, 3600
@@ -89,19 +93,29 @@ def label_of(column: str) -> str:
 
 def notes_of(board: pd.DataFrame) -> list[str]:
     """A leaderboard's notes, which name columns as the files do, with their labels instead."""
+    columns = {*board.columns, *(board.attrs.get(key) for key in ("ranked_by", "skill_loss"))}
+    return [with_labels(note, columns - {"missing"}) for note in notes_below(board)]  # which is a word as well
 
-    def labelled(word: re.Match[str]) -> str:
-        is_column = word[0] in _LABELS and word[0] in board and word[0] != "missing"  # which is a word as well
-        return f'"{_LABELS[word[0]]}"' if is_column else word[0]
 
-    return [re.sub(r"\w+", labelled, note) for note in board.attrs.get("notes", ())]
+def with_labels(text: str, columns: Collection[str]) -> str:
+    """The text with the label of each of these columns in place of its name."""
+    labels = {name: f'"{_LABELS[name]}"' for name in columns if name in _LABELS}
+    return re.sub(r"\w+", lambda word: labels.get(word[0], word[0]), text)
 
 
 def main_columns(board: pd.DataFrame, wanted: Collection[str] = ()) -> pd.DataFrame:
-    """A leaderboard that fits on a screen: without the less common scores, unless they are `wanted`."""
-    table = without_empty_columns(board)
-    spreads = [f"{name}{SPREAD_ENDING}" for name in board if name != board.attrs.get("ranked_by")]
-    return table.drop(columns=[name for name in (*_LESS_COMMON, *spreads) if name in table and name not in wanted])
+    """A leaderboard that fits on a screen: without the less common scores, unless they are `wanted`.
+
+    The score that ranks comes first, and the two coverages stand together.
+    """
+    table, ranked_by = without_empty_columns(board), board.attrs.get("ranked_by")
+    spreads = [f"{name}{SPREAD_ENDING}" for name in board if name != ranked_by]
+    names = [name for name in table if name not in (*_LESS_COMMON, *spreads) or name in (*wanted, ranked_by)]
+    if {"picp", FAIR_COVERAGE} <= set(names):
+        names.remove(FAIR_COVERAGE)
+        names.insert(names.index("picp"), FAIR_COVERAGE)
+    leading = [name for name in (*_NAMING_A_ROW, ranked_by, f"{ranked_by}{SPREAD_ENDING}") if name in names]
+    return table[list(dict.fromkeys([*names[:1], *leading, *names]))]
 
 
 def is_share(column: str) -> bool:

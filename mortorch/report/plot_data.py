@@ -4,11 +4,14 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
+from mortorch.evaluation.ranking.notes import FAIR_COVERAGE
 from mortorch.evaluation.scores.metrics import group_labels
+from mortorch.evaluation.scores.proper import inside_central
 from mortorch.forecast import Forecast
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+FAIR_LEVEL = 95
 _AXES = ("age", "year", "cohort")
 
 
@@ -26,10 +29,19 @@ def _plotted_scores(cells: pd.DataFrame, by: str) -> pd.DataFrame:
     """The few columns of `summarise_by` that are drawn, in one pass, which large comparisons need."""
     labels = group_labels(cells, by)
     means = cells.filter(["covered", "crps", "log_error"]).astype(float).abs()
+    if "pit" in cells:
+        means[FAIR_COVERAGE] = inside_central(cells["pit"], FAIR_LEVEL)
     table = means.groupby(labels, observed=True).mean().rename(columns={"covered": "picp", "log_error": "log_mae"})
     table["mdape"] = cells["relative_error"].groupby(labels, observed=True).median()
     table.index = pd.Index(table.index.tolist(), name=by)
     return table.reset_index()
+
+
+def coverage_of(errors: Mapping[str, pd.DataFrame]) -> str:
+    """The coverage to draw: that of the deaths, which is fair to every kind of interval, if all intervals have it."""
+    with_intervals = [name for name, cells in errors.items() if "covered" in cells]
+    judged = with_pit(errors)
+    return FAIR_COVERAGE if judged and all(name in judged for name in with_intervals) else "picp"
 
 
 def with_pit(errors: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
@@ -53,6 +65,18 @@ def variances_by(forecast: Forecast, by: str) -> pd.DataFrame:
     return table[table.groupby("source")["variance"].transform("any")] if table["variance"].any() else table
 
 
-def loss_range(losses: pd.DataFrame) -> pd.DataFrame:
-    """The members' median loss in each epoch, with their range as lower and upper."""
-    return losses.groupby("epoch")["loss"].agg(loss="median", lower="min", upper="max").reset_index()
+def loss_range(training: pd.DataFrame, validation: pd.DataFrame | None = None) -> pd.DataFrame:
+    """For each kind of loss, the members' median in each epoch, with their range as lower and upper."""
+    ranges = {
+        kind: losses.groupby("epoch")["loss"].agg(loss="median", lower="min", upper="max")
+        for kind, losses in {"training": training, "validation": validation}.items()
+        if losses is not None and "loss" in losses
+    }
+    return pd.concat(ranges, names=["kind"]).reset_index()
+
+
+def membership_weights(memberships: pd.DataFrame) -> pd.DataFrame:
+    """A column for each cluster, and a row for each population, sorted by the cluster in which it has most weight."""
+    weights = memberships.pivot(index="population", columns="cluster", values="weight")
+    order = weights.assign(home=weights.idxmax(axis=1), top=-weights.max(axis=1)).sort_values(["home", "top"])
+    return weights.loc[order.index]

@@ -1,4 +1,4 @@
-"""What the command prints at the end of a suite."""
+"""The main columns of a suite's leaderboard, and what the command prints at the end of a suite."""
 
 from collections.abc import Mapping
 
@@ -21,16 +21,17 @@ _BANDS_WORTH_A_TABLE = 3
 def suite_text(tables: Mapping[str, pd.DataFrame], metric: str, with_old_ages: bool) -> str:
     """From the tables of a `SuiteBoard`, among which "leaderboard" is the board itself."""
     boards = ["leaderboard", *[OLD_AGE_BOARD] * (with_old_ages and OLD_AGE_BOARD in tables)]
-    shown = [_main_columns(tables[name], metric) for name in boards]
+    shown = [suite_columns(tables[name], metric) for name in boards]
     if "protocol" in tables:
         shown.append(tables["protocol"])
     elif (banded := tables[BY_LEAD_BAND])["lead_band"].nunique() >= _BANDS_WORTH_A_TABLE and metric in banded:
         marks = tables["leaderboard"].filter(["model", "stored"])
         shown.append(bands_side_by_side(banded, metric).reset_index().merge(marks))
-        shown[-1].attrs["notes"] = [f"{label_of(metric)} by years ahead."]
+        shown[-1].attrs = {"notes": [f"{label_of(metric)} by years ahead."]}
     return "\n\n".join(leaderboard_text(table, table.columns) for table in shown)
 
 
-def _main_columns(board: pd.DataFrame, metric: str) -> pd.DataFrame:
+def suite_columns(board: pd.DataFrame, metric: str) -> pd.DataFrame:
+    """Few enough for a screen."""
     usual = [name for name in _PRINTED if "stored" not in board or name not in _LEFT_OUT_AMONG_STORED]
     return board.filter(dict.fromkeys([*usual, metric, "seeds", metric + SPREAD_ENDING, *_ALSO_PRINTED]))

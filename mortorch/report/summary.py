@@ -33,7 +33,8 @@ def _blocks(metrics: Mapping[str, Any]) -> Iterator[str]:
         )
     for part, title in headlines.SCORED_PARTS.items():
         if part in metrics:
-            yield "\n".join([title, *_pairs(headlines.scores(metrics[part], _HEADLINE_SCORES))])
+            remark = [_wrapped(text, "  ") for text in [headlines.about_coverages(metrics[part])] if text]
+            yield "\n".join([title, *_pairs(headlines.scores(metrics[part], _HEADLINE_SCORES)), *remark])
     if len(values := headlines.values(metrics)):
         rows, figures = _first_rows(values, "valuation.csv"), headlines.valuation_figures(metrics)
         yield "\n".join([_wrapped(metrics["valuation"]["terms"]), *rows, *_pairs(figures)])
@@ -55,7 +56,7 @@ def leaderboard_text(board: pd.DataFrame, wanted: Collection[str] = ()) -> str:
     for row, is_pretrained in enumerate(pretrained):
         arrow = "" if "stored" not in board else "  " if board["stored"].iloc[row] else "> "
         names[row] = arrow + names[row] + " *" * is_pretrained
-    notes = [*[f"* {PRETRAINED_FOOTNOTE}"] * any(pretrained), *notes_of(board)]
+    notes = [*[f"* {PRETRAINED_FOOTNOTE}"] * any(pretrained), *notes_of(table)]
     return "\n".join([*_aligned(columns), *map(_wrapped, notes)])
 
 

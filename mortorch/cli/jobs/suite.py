@@ -35,18 +35,15 @@ from mortorch.data.simulated import simulate_causes
 from mortorch.errors import MortorchError
 from mortorch.evaluation.comparison import OWN_TASK_SETTINGS
 from mortorch.evaluation.gathering import DATA
-from mortorch.evaluation.ranking.export import without_empty_columns
 from mortorch.evaluation.ranking.table import check_ranking
 from mortorch.evaluation.runner import resting_on, run_all
 from mortorch.evaluation.suites import Suite, training_sets
 from mortorch.evaluation.suites.board import OLD_AGE_BOARD, board_of, check_suite_baseline
-from mortorch.evaluation.suites.breakdowns import BY_LEAD_BAND
 from mortorch.evaluation.suites.old_ages import OLD_AGES, is_for_old_ages
 from mortorch.evaluation.suites.results import SuiteResult, gathered_results, result_file, result_files
 from mortorch.evaluation.suites.running import Entry, suite_work, with_former_labels
 from mortorch.evaluation.suites.runs import OLD_AGE_SCOPE
 from mortorch.models.neural.wrappers.panel import wrapper_of
-from mortorch.report.labels import main_columns
 from mortorch.report.pages.comparison_report import comparison_report
 from mortorch.report.provenance import provenance_rows
 from mortorch.report.suite_summary import suite_text
@@ -65,11 +62,6 @@ _NOT_OF_AN_ENTRY = tuple(
 _OPEN_TITLES = {
     OLD_AGE_BOARD: f"Leaderboard at the ages {OLD_AGE_SCOPE}",
     "protocol": "The protocol's own figures",
-}
-_FOLDED_TITLES = {
-    BY_LEAD_BAND: "Scores by band of leads",
-    "scores_by_origin": "Scores by origin",
-    "scores_by_age_band": "Scores by age band",
 }
 
 
@@ -228,10 +220,7 @@ def _write(
         *(f"{result.label} from {result.origin}: {note}" for result in results for note in result.notes),
     ]
     if config.report:
-        more, details = (
-            {title: main_columns(tables[name], wanted) for name, title in _OPEN_TITLES.items() if name in tables},
-            {title: without_empty_columns(tables[name]) for name, title in _FOLDED_TITLES.items() if name in tables},
-        )
+        more = {title: tables[name] for name, title in _OPEN_TITLES.items() if name in tables}
         page = comparison_report(
             tables,
             board.errors,
@@ -239,8 +228,7 @@ def _write(
             record["simulated"],
             groups=board.groups,
             more=more,
-            details=details,
-            wanted=wanted,
+            suite=suite.name,
             data=data,
             level=config.intervals.level,
             command=repeating_command(folder.path),

@@ -6,7 +6,8 @@ from typing import Any
 from omegaconf import DictConfig
 
 from mortorch.cli.jobs.predictor import trains
-from mortorch.errors import counted
+from mortorch.errors import counted, listing
+from mortorch.evaluation.ranking.notes import ABOUT_VALIDATION
 from mortorch.evaluation.splitting import Split
 from mortorch.forecast import Forecast
 from mortorch.report.labels import described, duration, span, years_of
@@ -28,9 +29,20 @@ def opening_sentences(
         sentences["Fit"] = _dispersion(fitted.summary["pearson_dispersion"])
     ahead = [year for year in forecast.years if year > min(forecast.jump_off)]
     sentences["Forecast"] = f"{span(ahead[0], forecast.grid.last_year)}, {_intervals(forecast)}"
-    if split is not None and split.test:
-        sentences["Scored on"] = f"the {split.purpose} years {years_of(split.test.grid)}"
+    if split is not None and (scored := _scored(config, split)):
+        sentences["Scored on"] = scored
     return sentences
+
+
+def _scored(config: DictConfig, split: Split) -> str:
+    """A checkpoint that is only loaded has no backtest."""
+    lines = []
+    if split.test:
+        caution = f". {ABOUT_VALIDATION}" * (split.purpose == "validation")
+        lines.append(f"the {split.purpose} years {years_of(split.test.grid)}{caution}")
+    if split.task.origins and trains(config):
+        lines.append(f"a backtest, with a fresh fit up to each of the years {listing(split.task.origins)}")
+    return "\n".join(lines)
 
 
 def _model(config: DictConfig, name: str, fitted: Fitted, seconds: float) -> str:

@@ -16,13 +16,17 @@ LEAST_ORIGINS = 3
 
 @dataclass(frozen=True)
 class Design:
-    """`pair` numbers each cell's country and origin. The forecast from an origin runs to its `last_years`."""
+    """`pair` numbers each cell's country and origin. The forecast from an origin runs to its `last_years`.
+
+    `unit` is what notes call one of the countries and several, since they may be parts of one.
+    """
 
     pair: NDArray[np.intp]
     countries: int
     origins: Array
     last_years: Array
     country_names: tuple[str, ...] = ()
+    unit: tuple[str, str] = ("country", "countries")
 
     @classmethod
     def of(cls, cells: pd.DataFrame) -> "Design":

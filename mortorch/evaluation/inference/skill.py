@@ -47,32 +47,34 @@ def head_to_head(
     """The columns, and the lines that explain them. `rows` holds the sums of each seed, best row first.
 
     The skill intervals of the `stored` rows are a family of their own, so that they do not weaken a user's test.
+    If there is a skill, the table's attrs name its `baseline` and its `skill_loss`.
     """
     table, notes = pd.DataFrame(index=list(rows)), list[str]()
     if len(rows) < 2:
         return table, notes
     loss = _loss_for(rank_by, rows)
-    sums = _sums(rows, loss)
+    sums, (unit, units) = _sums(rows, loss), design.unit
     if lacking := [name for name in rows if name not in sums]:
         notes.append(f"Not compared with the others, for lack of a finite {loss}: {listing(lacking)}.")
     if baseline in sums and sums[baseline].any():
         table = table.join(_skill(sums, baseline, design))
         by_seed = {name: [seed[loss].sum() / sums[baseline].sum() for seed in rows[name]] for name in sums}
         table["skill_sd"] = pd.Series({name: pd.Series(ratios).std() for name, ratios in by_seed.items()})
-        notes.append(f"skill is 1 - {loss} / that of {baseline}; win_rate counts pairs of a country and an origin.")
+        notes.append(f"skill is 1 - {loss} / that of {baseline}; win_rate counts pairs of a {unit} and an origin.")
     else:
         baseline = None
     if tests and design.obstacle:
         notes.append(design.obstacle)
     elif tests and len(sums) > 1:
         table = table.join(_tests(rows, sums, baseline, design, stored))
-        scope = f"{design.countries} countries" if design.countries > 1 else "this one country"
+        scope = f"{design.countries} {units}" if design.countries > 1 else f"this one {unit}"
         notes.append(
             f"in_set marks the {1 - LEVEL:.0%} model confidence set for {loss}. Intervals and p-values allow for the "
             f"number of models, and rest on {scope} and {len(design.separate_origins)} origins that do not overlap."
         )
         if baseline is not None and stored:
             notes.append("The skill intervals of your own entries allow only for their number, not for stored rows.")
+    table.attrs = {} if baseline is None else {"baseline": baseline, "skill_loss": loss}
     return table, notes
 
 

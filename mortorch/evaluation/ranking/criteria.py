@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from mortorch.errors import MortorchError, listed, listing, warn
+from mortorch.evaluation.ranking.notes import ranking_note
 from mortorch.evaluation.ranking.seeds import members_of
 
 CRITERIA = ("aic", "aicc", "bic")
@@ -47,7 +48,7 @@ def board_of_criteria(
     unrated = [row for row in fits if row not in rated]
     table = pd.concat(parts)
     table = table.reindex([*table.index, *unrated])
-    notes = ["The criteria judge the fit to the training years, and not the forecast. Lower is better."]
+    notes = [f"{ranking_note(criterion)} The criteria judge the fit to the training years, and not the forecast."]
     if len(scales) > 1:
         told = "; ".join(f"group {number} by {scale}" for number, scale in enumerate(scales, 1))
         notes.append(f"Rows of different groups cannot be compared. They are judged as follows: {told}.")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mortorch._utils.arguments import checked
 from mortorch.errors import check_choice
+from mortorch.evaluation.ranking.notes import notes_below
 from mortorch.evaluation.ranking.populations_won import POPULATIONS_WON
 from mortorch.evaluation.ranking.seeds import SPREAD_ENDING
 
@@ -72,7 +73,7 @@ def to_markdown(table: pd.DataFrame, headings: Mapping[Any, str] | None = None) 
     header, rows, numeric = _texts(table, headings, markup)
     rule = ["---:" if is_number else ":---" for is_number in numeric]
     lines = [f"| {' | '.join(row)} |" for row in (header, rule, *rows)]
-    notes = [*[f"† {PRETRAINED_FOOTNOTE}"] * any(pretrained_rows(table)), *table.attrs.get("notes", ())]
+    notes = [*[f"† {PRETRAINED_FOOTNOTE}"] * any(pretrained_rows(table)), *notes_below(table, headings)]
     return "\n".join([*lines, *(f"\n{_markdown_text(note)}" for note in notes)]) + "\n"
 
 
@@ -91,7 +92,7 @@ def to_latex(table: pd.DataFrame, headings: Mapping[Any, str] | None = None) -> 
     header, rows, numeric = _texts(table, headings, markup)
     head, *body = (" & ".join(row) + r" \\" for row in (header, *rows))
     begin = r"\begin{tabular}{" + "".join("r" if is_number else "l" for is_number in numeric) + "}"
-    notes = [f"% {_one_line(note)}" for note in table.attrs.get("notes", ())]
+    notes = [f"% {_one_line(note)}" for note in notes_below(table, headings)]
     footnote = rf"\multicolumn{{{len(header)}}}{{l}}{{\footnotesize {markup.dagger}{PRETRAINED_FOOTNOTE}}} \\"
     end = [r"\bottomrule", *[footnote] * any(pretrained_rows(table)), r"\end{tabular}"]
     return "\n".join([*notes, begin, r"\toprule", head, r"\midrule", *body, *end]) + "\n"

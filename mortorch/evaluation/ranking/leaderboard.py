@@ -9,11 +9,12 @@ from mortorch._utils.arguments import checked
 from mortorch.errors import MortorchError, check_choice, listing
 from mortorch.evaluation.inference.design import Design
 from mortorch.evaluation.inference.skill import head_to_head
+from mortorch.evaluation.ranking.notes import ranking_note
 from mortorch.evaluation.ranking.scorecard import Scorecard, with_noise_beside_crps
 from mortorch.evaluation.ranking.scored_cells import scored_cells, scored_values
 from mortorch.evaluation.ranking.seeds import SPREAD_ENDING, members_of
 
-SCORES = ("mse", "mae", "mdape", "deviance", "picp", "mpiw", "interval_score", "crps", "log_score", "log_mae")
+SCORES = tuple("mse mae mdape deviance picp mpiw interval_score crps log_score log_mae coverage_95".split())
 VALUE_SCORES = ("e0_mae", "e65_mae", "annuity_mae")
 _HEAD_TO_HEAD = ("skill", "skill_lower", "skill_upper", "win_rate", "in_set", "set_p", "dm_p")
 _DEFAULT_BASELINE = "trend"
@@ -92,10 +93,10 @@ def board_of_scorecards(
     means = {row: runs.mean(skipna=False) for row, runs in by_row.items()}
     table = pd.DataFrame(means, index=scores.columns, dtype=float).T.sort_values(rank_by, key=abs, kind="stable")
     rows = {row: [scorecards[name].loss_sums for name in members[row]] for row in table.index}
-    notes: list[str] = []
+    notes, of_skill = [ranking_note(rank_by)], {}
     if design is not None:
-        compared, notes = head_to_head(rows, design, rank_by, baseline, tests, stored)
-        table = table.join(compared)
+        compared, about = head_to_head(rows, design, rank_by, baseline, tests, stored)
+        table, notes, of_skill = table.join(compared), [*notes, *about], compared.attrs
     table = table.reindex([*rows, *sorted(gaps, key=gaps.__getitem__)])
     table["dm_p"] = table.get("dm_p", np.nan)
     order = [*scores.columns, "seeds", rank_by + SPREAD_ENDING, *_HEAD_TO_HEAD, "missing"]
@@ -108,7 +109,7 @@ def board_of_scorecards(
         table["missing"] = [gaps.get(row, 0) for row in table.index]
         notes.append(f"Not scored, because required cells are missing: {listing(gaps)}.")
     table = table[[name for name in dict.fromkeys(order) if name in table]]
-    table.attrs = {"notes": notes, "ranked_by": rank_by}
+    table.attrs = {"notes": notes, "ranked_by": rank_by, **of_skill}
     return table
 
 

@@ -13,6 +13,7 @@ from mortorch.errors import MortorchError, check_choice, listed, warn
 from mortorch.evaluation.ranking.criteria import CRITERIA, board_of_criteria
 from mortorch.evaluation.ranking.export import to_latex, to_markdown, without_empty_columns
 from mortorch.evaluation.ranking.leaderboard import SCORES, board_of
+from mortorch.evaluation.ranking.notes import note_scored_years, notes_below
 from mortorch.evaluation.ranking.populations_won import populations_won
 from mortorch.evaluation.ranking.scored_cells import scored_cells
 from mortorch.evaluation.ranking.seeds import members_of, without_seed
@@ -39,8 +40,8 @@ class Comparison(pd.DataFrame):
 
     @property
     def notes(self) -> list[str]:
-        """What was compared, and why an interval or a score is not shown."""
-        return list(self.attrs.get("notes", ()))
+        """What ranks the rows, what was compared, and why an interval or a score is not shown."""
+        return notes_below(self)
 
     def __repr__(self) -> str:
         return "\n".join([repr(without_empty_columns(pd.DataFrame(self))), *self.notes])
@@ -107,16 +108,24 @@ def ranked(
     values: Mapping[str, pd.DataFrame] | None = None,
     required: pd.DataFrame | None = None,
     groups: Mapping[str, str] | None = None,
+    validated: Collection[str] = (),
 ) -> Comparison:
-    """The `leaderboard` of these errors as a `Comparison`, or that of the summaries if a criterion ranks."""
+    """The `leaderboard` of these errors as a `Comparison`, or that of the summaries if a criterion ranks.
+
+    `validated` names the entries whose errors are those of validation years.
+    """
     if metric in CRITERIA:
         if baseline is not None:
             warn(f"baseline={baseline} has no effect, since a ranking by {metric} measures no skill")
-        return _ranked_by_criterion(errors, summaries, metric, required, groups)
-    complete, missing = scored_cells(errors, required)
-    table = board_of(complete, missing, metric, baseline=baseline, values=values, groups=groups)
-    table = table.assign(**populations_won(complete, baseline, groups or {}))
-    return comparison_of(table, complete, missing, summaries, by, baseline=baseline, groups=groups)
+        board = _ranked_by_criterion(errors, summaries, metric, required, groups)
+    else:
+        complete, missing = scored_cells(errors, required)
+        table = board_of(complete, missing, metric, baseline=baseline, values=values, groups=groups)
+        table = table.assign(**populations_won(complete, baseline, groups or {}))
+        board = comparison_of(table, complete, missing, summaries, by, baseline=baseline, groups=groups)
+    if board.errors:
+        note_scored_years(board, next(iter(board.errors.values())), {label: label in validated for label in errors})
+    return board
 
 
 def _ranked_by_criterion(

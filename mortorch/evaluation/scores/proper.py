@@ -61,8 +61,12 @@ def _of_log_rates(curve: QuantileCurve | None, offset: Tensor) -> dict[str, Tens
 
 def coverages(pit: pd.Series) -> dict[str, float]:
     """The shares of outcomes inside the central intervals of each level."""
-    distance = (pit - 0.5).abs()
-    return {f"coverage_{level}": float((distance <= level / 200).mean()) for level in COVERAGE_LEVELS}
+    return {f"coverage_{level}": float(inside_central(pit, level).mean()) for level in COVERAGE_LEVELS}
+
+
+def inside_central(pit: pd.Series, percent: int) -> pd.Series:
+    """Whether each outcome lies in the central interval of this level."""
+    return (pit - 0.5).abs() <= percent / 200
 
 
 @checked()

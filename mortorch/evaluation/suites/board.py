@@ -1,6 +1,7 @@
 """A suite's leaderboard, on which the entries that were run meet those that are stored."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import pandas as pd
 
@@ -21,8 +22,7 @@ from mortorch.evaluation.suites.suite import Suite
 OLD_AGE_ENDING = "_{}_{}".format(*OLD_AGES)
 OLD_AGE_BOARD = f"leaderboard{OLD_AGE_ENDING}"
 _MORE_SCORES = (
-    "coverage_95 crps_noise e0_coverage e0_path_coverage cohort_annuity_mae ae_mae ae_coverage summed_ae_coverage "
-    "variogram"
+    "crps_noise e0_coverage e0_path_coverage cohort_annuity_mae ae_mae ae_coverage summed_ae_coverage variogram"
 ).split()
 _ON_OTHER_DATA = (
     "The stored rows at the end are from another release of the data, and serve only for orientation. "
@@ -85,6 +85,8 @@ def _board_in(
     scope: str, runs: SuiteRuns, related: StoredResults, metric: str, by: str | None, baseline: str | None
 ) -> SuiteBoard:
     design, scorecards, errors, missing = runs.scored(scope)
+    if runs.suite.kind == "regions":
+        design = replace(design, unit=("region or group", "regions or groups"))
     stored = {entry.label: entry for entry in related.entries if scope in entry.scorecards}
     groups = runs.groups | {label: entry.row for label, entry in stored.items() if entry.row != label}
     summaries = runs.summaries | {label: entry.summary for label, entry in stored.items()}
@@ -102,8 +104,10 @@ def _board_in(
     )
     ranked = {row: [scorecards[label] for label in rows[row]] for row in table.index if not missing.keys() & rows[row]}
     attrs = table.attrs | {"competing_rows": len(table)}
+    origins = counted(len(runs.fingerprints), "origin")
+    attrs["notes"].insert(1, f"Scored on the test years of suite={runs.suite.name}, from {origins}.")
     if scope == OLD_AGE_SCOPE:
-        attrs["notes"].insert(0, f"All entries are scored on the ages {scope} alone.")
+        attrs["notes"].insert(2, f"All entries are scored on the ages {scope} alone.")
     if stored and not related.on_same_data:
         apart = {label: entry.scorecards[scope] for label, entry in stored.items()}
         table = pd.concat(

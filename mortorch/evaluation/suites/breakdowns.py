@@ -80,6 +80,13 @@ def bands_side_by_side(by_lead_band: pd.DataFrame, score: str) -> pd.DataFrame:
     return ordered.rename_axis(columns=None)
 
 
+def skill_by(scores: pd.DataFrame, by: str, loss: str, baseline: str) -> pd.DataFrame:
+    """Each model's skill within each group, from a table such as scores_by_lead. A model without the loss has none."""
+    reference = scores.loc[scores["model"] == baseline].set_index(by)[loss]
+    skill = 1 - scores[loss] / reference.where(reference > 0).reindex(scores[by]).to_numpy()
+    return scores[["model", by]].assign(skill=skill).dropna(subset="skill")
+
+
 def _broken_down(cells: pd.DataFrame, values: pd.DataFrame, by: str) -> pd.DataFrame:
     table = summarise_by(cells, by)
     if by not in values or values.empty:

@@ -9,19 +9,20 @@ from mortorch.errors import counted, listing
 from mortorch.evaluation.ranking.criteria import CRITERIA
 from mortorch.evaluation.ranking.export import without_empty_columns
 from mortorch.evaluation.ranking.seeds import members_of
+from mortorch.evaluation.suites.running import BASELINE
 from mortorch.report.checks import FAILED_CHECKS
-from mortorch.report.labels import main_columns, notes_of, span
-from mortorch.report.pages import charts
+from mortorch.report.labels import label_of, main_columns, notes_of, span
 from mortorch.report.pages.explorer import Explorer
 from mortorch.report.pages.page import Section, render
 from mortorch.report.pages.panels import life_expectancy_curves
 from mortorch.report.pages.score_charts import score_sections
+from mortorch.report.pages.suite_sections import breakdown_sections, skill_sections
+from mortorch.report.pages.value_charts import value_curves, value_sections
+from mortorch.report.suite_summary import suite_columns
 
 _MOST_CHARTED, _NAMED_POPULATIONS = 8, 4
 _ABOUT_THE_BOARD = "The best value of each score is marked. Coverage should be near its level, neither above nor below."
-_ABOUT_STORED = (
-    "The entries that were run are marked. The results of the others ship with mortorch, and have no charts."
-)
+_ABOUT_STORED = "The entries that were run are marked. The results of the others ship with mortorch."
 _ABOUT_PRETRAINED = "A pretrained entry has learned from more data than the others saw."
 _ABOUT_THE_PANEL = "Choose a population and an age. A click on a name in a legend hides that model."
 
@@ -43,6 +44,7 @@ def comparison_report(
     command: str = "",
     wanted: Collection[str] = (),
     provenance: Mapping[str, str] | None = None,
+    suite: str = "",
 ) -> str:
     """The charts show the eight best models and, of runs that `groups` joins in one row, the first.
 
@@ -50,59 +52,84 @@ def comparison_report(
     `data` holds the years before the scored ones, and `level` is that of the models' intervals. `runs`
     gives the relative path of each run's own report, and `life_expectancies` its table of those.
     `wanted` names less common scores that the leaderboard must show, such as the one that ranks it.
-    `provenance` is what `provenance_rows` gives.
+    `provenance` is what `provenance_rows` gives. With the name of a `suite`, `tables` are those of its board.
     """
     board = tables["leaderboard"]
     by_criterion = board.attrs.get("ranked_by") in CRITERIA
     members = members_of(list(runs if by_criterion and runs else errors), groups)
-    first_runs = {row: members[row][0] for row in board["model"].unique() if row in members}
+    # Every suite runs its baseline, so the others are the user's entries.
+    rows = sorted(board["model"].unique(), key=lambda row: bool(suite) and row == BASELINE)
+    first_runs = {row: members[row][0] for row in rows if row in members}
     links = {row: runs[run] for row, run in first_runs.items() if runs and run in runs}
-    sections = {
-        "Leaderboard": _board(
-            main_columns(board, wanted), [_ABOUT_THE_BOARD] * (bool(errors) or not by_criterion), links
-        )
-    }
-    sections |= {title: _board(table, [], {}) for title, table in (more or {}).items()}
+    main = _of_suite(board) if suite else main_columns(board, wanted)
+    sections = _entries_that_were_run(main, list(first_runs))
+    sections["Leaderboard"] = _board(main, [_ABOUT_THE_BOARD] * (bool(errors) or not by_criterion), links)
+    sections |= skill_sections(tables, list(first_runs)) if suite else {}
+    sections |= {title: _board(_of_suite(table) if suite else table, [], {}) for title, table in (more or {}).items()}
     if "checks" in tables:
         sections[FAILED_CHECKS] = Section(tables["checks"])
-    subtitle = ""
+    subtitle, values = _leader(board), tables.get("valuations")
     if best := {run: errors[run] for run in list(first_runs.values())[:_MOST_CHARTED] if run in errors}:
         expectancies = {run: table for run, table in (life_expectancies or {}).items() if run in best}
-        panel = Explorer(best, data, level, leading=life_expectancy_curves(expectancies))
+        leading = life_expectancy_curves(expectancies) + ([] if values is None else value_curves(values, list(best)))
+        panel = Explorer(best, data, level, leading=leading)
         remark = f" The charts show the best {len(best)} of {len(first_runs)} models." * (len(best) < len(first_runs))
         sections["The forecasts"] = Section(panel, _ABOUT_THE_PANEL + remark)
-        subtitle = _scope(next(iter(best.values())), board["model"].iloc[0])
-    if "valuations" in tables:
-        sections["Values by model"] = _values(tables["valuations"], list(first_runs.values()))
+        subtitle = f"{_scope(next(iter(best.values())))} {subtitle}"
+    if values is not None:
+        sections |= value_sections(values, list(first_runs.values()))
     if best:
         sections |= score_sections(best, level)
     folded = {"All scores": without_empty_columns(board), **(details or {})}
     sections |= {title: Section(table, folded=True) for title, table in folded.items()}
-    return render(
-        "Comparison of mortality forecasts", subtitle, sections, notes, simulated, reading, command, provenance
-    )
+    sections |= breakdown_sections(tables, list(first_runs)) if suite else {}
+    title = f'Mortality forecasts in the suite "{suite}"' if suite else "Comparison of mortality forecasts"
+    title += " on validation years" * bool(board.attrs.get("on_validation_years"))
+    return render(title, subtitle, sections, notes, simulated, reading, command, provenance)
 
 
 def _board(table: pd.DataFrame, about: list[str], links: Mapping[str, str]) -> Section:
     were_run = list(table.loc[~table["stored"], "model"]) if "stored" in table else []
     about = [*about, *[_ABOUT_STORED] * bool(were_run), *[_ABOUT_PRETRAINED] * ("pretrained" in table)]
-    return Section(table, " ".join([*about, *notes_of(table)]), links=links, emphasised=were_run)
+    return Section(table, " ".join([*notes_of(table), *about]), links=links, emphasised=were_run)
 
 
-def _scope(cells: pd.DataFrame, leader: str) -> str:
+def _of_suite(table: pd.DataFrame) -> pd.DataFrame:
+    """The main columns of a leaderboard, and all of any other table, such as a protocol's figures."""
+    if score := table.attrs.get("ranked_by"):
+        table = _with_ranks(suite_columns(table, score))
+    return main_columns(table, table.columns)
+
+
+def _with_ranks(board: pd.DataFrame) -> pd.DataFrame:
+    """Among stored rows, which are too many to count. Rows that do not compete have no rank."""
+    if "stored" not in board:
+        return board
+    ranks = board[board.attrs["ranked_by"]].head(board.attrs["competing_rows"]).abs().rank(method="min").dropna()
+    table = board.copy()
+    table.insert(1, "rank", ranks.map("{:.0f}".format).reindex(board.index, fill_value=""))
+    return table
+
+
+def _entries_that_were_run(board: pd.DataFrame, rows: list[str]) -> dict[str, Section]:
+    """So that nobody has to look for them among the stored rows."""
+    if "rank" not in board:
+        return {}
+    table = board.set_index("model").loc[rows].reset_index().drop(columns=["stored", "pretrained"], errors="ignore")
+    table.attrs = {}
+    about = f"Their ranks among the {counted(int((board['rank'] != '').sum()), 'entry', 'entries')} of the leaderboard."
+    return {"The entries that were run": Section(without_empty_columns(table), about)}
+
+
+def _scope(cells: pd.DataFrame) -> str:
     names = cells["population"].unique()
     ages, years = (span(cells[axis].min(), cells[axis].max()) for axis in ("age", "year"))
     return (
         f"Scored on {counted(len(names), 'population')} ({listing(names, _NAMED_POPULATIONS)}), ages {ages}, "
-        f"years {years}. First is {leader}."
+        f"years {years}."
     )
 
 
-def _values(table: pd.DataFrame, ranking: list[str]) -> Section:
-    """With a row for each population, and for each age if there are several. A model keeps its colour."""
-    places = {run: place for place, run in enumerate(ranking)}
-    table = table.sort_values("model", key=lambda runs: runs.map(places), kind="stable")
-    if "age" in table and table["age"].nunique() > 1:
-        table = table.assign(population=table["population"] + " at " + table["age"].astype(str))
-    chart = charts.dots_by_row(table, table["population"].unique(), "value", "model")
-    return Section([chart], table.attrs.get("terms", ""))
+def _leader(board: pd.DataFrame) -> str:
+    score = board.attrs.get("ranked_by")
+    return f'Ranked by "{label_of(score)}", {board["model"].iloc[0]} is first.' if score else ""

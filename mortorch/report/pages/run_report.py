@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 
-from mortorch import report
 from mortorch.data import MortalityData
 from mortorch.errors import listing
 from mortorch.forecast import Forecast
@@ -13,31 +12,21 @@ from mortorch.forecast.checks import summaries
 from mortorch.report import headlines
 from mortorch.report.checks import FAILED_CHECKS, checks_table
 from mortorch.report.headlines import SCORED_PARTS
-from mortorch.report.labels import label_of
-from mortorch.report.pages import charts
 from mortorch.report.pages.explanation_charts import explanation_sections
+from mortorch.report.pages.fit_sections import fit_sections
 from mortorch.report.pages.page import Section, render
 from mortorch.report.pages.panels import run_explorer
 from mortorch.report.pages.score_charts import score_sections
 from mortorch.report.pages.update_sections import update_sections
-from mortorch.report.plot_data import loss_range, variances_by
 from mortorch.report.provenance import provenance_rows
 from mortorch.training.fitted import Fitted
 
 _NAMED_POPULATIONS = 2
 _ABOUT_THE_PANEL = "Choose a population and an age. Point at a line for its values, and drag to zoom."
-_TABLES = (
-    "search",
-    "clusters",
-    "weights",
-    "calibration",
-    "calibration_by_age",
-    "dynamics",
-    "deviation_dynamics",
-    "cohort_dynamics",
-    "pairs",
+_ABOUT_CAPITAL = (
+    "For the sum of all values. Run-off capital covers all years until the contracts end, and one-year capital what "
+    "one more year of data may do to the value. The standard stress is that of Solvency II."
 )
-_PLOTTED_TABLES = ("memberships", "granger", "shock_probabilities", "sensitivity")
 
 
 def run_report(
@@ -60,16 +49,18 @@ def run_report(
     if len(values := headlines.values(metrics)):
         sections["Values"] = Section(values, metrics["valuation"]["terms"], plain=False)
     if figures := headlines.valuation_figures(metrics):
-        sections["Capital and sensitivity"] = Section(figures)
+        sections["Capital and sensitivity"] = Section(figures, _ABOUT_CAPITAL * ("scr" in metrics["valuation"]))
     sections |= update_sections(metrics, tables)
     sections |= {
-        title: Section(headlines.scores(metrics[part])) for part, title in SCORED_PARTS.items() if part in metrics
+        title: Section(headlines.scores(metrics[part]), headlines.about_coverages(metrics[part]))
+        for part, title in SCORED_PARTS.items()
+        if part in metrics
     }
     if "errors" in tables:
         sections |= score_sections({metrics["model"]: tables["errors"]}, forecast.level)
     sections |= explanation_sections(tables)
     sections["Fit"] = Section(_figures_of_fit(metrics))
-    sections |= _about_the_fit(fitted, forecast, tables)
+    sections |= fit_sections(fitted, forecast, tables)
     tabulated = summaries(forecast.checks)
     notes = [note for note in metrics["warnings"] if note not in tabulated]
     title = f"Mortality forecast for {listing(forecast.populations, _NAMED_POPULATIONS)}"
@@ -85,25 +76,3 @@ def _figures_of_fit(metrics: Mapping[str, Any]) -> dict[str, str]:
         if key != "seconds" and not isinstance(figure, list | dict)
     }
     return headlines.scores({"total_deviance" if key == "deviance" else key: figure for key, figure in figures.items()})
-
-
-def _about_the_fit(fitted: Fitted, forecast: Forecast, tables: Mapping[str, pd.DataFrame]) -> dict[str, Section]:
-    sections = {}
-    if forecast.variances:
-        means = {by: variances_by(forecast, by) for by in ("age", "year")}
-        scale = {"type": "log", "exponentformat": "power"} if means["age"]["variance"].any() else {}
-        sections["Sources of variance"] = Section(
-            [charts.lines(table, by, "variance", "source", **scale) for by, table in means.items()]
-        )
-    if "training_loss" in tables:
-        sections["Training loss"] = Section(
-            [charts.lines(loss_range(tables["training_loss"]), "epoch", "loss")],
-            "The median of the ensemble's members, and their range.",
-        )
-    # Few fits have these tables, and only those wait for matplotlib.
-    if "dendrogram" in tables:
-        sections["Dendrogram"] = Section(report.dendrogram(tables["dendrogram"], fitted.grid.populations))
-    for name in _PLOTTED_TABLES:
-        if name in tables:
-            sections[label_of(name)] = Section(getattr(report, name)(tables[name]))
-    return sections | {label_of(name): Section(tables[name], folded=True) for name in _TABLES if name in tables}

@@ -134,10 +134,11 @@ def variance_split(forecast: Forecast) -> Figure:
 
 
 @checked()
-def training_loss(table: pd.DataFrame) -> Figure:
+def training_loss(table: pd.DataFrame, validation: pd.DataFrame | None = None) -> Figure:
     """The median loss over an ensemble's members, and their range.
 
     Args:
         table: The table training_loss of `fitted.tables()`.
+        validation: Its table validation_loss, which a fit with validation has.
     """
-    return curves(loss_range(table), "epoch", "loss", ylabel="training loss: median and range of the members")
+    return curves(loss_range(table, validation), "epoch", "loss", "kind", "loss: median and range of the members")

@@ -9,15 +9,17 @@ from matplotlib.ticker import MaxNLocator
 
 from mortorch._utils.arguments import checked
 from mortorch.errors import MortorchError
+from mortorch.evaluation.ranking.notes import FAIR_COVERAGE
 from mortorch.evaluation.scores.proper import pit_histogram
-from mortorch.report.plot_data import marker_of, scores_by, with_pit
+from mortorch.report.plot_data import coverage_of, marker_of, scores_by, with_pit
 from mortorch.report.plots.style import COLOURS, draw_curve, draw_curves, literal, panels, rows_of_names
 
-_MEASURES = {"mdape": "median absolute percentage error", "picp": "share of rates inside the interval"}
-_MEASURES_BY_LEAD = {
+_LABELS = {
+    "mdape": "median absolute\npercentage error",
     "log_mae": "mean absolute error\nof the log rate",
     "crps": "CRPS of the log rate",
     "picp": "share of rates\ninside the interval",
+    FAIR_COVERAGE: "share of deaths\ninside their 95% range",
 }
 _MARKERS = "osD^vP*X"
 
@@ -35,15 +37,13 @@ def scores_by_age_and_year(errors: Mapping[Any, pd.DataFrame]) -> Figure:
         errors: Each model's `cell_errors`, by its name.
     """
     tables = {by: scores_by(errors, by) for by in ("age", "year")}
-    places = [(measure, by) for measure in _MEASURES for by in tables if measure in tables[by]]
+    coverage = coverage_of(errors)
+    places = [(measure, by) for measure in ("mdape", coverage) for by in tables if measure in tables[by]]
     figure, axes = panels(len(places), "", "", columns=2)
     figure.set_figwidth(10)
     for (measure, by), axis in zip(places, axes, strict=True):
         draw_curves(axis, tables[by], by, measure, "model")
-        axis.set(
-            xlabel=by, ylabel=_MEASURES[measure].replace(" percentage", "\npercentage").replace(" inside", "\ninside")
-        )
-        axis.set_ylim(0, 1.02 if measure == "picp" else None)
+        axis.set(xlabel=by, ylabel=_LABELS[measure], ylim=(0, 1.02 if measure == coverage else None))
     _legend(figure, axes[0], len(errors))
     return figure
 
@@ -56,9 +56,9 @@ def scores_by_population(errors: Mapping[Any, pd.DataFrame]) -> Figure:
         errors: Each model's `cell_errors`, by its name.
     """
     table = scores_by(errors, "population")
-    measures = [measure for measure in _MEASURES if measure in table]
+    measures = [measure for measure in ("mdape", coverage_of(errors)) if measure in table]
     names = list(table.groupby("population")[measures[0]].mean().sort_values().index)
-    figure, axes = rows_of_names(names, [_MEASURES[measure] for measure in measures])
+    figure, axes = rows_of_names(names, [_LABELS[measure].replace("\n", " ") for measure in measures])
     for number, (model, of_model) in enumerate(table.groupby("model", sort=False)):
         for measure, axis in zip(measures, axes, strict=True):
             axis.plot(
@@ -80,12 +80,12 @@ def scores_by_lead(errors: Mapping[Any, pd.DataFrame]) -> Figure:
     Args:
         errors: Each model's `cell_errors`, by its name.
     """
-    table = scores_by(errors, "lead")
-    measures = [measure for measure in _MEASURES_BY_LEAD if measure in table]
+    table, coverage = scores_by(errors, "lead"), coverage_of(errors)
+    measures = [measure for measure in ("log_mae", "crps", coverage) if measure in table]
     figure, axes = panels(len(measures), "lead", "", height=3.0)
     for measure, axis in zip(measures, axes, strict=True):
         draw_curves(axis, table, "lead", measure, "model")
-        axis.set(ylabel=_MEASURES_BY_LEAD[measure], ylim=(0, 1.02 if measure == "picp" else None))
+        axis.set(ylabel=_LABELS[measure], ylim=(0, 1.02 if measure == coverage else None))
     _legend(figure, axes[0], len(errors))
     return figure
 

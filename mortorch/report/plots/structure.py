@@ -7,8 +7,10 @@ from matplotlib.figure import Figure
 from scipy.cluster import hierarchy
 
 from mortorch._utils.arguments import checked
-from mortorch.report.plot_data import effect_tables
+from mortorch.report.plot_data import effect_tables, membership_weights
 from mortorch.report.plots.style import COLOURS, draw_curves, literal, panels, rows_of_names, words
+
+_NARROWEST_LABELLED = 0.05
 
 
 @checked()
@@ -39,11 +41,8 @@ def memberships(table: pd.DataFrame) -> Figure:
     Args:
         table: The table memberships of `fitted.tables()`.
     """
-    weights = table.pivot(index="population", columns="cluster", values="weight")
-    weights = weights.loc[
-        weights.assign(home=weights.idxmax(axis=1), top=-weights.max(axis=1)).sort_values(["home", "top"]).index
-    ]
-    figure, (axis,) = rows_of_names(weights.index, ["membership weight"])
+    weights = membership_weights(table)
+    figure, (axis,) = rows_of_names(weights.index, ["weight of each cluster in the population's age effect"])
     for number, cluster in enumerate(weights):
         weight = weights[cluster]
         left = (
@@ -52,9 +51,11 @@ def memberships(table: pd.DataFrame) -> Figure:
             .sum(axis=1)
             .where(weight >= 0, weights.iloc[:, :number].clip(upper=0).sum(axis=1))
         )
-        axis.barh(
+        bars = axis.barh(
             range(len(weight)), weight, left=left, color=COLOURS[number % len(COLOURS)], label=f"cluster {cluster}"
         )
+        numbers = [f"{share:.2f}" * (abs(share) >= _NARROWEST_LABELLED) for share in weight]
+        axis.bar_label(bars, numbers, label_type="center", color="white", fontsize=7)
     figure.legend(loc="outside upper center", ncols=6, frameon=False)
     return figure
 
