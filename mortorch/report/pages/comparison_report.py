@@ -1,6 +1,7 @@
 """The report of a comparison or a suite."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import pandas as pd
 
@@ -62,10 +63,13 @@ def comparison_report(
     first_runs = {row: members[row][0] for row in rows if row in members}
     links = {row: runs[run] for row, run in first_runs.items() if runs and run in runs}
     main = _of_suite(board) if suite else main_columns(board, wanted)
-    sections = _entries_that_were_run(main, list(first_runs))
+    further = {title: _of_suite(table) if suite else table for title, table in (more or {}).items()}
+    sections = _entries_that_were_run({"Leaderboard": main} | further)
     sections["Leaderboard"] = _board(main, [_ABOUT_THE_BOARD] * (bool(errors) or not by_criterion), links)
     sections |= skill_sections(tables, list(first_runs)) if suite else {}
-    sections |= {title: _board(_of_suite(table) if suite else table, [], {}) for title, table in (more or {}).items()}
+    for title, table in further.items():
+        is_only_for_stored = "rank" in table and set(table.loc[~table["stored"], "model"]) <= set(rows)
+        sections[title] = replace(_board(table, [], {}), folded=is_only_for_stored)
     if "checks" in tables:
         sections[FAILED_CHECKS] = Section(tables["checks"])
     subtitle, values = _leader(board), tables.get("valuations")
@@ -111,14 +115,21 @@ def _with_ranks(board: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _entries_that_were_run(board: pd.DataFrame, rows: list[str]) -> dict[str, Section]:
-    """So that nobody has to look for them among the stored rows."""
-    if "rank" not in board:
-        return {}
-    table = board.set_index("model").loc[rows].reset_index().drop(columns=["stored", "pretrained"], errors="ignore")
-    table.attrs = {}
-    about = f"Their ranks among the {counted(int((board['rank'] != '').sum()), 'entry', 'entries')} of the leaderboard."
-    return {"The entries that were run": Section(without_empty_columns(table), about)}
+def _entries_that_were_run(boards: Mapping[str, pd.DataFrame]) -> dict[str, Section]:
+    """So that nobody has to look for them among the stored rows. A second board counts if it has further ones."""
+    sections: dict[str, Section] = {}
+    placed: set[str] = set()
+    for title, board in boards.items():
+        if "rank" not in board or placed >= set((table := board[~board["stored"]])["model"]):
+            continue
+        placed |= set(table["model"])
+        table = table.sort_values("model", key=lambda rows: rows == BASELINE, kind="stable")
+        table = without_empty_columns(table.drop(columns=["stored", "pretrained"], errors="ignore"))
+        table.attrs = {}
+        ranked = counted(int((board["rank"] != "").sum()), "entry", "entries")
+        about = f"Their ranks among {ranked}. The whole table is below."
+        sections[title.replace("Leaderboard", "The entries that were run")] = Section(table, about)
+    return sections
 
 
 def _scope(cells: pd.DataFrame) -> str:

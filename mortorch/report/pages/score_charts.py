@@ -29,7 +29,7 @@ def score_sections(errors: Mapping[str, pd.DataFrame], level: float | None) -> d
     """From each model's `cell_errors`. `level` is the share of the rates that the intervals are meant to hold."""
     coverage = coverage_of(errors)
     measures, level = ("mdape", coverage), FAIR_LEVEL / 100 if coverage == FAIR_COVERAGE else level
-    meant = f" The dashed line marks the {level * 100:g}% that it should be." if level else ""
+    meant = f" The dashed line is the goal of {level * 100:g}%." if level else ""
     along = [_lines(scores_by(errors, by), by, measures, level) for by in ("age", "year")]
     sections = {
         "Errors and coverage by age and year": Section(
