@@ -24,7 +24,7 @@ package: .venv/can-lint
 	bash .ci/check-package
 
 docs: .venv/can-docs
-	$(BIN)/python docs/_site/build.py
+	$(BIN)/python docs/builder/build.py
 
 .venv/can-run: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -81,7 +81,7 @@ nav:
 theme:
   font: false # web fonts need a network
   features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs, search.highlight, toc.follow]
-extra_css: [_site/style.css]
+extra_css: [builder/style.css]
 extra:
   # build.py writes this file. Without "iframe-worker" in its name, the offline plugin loads a script from the web.
   polyfills: [assets/javascripts/in-place-of-iframe-worker.js]
@@ -98,13 +98,14 @@ markdown_extensions:
 plugins:
   - search
   - offline
+  - autorefs: { link_titles: false } # they would repeat the link, over several lines
   - mkdocstrings:
       enable_inventory: false
       handlers:
         python:
           paths: [.]
           options:
-            extensions: [dataclasses, docs/_site/signatures.py]
+            extensions: [dataclasses, docs/builder/signatures.py]
             allow_inspection: false
             docstring_options: { returns_multiple_items: false }
             docstring_section_style: list

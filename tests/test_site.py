@@ -32,7 +32,7 @@ def built(folder, files):
     for name, text in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_text(text, encoding="utf-8")
-    return subprocess.run([sys.executable, ROOT / "docs/_site/build.py"], cwd=folder, capture_output=True, text=True)
+    return subprocess.run([sys.executable, ROOT / "docs/builder/build.py"], cwd=folder, capture_output=True, text=True)
 
 
 @pytest.fixture
@@ -79,6 +79,7 @@ def test_the_reference_shows_every_entry_with_plain_types(site):
             texts[source.stem] = html.unescape(re.sub("<.*?>", "", page))
     assert not re.findall(r"Annotated\[.*|Wanted\(.*|: Count\b.*", "".join(texts.values()))
     assert "members: int" in texts["mortorch"]
+    assert "model: Model | Fitted | str" in texts["mortorch"]
 
 
 @pytest.mark.slow

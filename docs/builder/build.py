@@ -60,6 +60,7 @@ def gather_pages(root: Path, folder: Path) -> None:
         return FILE_OF_LINK.sub(link, source.read_text(encoding="utf-8"))
 
     for source, place in pages.items():
+        (folder / place).parent.mkdir(exist_ok=True)
         (folder / place).write_text(relinked(source, place), encoding="utf-8")
 
 

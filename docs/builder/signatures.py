@@ -29,7 +29,9 @@ def plain(kind: Type, package: griffe.Module) -> Type:
             return replace(kind, elements=[plain(element, package) for element in kind.elements])
         case griffe.ExprName() | griffe.ExprAttribute() if kind.canonical_path.startswith(f"{package.name}."):
             named = package.modules_collection[kind.canonical_path]
-            if named.is_attribute and isinstance(named.value, griffe.ExprSubscript | griffe.ExprBinOp):
+            if named.is_attribute and isinstance(
+                named.value, griffe.ExprSubscript | griffe.ExprBinOp | griffe.ExprName
+            ):
                 return plain(named.value, package)
     return kind
 
