@@ -1,6 +1,7 @@
 import json
 import re
 import shlex
+import shutil
 from pathlib import Path
 from statistics import NormalDist
 
@@ -44,7 +45,7 @@ def test_the_command_in_a_report_repeats_its_run(command, settings, run):
     command(f"{RUN} {settings} data.test_years=[2010,2014] report=false output_dir=out")
     program, *words = shlex.split(metrics_in(Path("out", run))["command"])
     command([*words, "output_dir=again"])
-    assert program == "mortorch"
+    assert shutil.which(program)
     assert Path("again/forecast.csv").read_text() == Path("out", run, "forecast.csv").read_text()
 
 

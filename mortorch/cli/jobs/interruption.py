@@ -1,6 +1,5 @@
 """The command lines that resume a run after Ctrl-C or SIGTERM, and that repeat one."""
 
-import shlex
 import sys
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -12,6 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from mortorch._utils.folder_lock import SWEEP_LOCK, locked
 from mortorch._utils.launch import launched_rank
+from mortorch._utils.program import command_line
 from mortorch._utils.termination import INTERRUPTED_STATUS, SigtermRaises, Terminated
 from mortorch.cli.messages import noted_warnings
 from mortorch.errors import MortorchError
@@ -68,7 +68,7 @@ def repeating_command(folder: Path) -> str:
     words = (
         _without(_typed_words, {*_way_back, "overwrite"}) if is_whole else ["--config-name", f"{folder}/config.yaml"]
     )
-    return shlex.join(["mortorch", *words])
+    return command_line(*words)
 
 
 def _without(words: Sequence[str], keys: Collection[str]) -> list[str]:
@@ -82,4 +82,4 @@ def _hint(words: Sequence[str]) -> str:
     # Hydra wants its overrides in one piece, and an option may follow them.
     place = max((at + 1 for at, word in enumerate(kept) if "=" in word and not word.startswith("-")), default=len(kept))
     kept[place:place] = [f"{key}={folder}" for key, folder in _way_back.items()]
-    return f"; to resume, run\n  {shlex.join(['mortorch', *kept])}"
+    return f"; to resume, run\n  {command_line(*kept)}"

@@ -11,6 +11,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
+from mortorch._utils.program import command_line
 from mortorch.cli.config.quoting import PATH_KEYS, in_quotes, key_of
 from mortorch.cli.config.user_config import read_config
 from mortorch.cli.jobs.interruption import forget_folder
@@ -32,7 +33,7 @@ def repeat(words: Sequence[str], run: Callable[[list[str]], None]) -> bool:
         run: Runs the command with the given words.
     """
     if not words or words[0].startswith("-") or ("=" in words[0] and not Path(words[0]).exists()):
-        raise MortorchError("name the folder of the run, as in: mortorch repeat out")
+        raise MortorchError(f"name the folder of the run, as in: {command_line('repeat', 'out')}")
     stored, given = Path(words[0]).expanduser().resolve(), words[1:]
     if strays := [word for word in given if "=" not in word or word.startswith("-")]:
         raise MortorchError(f"repeat takes one folder and settings such as output_dir=again, not {strays[0]!r}")
