@@ -4,20 +4,19 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 
-from mortorch.errors import listing
 from mortorch.forecast.checks import FailedCheck, by_check
 
 FAILED_CHECKS = "Failed plausibility checks"
 
 
 def checks_table(failures: Iterable[FailedCheck]) -> pd.DataFrame:
-    """One row for each check and remedy, with the populations that it concerns and the worst of them."""
+    """One row for each check and remedy, with all populations that it concerns and the worst of them."""
     rows = []
     for name, group in by_check(failures).items():
         for remedy in dict.fromkeys(failure.remedy for failure in group):
             alike = [failure for failure in group if failure.remedy == remedy]
             worst = f"{alike[0].population}: {alike[0].detail}"
-            rows.append((name, listing(failure.population for failure in alike), worst, remedy))
+            rows.append((name, ", ".join(sorted(failure.population for failure in alike)), worst, remedy))
     return pd.DataFrame(rows, columns=["check", "populations", "worst case", "remedy"])
 
 

@@ -3,8 +3,6 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from mortorch.errors import listing
-
 _UNVERIFIED = "stored without a record of data, code and versions"
 
 
@@ -19,20 +17,20 @@ def provenance_rows(provenance: Mapping[str, Any] | None, unverified: Collection
         return {"Unverified": f"This result was {_UNVERIFIED}."}
     rows = {
         "Identity": provenance["identity"],
-        "Fingerprints": listing(f"{name} {digest}" for name, digest in provenance["data"].items()) or "none",
+        "Fingerprints": ", ".join(f"{name} {digest}" for name, digest in provenance["data"].items()) or "none",
         "Your code": _code(provenance["code"]),
         "Versions": ", ".join(f"{name} {version}" for name, version in provenance["versions"].items() if version),
         "Device": provenance["device"],
     }
     if unverified:
-        rows["Unverified"] = f"{listing(unverified)}: {_UNVERIFIED}"
+        rows["Unverified"] = f"{', '.join(unverified)}: {_UNVERIFIED}"
     return rows
 
 
 def _code(code: Mapping[str, Any]) -> str:
     if not code["hash"]:
         return "none"
-    text = f"{code['hash']} ({listing(code['files'].get(name, name) for name in code['modules'])})"
+    text = f"{code['hash']} ({', '.join(code['files'].get(name, name) for name in code['modules'])})"
     if git := code["git"]:
         text += f", git commit {git['commit']}" + " with uncommitted changes" * git["dirty"]
     return text

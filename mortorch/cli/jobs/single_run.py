@@ -73,7 +73,7 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
             scores, tables = _scores_of(config, model, forecast, split, options)
             run_forecast = run_forecast_of(shown, forecast, horizon, origin, split, options.intervals)
             run_forecast = pooled(config, run_forecast)
-            observed = split.shown if run_forecast.before is None else run_forecast.past or split.shown
+            observed = _observed(split, run_forecast, adjust_to)
             if adjust_to is not None:
                 run_forecast, scores["adjustment"], factors = adjusted(config, adjust_to, run_forecast)
                 tables |= factors
@@ -117,6 +117,15 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
             write_run_workbook(config, folder, metrics, run_forecast, tables.get("valuation"), update)
         _write_results(config, folder, metrics, tables, fitted, written, observed)
     return folder.finish(config, metrics)
+
+
+def _observed(split: Split, outlook: RunForecast, adjust_to: pd.DataFrame | MortalityData | None) -> MortalityData:
+    """The past that the report shows: that of the portfolio or the sums, if the forecast is theirs."""
+    past = adjust_to if isinstance(adjust_to, MortalityData) else outlook.past if outlook.before else None
+    if past is None:
+        return split.shown
+    seen = past.select(years=(past.years[0], min(past.grid.last_year, split.shown.grid.last_year)))
+    return replace(seen, reading=split.whole.reading)
 
 
 def _scores_of(

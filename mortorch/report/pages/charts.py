@@ -9,6 +9,7 @@ import pandas as pd
 
 from mortorch.report.labels import is_share, label_of
 from mortorch.report.plot_data import COLOURS, marker_of
+from mortorch.report.spans import age_spans, year_spans
 
 _DIGITS = 5
 _DASHES = ("solid", "dash", "dot", "dashdot")
@@ -89,11 +90,13 @@ def histogram(shares: pd.Series, title: str, x_title: str) -> Chart:
 
 
 def heat_map(table: pd.DataFrame, x: str, y: str, value: str) -> Chart:
-    """The sums of `value` for each `x` and `y`: red above 0, and blue below."""
-    sums = table.pivot_table(value, y, x, aggfunc="sum")
-    cells = {"x": sums.columns.tolist(), "y": sums.index.tolist(), "z": [numbers(row) for _, row in sums.iterrows()]}
+    """The sums of `value` for each year `x` and age `y`: red above 0, and blue below."""
+    years, ages = year_spans(table[x]), age_spans(table[y])
+    sums = table.pivot_table(value, y, x, aggfunc="sum").reindex(index=ages.starts, columns=years.starts)
+    cells = {"x": years.edges, "y": ages.edges, "z": [numbers(row) for _, row in sums.iterrows()]}
+    cells["text"] = [[f"age {age} in {year}" for year in years.labels] for age in ages.labels]
     colours = {"colorscale": _BLUE_TO_RED, "zmid": 0, "colorbar": {"thickness": 12, "exponentformat": "power"}}
-    return Chart([{"type": "heatmap", "hoverinfo": "x+y+z"} | cells | colours], {"xaxis": _axis(x), "yaxis": _axis(y)})
+    return Chart([{"type": "heatmap", "hoverinfo": "text+z"} | cells | colours], {"xaxis": _axis(x), "yaxis": _axis(y)})
 
 
 def bars_by_row(table: pd.DataFrame, row: str, values: Sequence[str]) -> Chart:

@@ -1,4 +1,4 @@
-"""What a report embeds, made small: the chart library, and arrays of rates. page.js unpacks both."""
+"""What a report embeds, made small: the chart library, arrays of rates, and tables. page.js unpacks them."""
 
 import base64
 import zlib
@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import orjson
 
 from mortorch.errors import MortorchError
 
@@ -32,6 +33,10 @@ def packed(values: np.ndarray, steps_per_unit: int = STEPS_PER_UNIT) -> dict[str
     codes = np.where(np.isnan(values), _MISSING, np.where(np.isneginf(values), _MINUS_INFINITY, codes))
     differences = np.diff(codes.astype("<i2").ravel(), prepend=np.int16(0))
     return {"steps": steps_per_unit, "bytes": _deflated(differences.view(np.uint8).reshape(-1, 2).T.tobytes())}
+
+
+def packed_json(content: Any) -> str:
+    return _deflated(orjson.dumps(content))
 
 
 def _deflated(content: bytes) -> str:

@@ -11,6 +11,7 @@ import jinja2
 import orjson
 import pandas as pd
 
+from mortorch._utils.program import command_line
 from mortorch.data import Reading
 from mortorch.evaluation.ranking.export import best_rows, number
 from mortorch.report.labels import label_of, shown
@@ -22,7 +23,8 @@ from mortorch.version import __version__
 Sections = Mapping[str, Any]
 """By title: a `Section`, or just a table or a matplotlib Figure."""
 
-_MOST_ROWS = 300
+_MOST_CELLS = 60_000  # about 1 MB, and the values of all ages for the whole HMD
+_MOST_KEYS = 3
 _NOTES_IN_VIEW = 3
 _SHORTEST_PROSE = 30
 
@@ -84,10 +86,12 @@ def render(
         notes_in_view=_NOTES_IN_VIEW,
         simulated=simulated,
         command=command,
+        repeat=command_line("repeat"),
         provenance=provenance,
+        table_script=_text_of("tables.js"),
         version=__version__,
         library=chart_library() if drawn["charts"] or drawn["explorer"] else "",
-        scripts=[_text_of("page.js"), _text_of("explorer.js")],
+        scripts=[_text_of("page.js"), _text_of("findings.js"), _text_of("explorer.js")],
         content=orjson.dumps(drawn).decode().replace("<", r"\u003c"),  # no name can end the script element
     )
 
@@ -116,7 +120,7 @@ def _part(section: Section, drawn: dict[str, Any]) -> dict[str, Any]:
 
 
 def _table(section: Section) -> dict[str, Any]:
-    table = section.content.head(_MOST_ROWS).reset_index(drop=True)
+    table = section.content.head(_MOST_CELLS // max(1, section.content.shape[1])).reset_index(drop=True)
     competing = section.content.attrs.get("competing_rows", 0) if section.plain else 0
     headings, columns = [], []
     for place, (name, column) in enumerate(table.items()):
@@ -128,4 +132,12 @@ def _table(section: Section) -> dict[str, Any]:
         columns.append(
             [_Cell(text, "best" if row in best else kind, quote(links.get(text, ""))) for row, text in enumerate(texts)]
         )
-    return {"columns": headings, "rows": list(zip(*columns, strict=True)), "more": len(section.content) - len(table)}
+    rows = list(zip(*columns, strict=True))
+    naming = (count for count in range(1, _MOST_KEYS + 1) if len({row[:count] for row in rows}) == len(rows))
+    return {
+        "columns": headings,
+        "rows": rows,
+        "more": len(section.content) - len(table),
+        "key_columns": next(naming, 1),  # which each printed part of a wide table repeats
+        "whole": bool(competing or section.emphasised or section.folded),
+    }

@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mortorch._utils.arguments import checked
-from mortorch.data import MortalityData
+from mortorch.data import Grid, MortalityData
 from mortorch.errors import MortorchError
 from mortorch.forecast import Forecast
 from mortorch.report.plots.style import literal, panels, spaced
+from mortorch.report.spans import age_spans, year_spans
 from mortorch.training.fitted import Fitted
 
 
@@ -24,12 +25,15 @@ def _maps(
     signed: bool,
     marks: dict[str, float] | None = None,
     decades: int = 0,
+    grid: Grid | None = None,
 ) -> Figure:
     """One panel per population, by default up to six, on one colour scale. Grey cells have no value.
 
-    A signed scale is logarithmic over its top `decades`.
+    A signed scale is logarithmic over its top `decades`. `grid` tells how wide the groups and periods are.
     """
-    names = populations or spaced(table["population"].unique(), 6)
+    everyone = table["population"].unique()
+    names, ages = populations or spaced(everyone, 6), age_spans(table["age"], grid)
+    years = year_spans(table["year"], grid)
     table = table[table["population"].isin(names)]
     if signed:
         sizes = table[column].abs()
@@ -42,13 +46,14 @@ def _maps(
     else:
         table = table[table[column] > 0]
         colours = {"cmap": "viridis", "norm": LogNorm(table[column].min(), table[column].max())}
-    step = int(np.gcd.reduce(np.diff(np.unique(table["year"])))) or 1
     figure, axes = panels(len(names), "year", "age", height=3.0, sharey=True)
+    if not populations and len(names) < len(everyone):
+        figure.suptitle(f"{len(names)} of {len(everyone)} populations", fontsize=10)
     for name, axis in zip(names, axes, strict=True):
         cells = table[table["population"] == name].pivot(index="age", columns="year", values=column)
-        cells = cells.reindex(columns=range(cells.columns[0], cells.columns[-1] + 1, step))
-        ages = [*cells.index, 2 * cells.index[-1] - cells.index[-2] if len(cells) > 1 else cells.index[-1] + 1]
-        mesh = axis.pcolormesh([*cells.columns, cells.columns[-1] + step], ages, cells.to_numpy(float), **colours)
+        edges = years.edges[years.edges.index(cells.columns[0]) : years.edges.index(cells.columns[-1]) + 2]
+        cells = cells.reindex(index=ages.starts, columns=edges[:-1])
+        mesh = axis.pcolormesh(edges, ages.edges, cells.to_numpy(float), **colours)
         if marks and name in marks:
             axis.axvline(marks[name], color="black", linewidth=0.8, linestyle="--")
         axis.set_facecolor("#d9d9d9")
@@ -73,7 +78,8 @@ def lexis(data: MortalityData, forecast: Forecast | None = None, populations: Se
         marks = {name: float(end + forecast.grid.year_step) for name, end in ends.items()}
         table = table[table["year"] <= table["population"].map(ends)]
         table = pd.concat([table, forecast.grid.to_frame(forecast.projected, rate=forecast.rate)])
-    return _maps(table, "rate", "death rate", populations, signed=False, marks=marks)
+    grid = data.grid if forecast is None or forecast.grid.ages == data.ages else None
+    return _maps(table, "rate", "death rate", populations, signed=False, marks=marks, grid=grid)
 
 
 @checked()
@@ -89,7 +95,7 @@ def residuals(fitted: Fitted, populations: Sequence[str] | None = None) -> Figur
         raise MortorchError("only a factor model has residuals; judge this one by report.scores_by_age_and_year")
     label = "deviance residual" if history.has_exposure else "residual of the log rate"
     table = fitted.grid.to_frame(~surface.isnan(), residual=surface)
-    return _maps(table, "residual", label, populations, signed=True)
+    return _maps(table, "residual", label, populations, signed=True, grid=fitted.grid)
 
 
 @checked()
