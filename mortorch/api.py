@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from mortorch._utils.arguments import Natural, checked
 from mortorch.errors import check_type
 from mortorch.training.fit import GivenData, GivenModel, fit_with, module_with
-from mortorch.training.fitted import Fitted, read_fitted, with_provenance
+from mortorch.training.fitted import Fitted
 from mortorch.training.options import (
     CellWeights,
     GivenConstraints,
@@ -20,6 +20,7 @@ from mortorch.training.options import (
     Options,
     Validation,
 )
+from mortorch.training.storage.predictors import read_fitted, with_provenance
 from mortorch.training.storage.shipped_weights import is_shipped, read_pretrained
 
 if TYPE_CHECKING:

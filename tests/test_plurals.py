@@ -6,7 +6,7 @@ import torch
 import mortorch
 from mortorch import MortorchError, MortorchWarning, actuarial, models
 from mortorch.errors import counted, listed
-from mortorch.training.fitted import report_empty_cells
+from mortorch.training.empty_cells import report_empty_cells
 from tests.helpers import from_log_rates, randn
 
 

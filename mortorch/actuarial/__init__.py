@@ -11,7 +11,6 @@ from mortorch.actuarial.contracts.by_age import ByAge
 from mortorch.actuarial.divergence import Dispersion, DivergenceIndex, dispersion
 from mortorch.actuarial.export.workbook import generational_horizon, write_workbook
 from mortorch.actuarial.history import past_rates, with_history
-from mortorch.actuarial.one_year import OneYearCapital, one_year_capital
 from mortorch.actuarial.quantity import Quantity
 from mortorch.actuarial.scenarios import scenario, shock_impact, thesis_scenarios
 from mortorch.actuarial.sensitivity import Sensitivity, sensitivity
@@ -22,14 +21,16 @@ from mortorch.actuarial.shock_statistics import (
     worst_years,
     years_lost,
 )
-from mortorch.actuarial.standard_stress import StressCapital, stress_capital
+from mortorch.actuarial.solvency.one_year import OneYearCapital, one_year_capital
+from mortorch.actuarial.solvency.run_off import capital
+from mortorch.actuarial.solvency.standard_stress import StressCapital, stress_capital
 from mortorch.actuarial.tables.closing import close_old_ages
 from mortorch.actuarial.tables.expectancy_table import life_expectancy_table
 from mortorch.actuarial.tables.life_table import LifeExpectancy, life_table
 from mortorch.actuarial.tables.probabilities import generational_table, improvement_table, qx_table
 from mortorch.actuarial.update.analysis import explain_update
 from mortorch.actuarial.update.result import Update
-from mortorch.actuarial.valuation import capital, value, value_paths, value_table
+from mortorch.actuarial.valuation import value, value_paths, value_table
 
 __all__ = [
     "Annuity",

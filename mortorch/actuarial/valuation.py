@@ -1,46 +1,29 @@
 """Values a quantity on observed rates, a central forecast, its bounds or its sampled paths."""
 
 from collections.abc import Callable
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from mortorch._utils.arguments import Key, Share, check_argument, checked
+from mortorch._utils.arguments import Key, check_argument, checked
 from mortorch._utils.randomness import derive_seed, stream
 from mortorch.actuarial.quantity import Quantity, age_position, periods_lacking, year_position
 from mortorch.actuarial.sampled_values import SampledValues
 from mortorch.data import MortalityData
-from mortorch.errors import MortorchError, counted, warn
+from mortorch.errors import MortorchError, warn
 from mortorch.forecast import Forecast, sample_quantiles
 from mortorch.forecast.forecast import PathCount
 from mortorch.training.progress import delayed_bar
 
 Source = Forecast | MortalityData
 Method = Annotated[Literal["paths", "bounds"], Key("valuation.method")]
-CapitalLevel = Annotated[Share, Key("valuation.capital_level")]
 Draws = Callable[[Forecast], Tensor]
 """Gives a quantity's values [path, value] on a forecast. A table and a capital can share one that remembers them."""
 Basis = Callable[[Forecast], Forecast]
 """What is done to a model's forecast before it is valued, such as closing the old ages."""
-_ROUNDING = 1e-9
 _CELLS_AT_ONCE = 700_000  # a year of so many simulated rates stays in the processor's cache
-
-
-class Capital(NamedTuple):
-    """The run-off capital: it covers all that can happen until the contracts end, and not one year.
-
-    Args:
-        provision: The mean of the value over sampled paths.
-        value_at_risk: Its upper quantile.
-        scr: The run-off capital: the value at risk less the provision. Despite its name, it is not the one-year
-            requirement of Solvency II; see `one_year_capital`.
-    """
-
-    provision: float
-    value_at_risk: float
-    scr: float
 
 
 def default_year(source: Source) -> int:
@@ -189,59 +172,3 @@ def _from_bounds(quantity: Quantity, forecast: Forecast) -> dict[str, Tensor]:
     ends = quantity.evaluate(torch.stack([underlying.lower, underlying.upper])[..., ages, years], forecast.grid)
     lower, upper = finite_values(ends).aminmax(dim=0)
     return {"lower": lower, "upper": upper}
-
-
-@checked()
-def capital(
-    quantity: Quantity,
-    forecast: Forecast,
-    paths: PathCount | None = None,
-    level: CapitalLevel = 0.995,
-    *,
-    basis: Basis | None = None,
-    progress: bool = False,
-) -> Capital:
-    """The run-off capital for the sum of the quantity's values.
-
-    It covers the whole run-off, as in Guibert et al. (2020), and not one year, as `one_year_capital` does.
-
-    Args:
-        quantity: What is valued, such as an `Annuity`.
-        forecast: The forecast.
-        paths: The number of sampled paths; by default the forecast's.
-        level: The level of the value at risk.
-        basis: Is applied to the forecast before it is valued, such as `close_old_ages`.
-        progress: Whether long work shows a progress bar.
-
-    Returns:
-        The provision, the value at risk, and their difference as `scr`.
-    """
-    forecast = basis(forecast) if basis else forecast
-    return capital_from(
-        lambda source: value_paths(quantity, source, paths, progress=progress), quantity, forecast, level
-    )
-
-
-def capital_from(draws: Draws, quantity: Quantity, forecast: Forecast, level: float) -> Capital:
-    """The `capital` on these draws."""
-    check_argument("valuation.capital_level", level, CapitalLevel)
-    warn_of_independence(quantity, forecast)
-    totals = draws(forecast).sum(1)
-    check_enough_paths(len(totals), level, "intervals.paths")
-    provision, at_risk = float(totals.mean()), float(sample_quantiles(totals, [level])[0])
-    return Capital(provision, at_risk, at_risk - provision)
-
-
-def warn_of_independence(quantity: Quantity, forecast: Forecast) -> None:
-    if forecast.independence and (count := len(quantity.populations(forecast.grid))) > 1:
-        warn(
-            f"the {count} populations were simulated independently, though real ones move together, "
-            f"so this capital is too low; {forecast.independence}"
-        )
-
-
-def check_enough_paths(paths: int, level: float, key: str) -> None:
-    """`key` is the setting that gives more of them."""
-    if paths * (1 - level) < 1 - _ROUNDING:
-        few = counted(paths, "path is", "paths are")
-        raise MortorchError(f"{few} too few for a value at risk at {level}; raise {key}")

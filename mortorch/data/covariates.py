@@ -14,15 +14,15 @@ from mortorch._utils.storable import Storable
 from mortorch.data.grid import split_population
 from mortorch.data.readers.config_group import without_settings
 from mortorch.data.readers.files.table import Table
-from mortorch.data.readers.labels import parse_year
-from mortorch.data.readers.tables.headers import role_of
-from mortorch.data.readers.tables.named_numbers import (
+from mortorch.data.readers.other_tables.named_numbers import (
     GivenTable,
     finite_numbers,
     labelled_table,
     names_in,
     populations_in,
 )
+from mortorch.data.readers.words.headers import role_of
+from mortorch.data.readers.words.labels import parse_year
 from mortorch.data.spelling import respelled
 from mortorch.errors import MortorchError, listing
 

@@ -14,7 +14,7 @@ from mortorch.data.covariates import CovariateTable
 from mortorch.data.grid import split_population
 from mortorch.data.readers.config_group import without_settings
 from mortorch.data.readers.files.table import Table
-from mortorch.data.readers.tables.named_numbers import finite_numbers, labelled_table, names_in, populations_in
+from mortorch.data.readers.other_tables.named_numbers import finite_numbers, labelled_table, names_in, populations_in
 from mortorch.data.readers.tables.title_and_notes import is_unnamed
 from mortorch.data.spelling import respelled
 from mortorch.errors import MortorchError, counted, listing

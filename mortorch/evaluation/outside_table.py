@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mortorch.data.readers.files.table import Table
-from mortorch.data.readers.tables.single_table import single_table
+from mortorch.data.readers.other_tables.single_table import single_table
 from mortorch.data.readers.tables.title_and_notes import is_unnamed
 from mortorch.errors import MortorchError, by_number, counted, listed, listing, warn
 

@@ -27,8 +27,9 @@ from mortorch.forecast import Forecast
 from mortorch.models.declaration import Declaration, of_a_mixture
 from mortorch.procedures.search import silently
 from mortorch.training.fit import ModelOrName, fit_with
-from mortorch.training.fitted import Fitted, Holdings, Procedure, tracked_part
+from mortorch.training.fitted import Fitted, Holdings, tracked_part
 from mortorch.training.options import Intervals, Options
+from mortorch.training.procedure import Procedure
 from mortorch.training.refits import Fit, NextYears, Refit, Refits
 from mortorch.training.storage.provenance import joint_provenance
 

@@ -26,8 +26,9 @@ from mortorch.models.declaration import Declaration, of_a_calibration
 from mortorch.procedures.reconciled import Reconciled
 from mortorch.procedures.search import silently
 from mortorch.training.fit import ModelOrName, fit_with, restricted
-from mortorch.training.fitted import Fitted, Holdings, Procedure
+from mortorch.training.fitted import Fitted, Holdings
 from mortorch.training.options import Intervals, Options
+from mortorch.training.procedure import Procedure
 from mortorch.uncertainty import age_bands
 from mortorch.uncertainty.backtest_errors import BacktestErrors, critical_score
 from mortorch.uncertainty.band_widths import LEAST_SHRINK, conformal_quantile

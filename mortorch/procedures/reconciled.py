@@ -18,9 +18,10 @@ from mortorch.forecast.checks import Basis
 from mortorch.forecast.transforms.sums import Groups, Sums, has_sums, members_of
 from mortorch.models.declaration import DataNeeds, Declaration
 from mortorch.training.fit import ModelOrName, fit_with
-from mortorch.training.fitted import Fitted, Holdings, Procedure, tracked_part
+from mortorch.training.fitted import Fitted, Holdings, tracked_part
 from mortorch.training.jump_off import only_populations_of
 from mortorch.training.options import Intervals, Options
+from mortorch.training.procedure import Procedure
 from mortorch.training.refits import Fit, NextYears, Refit, Refits
 
 Members = dict[str, list[str]]

@@ -22,9 +22,10 @@ from mortorch.models.neural.anchored.level import kernel_of
 from mortorch.procedures.auto import Auto
 from mortorch.procedures.baselines.extrapolation import Rule, hindcast_of, on_calendar
 from mortorch.training.fit import ModelOrName, fit_with
-from mortorch.training.fitted import Fitted, Holdings, Procedure
+from mortorch.training.fitted import Fitted, Holdings
 from mortorch.training.jump_off import forecast_frame, only_populations_of, with_exposure_of
 from mortorch.training.options import Intervals, Options
+from mortorch.training.procedure import Procedure
 from mortorch.uncertainty.past_errors import PastErrors
 
 # The standard deviation of a kernel over the ages, and the deaths that the ratio of the wider one counts as.

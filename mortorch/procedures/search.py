@@ -14,9 +14,10 @@ from mortorch.forecast.checks import unchecked
 from mortorch.models import FactorModel
 from mortorch.models.declaration import Declaration
 from mortorch.training.fit import fit_with, restricted
-from mortorch.training.fitted import Findings, Fitted, Procedure
+from mortorch.training.fitted import Findings, Fitted
 from mortorch.training.module_settings import for_the_solver
 from mortorch.training.options import Options
+from mortorch.training.procedure import Procedure
 from mortorch.training.storage.checkpoint import fingerprint
 
 if TYPE_CHECKING:

@@ -14,8 +14,9 @@ from mortorch.errors import warn
 from mortorch.models.declaration import Declaration
 from mortorch.procedures.search import for_trials
 from mortorch.training.fit import ModelOrName, fit_with, restricted
-from mortorch.training.fitted import Fitted, Procedure
+from mortorch.training.fitted import Fitted
 from mortorch.training.options import Options
+from mortorch.training.procedure import Procedure
 
 
 @checked()

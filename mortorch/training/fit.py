@@ -16,14 +16,16 @@ from mortorch.errors import MortorchError, by_number, check_choice, check_type, 
 from mortorch.models.declaration import Model
 from mortorch.training.factor import fitted_hybrid  # noqa: F401  (registers FittedHybrid, so that it can be loaded)
 from mortorch.training.factor.fitting import fit_factor_model
-from mortorch.training.fitted import Fitted, made_by, no_module, with_provenance
+from mortorch.training.fitted import Fitted, no_module
 from mortorch.training.hardware import device_type
 from mortorch.training.idle_settings import idle_settings, reported_once, without_idle
 from mortorch.training.module_settings import AsModule
 from mortorch.training.neural.fitting import fine_tune, fit_ensemble
 from mortorch.training.numerics import determinism
 from mortorch.training.options import Options
+from mortorch.training.procedure import made_by
 from mortorch.training.storage.identity import identity_of_fit, provenance
+from mortorch.training.storage.predictors import with_provenance
 from mortorch.training.storage.provenance import Provenance
 from mortorch.training.storage.shipped_weights import SHIPPED_NAMES, is_shipped, read_pretrained
 

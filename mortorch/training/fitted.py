@@ -1,26 +1,25 @@
 """What `fit` returns, whatever the model."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import pandas as pd
 import torch
 from torch import Tensor, nn
 
 from mortorch._utils.arguments import Natural, checked
-from mortorch._utils.catalog import ARGUMENTS_FOR_MODELS, named
 from mortorch._utils.storable import Storable
 from mortorch.data import Grid, MortalityData
 from mortorch.dynamics import Process
-from mortorch.errors import MortorchError, by_number, counted, listing, warn
+from mortorch.errors import MortorchError, warn
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import Basis, failed_checks, summaries, unchecked
 from mortorch.forecast.checks.running import checks_wanted
 from mortorch.models.declaration import Declaration, Model
 from mortorch.training.idle_settings import idle_settings, reported_once
+from mortorch.training.module_watch import FollowsModule
 from mortorch.training.options import Horizon, Intervals, Options
 from mortorch.training.refits import (
     FITTED_AGAIN,
@@ -33,7 +32,7 @@ from mortorch.training.refits import (
     whole_refit,
 )
 from mortorch.training.storage import checkpoint
-from mortorch.training.storage.provenance import Provenance, edited_files
+from mortorch.training.storage.provenance import Provenance
 
 Findings = dict[str, list[dict[str, Any]]]
 """The rows of tables, by name."""
@@ -92,7 +91,7 @@ class Holdings:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fitted(Storable):
+class Fitted(FollowsModule, Storable):
     """A predictor, as `fit` and `load` return it.
 
     The parameters of `module` may be changed. Summary, forecasts, tables and checkpoints follow them.
@@ -113,19 +112,6 @@ class Fitted(Storable):
     provenance: Provenance | None = field(default=None, kw_only=True)
 
     _notes: ClassVar[tuple[str, ...]] = ("provenance",)
-
-    _follows_module: ClassVar[frozenset[str]] = frozenset({"summary"})
-    """The attributes that are brought up to date with the module whenever they are read."""
-
-    def __post_init__(self) -> None:
-        self._remember(self._learned_tensors())
-
-    if not TYPE_CHECKING:  # a type checker would take it to mean that every attribute exists
-
-        def __getattribute__(self, name: str) -> Any:
-            if name in type(self)._follows_module:
-                self._follow_module()
-            return object.__getattribute__(self, name)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.summary})"
@@ -347,36 +333,6 @@ class Fitted(Storable):
         """The nn.Module whose parameters get the gradients of a differentiable forecast."""
         raise MortorchError(f"a {type(self).__name__} has no module with parameters")
 
-    def _learned_tensors(self) -> list[Tensor]:
-        """What is watched for changes."""
-        return []
-
-    def _adopt_change(self) -> None:
-        """Renews whatever else was derived from the module's former parameters."""
-
-    def _summary_after_change(self, summary: dict[str, Any]) -> dict[str, Any]:
-        """The summary for the module's present parameters, from the former one."""
-        return summary
-
-    def _remember(self, tensors: list[Tensor]) -> None:
-        # Copies, since a tensor's version counter misses what is written through `.data`.
-        vars(self)["_remembered"] = [tensor.detach().clone() for tensor in tensors]
-
-    def _follow_module(self) -> None:
-        state = vars(self)
-        if "_remembered" not in state:
-            return
-        before = state.pop("_remembered")  # while it is away, the hooks read attributes without coming back here
-        try:
-            now = self._learned_tensors()
-            if len(now) != len(before) or not all(map(_same, now, before)):
-                with torch.inference_mode(False), torch.no_grad():
-                    self._adopt_change()
-                    state["summary"] = self._summary_after_change(state["summary"])
-                self._remember(now)
-        finally:
-            state.setdefault("_remembered", before)
-
     @property
     def last_training_year(self) -> int:
         return int(self.summary.get("last_training_year", self.grid.years[-1]))
@@ -418,74 +374,11 @@ class Fitted(Storable):
         checkpoint.write(path, self)
 
 
-def _same(first: Tensor, second: Tensor) -> bool:
-    return torch.equal(first, second.to(first.device))
-
-
-class Procedure(Model):
-    """A model whose fit is a procedure over other models, such as a search for clusters."""
-
-    def _stored_arguments(self) -> dict[str, Any]:
-        """With the model in place of the name "auto", which meant its version 1 in earlier releases."""
-
-        def resolved(part: Any) -> Any:
-            if isinstance(part, list | tuple) and "auto" in part:
-                return [resolved(entry) for entry in part]
-            return named("model", part) if isinstance(part, str) and part == "auto" else part
-
-        given = super()._stored_arguments()
-        return {name: resolved(value) if name in ARGUMENTS_FOR_MODELS else value for name, value in given.items()}
-
-    def fit(self, data: MortalityData, options: Options) -> Fitted:
-        """The predictor for this training data.
-
-        Args:
-            data: The training data.
-            options: The keywords of `mortorch.fit`.
-        """
-        raise NotImplementedError
-
-    def trainable(self, data: MortalityData, options: Options) -> nn.Module:
-        """What it chooses on this data, as a `TrainableModule`, if it declares `gives_module`.
-
-        Args:
-            data: The training data.
-            options: The keywords of `mortorch.to_module`.
-        """
-        raise no_module(self)
-
-
 def no_module(model: Model | Fitted) -> MortorchError:
     """The error for what `mortorch.to_module` cannot take."""
     return MortorchError(
         f"a {type(model).__name__} is not one module; use mortorch.fit, or pass one of the models that it rests on"
     )
-
-
-def read_fitted(path: str | Path) -> Fitted:
-    fitted = checkpoint.read(path)
-    if not isinstance(fitted, Fitted):
-        raise MortorchError(f"{path} holds no fitted model")
-    if edited := edited_files(fitted.provenance):
-        warn(
-            f"{path} was fitted with another version of {listing(edited)}, so its forecasts may differ from those "
-            "of that fit; restore the code, or fit the model again"
-        )
-    return fitted
-
-
-def with_provenance(fitted: Fitted, provenance: Provenance | None) -> Fitted:
-    """A twin that, unlike one from `replace`, keeps what the predictor has cached."""
-    twin = copy.copy(fitted)
-    vars(twin)["provenance"] = provenance
-    return twin
-
-
-def made_by(procedure: Procedure, fitted: Fitted) -> Fitted:
-    """Notes for `refits` which procedure gave the predictor, unless one within it has. No checkpoint holds that."""
-    if isinstance(fitted, Fitted):
-        vars(fitted).setdefault("_procedure", procedure)
-    return fitted
 
 
 def tracked_part(part: MortalityData, tracked: MortalityData) -> MortalityData | None:
@@ -498,13 +391,3 @@ def tracked_part(part: MortalityData, tracked: MortalityData) -> MortalityData |
     if cut.grid != part.grid or not cut.deaths[part.recorded].equal(part.deaths[part.recorded]):
         return None
     return replace(part, deaths=cut.deaths)
-
-
-def report_empty_cells(data: MortalityData) -> dict[str, int]:
-    """Warns of the cells whose log rate is a substitute, and counts them for the summary."""
-    empty = int((data.mask & (data.deaths == 0)).sum())
-    if not empty:
-        return {}
-    cells, they_count = counted(empty, "cell has", "cells have"), by_number(empty, "it counts", "they count")
-    warn(f"{cells} no deaths; where a log rate is needed, {they_count} half a death")
-    return {"substituted_cells": empty}

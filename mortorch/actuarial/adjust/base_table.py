@@ -11,12 +11,12 @@ from mortorch.data.readers.assembly.proposals import settled
 from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labelled_values import Array, Cells, Proposal, Spans
-from mortorch.data.readers.labels import parse_sex
+from mortorch.data.readers.other_tables.single_table import single_table
 from mortorch.data.readers.settings import Settings
-from mortorch.data.readers.tables.headers import header_of, role_of, sex_of
-from mortorch.data.readers.tables.prose import Text
 from mortorch.data.readers.tables.quantities_and_units import proposed_units
-from mortorch.data.readers.tables.single_table import single_table
+from mortorch.data.readers.words.headers import header_of, role_of, sex_of
+from mortorch.data.readers.words.labels import parse_sex
+from mortorch.data.readers.words.prose import Text
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
 

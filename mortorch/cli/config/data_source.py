@@ -12,7 +12,7 @@ from mortorch._utils import limits
 from mortorch.data import MortalityData, Reading, WeeklyDeaths, extend, read, read_weekly, simulate
 from mortorch.data.grid import Range, Sex, check_range
 from mortorch.data.readers.settings import ColumnsByRole, Names, OpenAge, SexCodes, Unit
-from mortorch.data.readers.tables.vocabulary import Quantity
+from mortorch.data.readers.words.vocabulary import Quantity
 from mortorch.errors import MortorchError, MortorchWarning, warn
 from mortorch.evaluation.splitting import within
 

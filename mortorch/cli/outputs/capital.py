@@ -7,7 +7,8 @@ from omegaconf import DictConfig
 
 from mortorch import actuarial
 from mortorch.actuarial.quantity import Quantity
-from mortorch.actuarial.valuation import Basis, Draws, capital_from
+from mortorch.actuarial.solvency.run_off import capital_from
+from mortorch.actuarial.valuation import Basis, Draws
 from mortorch.cli.jobs.selection import unselected
 from mortorch.cli.outputs.run_forecast import RunForecast
 from mortorch.errors import warn

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mortorch.data.readers.labels import OPEN
-from mortorch.data.readers.places import Place
+from mortorch.data.readers.offices.places import Place
+from mortorch.data.readers.words.labels import OPEN
 
 Array = NDArray[np.float64]
 Flags = NDArray[np.bool_]

@@ -25,8 +25,8 @@ from mortorch.data.readers.selection import Wanted, choose_populations
 from mortorch.data.readers.settings import ColumnsByRole, Names, OpenAge, Settings, SexCodes, TableSource, Unit
 from mortorch.data.readers.stmf.reader import is_stmf
 from mortorch.data.readers.tables.layout import YearOnlyInNameError, is_bare_matrix, wanted_cells
-from mortorch.data.readers.tables.prose import with_twins
-from mortorch.data.readers.tables.vocabulary import Quantity
+from mortorch.data.readers.words.prose import with_twins
+from mortorch.data.readers.words.vocabulary import Quantity
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listed, listing
 

@@ -20,8 +20,8 @@ from mortorch.data.readers.labelled_values import (
     are_first_ages_of_groups,
     first_cells,
 )
-from mortorch.data.readers.labels import is_total, parse_sex
-from mortorch.data.readers.places import overlapping
+from mortorch.data.readers.offices.places import overlapping
+from mortorch.data.readers.words.labels import is_total, parse_sex
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, by_number, listed, listing
 

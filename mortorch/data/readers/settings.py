@@ -11,9 +11,9 @@ from mortorch._utils.arguments import Key, Wanted
 from mortorch.data.grid import Sex
 from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.labelled_values import RATIOS
-from mortorch.data.readers.labels import parse_sex, tidy
-from mortorch.data.readers.tables.headers import LABEL_ROLES, LabelRole
-from mortorch.data.readers.tables.vocabulary import QUANTITIES, Quantity, family_of, phrase_of
+from mortorch.data.readers.words.headers import LABEL_ROLES, LabelRole
+from mortorch.data.readers.words.labels import parse_sex, tidy
+from mortorch.data.readers.words.vocabulary import QUANTITIES, Quantity, family_of, phrase_of
 from mortorch.errors import MortorchError
 
 _QUANTITY_NAMES = ", ".join([*QUANTITIES, "population"])

@@ -26,7 +26,8 @@ from mortorch.evaluation.conformance.subject import (
 from mortorch.forecast import Forecast
 from mortorch.models.neural.network import Network
 from mortorch.training.fit import fit_with, restricted
-from mortorch.training.fitted import Fitted, read_fitted
+from mortorch.training.fitted import Fitted
+from mortorch.training.storage.predictors import read_fitted
 
 _ROUNDING = 1e-4  # of a log rate that a network computes in single precision
 _SHOCK = 3.0  # the factor on the deaths of the test years

@@ -4,7 +4,7 @@ import numpy as np
 
 from mortorch.data import Grid
 from mortorch.data.grid import population_name
-from mortorch.data.readers.assembly.human_rates import human_rates
+from mortorch.data.human_rates import human_rates
 from mortorch.forecast.checks.evidence import NOISE_DEVIATIONS, RECENT_PERIODS, TINY, Evidence, Fault
 
 LARGEST_GAP = 0.10

@@ -13,10 +13,10 @@ from mortorch._utils.arguments import Wanted
 from mortorch.data.grid import Grid
 from mortorch.data.readers.config_group import without_settings
 from mortorch.data.readers.files.table import Table
-from mortorch.data.readers.labels import parse_sex
-from mortorch.data.readers.tables.headers import POPULATION_NAMES, role_of, squashed
-from mortorch.data.readers.tables.named_numbers import names_in
-from mortorch.data.readers.tables.single_table import single_table
+from mortorch.data.readers.other_tables.named_numbers import names_in
+from mortorch.data.readers.other_tables.single_table import single_table
+from mortorch.data.readers.words.headers import POPULATION_NAMES, role_of, squashed
+from mortorch.data.readers.words.labels import parse_sex
 from mortorch.data.spelling import respelled
 from mortorch.errors import MortorchError, described, listing
 

@@ -15,8 +15,10 @@ from mortorch.procedures.auto.fitted import DECLARATION, TRAINING, FittedPanelFi
 from mortorch.procedures.auto.predictor import recent_of
 from mortorch.procedures.auto.version_1 import fitted as version_1
 from mortorch.procedures.auto.version_1.training import train_members
-from mortorch.training.fitted import Fitted, Procedure, report_empty_cells
+from mortorch.training.empty_cells import report_empty_cells
+from mortorch.training.fitted import Fitted
 from mortorch.training.options import Options
+from mortorch.training.procedure import Procedure
 from mortorch.training.storage.shipped_weights import AUTO_BY_LAST_YEAR, AUTO_V2_BY_LAST_YEAR, read_pretrained
 
 _ENOUGH_COUNTRIES, _ENOUGH_YEARS = 20, 20

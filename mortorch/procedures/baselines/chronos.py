@@ -25,9 +25,10 @@ from mortorch.procedures.baselines.extrapolation import (
     warn_of_ages_without_data,
 )
 from mortorch.procedures.baselines.trend import Trend
-from mortorch.training.fitted import Procedure, report_empty_cells
+from mortorch.training.empty_cells import report_empty_cells
 from mortorch.training.jump_off import only_populations_of, with_exposure_of
 from mortorch.training.options import Intervals, Options
+from mortorch.training.procedure import Procedure
 from mortorch.uncertainty.error_field import ErrorField
 from mortorch.uncertainty.past_errors import PastErrors
 from mortorch.uncertainty.spread import sampling_variance, trend_share

@@ -16,9 +16,11 @@ from mortorch.forecast import Forecast
 from mortorch.forecast.checks import Basis
 from mortorch.models.declaration import COUNTING_NOISE, FORECASTING, Declaration
 from mortorch.procedures.baselines.levels_and_slopes import LEVEL_YEARS
-from mortorch.training.fitted import Fitted, Holdings, Procedure, report_empty_cells
+from mortorch.training.empty_cells import report_empty_cells
+from mortorch.training.fitted import Fitted, Holdings
 from mortorch.training.jump_off import forecast_frame, only_populations_of, with_exposure_of
 from mortorch.training.options import Intervals, Options
+from mortorch.training.procedure import Procedure
 from mortorch.training.refits import Fit, NextYears, Refit, Refits
 from mortorch.uncertainty import age_bands
 from mortorch.uncertainty.past_errors import Hindcast, PastErrors, scarcity_of

@@ -24,12 +24,14 @@ from mortorch.models.factor.structure import log_rate_of, predictor_of
 from mortorch.procedures.clustering.similarity import level_clusters
 from mortorch.procedures.common_trend.lagged_pairs import LINKS, PARAMETERS, PairFits, fit_pairs, joined
 from mortorch.procedures.search import silently
+from mortorch.training.empty_cells import report_empty_cells
 from mortorch.training.fit import restricted
-from mortorch.training.fitted import Holdings, Procedure, report_empty_cells
+from mortorch.training.fitted import Holdings
 from mortorch.training.fitted_tensors import FittedTensors
 from mortorch.training.jump_off import forecast_frame, only_populations_of, with_exposure_of
 from mortorch.training.module_settings import for_the_solver
 from mortorch.training.options import Intervals, Options
+from mortorch.training.procedure import Procedure
 
 if TYPE_CHECKING:
     from mortorch.training.lightning.trainable_module import TrainableModule

@@ -16,8 +16,9 @@ from mortorch.models.neural.wrappers.wrapper import ModuleClass
 from mortorch.procedures.parametric.fitted import FittedParametricEnsemble, ParametricLearner, shared_out
 from mortorch.training.factor.few_deaths import runs_away
 from mortorch.training.factor.summary import summarise
-from mortorch.training.fitted import Fitted, Procedure
+from mortorch.training.fitted import Fitted
 from mortorch.training.options import Options
+from mortorch.training.procedure import Procedure
 
 
 @checked("model")

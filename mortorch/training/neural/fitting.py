@@ -16,7 +16,8 @@ from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
 from mortorch.errors import MortorchError, by_number, listed, warn
 from mortorch.models.neural.network import Examples, Network
-from mortorch.training.fitted import Findings, report_empty_cells
+from mortorch.training.empty_cells import report_empty_cells
+from mortorch.training.fitted import Findings
 from mortorch.training.losses import LOSSES
 from mortorch.training.neural.bagging.loss_curves import Curves
 from mortorch.training.neural.bagging.plan import Supervised

@@ -2,7 +2,8 @@
 
 from importlib.resources import as_file, files
 
-from mortorch.training.fitted import Fitted, read_fitted
+from mortorch.training.fitted import Fitted
+from mortorch.training.storage.predictors import read_fitted
 
 PRETRAINED = "pretrained"
 AUTO_BY_LAST_YEAR = {1999: "auto_1999", 2009: "auto_2009", 2019: "auto_2019"}

@@ -17,7 +17,7 @@ from mortorch.data.readers.labelled_values import (
     joined,
     span_text,
 )
-from mortorch.data.readers.labels import OPEN
+from mortorch.data.readers.words.labels import OPEN
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, counted, listing
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.labelled_values import AT_RISK, RATIOS, Array, Cells, Span, span_text
-from mortorch.data.readers.labels import OPEN
+from mortorch.data.readers.words.labels import OPEN
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
 

@@ -6,8 +6,9 @@ from collections.abc import Collection
 import numpy as np
 
 from mortorch.data.grid import population_name
+from mortorch.data.human_rates import human_rates
 from mortorch.data.mortality_data import MortalityData
-from mortorch.data.readers.assembly.human_rates import are_whole, human_rates
+from mortorch.data.readers.assembly.verdict import are_whole
 from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.labelled_values import Array, Flags
 from mortorch.data.reading import Log

@@ -14,12 +14,12 @@ import numpy as np
 
 from mortorch._utils import limits
 from mortorch.data.grid import split_population
-from mortorch.data.readers.assembly.human_rates import Verdict, are_whole, verdict_on
+from mortorch.data.readers.assembly.verdict import Verdict, are_whole, verdict_on
 from mortorch.data.readers.config_group import has_settings, key_of
 from mortorch.data.readers.labelled_values import RATIOS, Array, Cells, Proposal, are_first_ages_of_groups
-from mortorch.data.readers.labels import OPEN
 from mortorch.data.readers.selection import label_key
-from mortorch.data.readers.tables.vocabulary import factor_of, family_of, unit_text
+from mortorch.data.readers.words.labels import OPEN
+from mortorch.data.readers.words.vocabulary import factor_of, family_of, unit_text
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError
 

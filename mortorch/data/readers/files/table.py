@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from mortorch._utils import limits
 from mortorch.data.readers.files.numbers import MISSING, to_numbers
-from mortorch.data.readers.labels import parse_age, parse_year
-from mortorch.data.readers.tables.offices import Office
+from mortorch.data.readers.offices.habits import Office
+from mortorch.data.readers.words.labels import parse_age, parse_year
 from mortorch.errors import MortorchError
 
 Parser = Callable[[object], tuple[int, int] | None]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mortorch.data.readers.files.file_access import Source
 from mortorch.data.readers.files.table import Table
-from mortorch.data.readers.labels import parse_year
+from mortorch.data.readers.words.labels import parse_year
 from mortorch.errors import MortorchError, listing
 
 _FORMATS = {

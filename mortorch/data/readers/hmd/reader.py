@@ -17,9 +17,9 @@ from mortorch.data.readers.hmd.file import HmdFile as HmdFile
 from mortorch.data.readers.hmd.file import recognise as recognise
 from mortorch.data.readers.hmd.file_choice import choose as choose
 from mortorch.data.readers.labelled_values import Cells, Flags, Spans
-from mortorch.data.readers.labels import parse_age, parse_year
 from mortorch.data.readers.selection import Wanted
 from mortorch.data.readers.selection import without_overlaps as without_overlaps
+from mortorch.data.readers.words.labels import parse_age, parse_year
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, counted, listing
 

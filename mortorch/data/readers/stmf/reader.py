@@ -10,9 +10,9 @@ import torch
 from mortorch._utils.arguments import checked
 from mortorch.data.grid import Grid, Range, check_range, population_name
 from mortorch.data.readers.files.file_access import sources_at
-from mortorch.data.readers.labels import OPEN
 from mortorch.data.readers.stmf.rows import ALL_AGES, UNKNOWN_AGE, UNKNOWN_WEEK, WeeklyFile
 from mortorch.data.readers.stmf.rows import is_stmf as is_stmf
+from mortorch.data.readers.words.labels import OPEN
 from mortorch.data.reading import Log
 from mortorch.data.weekly import WeeklyDeaths, weekly_code
 from mortorch.errors import MortorchError, by_number, listed, listing, warn

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mortorch.data.readers.files.file_access import Source
 from mortorch.data.readers.files.table import Table
-from mortorch.data.readers.labels import OPEN, parse_age, parse_sex, tidy
+from mortorch.data.readers.words.labels import OPEN, parse_age, parse_sex, tidy
 from mortorch.data.reading import Log
 from mortorch.data.weekly import weeks_in
 from mortorch.errors import MortorchError

@@ -12,21 +12,21 @@ from mortorch.data.readers.assembly.proposals import settled
 from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.files.table import NoTableError, Table
 from mortorch.data.readers.labelled_values import Cells
-from mortorch.data.readers.labels import is_total, parse_age, parse_year, tidy
+from mortorch.data.readers.offices.published_tables import as_published, with_places
 from mortorch.data.readers.selection import Wanted
 from mortorch.data.readers.settings import Settings
-from mortorch.data.readers.tables.age_labels import with_plain_ages
-from mortorch.data.readers.tables.column_runs import runs_in, unfolded_runs
-from mortorch.data.readers.tables.headers import role_of
-from mortorch.data.readers.tables.label_columns import find_labels, mapped_columns
-from mortorch.data.readers.tables.life_table_columns import without_invented_counts
+from mortorch.data.readers.tables.columns.column_runs import runs_in, unfolded_runs
+from mortorch.data.readers.tables.columns.label_columns import find_labels, mapped_columns
+from mortorch.data.readers.tables.columns.life_table_columns import without_invented_counts
+from mortorch.data.readers.tables.columns.unnamed_axes import axes_by_content, with_stated_year
 from mortorch.data.readers.tables.long_table import cells_in
 from mortorch.data.readers.tables.marked_years import without_mark
-from mortorch.data.readers.tables.office_tables import as_published, with_places
 from mortorch.data.readers.tables.quantities_and_units import decide
 from mortorch.data.readers.tables.title_and_notes import with_header
-from mortorch.data.readers.tables.unnamed_axes import axes_by_content, with_stated_year
-from mortorch.data.readers.tables.vocabulary import QUANTITIES
+from mortorch.data.readers.words.age_labels import with_plain_ages
+from mortorch.data.readers.words.headers import role_of
+from mortorch.data.readers.words.labels import is_total, parse_age, parse_year, tidy
+from mortorch.data.readers.words.vocabulary import QUANTITIES
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError
 

@@ -10,17 +10,17 @@ from mortorch.data.grid import population_name, split_population
 from mortorch.data.readers.assembly.proposals import settled
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labelled_values import Cells
-from mortorch.data.readers.labels import OPEN, tidy
 from mortorch.data.readers.selection import Wanted
 from mortorch.data.readers.settings import Settings
-from mortorch.data.readers.tables.headers import role_of as role_of
-from mortorch.data.readers.tables.label_columns import find_labels, mapped_columns
+from mortorch.data.readers.tables.columns.label_columns import find_labels, mapped_columns
 from mortorch.data.readers.tables.open_ages import open_where_all_die, summed_from_open_age, with_open_ages
 from mortorch.data.readers.tables.quantities_and_units import Meaning, Measure, decide
 from mortorch.data.readers.tables.rows import Rows, chosen_rows
 from mortorch.data.readers.tables.third_sex import confirm_total, third_sex_as_total
 from mortorch.data.readers.tables.values import values_of
-from mortorch.data.readers.tables.vocabulary import QUANTITIES as QUANTITIES
+from mortorch.data.readers.words.headers import role_of as role_of
+from mortorch.data.readers.words.labels import OPEN, tidy
+from mortorch.data.readers.words.vocabulary import QUANTITIES as QUANTITIES
 from mortorch.data.reading import Log
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mortorch.data.readers.files.table import Table
-from mortorch.data.readers.labels import parse_age, parse_year, plain_letters, tidy
 from mortorch.data.readers.selection import Wanted
 from mortorch.data.readers.settings import Settings
-from mortorch.data.readers.tables.headers import role_of, sex_of
+from mortorch.data.readers.words.headers import role_of, sex_of
+from mortorch.data.readers.words.labels import parse_age, parse_year, plain_letters, tidy
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError
 

@@ -10,12 +10,12 @@ from mortorch.data.readers.assembly.common_axes import summed_to_groups
 from mortorch.data.readers.assembly.last_age import note_open_age
 from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.labelled_values import RATIOS, Cells, joined
-from mortorch.data.readers.labels import OPEN
 from mortorch.data.readers.selection import Wanted
-from mortorch.data.readers.tables.headers import header_of
 from mortorch.data.readers.tables.quantities_and_units import Meaning, Measure
 from mortorch.data.readers.tables.rows import Rows
 from mortorch.data.readers.tables.values import is_missing
+from mortorch.data.readers.words.headers import header_of
+from mortorch.data.readers.words.labels import OPEN
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError
 

@@ -9,12 +9,12 @@ from typing import Any
 from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labelled_values import HEAD_COUNTS, RATIOS, Proposal
-from mortorch.data.readers.labels import is_total, parse_age, parse_date, parse_sex, parse_year, tidy
 from mortorch.data.readers.settings import Settings
-from mortorch.data.readers.tables.headers import header_of, squashed
-from mortorch.data.readers.tables.prose import Text, labelled_sex, unit_in
-from mortorch.data.readers.tables.value_columns import Columns, Found, find_columns
-from mortorch.data.readers.tables.vocabulary import factor_of, family_of, phrase_of, unit_text
+from mortorch.data.readers.tables.columns.value_columns import Columns, Found, find_columns
+from mortorch.data.readers.words.headers import header_of, squashed
+from mortorch.data.readers.words.labels import is_total, parse_age, parse_date, parse_sex, parse_year, tidy
+from mortorch.data.readers.words.prose import Text, labelled_sex, unit_in
+from mortorch.data.readers.words.vocabulary import factor_of, family_of, phrase_of, unit_text
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
 

@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 from mortorch.data.grid import split_population
 from mortorch.data.readers.config_group import key_of, reads_main_data
 from mortorch.data.readers.files.table import Table
-from mortorch.data.readers.labels import OPEN, is_open_class, is_total, is_unknown, parse_age, parse_year
+from mortorch.data.readers.offices.habits import UN
 from mortorch.data.readers.selection import Wanted
 from mortorch.data.readers.settings import Settings
-from mortorch.data.readers.tables.cause_column import causes_by_name
-from mortorch.data.readers.tables.headers import POPULATION_NAMES, squashed
-from mortorch.data.readers.tables.key_columns import likeliest_keys
-from mortorch.data.readers.tables.offices import UN
+from mortorch.data.readers.tables.columns.cause_column import causes_by_name
+from mortorch.data.readers.tables.columns.key_columns import likeliest_keys
 from mortorch.data.readers.tables.quantities_and_units import Meaning
+from mortorch.data.readers.words.headers import POPULATION_NAMES, squashed
+from mortorch.data.readers.words.labels import OPEN, is_open_class, is_total, is_unknown, parse_age, parse_year
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
 

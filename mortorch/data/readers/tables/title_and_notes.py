@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from mortorch.data.readers.files.numbers import MISSING, is_number
 from mortorch.data.readers.files.table import Table
-from mortorch.data.readers.labels import parse_age, parse_year
-from mortorch.data.readers.tables.headers import repeated
+from mortorch.data.readers.words.headers import repeated
+from mortorch.data.readers.words.labels import parse_age, parse_year
 
 RowTest = Callable[[list[Any]], object]
 

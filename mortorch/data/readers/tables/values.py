@@ -13,9 +13,9 @@ from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.files.numbers import MISSING, decimal_mark_in
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labelled_values import RATIOS
-from mortorch.data.readers.labels import tidy
 from mortorch.data.readers.tables.quantities_and_units import Meaning, Measure
-from mortorch.data.readers.tables.vocabulary import factor_of, family_of, phrase_of
+from mortorch.data.readers.words.labels import tidy
+from mortorch.data.readers.words.vocabulary import factor_of, family_of, phrase_of
 from mortorch.data.reading import Log
 from mortorch.errors import listing
 

@@ -18,8 +18,10 @@ from mortorch.errors import MortorchError, by_number, counted, listed, warn
 from mortorch.models.declaration import FORECASTING, Declaration, projected_indices, uses
 from mortorch.procedures.baselines.demographic.components import Components
 from mortorch.procedures.baselines.demographic.fitted import ComponentPart, FittedComponents
-from mortorch.training.fitted import Findings, Procedure, report_empty_cells
+from mortorch.training.empty_cells import report_empty_cells
+from mortorch.training.fitted import Findings
 from mortorch.training.options import Options
+from mortorch.training.procedure import Procedure
 
 FEWEST_PERIODS = 3
 

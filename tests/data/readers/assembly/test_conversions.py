@@ -7,8 +7,8 @@ import pytest
 import mortorch
 from mortorch.data.readers.assembly.assemble import assemble
 from mortorch.data.readers.labelled_values import Cells
-from mortorch.data.readers.labels import parse_age, parse_year
 from mortorch.data.readers.selection import Wanted, choose_populations, label_key
+from mortorch.data.readers.words.labels import parse_age, parse_year
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, MortorchWarning
 from tests.helpers import close

@@ -16,7 +16,7 @@ import mortorch
 from mortorch import MortalityData, MortorchError, MortorchWarning
 from mortorch._utils import limits
 from mortorch.data import Grid
-from mortorch.data.readers.labels import OPEN, parse_age
+from mortorch.data.readers.words.labels import OPEN, parse_age
 from tests.helpers import close, write_hmd
 
 CLEAN = "country,year,age,deaths,exposure\nZürich,1914,0,1200.5,30000\nZürich,1914,1-4,7,1234567.25\nZürich,1914,5+,,\n"

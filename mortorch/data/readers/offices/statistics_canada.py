@@ -10,10 +10,10 @@ import pandas as pd
 
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labelled_values import Span, span_text
-from mortorch.data.readers.labels import parse_age
 from mortorch.data.readers.settings import Settings
-from mortorch.data.readers.tables.headers import role_of, squashed
-from mortorch.data.readers.tables.vocabulary import phrase_of
+from mortorch.data.readers.words.headers import role_of, squashed
+from mortorch.data.readers.words.labels import parse_age
+from mortorch.data.readers.words.vocabulary import phrase_of
 from mortorch.data.reading import Log
 from mortorch.errors import listing
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from mortorch._utils import limits
 from mortorch.data.readers.files.table import Table
-from mortorch.data.readers.labels import OPEN, parse_age, plain_letters, tidy
+from mortorch.data.readers.words.labels import OPEN, parse_age, plain_letters, tidy
 from mortorch.data.reading import Log
 from mortorch.errors import listing
 

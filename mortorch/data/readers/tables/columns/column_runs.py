@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from mortorch.data.readers.files.table import Table
-from mortorch.data.readers.labels import YEAR_IN_TEXT, is_total, parse_age, parse_year
-from mortorch.data.readers.tables.age_labels import age_spans, are_clearly_ages, label_of, names_short_times
-from mortorch.data.readers.tables.headers import header_of, role_of, sex_of
+from mortorch.data.readers.words.age_labels import age_spans, are_clearly_ages, label_of, names_short_times
+from mortorch.data.readers.words.headers import header_of, role_of, sex_of
+from mortorch.data.readers.words.labels import YEAR_IN_TEXT, is_total, parse_age, parse_year
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
 

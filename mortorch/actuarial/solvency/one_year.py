@@ -10,17 +10,8 @@ from torch import Generator, Tensor
 from mortorch._utils.arguments import Key, Natural, checked
 from mortorch._utils.randomness import stream
 from mortorch.actuarial.quantity import Combination, Quantity, periods_lacking
-from mortorch.actuarial.valuation import (
-    Basis,
-    CapitalLevel,
-    cell_positions,
-    check_enough_paths,
-    default_year,
-    finite_values,
-    value,
-    warn_of_independence,
-    years_needed,
-)
+from mortorch.actuarial.solvency.run_off import CapitalLevel, check_enough_paths, warn_of_independence
+from mortorch.actuarial.valuation import Basis, cell_positions, default_year, finite_values, value, years_needed
 from mortorch.data import Grid, MortalityData
 from mortorch.errors import MortorchError, MortorchWarning, by_number, during, warn
 from mortorch.forecast import Forecast, sample_quantiles

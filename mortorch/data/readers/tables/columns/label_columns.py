@@ -5,10 +5,10 @@ from typing import Any
 
 from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.files.table import Table
-from mortorch.data.readers.labels import is_total, is_unknown, parse_age, parse_sex, parse_year, tidy
 from mortorch.data.readers.settings import Settings
-from mortorch.data.readers.tables.headers import LABEL_ROLES, header_of, sex_of, squashed
-from mortorch.data.readers.tables.vocabulary import QUANTITIES, phrase_of
+from mortorch.data.readers.words.headers import LABEL_ROLES, header_of, sex_of, squashed
+from mortorch.data.readers.words.labels import is_total, is_unknown, parse_age, parse_sex, parse_year, tidy
+from mortorch.data.readers.words.vocabulary import QUANTITIES, phrase_of
 from mortorch.errors import MortorchError, listing
 
 MOST_LABELS = 30  # a column with more different cells holds no sexes, units or quantities

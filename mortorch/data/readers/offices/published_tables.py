@@ -12,14 +12,14 @@ from mortorch.data.grid import split_population
 from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labelled_values import Cells
-from mortorch.data.readers.labels import parse_year, tidy
-from mortorch.data.readers.places import Place, place_of
+from mortorch.data.readers.offices.habits import EUROSTAT, STATISTICS_CANADA, UN, office_of
+from mortorch.data.readers.offices.places import Place, place_of
+from mortorch.data.readers.offices.statistics_canada import plain_table
 from mortorch.data.readers.selection import Wanted
 from mortorch.data.readers.settings import Settings
-from mortorch.data.readers.tables.headers import squashed
 from mortorch.data.readers.tables.marked_years import with_plain_years
-from mortorch.data.readers.tables.offices import EUROSTAT, STATISTICS_CANADA, UN, office_of
-from mortorch.data.readers.tables.statistics_canada import plain_table
+from mortorch.data.readers.words.headers import squashed
+from mortorch.data.readers.words.labels import parse_year, tidy
 from mortorch.data.reading import Log
 from mortorch.errors import listing
 

@@ -6,8 +6,8 @@ from functools import lru_cache
 from typing import Literal, get_args
 
 from mortorch.data.readers.labelled_values import RATIOS
-from mortorch.data.readers.labels import parse_sex, plain_letters
-from mortorch.data.readers.tables.vocabulary import Phrase, phrase_of
+from mortorch.data.readers.words.labels import parse_sex, plain_letters
+from mortorch.data.readers.words.vocabulary import Phrase, phrase_of
 
 _NAMES = {
     "age": "age ages agegroup agegroups agegrp ageband ageclass ageinterval x alter altersjahre alder ageinyears "

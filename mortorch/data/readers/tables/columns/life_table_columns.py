@@ -12,9 +12,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mortorch.data.readers.files.table import Table
-from mortorch.data.readers.labels import parse_age
-from mortorch.data.readers.tables.headers import header_of, sex_of
-from mortorch.data.readers.tables.label_columns import free_columns
+from mortorch.data.readers.tables.columns.label_columns import free_columns
+from mortorch.data.readers.words.headers import header_of, sex_of
+from mortorch.data.readers.words.labels import parse_age
 from mortorch.data.reading import Log
 
 _SAMPLE_ROWS = 300

@@ -8,9 +8,9 @@ import pytest
 import mortorch
 from mortorch import MortorchError, MortorchWarning
 from mortorch.actuarial.adjust.base_table import read_base_table
-from mortorch.data.readers.labels import parse_age, parse_sex
-from mortorch.data.readers.tables.age_labels import age_spans, label_of
-from mortorch.data.readers.tables.column_runs import runs_in
+from mortorch.data.readers.tables.columns.column_runs import runs_in
+from mortorch.data.readers.words.age_labels import age_spans, label_of
+from mortorch.data.readers.words.labels import parse_age, parse_sex
 
 YEARS = (2001, 2002, 2003)
 

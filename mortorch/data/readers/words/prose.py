@@ -7,8 +7,8 @@ from functools import cached_property
 
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labelled_values import RATIOS
-from mortorch.data.readers.labels import parse_sex
-from mortorch.data.readers.tables.vocabulary import Phrase, family_of, phrase_of, words_of
+from mortorch.data.readers.words.labels import parse_sex
+from mortorch.data.readers.words.vocabulary import Phrase, family_of, phrase_of, words_of
 
 _TITLE_ROWS = 4
 _MOST_CELLS_OF_A_TITLE = 3  # it may have been cut at its commas

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from mortorch.data.grid import split_population
 from mortorch.data.readers.files.table import Table
-from mortorch.data.readers.labels import is_total, tidy
-from mortorch.data.readers.tables.headers import squashed
+from mortorch.data.readers.words.headers import squashed
+from mortorch.data.readers.words.labels import is_total, tidy
 
 _HEADERS = ("cause", "causes", "causeofdeath", "causesofdeath")
 _ALL_CAUSES = re.compile(r"all[ _-]?(causes?|deaths)\b.*|a00-y[89]\d|a-r_v-y")  # also as ranges of ICD-10 codes

@@ -10,10 +10,8 @@ import pandas as pd
 from mortorch.data.readers.config_group import key_of
 from mortorch.data.readers.files.table import Table
 from mortorch.data.readers.labelled_values import AT_RISK, RATIOS
-from mortorch.data.readers.labels import parse_age, parse_sex, tidy
 from mortorch.data.readers.settings import Settings
-from mortorch.data.readers.tables.headers import header_of, sex_of, squashed
-from mortorch.data.readers.tables.label_columns import (
+from mortorch.data.readers.tables.columns.label_columns import (
     MOST_LABELS,
     find_labels,
     free_columns,
@@ -21,7 +19,9 @@ from mortorch.data.readers.tables.label_columns import (
     not_understood,
     sex_by_content,
 )
-from mortorch.data.readers.tables.vocabulary import QUANTITIES, Phrase, family_of, phrase_of
+from mortorch.data.readers.words.headers import header_of, sex_of, squashed
+from mortorch.data.readers.words.labels import parse_age, parse_sex, tidy
+from mortorch.data.readers.words.vocabulary import QUANTITIES, Phrase, family_of, phrase_of
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
 

@@ -17,7 +17,8 @@ from mortorch.evaluation.conformance import CHECKS
 from mortorch.models import FactorModel, Neural
 from mortorch.models.declaration import FORECASTING, DataNeeds, Declaration, uses
 from mortorch.models.factor.terms import Level, Period
-from mortorch.training.fitted import Fitted, Holdings, Procedure, forecast_frame, only_populations_of
+from mortorch.training.fitted import Fitted, Holdings, forecast_frame, only_populations_of
+from mortorch.training.procedure import Procedure
 from mortorch.training.validation import held_out
 
 SPREAD = 0.1

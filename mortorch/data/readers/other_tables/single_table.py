@@ -15,8 +15,8 @@ from mortorch.data.readers.files.file_access import sources_at
 from mortorch.data.readers.files.formats import may_be_table, tables_in
 from mortorch.data.readers.files.numbers import is_number
 from mortorch.data.readers.files.table import Table
-from mortorch.data.readers.tables.headers import repeated
 from mortorch.data.readers.tables.title_and_notes import MOST_TITLE_ROWS, is_unnamed, unnamed, with_header
+from mortorch.data.readers.words.headers import repeated
 from mortorch.errors import MortorchError, listing
 
 HeaderTest = Callable[[list[str]], object]

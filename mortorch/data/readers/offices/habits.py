@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mortorch.data.readers.tables.headers import squashed
+from mortorch.data.readers.words.headers import squashed
 
 EUROSTAT, STATISTICS_CANADA, UN = "Eurostat", "Statistics Canada", "UN World Population Prospects"
 

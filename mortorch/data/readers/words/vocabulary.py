@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Literal, get_args
 
 from mortorch.data.readers.labelled_values import RATIOS
-from mortorch.data.readers.labels import parse_sex, plain_letters
+from mortorch.data.readers.words.labels import parse_sex, plain_letters
 
 Quantity = Literal[
     "deaths",

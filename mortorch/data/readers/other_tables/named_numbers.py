@@ -11,9 +11,9 @@ import pandas as pd
 
 from mortorch.data.grid import population_name
 from mortorch.data.readers.files.table import Table
-from mortorch.data.readers.labels import parse_sex
-from mortorch.data.readers.tables.single_table import HeaderTest, check_names, single_table
+from mortorch.data.readers.other_tables.single_table import HeaderTest, check_names, single_table
 from mortorch.data.readers.tables.title_and_notes import is_unnamed
+from mortorch.data.readers.words.labels import parse_sex
 from mortorch.errors import MortorchError
 
 GivenTable: TypeAlias = pd.DataFrame | str | PathLike[str] | Mapping[Any, Any]

@@ -8,10 +8,10 @@ from itertools import pairwise
 from typing import Any
 
 from mortorch.data.readers.files.table import NoTableError, Table
-from mortorch.data.readers.labels import YEAR_IN_TEXT, is_total, parse_year
-from mortorch.data.readers.tables.age_labels import MOST_AGE_LABELS, age_spans, are_clearly_ages, names_short_times
-from mortorch.data.readers.tables.headers import header_of, sex_of
-from mortorch.data.readers.tables.label_columns import free_columns
+from mortorch.data.readers.tables.columns.label_columns import free_columns
+from mortorch.data.readers.words.age_labels import MOST_AGE_LABELS, age_spans, are_clearly_ages, names_short_times
+from mortorch.data.readers.words.headers import header_of, sex_of
+from mortorch.data.readers.words.labels import YEAR_IN_TEXT, is_total, parse_year
 from mortorch.errors import listing
 
 _YEAR = YEAR_IN_TEXT.pattern

@@ -1,0 +1,1 @@
+"""What the files of statistical offices mean, such as those of Eurostat, the UN and Statistics Canada."""

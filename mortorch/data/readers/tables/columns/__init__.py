@@ -1,0 +1,1 @@
+"""Finds out which role each column of a table plays."""

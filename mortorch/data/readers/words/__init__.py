@@ -1,0 +1,1 @@
+"""What a label, a heading or a title says."""
