@@ -14,6 +14,7 @@ from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 from mortorch._utils.storable import Storable
+from mortorch.errors import MortorchError
 
 CHANGING_METHODS = {"append", "extend", "insert", "remove", "sort", "add", "update", "setdefault", "pop", "clear"}
 
@@ -33,6 +34,14 @@ def module_name_of(definition: Any) -> str:
 
 def full_name_of(definition: Any) -> str:
     return f"{module_name_of(definition)}.{definition.__qualname__}"
+
+
+def loaded_definition(full_name: str, who_needs: str) -> Any:
+    """The inverse of `full_name_of`. It looks only in the modules that are loaded, as a checkpoint must import none."""
+    module, _, name = full_name.rpartition(".")
+    if not hasattr(sys.modules.get(module), name):
+        raise MortorchError(f"{who_needs} the class {full_name}; import {module} first (imports=[{module}])")
+    return getattr(sys.modules[module], name)
 
 
 def nested_code(code: CodeType) -> Iterator[CodeType]:

@@ -32,13 +32,13 @@ def with_parts(fitted: Fitted) -> list[Fitted]:
     return [fitted, *(inner for part in fitted.holdings().parts for inner in with_parts(part))]
 
 
-def _histories(fitted: Fitted) -> list[MortalityData]:
+def held_histories(fitted: Fitted) -> list[MortalityData]:
     return [history for part in with_parts(fitted) if (history := part.holdings().history) is not None]
 
 
 def observed_past(fitted: Fitted, grid: Grid, data: MortalityData | None = None) -> MortalityData | None:
     """`data` or else the predictor's own, if either has the populations and ages of a forecast on this grid."""
-    for candidate in (data, *_histories(fitted)):
+    for candidate in (data, *held_histories(fitted)):
         if candidate is not None:
             with suppress(MortorchError):
                 return matching_past(candidate, grid)
@@ -63,7 +63,7 @@ def past_rates(fitted: Fitted, data: MortalityData | None = None) -> MortalityDa
         log_rates, known = fitted.in_sample(history)
         return MortalityData(history.grid, log_rates.exp(), torch.ones_like(log_rates), known, has_exposure=False)
     # A network keeps only its last window, so the order of an average's parts must not decide.
-    observed = data or max(_histories(fitted), key=lambda held: len(held.years), default=None)
+    observed = data or max(held_histories(fitted), key=lambda held: len(held.years), default=None)
     if observed is None:
         raise MortorchError("this model has neither fitted rates nor data of its own; give the observed data instead")
     return observed

@@ -1,16 +1,17 @@
 """Possible futures, and the impact of a shock year (Schnürch 2022, section 5.2.2 and appendix 5.C)."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mortorch._utils.arguments import Count, Natural, check_argument, checked
 from mortorch.actuarial.shock_statistics import improvements
 from mortorch.actuarial.tables.closing import Rates
 from mortorch.data import MortalityData
+from mortorch.data.added_years import on_years, with_counts
 from mortorch.errors import MortorchError
 from mortorch.forecast import Forecast
 from mortorch.forecast.transforms.by_cell import ByCell
@@ -121,18 +122,9 @@ def shock_impact(
         raise MortorchError(f"every population needs data for the shock year {year}")
     with settled(model, data, settings) as (model, settings):
         estimate = fit_with(model, data.select(years=(year - window + 1, year - 1)), settings).forecast(years_after + 1)
-        exposure = data.exposure[..., -1:].expand(-1, -1, years_after + 1)
-        fits = []
-        for first in (1, 0):  # the first best estimate that is used
-            kept = len(data.years) - 1 + first
-            deaths = torch.cat(
-                [data.deaths[..., :kept], (estimate.rate[..., -years_after - 1 :] * exposure)[..., first:]], -1
-            )
-            whole = torch.cat([data.exposure[..., :kept], exposure[..., first:]], -1)
-            world = replace(
-                data, grid=data.grid.extended(years_after), deaths=deaths, exposure=whole, recorded=whole > 0
-            )
-            fits.append(
-                fit_with(model, world.select(years=(year + years_after - window + 1, year + years_after)), settings)
-            )
+        whole, exposure = on_years(data, data.grid.extended(years_after)), data.exposure[..., -1:]
+        expected = pad(estimate.rate[..., -years_after - 1 :] * exposure, (len(data.years) - 1, 0))
+        years, last = expected.new_tensor(whole.years), year + years_after
+        worlds = (with_counts(whole, estimated, expected, exposure) for estimated in (years > year, years >= year))
+        fits = [fit_with(model, world.select(years=(last - window + 1, last)), settings) for world in worlds]
     return Impact(*fits)

@@ -26,6 +26,11 @@ Basis = Callable[[Forecast], Forecast]
 _CELLS_AT_ONCE = 700_000  # a year of so many simulated rates stays in the processor's cache
 
 
+def unchanged(forecast: Forecast) -> Forecast:
+    """The `Basis` that does nothing."""
+    return forecast
+
+
 def default_year(source: Source) -> int:
     """What a year left open means: the first one that is projected, or the last one that is observed."""
     return max(source.jump_off) + source.grid.year_step if isinstance(source, Forecast) else min(source.last_years)

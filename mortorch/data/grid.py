@@ -18,6 +18,7 @@ SEXES: tuple[str, ...] = get_args(Sex)
 Range = Annotated[Sequence[int], Wanted("two whole numbers [first,last]")]
 # None stands for the sex of a population that has none, and a mapping for its keys.
 Labels = Annotated[str | Iterable[str | None] | Mapping[str, Any], Wanted("a name or a list of names")]
+Summed = Literal["regions", "sexes", "causes"]
 FirstAges = Annotated[Sequence[float], Wanted("a list of ages")]
 
 
@@ -118,14 +119,35 @@ class Grid(Storable):
             The populations by the name of their sum. With causes of death, these are all causes of a country and sex,
             as in EST_male. Otherwise they are all countries or regions of a sex, as in all_male.
         """
-        if self.causes:
-            wholes = {name: people for name, people, _ in self.causes}
-        else:
-            wholes = {name: population_name("all", sex) for name, sex in zip(self.populations, self.sexes, strict=True)}
-        members: dict[str, list[str]] = {}
-        for name, whole in wholes.items():
-            members.setdefault(whole, []).append(name)
-        return {whole: names for whole, names in members.items() if len(names) > 1}
+        found = self.parts_by_whole("causes" if self.causes else "regions")
+        return {whole: parts for whole, parts in found.items() if len(parts) > 1}
+
+    def whole_of(self, over: Summed) -> dict[str, str]:
+        """The name of the sum that each population counts in, if it has one.
+
+        Args:
+            over: What is summed: "regions", "sexes" or "causes".
+        """
+        if over == "causes":
+            return {name: people for name, people, _ in self.causes}
+        labels, cause_of = zip(self.populations, self.countries, self.sexes, strict=True), self.cause_of
+        if over == "sexes":
+            return {
+                name: population_name(country, "total") for name, country, sex in labels if sex in ("female", "male")
+            }
+        return {name: population_name(population_name("all", cause_of.get(name)), sex) for name, _, sex in labels}
+
+    def parts_by_whole(self, over: Summed) -> dict[str, list[str]]:
+        """The populations by the name of their sum. One that has this name itself, such as all_male, is no part of it.
+
+        Args:
+            over: As in `whole_of`.
+        """
+        parts: dict[str, list[str]] = {}
+        for name, whole in self.whole_of(over).items():
+            if whole != name:
+                parts.setdefault(whole, []).append(name)
+        return parts
 
     @property
     def age_widths(self) -> tuple[int | None, ...]:

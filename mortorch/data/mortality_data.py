@@ -252,9 +252,9 @@ class MortalityData(OnGrid, Storable):
         Args:
             groups: The populations that are summed, by the name of the sum.
         """
-        parts = [self.grid.locate(populations=members)[1][0] for members in groups.values()]
-        members = {name: [self.populations[row] for row in rows] for name, rows in zip(groups, parts, strict=True)}
-        grid = replace(self.grid, populations=tuple(groups), causes=causes_of_sums(self.grid, members))
+        parts = [self.grid.locate(populations=names)[1][0] for names in groups.values()]
+        grouping = {name: [self.populations[row] for row in rows] for name, rows in zip(groups, parts, strict=True)}
+        grid = replace(self.grid, populations=tuple(groups), causes=causes_of_sums(self.grid, grouping))
         people = list(self.grid.people_of.values())
         return self._summed(0, parts, grid, [list({people[row]: row for row in rows}.values()) for rows in parts])
 

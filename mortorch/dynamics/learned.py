@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import sys
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass, replace
@@ -13,7 +12,7 @@ from torch import Generator, Tensor, nn
 from torch.nn.functional import pad
 
 from mortorch._utils.arguments import Count, Positive, Wanted, checked
-from mortorch._utils.description import full_name_of
+from mortorch._utils.description import full_name_of, loaded_definition
 from mortorch._utils.randomness import normal
 from mortorch.dynamics.base import Dynamics, Process, Series
 from mortorch.dynamics.gaussian import Correlation, correlated, correlation_of, less_drift, rescaled, sigma_of
@@ -60,12 +59,7 @@ class Learned(Dynamics):
     correlation: Correlation = "population"
 
     def __post_init__(self) -> None:
-        kind = self.module
-        if isinstance(kind, str):  # only among the loaded modules, since a checkpoint must import no code
-            home, _, name = kind.rpartition(".")
-            if not hasattr(sys.modules.get(home), name):
-                raise MortorchError(f"the dynamics need the class {kind}; import {home} first (imports=[{home}])")
-            kind = getattr(sys.modules[home], name)
+        kind = loaded_definition(self.module, "the dynamics need") if isinstance(self.module, str) else self.module
         if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
             raise MortorchError(f"dynamics.module must be a subclass of nn.Module, not {described(kind)}")
         object.__setattr__(self, "module", kind)

@@ -73,6 +73,8 @@ class Declaration:
         intervals: Where its intervals come from, in a few words.
         family: Which routine fits it. A "procedure" has a method `fit` of its own.
         gives_module: Whether a procedure gives what it has chosen as one module, by its method `trainable`.
+        tied_parts: The arguments that hold the models whose paths it makes agree. What changes paths, as a calibration
+            does, is applied to each of those, and not to the result.
     """
 
     settings: Settings | None = None
@@ -84,6 +86,7 @@ class Declaration:
     intervals: str = ""
     family: Literal["factor", "hybrid", "network", "procedure"] = "procedure"
     gives_module: bool = False
+    tied_parts: tuple[str, ...] = ()
 
     @property
     def is_module(self) -> bool:
@@ -130,6 +133,9 @@ class Model(Storable):
 
 
 NO_DRIFT = "its dynamics estimate no drift"
+WITH_COUNTING_LOSS = Condition(
+    lambda given: given["loss"] is None or given["loss"].needs_exposure, "its loss does not count deaths"
+)
 _WITH_BOOTSTRAP = Condition(lambda given: given["intervals.bootstrap"], "there is no bootstrap (intervals=bootstrap)")
 _WITH_REFITS = Condition(lambda given: given["intervals.parameters"], "intervals.parameters is off")
 _OBSERVED_ALREADY = "its bounds are for observed rates already"

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, cast
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from mortorch._utils.arguments import (
     AtLeast,
@@ -23,12 +23,12 @@ from mortorch.evaluation.backtest import forecast_from
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import Basis
 from mortorch.models.declaration import Declaration, of_a_calibration
-from mortorch.procedures.reconciled import Reconciled
 from mortorch.procedures.search import silently
 from mortorch.training.fit import ModelOrName, fit_with, restricted
-from mortorch.training.fitted import Fitted, Holdings
+from mortorch.training.fitted import Fitted
 from mortorch.training.options import Intervals, Options
 from mortorch.training.procedure import Procedure
+from mortorch.training.wrapping import Wrapping
 from mortorch.uncertainty import age_bands
 from mortorch.uncertainty.backtest_errors import BacktestErrors, critical_score
 from mortorch.uncertainty.band_widths import LEAST_SHRINK, conformal_quantile
@@ -76,9 +76,10 @@ class Calibrated(Procedure):
         return of_a_calibration(self.model)
 
     def fit(self, data: MortalityData, options: Options) -> Fitted:
-        if isinstance(inner := self.model, Reconciled):  # errors that are added afterwards would undo the sums
-            whole = inner.whole and self.with_arguments(model=inner.whole)
-            return inner.with_arguments(model=self.with_arguments(model=inner.model), whole=whole).fit(data, options)
+        inner: Any = self.declaration().resolved_parts()[0]
+        if tied := inner.declaration().tied_parts:  # errors that are added afterwards would undo their agreement
+            parts = {name: self.with_arguments(model=getattr(inner, name)) for name in tied}
+            return cast(Procedure, inner.with_arguments(**parts)).fit(data, options)
         years = self.origin_years(data)
         tried, trial_options = restricted(
             data, options, ages=_ages_reached(data.select(years=self._window(data, years[-1])))
@@ -193,10 +194,11 @@ def _warn_of_extremes(calibration: Calibration, factors: Tensor) -> None:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FittedCalibration(Fitted):
+class FittedCalibration(Wrapping):
     """`scores` holds each lead's sorted backtest errors, in standard deviations of the observed log rate.
 
     `calibration` is None in a checkpoint of release 0.1.0, which knows only the factors.
+    When the module changes, the calibration stays that of the backtests.
     """
 
     base: Fitted
@@ -205,9 +207,6 @@ class FittedCalibration(Fitted):
 
     def declaration(self) -> Declaration:
         return Declaration({}, (self.base,)) if self.calibration is None else of_a_calibration(self.base)
-
-    def holdings(self) -> Holdings:
-        return Holdings.of_parts(self.base, keeps_centre=True)
 
     def basis(self, given: MortalityData | None) -> Basis | None:
         plain = self.base.basis(given)
@@ -234,24 +233,8 @@ class FittedCalibration(Fitted):
     def residual_surface(self) -> Tensor | None:
         return self.base.residual_surface()
 
-    def tracking_parameters(self) -> tuple[Self, dict[str, Tensor]]:
-        base, parameters = self.base.tracking_parameters()
-        return replace(self, base=base), parameters
-
-    def tracking_deaths(self, deaths: Tensor) -> Self | None:
-        base = self.base.tracking_deaths(deaths)
-        return None if base is None else replace(self, base=base)
-
     def central_forecast(self, horizon: int, data: MortalityData | None) -> Forecast:
         return self.base.central_forecast(horizon, data)
-
-    def in_sample(self, data: MortalityData) -> tuple[Tensor, Tensor]:
-        return self.base.in_sample(data)
-
-    @property
-    def module(self) -> nn.Module:
-        """The module of the calibrated model. The calibration stays that of the backtests when it changes."""
-        return self.base.module
 
     def _learned_tensors(self) -> list[Tensor]:
         return self.base._learned_tensors()

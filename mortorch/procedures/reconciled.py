@@ -15,7 +15,7 @@ from mortorch.data import MortalityData
 from mortorch.errors import MortorchError, during, listing, warn
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import Basis
-from mortorch.forecast.transforms.sums import Groups, Sums, has_sums, members_of
+from mortorch.forecast.transforms.sums import Grouping, Groups, Sums, grouping_of, has_sums
 from mortorch.models.declaration import DataNeeds, Declaration
 from mortorch.training.fit import ModelOrName, fit_with
 from mortorch.training.fitted import Fitted, Holdings, tracked_part
@@ -23,9 +23,6 @@ from mortorch.training.jump_off import only_populations_of
 from mortorch.training.options import Intervals, Options
 from mortorch.training.procedure import Procedure
 from mortorch.training.refits import Fit, NextYears, Refit, Refits
-
-Members = dict[str, list[str]]
-"""The populations by the name of their sum."""
 
 _KINDS: tuple[Groups, ...] = ("causes", "regions", "sexes")
 _ROUNDED_COUNTS = 0.01  # of a total's deaths or exposure, by which its published parts may miss it
@@ -61,7 +58,8 @@ class Reconciled(Procedure):
         self.model, self.over, self.whole = model, over, whole
 
     def declaration(self) -> Declaration:
-        return _declaration(self.model) if self.whole is None else _declaration(self.model, self.whole)
+        parts = {"model": self.model} | ({} if self.whole is None else {"whole": self.whole})
+        return replace(_declaration(*parts.values()), tied_parts=tuple(parts))
 
     def fit(self, data: MortalityData, options: Options) -> Fitted:
         over = next((kind for kind in ([self.over] if self.over else _KINDS) if has_sums(kind, data.grid)), None)
@@ -69,18 +67,18 @@ class Reconciled(Procedure):
             wanted = self.over or "causes, regions or sexes"
             warn(f"reconcile has no effect, since there are no {wanted} to sum among {listing(data.populations)}")
             return fit_with(self.model, data, options)
-        members = _without_totals(members_of(over, data.grid), data)
-        sums = _sums_of(data, members)
+        grouping = _without_totals(grouping_of(over, data.grid), data)
+        sums = _sums_of(data, grouping)
         parts = fit_with(self.model, data, options)
-        with during(f"the fit to the sums {listing(members)}"):
-            whole = fit_with(self.whole or self.model, sums, _for_sums(options, data, members))
-        return FittedReconciled(parts.grid, parts.options, _summary(parts, whole), parts, whole, members)
+        with during(f"the fit to the sums {listing(grouping)}"):
+            whole = fit_with(self.whole or self.model, sums, _for_sums(options, data, grouping))
+        return FittedReconciled(parts.grid, parts.options, _summary(parts, whole), parts, whole, grouping)
 
 
-def _without_totals(members: Members, data: MortalityData) -> Members:
+def _without_totals(grouping: Grouping, data: MortalityData) -> Grouping:
     """A sum is named after a population of the data exactly if that is the sum of its parts."""
     deaths, found = dict(zip(data.populations, (data.deaths * data.mask).sum((1, 2)).tolist(), strict=True)), {}
-    for name, parts in members.items():
+    for name, parts in grouping.items():
         largest = max(parts, key=deaths.__getitem__)
         others = [part for part in parts if part != largest]
         if len(others) > 1 and _is_sum(largest, others, data):
@@ -99,20 +97,20 @@ def _is_sum(total: str, parts: list[str], data: MortalityData) -> bool:
     return all((given - summed).abs().sum() < _ROUNDED_COUNTS * given.sum() for given, summed in pairs)
 
 
-def _pooled(data: MortalityData, members: Members) -> MortalityData:
+def _pooled(data: MortalityData, grouping: Grouping) -> MortalityData:
     """A sum lacks each cell that one of its parts lacks. An age at which nobody lives or dies adds nothing to it."""
-    return data.masked(~data.mask & ((data.deaths > 0) | ~data.mask.any(1, keepdim=True))).pool(members)
+    return data.masked(~data.mask & ((data.deaths > 0) | ~data.mask.any(1, keepdim=True))).pool(grouping)
 
 
-def _sums_of(data: MortalityData, members: Members) -> MortalityData:
+def _sums_of(data: MortalityData, grouping: Grouping) -> MortalityData:
     """For a fit or a forecast, with a warning where it loses the last years of some parts."""
-    sums, ends = _pooled(data, members), dict(zip(data.populations, data.last_years, strict=True))
-    if empty := [name for name in members if name not in sums.observed_populations]:
+    sums, ends = _pooled(data, grouping), dict(zip(data.populations, data.last_years, strict=True))
+    if empty := [name for name in grouping if name not in sums.observed_populations]:
         raise MortorchError(f"the parts of {listing(empty)} have no cell in common, so they cannot be reconciled")
     early = [
         f"{name} ({end})"
-        for name, end in zip(members, sums.last_years, strict=True)
-        if end < max(ends[part] for part in members[name])
+        for name, end in zip(grouping, sums.last_years, strict=True)
+        if end < max(ends[part] for part in grouping[name])
     ]
     if early:
         warn(
@@ -122,14 +120,14 @@ def _sums_of(data: MortalityData, members: Members) -> MortalityData:
     return sums
 
 
-def _for_sums(options: Options, data: MortalityData, members: Members) -> Options:
+def _for_sums(options: Options, data: MortalityData, grouping: Grouping) -> Options:
     """A cell of a sum has the mean weight of its parts."""
     weights, validation = options.weights, options.validation
     if weights is not None:
         by_cell = weights.expand(data.grid.shape)
-        weights = torch.stack([by_cell[data.grid.locate(parts)[1][0]].mean(0) for parts in members.values()])
+        weights = torch.stack([by_cell[data.grid.locate(parts)[1][0]].mean(0) for parts in grouping.values()])
     if isinstance(validation, MortalityData):
-        validation = _pooled(validation, members)
+        validation = _pooled(validation, grouping)
     return replace(options, weights=weights, validation=validation).within("whole")
 
 
@@ -141,18 +139,13 @@ def _summary(parts: Fitted, whole: Fitted) -> dict[str, Any]:
     return summary
 
 
-def _continues_data(fitted: Fitted) -> bool:
-    holdings = fitted.holdings()
-    return holdings.continues == "data" or (holdings.continues is None and any(map(_continues_data, holdings.parts)))
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedReconciled(Fitted):
     """The predictor of `Reconciled`. `members` has the populations of `parts` by those of `whole`."""
 
     parts: Fitted
     whole: Fitted
-    members: Members
+    members: Grouping
 
     def declaration(self) -> Declaration:
         return _declaration(self.parts, self.whole)
@@ -211,30 +204,30 @@ class FittedReconciled(Fitted):
         history = origin or self.holdings().history
         if history is None or years.exposure is None or len(set(history.last_years)) > 1:
             return super().refits(years, horizon, data, fit)
-        members, exposure = self._members_among(years.grid.populations), years.exposure[..., None]
-        sums = Sums.of(members, replace(years.grid, years=years.grid.years[:1]), exposure, years.rates)
+        grouping, exposure = self._grouping_among(years.grid.populations), years.exposure[..., None]
+        sums = Sums.of(grouping, replace(years.grid, years=years.grid.years[:1]), exposure, years.rates)
         assert sums.exposure is not None
         deaths = torch.stack([years.deaths[:, rows].sum(1) for rows in sums.parts], 1)
         summed = NextYears(sums.grid, sums.of_year(years.rates, 0), deaths, sums.exposure[..., 0])
         parts = self.parts.refits(years, horizon, origin, fit)
-        whole = self.whole.refits(summed, horizon, origin and _pooled(origin, members), fit)
+        whole = self.whole.refits(summed, horizon, origin and _pooled(origin, grouping), fit)
 
         def matched(part: Refit, total: Refit) -> Refit:
             of_parts, of_whole = (replace(refit.forecast, sampler=None) for refit in (part, total))
-            return Refit(of_parts.reconciled(of_whole, members, exposure), part.converged and total.converged)
+            return Refit(of_parts.reconciled(of_whole, grouping, exposure), part.converged and total.converged)
 
         methods = " or ".join(dict.fromkeys((parts.method, whole.method)))
         return Refits(f"{methods}, for the parts and for their whole", map(matched, parts.results, whole.results))
 
-    def _members_among(self, populations: Sequence[str]) -> Members:
+    def _grouping_among(self, populations: Sequence[str]) -> Grouping:
         return {name: parts for name, parts in self.members.items() if set(parts) <= set(populations)}
 
     def _forecast(self, horizon: int, data: MortalityData | None, intervals: Intervals, seed: int) -> Forecast:
         origin = self._origin(data)
         parts = self.parts.forecast(horizon, origin, intervals, seed, differentiable=torch.is_grad_enabled())
         whole = self._forecast_of_whole(parts, horizon, origin, intervals, seed)
-        members = {name: self.members[name] for name in whole.populations}
-        return only_populations_of(data, _with_draws_of_its_own(parts).reconciled(whole, members))
+        grouping = {name: self.members[name] for name in whole.populations}
+        return only_populations_of(data, _with_draws_of_its_own(parts).reconciled(whole, grouping))
 
     def _origin(self, data: MortalityData | None) -> MortalityData | None:
         """The data from which all parts of a sum are forecast. Data that only picks some of them is not needed."""
@@ -252,9 +245,9 @@ class FittedReconciled(Fitted):
             for part in parts
             if part not in given
         ]
-        if not lacking and self._members_among(data.populations):
+        if not lacking and self._grouping_among(data.populations):
             return data
-        if not _continues_data(self.parts):
+        if not self.parts.continues_data:
             self.parts._warn_of_unread_years(data)
         elif not self._holds(data):
             raise MortorchError(
@@ -274,14 +267,14 @@ class FittedReconciled(Fitted):
     ) -> Forecast:
         """It covers the years of the parts, although it may start earlier."""
         sums, step = None, parts.grid.year_step
-        members = self._members_among(parts.populations)
-        if origin is not None and _continues_data(self.parts):  # or else the whole might start later than they do
-            sums = _sums_of(origin, members)
+        grouping = self._grouping_among(parts.populations)
+        if origin is not None and self.parts.continues_data:  # or else the whole might start later than they do
+            sums = _sums_of(origin, grouping)
         graph = torch.is_grad_enabled()
         whole = self.whole.forecast(horizon, sums, intervals, seed, differentiable=graph)
         if (short := (parts.years[-1] - whole.years[-1]) // step) > 0:
             whole = self.whole.forecast(horizon + short, sums, intervals, seed, differentiable=graph)
-        return whole.select(list(members))
+        return whole.select(list(grouping))
 
 
 def _with_draws_of_its_own(forecast: Forecast) -> Forecast:

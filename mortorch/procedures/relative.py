@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from mortorch._utils.arguments import Share, checked
 from mortorch._utils.randomness import stream
 from mortorch.data import MortalityData
-from mortorch.data.grid import population_name
 from mortorch.data.history import History
 from mortorch.errors import warn
 from mortorch.forecast import Forecast
@@ -26,7 +25,7 @@ from mortorch.training.fitted import Fitted, Holdings
 from mortorch.training.jump_off import forecast_frame, only_populations_of, with_exposure_of
 from mortorch.training.options import Intervals, Options
 from mortorch.training.procedure import Procedure
-from mortorch.uncertainty.past_errors import PastErrors
+from mortorch.uncertainty.past_errors import PastErrors, scarcity_at
 
 # The standard deviation of a kernel over the ages, and the deaths that the ratio of the wider one counts as.
 _SHRINKAGE = ((15.0, 100.0), (5.0, 200.0))
@@ -42,11 +41,7 @@ class Wholes(NamedTuple):
     @classmethod
     def of(cls, data: MortalityData) -> Self:
         """Unlike `pool`, a sum takes whichever regions have a cell, so that a gap in one leaves none in all."""
-        causes, groups = data.grid.cause_of, dict[str, list[str]]()
-        names = [
-            population_name(population_name("all", causes.get(name)), sex)
-            for name, sex in zip(data.populations, data.grid.sexes, strict=True)
-        ]
+        names, groups = list(data.grid.whole_of("regions").values()), dict[str, list[str]]()
         for whole, name in zip(names, data.populations, strict=True):
             groups.setdefault(whole, []).append(name)
         sums = replace(data, deaths=data.deaths * data.mask, recorded=torch.ones_like(data.mask)).pool(groups)
@@ -133,7 +128,7 @@ class FittedRelative(Fitted):
 
     def _ratio_spread(self, log_rate: Tensor) -> Tensor:
         """The standard deviation of the ratio's error, [population, age, year]."""
-        scarcity = 1 / (1 + self.data.exposure_at_end * log_rate[..., :1].detach().exp())
+        scarcity = scarcity_at(self.data.exposure_at_end, log_rate[..., :1].detach())
         years = log_rate.new_tensor(range(1, log_rate.shape[-1] + 1)) * self.grid.year_step
         return on_calendar(self.data, log_rate, self.errors.variance(self.grid, years, scarcity))[1]
 

@@ -343,6 +343,14 @@ class Fitted(FollowsModule, Storable):
         return bool(self.summary.get("pretrained")) or any(part.is_pretrained for part in self.holdings().parts)
 
     @property
+    def continues_data(self) -> bool:
+        """Whether a forecast starts from the data that it is given. If not, that data only names populations."""
+        holdings = self.holdings()
+        if holdings.continues is None:
+            return any(part.continues_data for part in holdings.parts)
+        return holdings.continues == "data"
+
+    @property
     def holds_data(self) -> bool:
         """Whether it can forecast without being given data."""
         holdings = self.holdings()

@@ -11,6 +11,7 @@ from mortorch._utils.arguments import Positive, checked
 from mortorch._utils.storable import Storable
 from mortorch.data import MortalityData
 from mortorch.data.observations import Observations
+from mortorch.data.probabilities import dying_within
 from mortorch.errors import MortorchError
 from mortorch.models.factor.structure import predictor_of
 
@@ -191,7 +192,7 @@ class Binomial(Loss):
     def derivatives(self, log_rate: Tensor, observed: Observations) -> tuple[Tensor, Tensor, Tensor]:
         deaths, survivors, saturated = self._counts(observed)
         rate = log_rate.clamp(-80, 4).exp()
-        loss = saturated - deaths * torch.log(-torch.expm1(-rate)) + survivors * rate
+        loss = saturated - deaths * dying_within(rate).log() + survivors * rate
         return loss, rate * (survivors - deaths / rate.expm1()), (deaths + survivors) * rate**2 / rate.expm1()
 
     def log_likelihood(self, log_rate: Tensor, observed: Observations) -> Tensor:
@@ -231,7 +232,7 @@ class _Distance(Loss):
         if self.scale == "logit":
             rate = log_rate.exp()
             residual = predictor_of(log_rate, "logit") - predictor_of(observed.log_rate, "logit")
-            return residual, -rate / torch.expm1(-rate)
+            return residual, rate / dying_within(rate)
         return log_rate - observed.log_rate, 1.0
 
 

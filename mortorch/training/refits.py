@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from mortorch._utils.randomness import poisson, stream
 from mortorch.data import Grid, MortalityData
+from mortorch.data.added_years import on_years, with_counts
 from mortorch.errors import MortorchError, listing
 from mortorch.forecast import Forecast
 from mortorch.models.declaration import Model
@@ -60,19 +61,9 @@ class NextYears:
             )
         history = history.trimmed()
         rows = [self.grid.populations.index(name) for name in history.populations]
-        grid = replace(history.grid, years=(*history.years, history.years[-1] + history.grid.year_step))
-        is_new = _is_next_year(history)
-        added = (history.exposure_at_end if self.exposure is None else self.exposure[rows, :, None]).to(history.deaths)
-        exposure = torch.where(is_new, added, pad(history.exposure, (0, 1)))
-        recorded = torch.where(is_new, added > 0, pad(history.recorded, (0, 1)))
-        known = pad(history.deaths, (0, 1))
-        return (
-            MortalityData(
-                grid, torch.where(is_new, deaths[rows, :, None].to(known), known), exposure, recorded,
-                history.has_exposure,
-            )
-            for deaths in self.deaths
-        )  # fmt: skip
+        longer, is_new = on_years(history, history.grid.extended(1)), _is_next_year(history)
+        exposure = history.exposure_at_end if self.exposure is None else self.exposure[rows, :, None]
+        return (with_counts(longer, is_new, deaths[rows, :, None], exposure) for deaths in self.deaths)
 
 
 def _is_next_year(history: MortalityData) -> Tensor:

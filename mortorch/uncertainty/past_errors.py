@@ -33,9 +33,14 @@ class Hindcast(NamedTuple):
     log_rate: Tensor
 
 
+def scarcity_at(exposure: Tensor, log_rate: Tensor) -> Tensor:
+    """1 / (1 + the expected deaths): about the variance that counting them gives a log rate."""
+    return 1 / (1 + exposure * log_rate.exp())
+
+
 def scarcity_of(history: History, origins: Tensor, log_rate: Tensor) -> Tensor:
-    """1 / (1 + the deaths expected at the jump-off), about the noise of a start, [population, age, origin, 1]."""
-    return 1 / (1 + history.exposure[..., origins, None] * log_rate[..., :1].exp())
+    """That at the jump-off, about the noise of a start, [population, age, origin, 1]."""
+    return scarcity_at(history.exposure[..., origins, None], log_rate[..., :1])
 
 
 @dataclass(frozen=True, eq=False)

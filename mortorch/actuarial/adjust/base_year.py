@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mortorch.actuarial.history import matching_past
 from mortorch.data import MortalityData
+from mortorch.data.probabilities import dying_within
 from mortorch.errors import MortorchError
 from mortorch.forecast import Forecast
 
@@ -75,7 +76,7 @@ class YearsAround:
         ages = rates.new_tensor(self.forecast.grid.ages)
         widths = ages.diff(append=ages[-1:] + (ages[-1] - ages[-2] if len(ages) > 1 else 1))
         hazard = rates * widths
-        return (hazard - hazard.cumsum(-1)).exp() * -torch.expm1(-hazard) / rates.clamp(min=1e-30)
+        return (hazard - hazard.cumsum(-1)).exp() * dying_within(hazard) / rates.clamp(min=1e-30)
 
     def _levels(self, weights: Tensor) -> Tensor:
         """For weights [population, band, age], each band's log rate against the forecast's first year; or NaN."""

@@ -11,7 +11,15 @@ from mortorch._utils.arguments import Key, Natural, checked
 from mortorch._utils.randomness import stream
 from mortorch.actuarial.quantity import Combination, Quantity, periods_lacking
 from mortorch.actuarial.solvency.run_off import CapitalLevel, check_enough_paths, warn_of_independence
-from mortorch.actuarial.valuation import Basis, cell_positions, default_year, finite_values, value, years_needed
+from mortorch.actuarial.valuation import (
+    Basis,
+    cell_positions,
+    default_year,
+    finite_values,
+    unchanged,
+    value,
+    years_needed,
+)
 from mortorch.data import Grid, MortalityData
 from mortorch.errors import MortorchError, MortorchWarning, by_number, during, warn
 from mortorch.forecast import Forecast, sample_quantiles
@@ -86,11 +94,10 @@ def one_year_capital(
         progress: Whether long work shows a progress bar.
     """
     check_enough_paths(paths, level, "valuation.one_year_paths")
-    seed, read = fitted.options.seed if seed is None else seed, data if _reads_data(fitted) else None
+    seed, read = fitted.options.seed if seed is None else seed, data if fitted.continues_data else None
 
     def valued(forecast: Forecast) -> Forecast:
-        forecast = forecast.select(data.populations) if data else forecast
-        return basis(forecast) if basis else forecast
+        return (basis or unchanged)(forecast.select(data.populations) if data else forecast)
 
     with torch.no_grad(), unchecked():
         today = fitted.forecast(max(horizon or _FIRST_HORIZON, 2), read, seed=seed)
@@ -124,12 +131,6 @@ def one_year_capital(
                 bar.update()
     values = finite_values(torch.cat(totals)) if totals else today.rate.new_empty(0)
     return _summary(values, best_estimate, level, years, refits.method)
-
-
-def _reads_data(fitted: Fitted) -> bool:
-    """If not, `data` only names populations, and all those of the fit need a new year."""
-    holdings = fitted.holdings()
-    return holdings.continues == "data" or (holdings.continues is None and any(map(_reads_data, holdings.parts)))
 
 
 def _a_year_later(today: Forecast, drawn: Tensor, refitted: Forecast) -> tuple[Forecast, Forecast]:

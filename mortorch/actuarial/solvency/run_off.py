@@ -4,7 +4,7 @@ from typing import Annotated, NamedTuple
 
 from mortorch._utils.arguments import Key, Share, check_argument, checked
 from mortorch.actuarial.quantity import Quantity
-from mortorch.actuarial.valuation import Basis, Draws, value_paths
+from mortorch.actuarial.valuation import Basis, Draws, unchanged, value_paths
 from mortorch.errors import MortorchError, counted, warn
 from mortorch.forecast import Forecast, sample_quantiles
 from mortorch.forecast.forecast import PathCount
@@ -53,7 +53,7 @@ def capital(
     Returns:
         The provision, the value at risk, and their difference as `scr`.
     """
-    forecast = basis(forecast) if basis else forecast
+    forecast = (basis or unchanged)(forecast)
     return capital_from(
         lambda source: value_paths(quantity, source, paths, progress=progress), quantity, forecast, level
     )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mortorch._utils.arguments import NonNegative, Share, checked
 from mortorch.actuarial.quantity import Combination, Quantity
-from mortorch.actuarial.valuation import Basis, cell_positions, finite_values, rates_for
+from mortorch.actuarial.valuation import Basis, cell_positions, finite_values, rates_for, unchanged
 from mortorch.data import Grid
 from mortorch.data.probabilities import dying_within, hazard_of
 from mortorch.forecast import Forecast
@@ -54,7 +54,7 @@ def stress_capital(
         fall: The share by which the longevity stress lowers the probabilities.
         rise: The share by which the mortality stress raises them.
     """
-    forecast = basis(forecast) if basis else forecast
+    forecast = (basis or unchanged)(forecast)
     rates, (ages, years) = rates_for(quantity, forecast).detach(), cell_positions(quantity, forecast)
     dying = dying_within(rates) * rates.new_tensor([1 - fall, 1 + rise])[:, None, None]
     stressed = torch.where(forecast.projected[:, ages, years], hazard_of(dying.clamp(max=_ALMOST_CERTAIN)), rates)

@@ -14,11 +14,12 @@ from torch import Tensor
 from mortorch._utils.arguments import Wanted, checked
 from mortorch.actuarial.quantity import Quantity
 from mortorch.actuarial.sensitivity import gradient_in_deaths
-from mortorch.actuarial.update.methods import Basis, Fit, Method, Pinned, rates_on
+from mortorch.actuarial.update.methods import Fit, Method, Pinned, rates_on
 from mortorch.actuarial.update.result import END, START, STEPS, Update
-from mortorch.actuarial.update.vintages import Vintages, held_data, on_years, same_cells
-from mortorch.actuarial.valuation import value
+from mortorch.actuarial.update.vintages import Vintages, held_data, same_cells
+from mortorch.actuarial.valuation import Basis, value
 from mortorch.data import Grid, MortalityData
+from mortorch.data.added_years import on_years
 from mortorch.errors import MortorchError, MortorchWarning, during, warn
 from mortorch.forecast.checks import unchecked
 from mortorch.models.declaration import Model

@@ -9,12 +9,10 @@ from torch import Tensor
 
 from mortorch.actuarial.history import past_rates, with_history
 from mortorch.actuarial.quantity import Cell, Quantity, periods_lacking
-from mortorch.actuarial.valuation import years_needed
+from mortorch.actuarial.valuation import Basis, unchanged, years_needed
 from mortorch.data import Grid, MortalityData
 from mortorch.forecast import Forecast
 from mortorch.training.fitted import Fitted
-
-Basis = Callable[[Forecast], Forecast]
 
 
 class Fit(NamedTuple):
@@ -64,7 +62,7 @@ class Method(NamedTuple):
 
 def rates_on(basis: Basis | None, horizon: int, fit: Fit, quantity: Pinned) -> Forecast:
     """The years that have passed go in front first, so that the basis holds for them too."""
-    apply = basis or (lambda forecast: forecast)
+    apply = basis or unchanged
     forecast = fit.forecast(horizon)
     first, last = years_needed(quantity, apply(forecast))
     if missing := periods_lacking(forecast.grid, last):

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mortorch.actuarial.history import with_parts
-from mortorch.data import Grid, MortalityData
+from mortorch.data import MortalityData
+from mortorch.data.added_years import on_years
 from mortorch.errors import MortorchError, listing
 from mortorch.forecast import Forecast
 from mortorch.training.fitted import Fitted
@@ -74,13 +75,6 @@ def held_data(fitted: Fitted) -> tuple[MortalityData | None, bool]:
 def same_cells(first: MortalityData, second: MortalityData) -> bool:
     first, second = first.trimmed(), second.trimmed()
     return first.grid == second.grid and all(getattr(first, name).equal(getattr(second, name)) for name in _CELLS)
-
-
-def on_years(data: MortalityData, grid: Grid) -> MortalityData:
-    """The data cut or padded to the years of this grid."""
-    margins = (data.years[0] - grid.years[0]) // grid.year_step, (grid.years[-1] - data.years[-1]) // grid.year_step
-    deaths, exposure, recorded = (pad(getattr(data, name), margins) for name in _CELLS)
-    return MortalityData(replace(data.grid, years=grid.years), deaths, exposure, recorded, data.has_exposure)
 
 
 def _has_begun(data: MortalityData) -> Tensor:

@@ -82,7 +82,7 @@ ADDED_KEYS: dict[str, Any] = {
     "transform": NO_TRANSFORM,
 }
 # Likewise under adjust=base_table. With adjust=experience, which always had these keys, they count even if null.
-_ADDED_FOR_BASE_TABLES = ("decimal", "encoding", "unit")
+_ADDED_FOR_BASE_TABLES = {"adjust.decimal": None, "adjust.encoding": None, "adjust.unit": None}
 
 
 def run_identity(config: DictConfig) -> Identity:
@@ -146,16 +146,14 @@ def identity_of(config: DictConfig, auto_by_name: bool = False) -> str:
 def _counted_settings(config: DictConfig, auto_by_name: bool = False) -> dict[Any, Any]:
     settings = {key: plain(config[key]) for key in config if key not in _WITHOUT_EFFECT_ON_RESULTS}
     settings["model"] = as_released(settings["model"], auto_by_name)
-    if settings.get("adjust") and settings["adjust"].get("to") == "base_table":
-        idle = [key for key in _ADDED_FOR_BASE_TABLES if settings["adjust"].get(key) is None]
-        settings["adjust"] = {key: value for key, value in settings["adjust"].items() if key not in idle}
-    return _counted(with_released_paths(settings))
+    is_base_table = (settings.get("adjust") or {}).get("to") == "base_table"
+    return _counted(with_released_paths(settings), ADDED_KEYS | (_ADDED_FOR_BASE_TABLES if is_base_table else {}))
 
 
-def _counted(settings: dict[Any, Any], prefix: str = "") -> dict[Any, Any]:
+def _counted(settings: dict[Any, Any], added: dict[str, Any], prefix: str = "") -> dict[Any, Any]:
     counted = {}
     for name, value in settings.items():
         key = f"{prefix}{name}"
-        if key not in _WITHOUT_EFFECT_ON_RESULTS and not (key in ADDED_KEYS and value == ADDED_KEYS[key]):
-            counted[name] = _counted(value, f"{key}.") if isinstance(value, dict) else value
+        if key not in _WITHOUT_EFFECT_ON_RESULTS and not (key in added and value == added[key]):
+            counted[name] = _counted(value, added, f"{key}.") if isinstance(value, dict) else value
     return counted

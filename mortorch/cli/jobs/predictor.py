@@ -8,7 +8,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from mortorch.actuarial.history import with_parts
+from mortorch.actuarial.history import held_histories, with_parts
 from mortorch.cli.config.data_source import READING_TYPES
 from mortorch.cli.config.saved_settings import checkpoint_of, given_settings, import_modules
 from mortorch.cli.config.settings import build, data_of, options_of, plain, split_of
@@ -141,7 +141,7 @@ def uses_held_data(config: DictConfig, fitted: Fitted) -> bool:
 
 
 def _held_data(fitted: Fitted) -> MortalityData | None:
-    histories = [history for part in with_parts(fitted) if (history := part.holdings().history) is not None]
+    histories = held_histories(fitted)
     return max(histories, key=lambda history: (len(history.populations), len(history.years)), default=None)
 
 

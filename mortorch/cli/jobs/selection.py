@@ -8,7 +8,6 @@ from typing import Any, Self
 import pandas as pd
 import torch
 from omegaconf import DictConfig
-from torch import Tensor, nn
 
 from mortorch.actuarial.history import with_parts
 from mortorch.api import CHECKPOINT
@@ -18,39 +17,22 @@ from mortorch.errors import MortorchError, during
 from mortorch.evaluation.splitting import within
 from mortorch.forecast import Forecast
 from mortorch.forecast.checks import Basis
-from mortorch.training.fitted import Fitted, Holdings
+from mortorch.training.fitted import Fitted
 from mortorch.training.options import Intervals
 from mortorch.training.storage.shipped_weights import is_shipped
+from mortorch.training.wrapping import Wrapping
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Selected(Fitted):
+class _Selected(Wrapping):
     """A predictor whose forecasts are those of `base`, cut to the populations and ages of `shown`."""
 
     base: Fitted
     shown: Grid
 
-    def holdings(self) -> Holdings:
-        return Holdings.of_parts(self.base, keeps_centre=True)
-
     def basis(self, given: MortalityData | None) -> Basis | None:
         whole = self.base.basis(given)
         return whole and replace(whole, data=whole.data.select(ages=self._ages))
-
-    def in_sample(self, data: MortalityData) -> tuple[Tensor, Tensor]:
-        return self.base.in_sample(data)
-
-    @property
-    def module(self) -> nn.Module:
-        return self.base.module
-
-    def tracking_parameters(self) -> tuple[Self, dict[str, Tensor]]:
-        base, parameters = self.base.tracking_parameters()
-        return replace(self, base=base), parameters
-
-    def tracking_deaths(self, deaths: Tensor) -> Self | None:
-        base = self.base.tracking_deaths(deaths)
-        return None if base is None else replace(self, base=base)
 
     def projected_tables(self, horizon: int, intervals: Intervals, seed: int) -> dict[str, pd.DataFrame]:
         hidden = [name for name in self.base.grid.populations if name not in self.shown.populations]

@@ -14,11 +14,12 @@ from mortorch.actuarial.update.analysis import update_of
 from mortorch.actuarial.update.methods import Fit, Method, Pinned, applied_since
 from mortorch.actuarial.update.result import Update
 from mortorch.actuarial.update.vintages import Vintages
+from mortorch.actuarial.valuation import Basis
 from mortorch.cli.config.settings import options_of, plain
 from mortorch.cli.jobs.last_run import LastRun
 from mortorch.cli.jobs.predictor import model_of, predictor_of, trains, uses_held_data, with_covariates
 from mortorch.cli.outputs.adjustment import adjusted, adjustment_input
-from mortorch.cli.outputs.run_forecast import RunForecast, Step
+from mortorch.cli.outputs.run_forecast import RunForecast
 from mortorch.cli.outputs.transforms import pooled, steering_of
 from mortorch.cli.outputs.valuation import ValuationRates, quantity_of
 from mortorch.data import MortalityData
@@ -145,7 +146,7 @@ def _rates(config: DictConfig, adjust_to: Any, fit: Fit, quantity: Pinned) -> Fo
     return replace(rates, forecast=whole).completed(whole)
 
 
-def _adjusted_with_past(adjust: Step, forecast: Forecast, fit: Fit, first_year: int) -> Forecast:
+def _adjusted_with_past(adjust: Basis, forecast: Forecast, fit: Fit, first_year: int) -> Forecast:
     """An adjusted forecast has no past of its own. It gets the model's, adjusted and joined to its first year."""
     longer = with_history(forecast, past_rates(*fit), first_year)
     longer, forecast = adjust(replace(longer, exposure=fit.origin.exposure_at_end)), adjust(forecast)

@@ -13,6 +13,7 @@ from mortorch.actuarial.adjust.rebasing import apply_improvements, continues_its
 from mortorch.cli.config.data_source import READING_TYPES, SELECTION_TYPES
 from mortorch.cli.config.settings import plain
 from mortorch.cli.outputs.run_forecast import RunForecast
+from mortorch.cli.outputs.valuation import refuse_valuation_of_data
 from mortorch.data import MortalityData, read
 from mortorch.data.readers.config_group import settings_under
 from mortorch.errors import MortorchError, check_choice, during, listing, warn
@@ -27,9 +28,7 @@ def adjustment_input(config: DictConfig) -> pd.DataFrame | MortalityData | None:
         return None
     given = plain(config.adjust)
     check_choice("adjust.to", given.get("to"), ("base_table", "experience"))  # a config file may leave it out
-    for key in ("observed", "sensitivity"):
-        if config.valuation and config.valuation.get(key):
-            raise MortorchError(f"valuation.{key} is about the model's own data, so it cannot be joined with adjust=")
+    refuse_valuation_of_data(config, "adjust=")
     with during("adjust.path"), settings_under("adjust"):
         if given["to"] == "experience":
             return _portfolio(given)

@@ -1,22 +1,16 @@
 """The forecast from which a run's tables and values are made."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 from mortorch.actuarial.history import observed_past
 from mortorch.actuarial.tables.closing import OldAges
+from mortorch.actuarial.valuation import Basis, unchanged
 from mortorch.data import MortalityData
 from mortorch.evaluation.splitting import Split
 from mortorch.forecast import Forecast
 from mortorch.training.fitted import Fitted, Holdings
 from mortorch.training.options import Intervals
-
-Step = Callable[[Forecast], Forecast]
-
-
-def unchanged(forecast: Forecast) -> Forecast:
-    return forecast
 
 
 @dataclass(frozen=True)
@@ -44,8 +38,8 @@ class RunForecast:
     intervals: Intervals
     past: MortalityData | None
     close: bool = True
-    steer: Step = unchanged
-    adjust: Step = unchanged
+    steer: Basis = unchanged
+    adjust: Basis = unchanged
     before: "RunForecast | None" = None
 
     @property
@@ -53,7 +47,7 @@ class RunForecast:
         """The predictor before any sum or adjustment."""
         return (self.before or self).fitted
 
-    def after(self, step: Step, past: MortalityData | None = None) -> Self:
+    def after(self, step: Basis, past: MortalityData | None = None) -> Self:
         """With one more sum or adjustment. It is about other people, whose observed years are `past`."""
 
         def adjust(forecast: Forecast) -> Forecast:
@@ -80,7 +74,7 @@ class _Adjusted(Fitted):
     """A predictor whose forecasts, of any horizon, are those of `outlook` after `adjust`."""
 
     outlook: RunForecast
-    adjust: Step
+    adjust: Basis
     past: MortalityData | None
 
     def holdings(self) -> Holdings:

@@ -6,13 +6,15 @@ from typing import Any
 
 from omegaconf import DictConfig
 
+from mortorch.actuarial.valuation import Basis, unchanged
 from mortorch.cli.config.settings import plain
-from mortorch.cli.outputs.run_forecast import RunForecast, Step, unchanged
+from mortorch.cli.outputs.run_forecast import RunForecast
+from mortorch.cli.outputs.valuation import refuse_valuation_of_data
 from mortorch.data import Grid
-from mortorch.errors import MortorchError, during
+from mortorch.errors import during
 from mortorch.forecast import Forecast
 from mortorch.forecast.transforms.by_cell import rows_by_cell
-from mortorch.forecast.transforms.sums import members_of
+from mortorch.forecast.transforms.sums import grouping_of
 
 _BY_CELL = ("improvement", "long_term_rate", "scale")
 
@@ -27,10 +29,8 @@ def check_transforms(config: DictConfig, grid: Grid) -> None:
     if given["pool"] is None:
         return
     with during("transform.pool"):
-        members_of(given["pool"], grid)
-    for key in ("observed", "sensitivity"):
-        if config.valuation and config.valuation.get(key):
-            raise MortorchError(f"valuation.{key} is about the model's own data, so it rules out transform.pool")
+        grouping_of(given["pool"], grid)
+    refuse_valuation_of_data(config, "transform.pool")
 
 
 def pooled(config: DictConfig, outlook: RunForecast) -> RunForecast:
@@ -38,7 +38,7 @@ def pooled(config: DictConfig, outlook: RunForecast) -> RunForecast:
     if config.transform.pool is None:
         return outlook
     with during("transform.pool"):
-        groups, past = members_of(plain(config.transform.pool), outlook.forecast.grid), outlook.past
+        groups, past = grouping_of(plain(config.transform.pool), outlook.forecast.grid), outlook.past
         return outlook.after(
             partial(Forecast.pool, groups=groups), past.pool(groups) if past and past.has_exposure else None
         )
@@ -48,7 +48,7 @@ def steered(config: DictConfig, outlook: RunForecast) -> RunForecast:
     return replace(outlook, steer=steering_of(plain(config.transform)))
 
 
-def steering_of(given: dict[str, Any]) -> Step:
+def steering_of(given: dict[str, Any]) -> Basis:
     """From the keys under `transform`. A scenario comes first, then the long-term rate, and the scale last."""
     methods: dict[str, Any] = {
         "improvement": Forecast.with_improvements,

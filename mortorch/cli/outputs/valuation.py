@@ -13,10 +13,10 @@ from mortorch._utils import limits
 from mortorch.actuarial.history import has_fitted_rates, past_rates, with_history
 from mortorch.actuarial.quantity import OldAgesError, Quantity, periods_lacking
 from mortorch.actuarial.tables.closing import Rates, close_old_ages, closing_positions
-from mortorch.actuarial.valuation import Source, default_year, table_from, years_needed
+from mortorch.actuarial.valuation import Basis, Source, default_year, table_from, unchanged, years_needed
 from mortorch.cli.config.settings import build, plain
 from mortorch.cli.outputs.capital import one_year_view, run_off_and_stress, wants_capital
-from mortorch.cli.outputs.run_forecast import RunForecast, Step, unchanged
+from mortorch.cli.outputs.run_forecast import RunForecast
 from mortorch.data import MortalityData
 from mortorch.data.grid import check_range
 from mortorch.errors import MortorchError, warn
@@ -39,7 +39,7 @@ class ValuationRates:
     run_horizon: int
     intervals: Intervals | None
     extend: bool
-    steer: Step = unchanged
+    steer: Basis = unchanged
 
     @cached_property
     def valued(self) -> Source:
@@ -158,7 +158,7 @@ def run_valuation(
     intervals: Intervals | None = None,
     extend: bool = True,
     progress: bool = False,
-    steer: Step = unchanged,
+    steer: Basis = unchanged,
     outlook: RunForecast | None = None,
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     """The figures for metrics.json, and the tables.
@@ -200,6 +200,13 @@ def run_valuation(
             last = found.data.years[-1]
             figures["last_year_plus_10pct"] = found.if_deaths_were(1.1, years=(last, last))
     return figures, tables
+
+
+def refuse_valuation_of_data(config: DictConfig, setting: str) -> None:
+    """For a setting after which the forecast is about other people than the data."""
+    for key in ("observed", "sensitivity"):
+        if config.valuation and config.valuation.get(key):
+            raise MortorchError(f"valuation.{key} is about the model's own data, so it cannot be joined with {setting}")
 
 
 def quantity_of(node: DictConfig) -> actuarial.Quantity:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import torch
 from torch import Tensor
@@ -12,55 +12,42 @@ from torch.nn.functional import pad
 
 from mortorch._utils.arguments import Wanted
 from mortorch.data.causes import causes_of_sums
-from mortorch.data.grid import Grid, Labels, population_name
+from mortorch.data.grid import Grid, Labels, Summed
 from mortorch.errors import MortorchError, counted, listing, warn
 from mortorch.forecast.transforms.transform import Transform
 
 Groups = Annotated[
-    Literal["regions", "sexes", "causes"] | Mapping[str, Labels],
+    Summed | Mapping[str, Labels],
     Wanted("regions, sexes, causes, or a mapping from new names to lists of populations"),
 ]
+Grouping = dict[str, list[str]]
+"""The populations by the name of their sum."""
 _ROUNDED_EXPOSURE = 0.001
 
 
-def members_of(groups: Groups | None, grid: Grid) -> dict[str, list[str]]:
-    """The populations by the name of their sum, as `MortalityData.pool` takes them too."""
+def grouping_of(groups: Groups | None, grid: Grid) -> Grouping:
+    """The groups spelled out, as `MortalityData.pool` takes them too."""
     if isinstance(groups, Mapping):
         if not groups or not all(groups.values()):
             raise MortorchError("pooling needs at least one sum, and each sum at least one population")
-        return {name: list(grid.locate(populations=members)[0].populations) for name, members in groups.items()}
-    over = groups or ("causes" if grid.causes else "regions")
+        return {name: list(grid.locate(populations=parts)[0].populations) for name, parts in groups.items()}
+    over: Summed = groups or ("causes" if grid.causes else "regions")
     if not has_sums(over, grid):
         raise MortorchError(f"there are no {over} to sum among {listing(grid.populations)}")
-    members = _by_whole(over, grid)
-    if over == "sexes" and (alone := [names[0] for names in members.values() if len(names) < 2]):
+    grouping = grid.parts_by_whole(over)
+    if over == "sexes" and (alone := [names[0] for names in grouping.values() if len(names) < 2]):
         raise MortorchError(f"the sexes cannot be summed, since the other one is missing for {listing(alone)}")
-    return members
+    return grouping
 
 
 def has_sums(groups: Groups, grid: Grid) -> bool:
     """Whether the groups are named, or the grid has several of these regions, sexes or causes."""
-    return isinstance(groups, Mapping) or any(len(names) > 1 for names in _by_whole(groups, grid).values())
+    return isinstance(groups, Mapping) or any(len(names) > 1 for names in grid.parts_by_whole(groups).values())
 
 
-def _by_whole(over: str, grid: Grid) -> dict[str, list[str]]:
-    """A population that has the name of its sum, such as all_male, is no part of it."""
-    members: dict[str, list[str]] = {}
-    cause_of, people_of = grid.cause_of, grid.people_of
-    for name, country, sex in zip(grid.populations, grid.countries, grid.sexes, strict=True):
-        wholes = {
-            "regions": population_name(population_name("all", cause_of.get(name)), sex),
-            "sexes": population_name(country, "total") if sex in ("female", "male") else None,
-            "causes": people_of[name] if name in cause_of else None,
-        }
-        if (whole := wholes[over]) and whole != name:
-            members.setdefault(whole, []).append(name)
-    return members
-
-
-def parts_of(whole: Grid, grid: Grid) -> dict[str, list[str]]:
+def parts_of(whole: Grid, grid: Grid) -> Grouping:
     """For each population of a whole: its causes, its two sexes, or else the populations of its sex."""
-    members, people_of = {}, grid.people_of
+    grouping, people_of = {}, grid.people_of
     labels = list(zip(grid.populations, grid.countries, grid.sexes, strict=True))
     for name, country, sex in zip(whole.populations, whole.countries, whole.sexes, strict=True):
         others = [label for label in labels if label[0] not in whole.populations]
@@ -71,19 +58,19 @@ def parts_of(whole: Grid, grid: Grid) -> dict[str, list[str]]:
             [part for part, _, _ in others if sex in ("total", None)],
         )
         if parts := next(filter(None, candidates), None):
-            members[name] = parts
-    if not members:
+            grouping[name] = parts
+    if not grouping:
         raise MortorchError(
             f"none of {listing(grid.populations)} is a part of {listing(whole.populations)}; name the groups"
         )
-    return members
+    return grouping
 
 
 @dataclass(frozen=True, eq=False)
 class Sums:
     """`parts` holds the positions in `source` of each sum's populations.
 
-    `weights` [member, age, year] has the parts of all sums one after another, and `exposure` is that of the sums.
+    `weights` [part, age, year] has the parts of all sums one after another, and `exposure` is that of the sums.
     """
 
     source: Grid
@@ -94,12 +81,12 @@ class Sums:
 
     @classmethod
     def of(cls, groups: Groups | None, source: Grid, exposure: Tensor | None, like: Tensor) -> Self:
-        members = members_of(groups, source)
+        grouping = grouping_of(groups, source)
         position = {name: row for row, name in enumerate(source.populations)}
-        parts = [[position[name] for name in names] for names in members.values()]
+        parts = [[position[name] for name in names] for names in grouping.values()]
         people_of, cause_of = source.people_of, source.cause_of
-        people = [list({people_of[name]: position[name] for name in names}.values()) for names in members.values()]
-        for whole, names in members.items():
+        people = [list({people_of[name]: position[name] for name in names}.values()) for names in grouping.values()]
+        for whole, names in grouping.items():
             if twice := [name for name in names if name in cause_of and people_of[name] in names]:
                 raise MortorchError(f"{whole} would count the deaths of {twice[0]} twice, as it holds all causes too")
         if exposure is None and any(len(rows) > 1 for rows in people):
@@ -114,7 +101,7 @@ class Sums:
             [_shares(sizes[rows], sizes[once].sum(0), len(once)) for rows, once in zip(parts, people, strict=True)]
         )
         total = None if exposure is None else torch.stack([sizes[rows].sum(0) for rows in people])
-        grid = replace(source, populations=tuple(members), causes=causes_of_sums(source, members))
+        grid = replace(source, populations=tuple(grouping), causes=causes_of_sums(source, grouping))
         return cls(source, grid, parts, weights, total)
 
     @property

@@ -22,6 +22,7 @@ from mortorch.models.declaration import (
     GRADIENT_METHOD,
     LOGGING,
     ONE_DEVICE,
+    WITH_COUNTING_LOSS,
     Condition,
     DataNeeds,
     Declaration,
@@ -51,9 +52,6 @@ _BY_NEWTON = Condition(
 )
 _VALIDATES_ON_DATA = Condition(
     lambda given: isinstance(given["validation"], MortalityData) or _BY_GRADIENTS.holds(given), _BY_GRADIENTS.otherwise
-)
-_COUNTS_DEATHS = Condition(
-    lambda given: given["loss"] is None or given["loss"].needs_exposure, "its loss does not count deaths"
 )
 
 
@@ -96,7 +94,7 @@ class FactorModel(Model, nn.Module):
             settings |= only_if(_BY_GRADIENTS, GRADIENT_METHOD | schedule_interval(by_default=False))
             settings |= uses("loss trainer.optimizer trainer.tolerance")
             settings |= uses("trainer.max_iterations", _BY_NEWTON) | uses("validation", _VALIDATES_ON_DATA)
-            settings |= uses("shrink", _COUNTS_DEATHS)
+            settings |= uses("shrink", WITH_COUNTING_LOSS)
             losses, solver = losses_with_default("poisson"), "Newton's method"
         else:
             settings |= self._settings_of_closed_form()

@@ -20,6 +20,7 @@ from mortorch.models.declaration import (
     GRADIENT_METHOD,
     LOGGING,
     ONE_DEVICE,
+    WITH_COUNTING_LOSS,
     Condition,
     Declaration,
     losses_with_default,
@@ -42,9 +43,6 @@ _TAKES_STEPS = Condition(
     "it is fitted by L-BFGS; set trainer.optimizer=adam",
 )
 _CAN_STOP = Condition(lambda given: given["trainer.max_epochs"] != 1, "it trains for one epoch")
-_COUNTS_DEATHS = Condition(
-    lambda given: given["loss"] is None or given["loss"].needs_exposure, "its loss does not count deaths"
-)
 
 
 class Surface(NamedTuple):
@@ -174,7 +172,7 @@ class ParametricDescription(WrapsModule):
         stepwise = {"trainer.weight_decay": GRADIENT_METHOD["trainer.weight_decay"]}
         settings = FORECASTING | BOOTSTRAP | ONE_DEVICE | LOGGING | GRADIENT_METHOD
         settings |= only_if(_TAKES_STEPS, stepwise | schedule_interval(by_default=False))
-        settings |= uses("loss jump_off weights validation ensemble.size") | uses("shrink", _COUNTS_DEATHS)
+        settings |= uses("loss jump_off weights validation ensemble.size") | uses("shrink", WITH_COUNTING_LOSS)
         settings |= uses("trainer.tolerance", _CAN_STOP) | projected_indices(("dynamics", RandomWalk()))
         offered = Condition(lambda _: hasattr(self.kind, "constrain"), f"{self.kind.__name__} has no method constrain")
         return Declaration(

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from mortorch.data import Grid
+from mortorch.data.probabilities import dying_within
 from mortorch.models.factor.sharing import Groups
 
 Values = dict[str, Tensor]
@@ -176,7 +177,7 @@ def log_rate_of(predictor: Tensor, link: str) -> Tensor:
 
 
 def predictor_of(log_rate: Tensor, link: str) -> Tensor:
-    return log_rate if link == "log" else log_rate.exp() + torch.log(-torch.expm1(-log_rate.exp()))
+    return log_rate if link == "log" else log_rate.exp() + dying_within(log_rate.exp()).log()
 
 
 def lay_out(values: Tensor, axis: str, ages: int) -> Tensor:

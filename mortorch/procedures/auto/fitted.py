@@ -1,7 +1,7 @@
 """The predictor of `Auto`: the outlook of its network, kept coherent, with joint paths."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from typing import Any, ClassVar
@@ -24,6 +24,7 @@ from mortorch.procedures.auto.pandemic_years import FIRST_YEAR, LAST_YEAR
 from mortorch.procedures.auto.predictor import AutoPredictor, Reason, counting_variance, recent_of
 from mortorch.procedures.auto.side_by_side import side_by_side
 from mortorch.procedures.auto.wholes import Whole, wholes_of
+from mortorch.procedures.baselines.extrapolation import lead_positions, observed_until_jump_off
 from mortorch.procedures.baselines.trend import TrendLines
 from mortorch.training.fitted import Fitted
 from mortorch.training.jump_off import forecast_frame, with_exposure_of
@@ -95,12 +96,8 @@ class FittedPanelFilter(AutoPredictor):
     def _successor(
         self, data: MortalityData, options: Options, network: PanelFilter, summary: dict[str, Any]
     ) -> Fitted:
-        summary |= {"last_training_year": max(self.last_training_year, data.years[-1])}
-        summary |= {"pretrained": True} if self.is_pretrained else {}
-        kept = replace(options, weights=None, validation=None).detached()
-        return FittedPanelFilter(
-            data.grid, kept, summary, network, recent_of(data, self.years_read), self.coherent, self.pandemic
-        )
+        fields = self.fields_for(data, options, self._after_tuning(summary, data), self.coherent, self.pandemic)
+        return FittedPanelFilter(**fields, network=network)
 
     def _outlook(self, data: MortalityData, leads: int) -> Outlook:
         """`data` holds just the years that are read."""
@@ -146,10 +143,7 @@ class FittedPanelFilter(AutoPredictor):
         if self.coherent:
             log_rate = coherence.in_order(log_rate, history, data)
 
-        # A population that ends later than another shows its observed rates until then.
-        positions = torch.arange(first_end + 1, first_end + 1 + len(grid.years), device=log_rate.device)
-        projected, past = positions > data.last_observed[:, None, None], positions.clamp(max=len(data.years) - 1)
-        log_rate = torch.where(~projected & data.mask[..., past], data.log_rates[..., past], log_rate)
+        log_rate, projected = observed_until_jump_off(data, log_rate), lead_positions(data, log_rate) >= 0
         variance = torch.stack(variances, -1)
         # Where no deaths can be counted, the paths stretch to hold the noise of the rates.
         noise = counting_variance(history, log_rate) if intervals.noise and not data.has_exposure else 0
@@ -216,10 +210,10 @@ class FittedPanelFilter(AutoPredictor):
 
     def _reasons(self, data: MortalityData) -> list[Reason]:
         reasons = [("weights", "all", self.summary["weights"])]
-        members: dict[Whole, list[str]] = {}
+        panels: dict[Whole, list[str]] = {}
         for name, whole in zip(data.populations, wholes_of(recent_of(data, self.years_read)), strict=True):
-            members.setdefault(whole, []).append(name)
-        for names in (names for names in members.values() if len(names) > 1):
+            panels.setdefault(whole, []).append(name)
+        for names in (names for names in panels.values() if len(names) > 1):
             reasons.append(("panel", listing(names), f"these {counted(len(names), 'population')} inform each other"))
         ends = zip(data.populations, data.last_years, strict=True)
         if any(self._in_pandemic(data, year) for year in data.years):

@@ -1,6 +1,5 @@
 """`model=auto`: it decides whether to train, or to take shipped weights."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Literal
 
@@ -92,15 +91,8 @@ class Auto(Procedure):
         return shipped.with_arguments(**self._fields(data, options, summary))
 
     def _fields(self, data: MortalityData, options: Options, summary: dict[str, Any]) -> dict[str, Any]:
-        """Those that the predictors of both versions have."""
-        return {
-            "grid": data.grid,
-            "options": replace(options, weights=None, validation=None).detached(),
-            "summary": summary,
-            "recent": recent_of(data, (version_1.FittedAuto if self.version == 1 else FittedPanelFilter).years_read),
-            "coherent": self.coherent,
-            "pandemic": self.pandemic,
-        }
+        predictor = version_1.FittedAuto if self.version == 1 else FittedPanelFilter
+        return predictor.fields_for(data, options, summary, self.coherent, self.pandemic)
 
     def _shipped_for(self, data: MortalityData) -> str | None:
         last, names = data.grid.last_year, AUTO_BY_LAST_YEAR if self.version == 1 else AUTO_V2_BY_LAST_YEAR

@@ -16,8 +16,9 @@ from mortorch.procedures.auto import coherence
 from mortorch.procedures.auto.pandemic_years import FIRST_YEAR
 from mortorch.procedures.baselines.extrapolation import warn_of_ages_without_data
 from mortorch.training.fitted import Fitted, Holdings
-from mortorch.training.options import Intervals
+from mortorch.training.options import Intervals, Options
 from mortorch.training.refits import Fit, NextYears, Refits
+from mortorch.uncertainty.past_errors import scarcity_at
 
 _YEARS_READ = 30
 _TABLE_YEARS = 10
@@ -32,6 +33,33 @@ class AutoPredictor(Fitted):
     coherent: bool
     pandemic: bool
     years_read: ClassVar[int] = _YEARS_READ
+
+    @classmethod
+    def fields_for(
+        cls, data: MortalityData, options: Options, summary: dict[str, Any], coherent: bool, pandemic: bool
+    ) -> dict[str, Any]:
+        """Its arguments after a fit to this data, but for its networks.
+
+        Args:
+            data: The training data.
+            options: Those of the fit.
+            summary: The facts about the fit.
+            coherent: As in `Auto`.
+            pandemic: As in `Auto`.
+        """
+        return {
+            "grid": data.grid,
+            "options": replace(options, weights=None, validation=None).detached(),
+            "summary": summary,
+            "recent": recent_of(data, cls.years_read),
+            "coherent": coherent,
+            "pandemic": pandemic,
+        }
+
+    def _after_tuning(self, summary: dict[str, Any], data: MortalityData) -> dict[str, Any]:
+        """The summary of further training, with what the weights have seen before."""
+        last_year = max(self.last_training_year, data.years[-1])
+        return summary | {"last_training_year": last_year} | ({"pretrained": True} if self.is_pretrained else {})
 
     def _learned_tensors(self) -> list[Tensor]:
         return list(self._network().state_dict(keep_vars=True).values())
@@ -110,7 +138,7 @@ def _reasons_of_coherence(history: History, data: MortalityData) -> list[Reason]
 
 def counting_variance(history: History, log_rate: Tensor) -> Tensor:
     """For rates without exposures, where no deaths can be counted: the noise that the rates have shown."""
-    return 1 / (1 + history.exposure.amax(-1, keepdim=True) * log_rate.detach().exp())
+    return scarcity_at(history.exposure.amax(-1, keepdim=True), log_rate.detach())
 
 
 def recent_of(data: MortalityData, years: int = _YEARS_READ) -> MortalityData:

@@ -40,9 +40,9 @@ def _linked_sets(observed: Tensor) -> list[int]:
     while left.any():
         cells = observed[int(left.int().argmax())]
         while True:
-            members = (observed & cells).any(1)
-            if (reached := observed[members].any(0)).equal(cells):
+            linked = (observed & cells).any(1)
+            if (reached := observed[linked].any(0)).equal(cells):
                 break
             cells = reached
-        numbers, left, number = numbers + number * members, left & ~members, number + 1
+        numbers, left, number = numbers + number * linked, left & ~linked, number + 1
     return numbers.tolist()

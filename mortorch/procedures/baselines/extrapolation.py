@@ -115,19 +115,24 @@ def on_calendar(data: MortalityData, by_lead: Tensor, variance: Tensor) -> tuple
 
 def log_rates_on_calendar(data: MortalityData, by_lead: Tensor) -> Tensor:
     """From [population, age, lead] to years. Up to its jump-off, a population has its observed log rates."""
-    ends, position = data.last_observed, _lead_positions(data, by_lead)
-    past = (ends.min() + 1 + torch.arange(by_lead.shape[-1], device=ends.device)).clamp(max=len(data.years) - 1)
-    recorded = (position < 0) & data.mask[..., past]
-    return torch.where(recorded, data.log_rates[..., past], by_lead.gather(-1, position.clamp(min=0)))
+    return observed_until_jump_off(data, by_lead.gather(-1, lead_positions(data, by_lead).clamp(min=0)))
+
+
+def observed_until_jump_off(data: MortalityData, log_rate: Tensor) -> Tensor:
+    """For the years after the first jump-off. A population that ends later shows its observed log rates until then."""
+    ends = data.last_observed
+    past = (ends.min() + 1 + torch.arange(log_rate.shape[-1], device=ends.device)).clamp(max=len(data.years) - 1)
+    recorded = (lead_positions(data, log_rate) < 0) & data.mask[..., past]
+    return torch.where(recorded, data.log_rates[..., past], log_rate)
 
 
 def spread_on_calendar(data: MortalityData, by_lead: Tensor) -> Tensor:
     """From [..., population, age, lead] to years. Up to its jump-off, a population has no spread."""
-    position = _lead_positions(data, by_lead)
+    position = lead_positions(data, by_lead)
     return by_lead.gather(-1, position.clamp(min=0)) * (position >= 0)
 
 
-def _lead_positions(data: MortalityData, by_lead: Tensor) -> Tensor:
+def lead_positions(data: MortalityData, by_lead: Tensor) -> Tensor:
     """Where each year after the first jump-off lies among a population's leads; negative up to its jump-off."""
     ends = data.last_observed
     steps = torch.arange(by_lead.shape[-1], device=ends.device)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from mortorch.data.grid import Grid
 from mortorch.data.probabilities import dying_within, hazard_of
@@ -70,6 +71,11 @@ def rates_from_probabilities(sheets: Sheets, log: Log) -> Array:
         log.note("a death probability of 1 gives no finite rate, so such cells count as missing")
     if sheets.grid.last_age is None and (probability[-1] < 1).any():
         log.note("the death probability of the open age group is taken as that of one year")
+    return constant_rates(probability, widths)
+
+
+def constant_rates(probability: Array, widths: NDArray[np.integer]) -> Array:
+    """The rates in groups of so many ages; NaN where all die."""
     return np.asarray(hazard_of(torch.from_numpy(np.where(probability < 1, probability, np.nan))).numpy() / widths)
 
 

@@ -82,12 +82,12 @@ def _beyond_human_rates(deaths: Array, exposure: Array, ages: Array, side: str, 
     Counts must pass it by more than chance explains. Of rates alone, whose noise is unknown, most must pass it.
     """
     band = np.searchsorted(_BAND_STARTS, ages, side="right") - 1
-    members = (band == np.arange(len(_BAND_STARTS))[:, None]).astype(float)
+    in_band = (band == np.arange(len(_BAND_STARTS))[:, None]).astype(float)
     expected = exposure * human_rates(ages, side)
     sign = 1 if side == "high" else -1
 
     def sums(values: Array | Flags) -> Array:
-        by_year = members @ values
+        by_year = in_band @ values
         return np.column_stack([by_year, by_year.sum(1)])
 
     if counted:  # the root of a Poisson count has a standard error of 1 / 2

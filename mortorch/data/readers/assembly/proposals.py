@@ -14,6 +14,7 @@ import numpy as np
 
 from mortorch._utils import limits
 from mortorch.data.grid import split_population
+from mortorch.data.readers.assembly.conversion import constant_rates
 from mortorch.data.readers.assembly.verdict import Verdict, are_whole, verdict_on
 from mortorch.data.readers.config_group import has_settings, key_of
 from mortorch.data.readers.labelled_values import RATIOS, Array, Cells, Proposal, are_first_ages_of_groups
@@ -132,7 +133,7 @@ def _by_age(part: Cells) -> Array:
     last = np.minimum(np.where(last == OPEN, first + 9 * (part.quantity not in RATIOS), last), limits.AGE)
     values, widths = part.values, np.maximum(last - first + 1, 1)
     if part.quantity == "probability":
-        values = -np.log1p(-np.where(values < 1, values, np.nan)) / widths
+        values = constant_rates(values, widths)
     elif part.quantity != "rate":
         is_summed = not part.quantity.startswith("population")
         values = values / widths / (1 + is_summed * (part.years[:, 1] - part.years[:, 0]))

@@ -1,7 +1,6 @@
 """What the networks that wrap a user's own nn.Module have in common."""
 
 import inspect
-import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
@@ -12,6 +11,7 @@ from torch import nn
 
 from mortorch._moved import with_released_paths
 from mortorch._utils.arguments import Wanted
+from mortorch._utils.description import loaded_definition
 from mortorch._utils.randomness import stream
 from mortorch.errors import MortorchError, listing
 from mortorch.models.declaration import Model
@@ -115,11 +115,9 @@ class ModuleWrapper(WrapsModule, Network):
 
 
 def _imported(name: str) -> Any:
-    """Finds a class among the modules that are loaded. A checkpoint must import no code but ours."""
-    module, _, kind = name.rpartition(".")
+    """A checkpoint may import our own modules, and no others."""
+    module = name.rpartition(".")[0]
     if module.startswith("mortorch.models."):
         with suppress(ImportError):
             import_module(module)
-    if not hasattr(sys.modules.get(module), kind):
-        raise MortorchError(f"it needs the class {name}; import {module} first (imports=[{module}])")
-    return getattr(sys.modules[module], kind)
+    return loaded_definition(name, "it needs")

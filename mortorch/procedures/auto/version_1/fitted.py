@@ -69,8 +69,7 @@ class FittedAuto(AutoPredictor):
             options: The options of that training.
         """
         members, summary = train_members(data, options, self.pandemic, self.members)
-        summary["last_training_year"] = max(self.last_training_year, data.years[-1])
-        summary |= {"pretrained": True} if self.is_pretrained else {}
+        summary = self._after_tuning(summary, data)
         return FittedAuto(
             data.grid, options.detached(), summary, members, recent_of(data), self.coherent, self.pandemic
         )

@@ -17,15 +17,14 @@ from mortorch.errors import MortorchError, counted
 from mortorch.models.neural.parts.batch import Batch, Layout, assemble_batch, covariate_series
 from mortorch.models.neural.parts.windows import Histories, target_cells, window_ends
 from mortorch.models.neural.wrappers.panel import Panel
+from mortorch.training.options import CellWeights, Validation
 from mortorch.training.validation import held_out
 
 Item = tuple[Batch, Observations]
 Ends = tuple[Tensor, Tensor]
 _Data = Annotated[MortalityData, Wanted("mortality data, such as mortorch.read gives")]
-_Validation = Annotated[MortalityData | Count | None, Wanted("data of later years, or a number of years of at least 1")]
 _Covariates = Annotated[Covariates | CovariateTable | Mapping[Any, Any] | None, Wanted("a table or a CSV file")]
 _Layout = Annotated[Layout | None, Wanted("the layout of a module or of another dataset")]
-_Weights = Annotated[Tensor | None, Wanted("a tensor, such as mortorch.data.cell_weights gives")]
 
 
 @checked()
@@ -53,7 +52,7 @@ class WindowDataset(Dataset[Item]):
         covariates: _Covariates = None,
         layout: _Layout = None,
         *,
-        weights: _Weights = None,
+        weights: CellWeights = None,
         ends: Ends | None = None,
     ) -> None:
         covariates = None if covariates is None else Covariates.of(covariates)
@@ -173,14 +172,14 @@ class WindowDataModule(lightning.LightningDataModule):
     def __init__(
         self,
         data: _Data,
-        validation: _Validation = None,
+        validation: Validation = None,
         window: Count = 10,
         horizon: Count = 1,
         batch_size: Count = 100,
         covariates: _Covariates = None,
         layout: _Layout = None,
         *,
-        weights: _Weights = None,
+        weights: CellWeights = None,
         ends: tuple[Ends | None, Ends | None] | None = None,
         seed: int = 0,
         num_workers: Natural = 0,
@@ -217,7 +216,7 @@ class WindowDataModule(lightning.LightningDataModule):
 class PanelDataModule(WindowDataModule):
     """The training and validation examples of a `Panel` that has its facts."""
 
-    def __init__(self, network: Panel, data: MortalityData, validation: _Validation, **settings: Any) -> None:
+    def __init__(self, network: Panel, data: MortalityData, validation: Validation, **settings: Any) -> None:
         self._network = network
         super().__init__(data, validation, network.window, network.horizon, **settings)
 
