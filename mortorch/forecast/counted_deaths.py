@@ -12,6 +12,7 @@ from torch.special import gammaincc, ndtr, ndtri
 
 from mortorch._utils.arguments import Share, checked
 from mortorch._utils.randomness import stream, uniform
+from mortorch.errors import MortorchError, described
 from mortorch.forecast.quantile_curve import QuantileCurve
 
 _NODES = 12
@@ -175,3 +176,19 @@ def _nodes(like: Tensor) -> tuple[Tensor, Tensor]:
     """Scores and weights [node, 1] for means over a standard normal variable."""
     scores, weights = _hermite()
     return like.new_tensor(scores)[:, None], like.new_tensor(weights)[:, None]
+
+
+def exposure_like(rate: Tensor, given: Any) -> Tensor:
+    """The person-years [population, age, year] at which deaths are counted, from what a user gives."""
+    try:  # lists and arrays of any depth are welcome, so no annotation can say what is right
+        exposure = torch.as_tensor(given, device=rate.device).to(rate)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise MortorchError(f"exposure must be a number or a tensor, not {described(given)}") from error
+    if not (exposure.isfinite() & (exposure >= 0)).all():
+        raise MortorchError("an exposure must be finite and not negative")
+    try:
+        return exposure.expand(rate.shape)
+    except RuntimeError:
+        raise MortorchError(
+            f"an exposure of shape {tuple(exposure.shape)} does not fit [population, age, year] = {tuple(rate.shape)}"
+        ) from None

@@ -14,30 +14,30 @@ from mortorch._utils.arguments import AtLeast, AtMost, Count, Natural, Share, ch
 from mortorch._utils.randomness import poisson, stream
 from mortorch.data.grid import Grid, OnGrid, Range
 from mortorch.data.mortality_data import MortalityData
-from mortorch.errors import MortorchError, counted, described, listing, warn
-from mortorch.forecast.counted_deaths import DeathDistribution
+from mortorch.errors import MortorchError, counted, warn
+from mortorch.forecast.counted_deaths import DeathDistribution, exposure_like
+from mortorch.forecast.guards import check_finite, check_paths, warn_of_absurd_rates
 from mortorch.forecast.paths import (
     PATHS_TO_JUDGE,
     Sampler,
+    as_observed,
     centred_on,
+    cut,
     quantile_ranks,
     sample_quantiles,
     shifted,
     watched,
-    with_poisson_noise,
 )
 from mortorch.forecast.quantile_curve import QuantileCurve, normal_scores
 from mortorch.forecast.transforms import steering
 from mortorch.forecast.transforms.by_cell import ByCell
-from mortorch.forecast.transforms.sums import Groups, Sums, covering, floored_log, parts_of
+from mortorch.forecast.transforms.sums import Groups, Sums, covering, parts_of
 from mortorch.forecast.transforms.transform import Transform
 
 PathCount = Annotated[int, AtLeast(1), AtMost(limits.PATHS)]
 
-_ABSURD_RATE = 10  # rates above 1 do occur at the oldest ages
 _ENOUGH_EXPOSURE = 10
 _CURVE_LEVELS = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)
-_UNSTABLE = "the model is unstable on these data; try more years, fewer ages, a shorter horizon or a simpler model"
 
 
 @checked()
@@ -90,7 +90,7 @@ class Forecast(OnGrid):
     transforms: tuple[Transform, ...] = ()
 
     def __post_init__(self) -> None:
-        self._check_finite("forecast", self.rate)
+        check_finite("forecast", self.rate, self.grid)
         if self.sampler is not None:
             object.__setattr__(self, "sampler", centred_on(self.rate, self.sampler))
 
@@ -174,10 +174,10 @@ class Forecast(OnGrid):
             result = self._sampled_quantiles(probabilities)
         else:
             result = self.rate * self.curve.at_each(normal_scores(probabilities)).exp()
-            self._check_finite("prediction interval", result.amax(0))
+            check_finite("prediction interval", result.amax(0), self.grid)
             if self.observed:
                 result = self._observed_quantiles(probabilities, result)
-        self._check_finite("prediction interval", result.amax(0))
+        check_finite("prediction interval", result.amax(0), self.grid)
         return result
 
     def _sampled_quantiles(self, probabilities: Sequence[float]) -> Tensor:
@@ -187,20 +187,13 @@ class Forecast(OnGrid):
         with torch.no_grad():
             years = self.simulate_logs(self.paths, self.seed)
             if self._counts_deaths:
-                counts, exposures = stream(self.seed, "deaths"), self._exposure_for(None).unbind(-1)
-                years = (
-                    with_poisson_noise(log_rate, size, counts) for log_rate, size in zip(years, exposures, strict=False)
-                )
+                years = as_observed(years, self._exposure_for(None), self.seed)
             return torch.stack([sample_quantiles(year, probabilities).exp() for year in years], -1)
 
     def _observed_quantiles(self, probabilities: Sequence[float], underlying: Tensor) -> Tensor:
         """Without an exposure, nothing is counted."""
-        if (learned := self.curve.observed_offsets) is not None:
-            rates = self.rate * QuantileCurve(self.curve.scores, learned).at_each(normal_scores(probabilities)).exp()
-            if self.exposure is None:
-                return rates
-            # The head has learned a cell without deaths as half a death.
-            return rates * ((rates * self.exposure >= 1) | (rates >= self.rate) | (self.exposure == 0))
+        if self.curve.observed_offsets is not None:
+            return self.curve.observed_rates(probabilities, self.rate, self.exposure)
         if self.exposure is None:
             return underlying
         deaths = torch.stack([self.deaths().quantile(probability) for probability in probabilities])
@@ -259,18 +252,7 @@ class Forecast(OnGrid):
     def _exposure_for(self, given: Tensor | float | None) -> Tensor:
         if given is None and self.exposure is None:
             raise MortorchError("this forecast comes from rates alone; give the exposure at which to count deaths")
-        try:  # lists and arrays of any depth are welcome, so no annotation can say what is right
-            exposure = torch.as_tensor(self.exposure if given is None else given, device=self.rate.device).to(self.rate)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise MortorchError(f"exposure must be a number or a tensor, not {described(given)}") from error
-        if not (exposure.isfinite() & (exposure >= 0)).all():
-            raise MortorchError("an exposure must be finite and not negative")
-        try:
-            return exposure.expand(self.grid.shape)
-        except RuntimeError:
-            raise MortorchError(
-                f"an exposure of shape {tuple(exposure.shape)} does not fit [population, age, year] = {self.grid.shape}"
-            ) from None
+        return exposure_like(self.rate, self.exposure if given is None else given)
 
     def simulate(self, paths: PathCount, seed: int = 0) -> Iterator[Tensor]:
         """Sampled rates [path, population, age], one year at a time to bound memory.
@@ -291,7 +273,7 @@ class Forecast(OnGrid):
         """
         if self.sampler is None:
             raise MortorchError("this forecast has no intervals or paths; fit it with intervals")
-        self._check_paths(paths, self.rate[..., 0].numel())
+        check_paths(paths, self.rate[..., 0].numel())
         if paths < PATHS_TO_JUDGE:
             return self.sampler(paths, seed)
         return watched(self.sampler(paths, seed), self.rate, self.place)
@@ -304,7 +286,7 @@ class Forecast(OnGrid):
             paths: The number of sampled paths.
             seed: The seed of the paths.
         """
-        self._check_paths(paths, self.rate.numel())
+        check_paths(paths, self.rate.numel())
         return torch.stack(list(self.simulate(paths, seed)), -1)
 
     @checked()
@@ -328,23 +310,14 @@ class Forecast(OnGrid):
         grid, index = self.grid.locate(populations, countries, sexes, ages, years)
         if grid == self.grid:
             return self
-        rows, age_span, year_span = index
-        whole = self.sampler
-
-        def sampler(paths: int, seed: int) -> Iterator[Tensor]:
-            assert whole is not None
-            for step, log_rate in zip(range(year_span.stop), whole(paths, seed), strict=False):
-                if step >= year_span.start:
-                    yield log_rate[:, rows, age_span]
-
         kept = set(grid.populations)
         return replace(
             self,
             grid=grid,
             rate=self.rate[index],
-            jump_off=tuple(self.jump_off[row] for row in rows),
+            jump_off=tuple(self.jump_off[row] for row in index[0]),
             log_std=None if self.log_std is None else self.log_std[index],
-            sampler=None if whole is None else sampler,
+            sampler=self.sampler and cut(self.sampler, *index),
             variances={name: variance[index] for name, variance in self.variances.items()},
             quantile_curve=self.quantile_curve and self.quantile_curve.select(index),
             exposure=None if self.exposure is None else self._exposure_for(None)[index],
@@ -404,10 +377,7 @@ class Forecast(OnGrid):
         sums = Sums.of(groups, self.grid, self._known_exposure(exposure), self.rate)
         if self.independence and self.sampler and sums.adds_unreconciled(self.transforms):
             warn(f"the parts' paths are independent, so their sum's intervals are too narrow; {self.independence}")
-
-        def sampler(paths: int, seed: int) -> Iterator[Tensor]:
-            return (sums.of_year(rate, year).log() for year, rate in enumerate(self.simulate(paths, seed)))
-
+        sampler = sums.of_paths(self.simulate)
         pooled = self.derived(sums.transform, sums.of_cells(self.rate), sampler, sums.grid, sums.parts)
         return replace(pooled, exposure=sums.exposure, observed=self._counts_deaths)
 
@@ -432,14 +402,9 @@ class Forecast(OnGrid):
         whole = whole.select(**covering(sums, whole.grid))
         if (self.sampler is None) != (whole.sampler is None):
             warn("the reconciled forecast has no intervals, since only one of the parts and the whole has paths")
-
-        def sampler(paths: int, seed: int) -> Iterator[Tensor]:
-            both = zip(self.simulate_logs(paths, seed), whole.simulate_logs(paths, seed), strict=True)
-            return (sums.matched(log_rate, total, year, self.jump_off) for year, (log_rate, total) in enumerate(both))
-
-        centres = zip(*(floored_log(one.rate).unbind(-1) for one in (self, whole)), strict=True)
-        years = [sums.matched(log_rate, total, year, self.jump_off) for year, (log_rate, total) in enumerate(centres)]
-        matched = self.derived(sums.reconciliation, torch.stack(years, -1).exp(), whole.sampler and sampler)
+        rate = sums.matched_cells(self.rate, whole.rate, self.jump_off)
+        sampler = whole.sampler and sums.matched_paths(self.simulate_logs, whole.simulate_logs, self.jump_off)
+        matched = self.derived(sums.reconciliation, rate, sampler)
         return replace(matched, exposure=exposure, observed=self._counts_deaths, independence=whole.independence)
 
     def _known_exposure(self, given: Tensor | float | None) -> Tensor | None:
@@ -491,17 +456,4 @@ class Forecast(OnGrid):
             what: What the warning calls the rates.
             rate: The rates [population, age, year].
         """
-        absurd = (rate > _ABSURD_RATE) & self.projected
-        if absurd.any():
-            cells = f"{counted(int(absurd.sum()), 'cell')} (first: {self.place(absurd)})"
-            warn(f"the {what} exceeds a death rate of {_ABSURD_RATE} in {cells}: {_UNSTABLE}")
-
-    def _check_paths(self, paths: int, cells: int) -> None:
-        remedy = "; use fewer paths or populations"
-        limits.check_limit("paths times cells", paths * cells, limits.SIMULATED_CELLS, remedy)
-
-    def _check_finite(self, what: str, rate: Tensor) -> None:
-        broken = ~rate.isfinite().flatten(1).all(1)
-        if broken.any():
-            names = listing(self.populations[row] for row in broken.nonzero().flatten().tolist())
-            raise MortorchError(f"the {what} of {names} is not finite: {_UNSTABLE}")
+        warn_of_absurd_rates(what, rate * self.projected, self.place)

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mortorch._utils.randomness import poisson
+from mortorch._utils.randomness import poisson, stream
 from mortorch.errors import warn
 
 Sampler = Callable[[int, int], Iterator[Tensor]]
@@ -42,8 +43,12 @@ def centred_on(rate: Tensor, sampler: Sampler) -> CentredPaths | None:
     if torch.allclose(rate, centre, rtol=_ROUNDING, atol=0):
         return CentredPaths(sampler.draw, rate)
     warn("the forecast's rates were replaced, so its paths are moved with them; forecast.scaled(factor) says so itself")
-    smallest = torch.finfo(rate.dtype).tiny
-    return CentredPaths(shifted(sampler, rate.clamp(min=smallest).log() - centre.clamp(min=smallest).log()), rate)
+    return CentredPaths(shifted(sampler, floored_log(rate) - floored_log(centre)), rate)
+
+
+def floored_log(rate: Tensor) -> Tensor:
+    """Finite, also for a rate of 0."""
+    return rate.clamp(min=torch.finfo(rate.dtype).tiny).log()
 
 
 def shifted(sampler: Sampler, log_factor: Tensor) -> Sampler:
@@ -51,6 +56,16 @@ def shifted(sampler: Sampler, log_factor: Tensor) -> Sampler:
 
     def draw(paths: int, seed: int) -> Iterator[Tensor]:
         return (log_rate + log_factor[..., year].to(log_rate) for year, log_rate in enumerate(sampler(paths, seed)))
+
+    return draw
+
+
+def cut(sampler: Sampler, rows: Sequence[int], ages: slice, years: slice) -> Sampler:
+    """The same paths in some of their cells."""
+
+    def draw(paths: int, seed: int) -> Iterator[Tensor]:
+        for log_rate in islice(sampler(paths, seed), years.start, years.stop):
+            yield log_rate[:, rows, ages]
 
     return draw
 
@@ -94,6 +109,14 @@ def sample_quantiles(draws: Tensor, probabilities: Sequence[float]) -> Tensor:
 
 def quantile_ranks(probabilities: Sequence[float], count: int) -> list[int]:
     return [min(max(round(probability * (count + 1)), 1), count) for probability in probabilities]
+
+
+def as_observed(years: Iterable[Tensor], exposure: Tensor, seed: int) -> Iterator[Tensor]:
+    """Sampled log rates, year by year, with deaths counted at an exposure [population, age, year]."""
+    counts = stream(seed, "deaths")
+    return (
+        with_poisson_noise(log_rate, size, counts) for log_rate, size in zip(years, exposure.unbind(-1), strict=False)
+    )
 
 
 def with_poisson_noise(log_rate: Tensor, exposure: Tensor, generator: torch.Generator) -> Tensor:

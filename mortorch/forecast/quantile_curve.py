@@ -73,6 +73,15 @@ class QuantileCurve:
         """The offsets [score, cell...] at scores that all cells share."""
         return self.at(self.offsets.new_tensor(scores).view(-1, *[1] * (self.offsets.dim() - 1)))
 
+    def observed_rates(self, probabilities: Sequence[float], median: Tensor, exposure: Tensor | None) -> Tensor:
+        """The quantiles [probability, population, age, year] that `observed_offsets` stand for."""
+        assert self.observed_offsets is not None
+        rates = median * QuantileCurve(self.scores, self.observed_offsets).at_each(normal_scores(probabilities)).exp()
+        if exposure is None:
+            return rates
+        # The head has learned a cell without deaths as half a death.
+        return rates * ((rates * exposure >= 1) | (rates >= median) | (exposure == 0))
+
     @property
     def spread(self) -> Tensor:
         """Half the distance between the scores -1 and 1: the standard deviation, if the curve is straight."""

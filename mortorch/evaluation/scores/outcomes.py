@@ -81,10 +81,10 @@ def outcomes_of(
     by_band, scored = courses.pop("by_band"), block.observed
     labels = pd.DataFrame({"population": scored.populations, "summed": False})
     series = [(labels.assign(quantity=name), course, block.lead) for name, course in courses.items()]
-    if "deaths" in courses and (parts := _rows_by_sum(scored.grid, sums)):
-        labels = pd.DataFrame({"population": list(parts), "summed": True, "quantity": "deaths"})
-        lead = torch.stack([block.lead[rows].amax(0) for rows in parts.values()])
-        series.append((labels, _summed(courses["deaths"], list(parts.values())), lead))
+    if "deaths" in courses and (summed_rows := _rows_by_sum(scored.grid, sums)):
+        labels = pd.DataFrame({"population": list(summed_rows), "summed": True, "quantity": "deaths"})
+        lead = torch.stack([block.lead[rows].amax(0) for rows in summed_rows.values()])
+        series.append((labels, _summed(courses["deaths"], list(summed_rows.values())), lead))
     parts = {
         "yearly": [_yearly(labels, course, lead, scored.years) for labels, course, lead in series],
         ACTUAL_TO_EXPECTED: [_over_all_years(labels, course) for labels, course, _ in series if _are_deaths(labels)],
@@ -104,11 +104,11 @@ def _rows_by_sum(scored: Grid, sums: Sums | None) -> dict[str, list[int]]:
     return {name: scored.locate(parts)[1][0] for name, parts in (scored.sums() if sums is None else sums).items()}
 
 
-def _summed(deaths: Course, parts: Sequence[list[int]]) -> Course:
+def _summed(deaths: Course, summed_rows: Sequence[list[int]]) -> Course:
     """In each year, a sum has those of its populations that are scored in it."""
 
     def total(values: Tensor) -> Tensor:
-        return torch.stack([_sum_of_scored(values[..., rows, :], -2) for rows in parts], -2)
+        return torch.stack([_sum_of_scored(values[..., rows, :], -2) for rows in summed_rows], -2)
 
     return Course(total(deaths.observed), total(deaths.central), None if deaths.paths is None else total(deaths.paths))
 

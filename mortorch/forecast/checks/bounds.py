@@ -8,8 +8,9 @@ import torch
 
 from mortorch.forecast.checks.evidence import RECENT_PERIODS, Evidence, Fault, as_array
 from mortorch.forecast.checks.symptoms import age_widths, life_expectancy_label, years_lived
-from mortorch.forecast.forecast import Forecast, sample_quantiles
+from mortorch.forecast.forecast import Forecast
 from mortorch.forecast.path_batches import affordable_paths, path_batches
+from mortorch.forecast.paths import sample_quantiles
 from mortorch.forecast.quantile_curve import normal_scores
 
 SUDDEN_CHANGE = 0.5

@@ -1,7 +1,7 @@
 """Sums of a forecast's populations: which belong together, and with what weights."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, Any, Self
@@ -14,6 +14,7 @@ from mortorch._utils.arguments import Wanted
 from mortorch.data.causes import causes_of_sums
 from mortorch.data.grid import Grid, Labels, Summed
 from mortorch.errors import MortorchError, counted, listing, warn
+from mortorch.forecast.paths import Sampler, floored_log
 from mortorch.forecast.transforms.transform import Transform
 
 Groups = Annotated[
@@ -137,7 +138,26 @@ class Sums:
         """From rates [population, age, year] to those of the sums."""
         return torch.stack([self.of_year(of_year, year) for year, of_year in enumerate(rate.unbind(-1))], -1)
 
-    def matched(self, log_rate: Tensor, log_whole: Tensor, year: int, jump_off: Sequence[int]) -> Tensor:
+    def of_paths(self, simulate: Callable[[int, int], Iterator[Tensor]]) -> Sampler:
+        """From a source of sampled rates to the sampler of the sums."""
+        return lambda paths, seed: (self.of_year(rate, year).log() for year, rate in enumerate(simulate(paths, seed)))
+
+    def matched_cells(self, rate: Tensor, whole: Tensor, jump_off: Sequence[int]) -> Tensor:
+        """Rates [population, age, year], scaled so that their sums have the rates `whole`."""
+        years = self._matched_years(floored_log(rate).unbind(-1), floored_log(whole).unbind(-1), jump_off)
+        return torch.stack(list(years), -1).exp()
+
+    def matched_paths(self, parts: Sampler, whole: Sampler, jump_off: Sequence[int]) -> Sampler:
+        """Each path of the parts, scaled to the same path of the whole."""
+        return lambda paths, seed: self._matched_years(parts(paths, seed), whole(paths, seed), jump_off)
+
+    def _matched_years(
+        self, parts: Iterable[Tensor], whole: Iterable[Tensor], jump_off: Sequence[int]
+    ) -> Iterator[Tensor]:
+        both = zip(parts, whole, strict=True)
+        return (self._matched(log_rate, total, year, jump_off) for year, (log_rate, total) in enumerate(both))
+
+    def _matched(self, log_rate: Tensor, log_whole: Tensor, year: int, jump_off: Sequence[int]) -> Tensor:
         """One year's log rates [..., population, age], moved so that their sums have the log rates `log_whole`.
 
         A sum is left alone up to the last `jump_off` of its parts, whose rates are given until then.
@@ -176,11 +196,6 @@ class Sums:
 
     def _names(self, rows: list[int]) -> str:
         return " and ".join(self.source.populations[row] for row in rows) if len(rows) <= 2 else f"{len(rows)} parts"
-
-
-def floored_log(rate: Tensor) -> Tensor:
-    """Finite, also for a rate of 0."""
-    return rate.clamp(min=torch.finfo(rate.dtype).tiny).log()
 
 
 def _shared_by_causes(exposure: Tensor, grid: Grid) -> Tensor:
