@@ -302,6 +302,7 @@ NAMES = {
     "cli.own_config.with_own_config": "cli.config.user_config.with_user_config",
     "evaluation.ranking.cause_of": "evaluation.runner.cause_of",
     "evaluation.ranking.failure_of": "evaluation.runner.failure_of",
+    "forecast.with_poisson_noise": "forecast.paths.with_poisson_noise",
     # Users find every model in `models`, also those that are built on top of that package.
     "models.Average": "procedures.Average",
     "models.Calibrated": "procedures.Calibrated",
