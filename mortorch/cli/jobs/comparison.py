@@ -165,6 +165,7 @@ def _of_the_runs(runs: Mapping[str, StoredRun], metrics: Mapping[str, Any], fold
     levels = {record["level"] for record in metrics.values() if "level" in record}
     targets = {name: run.path / "report.html" if holds(name, "report.html") else run.path for name, run in runs.items()}
     return {
+        "records": metrics,
         "level": levels.pop() if len(levels) == 1 else None,
         "runs": {name: folder.link_to(target) for name, target in targets.items()},
         "life_expectancies": {

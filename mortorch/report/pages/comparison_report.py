@@ -13,19 +13,19 @@ from mortorch.evaluation.ranking.seeds import members_of
 from mortorch.evaluation.suites.running import BASELINE
 from mortorch.report.checks import FAILED_CHECKS
 from mortorch.report.labels import label_of, main_columns, notes_of, span
-from mortorch.report.pages.explorer import Explorer
 from mortorch.report.pages.page import Section, render
-from mortorch.report.pages.panels import life_expectancy_curves
+from mortorch.report.pages.panels import comparison_explorer
+from mortorch.report.pages.population_tables import Records
 from mortorch.report.pages.score_charts import score_sections
 from mortorch.report.pages.suite_sections import breakdown_sections, skill_sections
-from mortorch.report.pages.value_charts import value_curves, value_sections
+from mortorch.report.pages.value_charts import value_sections
 from mortorch.report.suite_summary import suite_columns
 
 _MOST_CHARTED, _NAMED_POPULATIONS = 8, 4
 _ABOUT_THE_BOARD = "The best value of each score is marked. Coverage should be near its level, neither above nor below."
 _ABOUT_STORED = "The entries that were run are marked. The results of the others ship with mortorch."
 _ABOUT_PRETRAINED = "A pretrained entry has learned from more data than the others saw."
-_ABOUT_THE_PANEL = "Choose a population and an age. A click on a name in a legend hides that model."
+_ABOUT_THE_PANEL = "Choose a population and an age. A click on a name in one of these legends hides that model."
 
 
 def comparison_report(
@@ -46,12 +46,14 @@ def comparison_report(
     wanted: Collection[str] = (),
     provenance: Mapping[str, str] | None = None,
     suite: str = "",
+    records: Records | None = None,
 ) -> str:
     """The charts show the eight best models and, of runs that `groups` joins in one row, the first.
 
     The tables in `more` follow the leaderboard, and those in `details` are folded away at the end.
     `data` holds the years before the scored ones, and `level` is that of the models' intervals. `runs`
     gives the relative path of each run's own report, and `life_expectancies` its table of those.
+    `records` holds each run's metrics.json, for the panel's checks and results.
     `wanted` names less common scores that the leaderboard must show, such as the one that ranks it.
     `provenance` is what `provenance_rows` gives. With the name of a `suite`, `tables` are those of its board.
     """
@@ -74,9 +76,8 @@ def comparison_report(
         sections[FAILED_CHECKS] = Section(tables["checks"])
     subtitle, values = _leader(board), tables.get("valuations")
     if best := {run: errors[run] for run in list(first_runs.values())[:_MOST_CHARTED] if run in errors}:
-        expectancies = {run: table for run, table in (life_expectancies or {}).items() if run in best}
-        leading = life_expectancy_curves(expectancies) + ([] if values is None else value_curves(values, list(best)))
-        panel = Explorer(best, data, level, leading=leading)
+        ranked = {run: records[run] for run in first_runs.values() if records and run in records}
+        panel = comparison_explorer(best, data, level, life_expectancies or {}, ranked, values)
         remark = f" The charts show the best {len(best)} of {len(first_runs)} models." * (len(best) < len(first_runs))
         sections["The forecasts"] = Section(panel, _ABOUT_THE_PANEL + remark)
         subtitle = f"{_scope(next(iter(best.values())))} {subtitle}"

@@ -12,6 +12,7 @@ from mortorch.forecast import Forecast
 from mortorch.report.labels import label_of
 from mortorch.report.pages.explorer import Curves, Explorer
 from mortorch.report.pages.population_tables import Records, failed_checks, results, scores
+from mortorch.report.pages.value_charts import value_curves
 from mortorch.report.plot_data import effect_tables
 from mortorch.training.fitted import Fitted
 
@@ -88,19 +89,22 @@ def comparison_explorer(
     level: float | None,
     life_expectancies: Mapping[str, pd.DataFrame],
     records: Records,
+    values: pd.DataFrame | None,
 ) -> Explorer:
     """The charts and scores are those of the runs in `errors`. The other tables have all runs in `records`."""
     order = [*(name for name in errors if name in records), *(name for name in records if name not in errors)]
     records = {name: records[name] for name in order}
     adjusted = {name for name, record in records.items() if record.get("adjustment")}
-    expectancies = {name: table for name, table in life_expectancies.items() if name in errors.keys() - adjusted}
+    charted = [name for name in errors if name not in adjusted]
+    curves = life_expectancy_curves({name: life_expectancies[name] for name in charted if name in life_expectancies})
+    curves += [] if values is None else value_curves(values, charted)
     own_results = results({name: {} if name in adjusted else record for name, record in records.items()})
     is_changed = bool(adjusted) or any(record.get("transforms") for record in records.values())
     return Explorer(
         errors,
         data,
         level,
-        life_expectancy_curves(expectancies),
+        curves,
         tables=[*scores(errors), *own_results],
         checks=failed_checks(records),
         remark=_ABOUT_SCORED_RATES * is_changed,

@@ -22,7 +22,7 @@ from mortorch.report.provenance import provenance_rows
 from mortorch.training.fitted import Fitted
 
 _NAMED_POPULATIONS = 2
-_ABOUT_THE_PANEL = "Choose a population and an age. Point at a line for its values, and drag to zoom."
+_ABOUT_THE_PANEL = "Choose a population and an age. Point at a line for its values. With a mouse, drag to zoom."
 _ABOUT_CAPITAL = (
     "For the sum of all values. Run-off capital covers all years until the contracts end, and one-year capital what "
     "one more year of data may do to the value. The standard stress is that of Solvency II."
@@ -45,7 +45,8 @@ def run_report(
             f"Period life expectancy: the years left at that year's death rates. {metrics['life_expectancy']['note']}"
         )
         sections["Life expectancy"] = Section(expectancies, about, plain=False)
-    sections["The forecast"] = Section(run_explorer(metrics["model"], fitted, forecast, data, tables), _ABOUT_THE_PANEL)
+    panel = run_explorer(metrics["model"], fitted, forecast, data, tables, metrics)
+    sections["The forecast"] = Section(panel, _ABOUT_THE_PANEL)
     if len(values := headlines.values(metrics)):
         sections["Values"] = Section(values, metrics["valuation"]["terms"], plain=False)
     if figures := headlines.valuation_figures(metrics):

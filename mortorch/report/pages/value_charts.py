@@ -15,7 +15,7 @@ def value_curves(values: pd.DataFrame, runs: list[str]) -> list[Curves]:
     if not _has_ages(values):
         return []
     table = _of_runs(values, runs).rename(columns={"population": "owner", "model": "name", "age": "x"})
-    return [Curves("Value by age", "age", table)]
+    return [Curves("Value by age", "age", table, unit="Value")]
 
 
 def value_sections(values: pd.DataFrame, runs: list[str]) -> dict[str, Section]:
