@@ -1,6 +1,8 @@
 import gc
 import os
 import signal
+from functools import cache
+from importlib.metadata import entry_points
 from pathlib import Path
 
 import pytest
@@ -10,6 +12,7 @@ from hypothesis import settings
 import mortorch
 from mortorch.cli.main import main
 from mortorch.procedures.baselines import chronos
+from tests.cached_hydra import cached_hydra
 from tests.chronos_stand_in import RANDOM_WALK
 from tests.user_files import UserFiles
 
@@ -25,13 +28,34 @@ if os.environ.get("PYTEST_XDIST_WORKER"):
     os.environ["OMP_NUM_THREADS"] = "1"
 
 
-def pytest_collection_finish():
-    gc.freeze()  # or every full collection of garbage would walk through all that the imports have made
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What the imports make is there to stay, so the garbage collector need never walk through it."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("slow") and os.environ.get("MORTORCH_SLOW_TESTS") != "1":
         pytest.skip(f"{item.originalname} is slow: set MORTORCH_SLOW_TESTS=1, as .ci/run does")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick_hydra():
+    with cached_hydra():
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def plugins_are_listed_once():
+    """Each of Lightning's trainers would read the metadata of all installed packages."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("lightning.fabric.utilities.registry.entry_points", cache(entry_points), raising=False)
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)
