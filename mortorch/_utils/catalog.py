@@ -1,5 +1,7 @@
 """The names that the command knows, such as loss=mse, for use in Python and without Hydra."""
 
+from copy import deepcopy
+from functools import cache
 from importlib import import_module
 from importlib.resources import files
 from typing import Any
@@ -40,6 +42,11 @@ def choices_implied_by(model: str) -> dict[str, str]:
 def _content(group: str, name: str) -> Any:
     check_choice(group, name, names_in(group))
     text = files("mortorch.conf").joinpath(group).joinpath(f"{name}.yaml").read_text(encoding="utf-8")
+    return deepcopy(_parsed(text))
+
+
+@cache
+def _parsed(text: str) -> Any:
     return OmegaConf.to_container(OmegaConf.create(text))
 
 
