@@ -87,7 +87,8 @@ def test_classical_models_train_on_both_losses(data, name, loss, tmp_path):
 
 @pytest.mark.parametrize("loss", ["poisson", "mae"])
 @pytest.mark.parametrize("name", NETWORKS)
-def test_networks_train_on_both_losses(data, name, loss, tmp_path):
+def test_networks_train_on_both_losses(small, name, loss, tmp_path):
+    data = small.select(years=(1994, 2009))
     module = mortorch.to_module(built(name), data, loss=loss, intervals=Intervals(noise=False))
     batch = module.datamodule.train_dataloader().dataset[:24]
     loss_at_start = module.eval().loss(batch).item()

@@ -23,7 +23,7 @@ TARGETS = {name: get_object(config._target_) for name, config in CONFIGS.items()
 NETWORKS = [name for name, target in TARGETS.items() if isinstance(target, type) and issubclass(target, Network)]
 WITHOUT_NOISE = mortorch.Intervals(noise=False)
 ALL = mortorch.simulate()
-EARLY, LATE = (ALL.select(ages=(60, 75), years=years) for years in ((1970, 1991), (1988, 2009)))
+EARLY, LATE = (ALL.select(ages=(60, 74), years=years) for years in ((1970, 1991), (1988, 2009)))
 COUNTRIES = list(dict.fromkeys(ALL.grid.countries))
 
 
@@ -109,10 +109,10 @@ def test_a_users_module_gets_back_its_plain_attributes_and_the_order_of_its_coun
 @pytest.mark.parametrize(
     ("name", "selection", "message"),
     [
-        ("cnn", {"ages": (61, 76), "countries": COUNTRIES[:1]}, r"for the ages \[60.* built for \[61"),
-        ("lstm", {"ages": (60, 75), "countries": COUNTRIES[:2]}, "for the countries"),
-        ("lstm", {"ages": (60, 75), "countries": COUNTRIES[1:2]}, "no embedding for"),
-        ("lcconv", {"ages": (60, 75), "countries": COUNTRIES[1:2]}, "reads batch.country"),
+        ("cnn", {"ages": (61, 75), "countries": COUNTRIES[:1]}, r"for the ages \[60.* built for \[61"),
+        ("lstm", {"ages": (60, 74), "countries": COUNTRIES[:2]}, "for the countries"),
+        ("lstm", {"ages": (60, 74), "countries": COUNTRIES[1:2]}, "no embedding for"),
+        ("lcconv", {"ages": (60, 74), "countries": COUNTRIES[1:2]}, "reads batch.country"),
     ],
 )
 def test_other_ages_or_vocabularies_are_refused_and_change_nothing(name, selection, message):
