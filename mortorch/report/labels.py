@@ -71,6 +71,7 @@ _LABELS = {
     "share": "Share of cells",
     "variance": "Variance of the log rate",
     "attribution": "Net effect",
+    "effect": "Effect on the value",
     "absolute": "Without signs",
     "lower": "Lower bound",
     "upper": "Upper bound",

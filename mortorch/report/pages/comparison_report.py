@@ -22,6 +22,7 @@ from mortorch.report.pages.value_charts import value_sections
 from mortorch.report.suite_summary import suite_columns
 
 _MOST_CHARTED, _NAMED_POPULATIONS = 8, 4
+_NOTES_ABOVE = 2  # what ranks a leaderboard, and on which years
 _ABOUT_THE_BOARD = "The best value of each score is marked. Coverage should be near its level, neither above nor below."
 _ABOUT_STORED = "The entries that were run are marked. The results of the others ship with mortorch."
 _ABOUT_PRETRAINED = "A pretrained entry has learned from more data than the others saw."
@@ -96,7 +97,9 @@ def comparison_report(
 def _board(table: pd.DataFrame, about: list[str], links: Mapping[str, str]) -> Section:
     were_run = list(table.loc[~table["stored"], "model"]) if "stored" in table else []
     about = [*about, *[_ABOUT_STORED] * bool(were_run), *[_ABOUT_PRETRAINED] * ("pretrained" in table)]
-    return Section(table, " ".join([*notes_of(table), *about]), links=links, emphasised=were_run)
+    notes = [*notes_of(table), *about]
+    above, below = notes[:_NOTES_ABOVE], notes[_NOTES_ABOVE:]
+    return Section(table, " ".join(above), links=links, emphasised=were_run, footnotes=below)
 
 
 def _of_suite(table: pd.DataFrame) -> pd.DataFrame:

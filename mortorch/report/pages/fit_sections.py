@@ -71,7 +71,7 @@ def _losses(training: pd.DataFrame, validation: pd.DataFrame | None) -> dict[str
     if validation is None or ranges["kind"].nunique() == 1:
         return {"Training loss": Section(chart, f"{about} Nothing was held out, so there is no validation loss.")}
     kept = validation.loc[validation["kept"], "epoch"]
-    about += f" Each member's validation loss is lowest in epoch {span(kept.min(), kept.max())}."
+    about += f" The epoch with a member's lowest validation loss: {span(kept.min(), kept.max())}."
     return {"Training and validation loss": Section(chart, about)}
 
 

@@ -27,6 +27,7 @@ _MOST_CELLS = 60_000  # about 1 MB, and the values of all ages for the whole HMD
 _MOST_KEYS = 3
 _NOTES_IN_VIEW = 3
 _SHORTEST_PROSE = 30
+_FIGURES_IN_COLUMNS = 7
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Section:
 
     A `plain` table gets labels in words, shares in percent and its best scores in bold. `links` leads
     from the entries of a table's first column to other files. A `folded` section opens on a click.
-    The entries of the first column that are `emphasised` look like a best score.
+    The entries of the first column that are `emphasised` look like a best score. `footnotes` follow the content.
     """
 
     content: Any
@@ -44,6 +45,7 @@ class Section:
     links: Mapping[str, str] = field(default_factory=dict)
     folded: bool = False
     emphasised: Sequence[str] = ()
+    footnotes: Sequence[str] = ()
 
 
 class _Cell(NamedTuple):
@@ -102,11 +104,17 @@ def _text_of(file: str) -> str:
 
 def _part(section: Section, drawn: dict[str, Any]) -> dict[str, Any]:
     """What the template needs of a section. What the browser draws is added to `drawn`."""
-    content, part = section.content, {"explanation": section.explanation, "folded": section.folded}
+    content = section.content
+    part: dict[str, Any] = {
+        "explanation": section.explanation,
+        "folded": section.folded,
+        "footnotes": section.footnotes,
+    }
     if isinstance(content, pd.DataFrame):
         return part | _table(section)
     if isinstance(content, dict):
-        return part | {"pairs": list(content.items())}
+        figures = [text for text in content.values() if " " not in str(text)]
+        return part | {"pairs": list(content.items()), "in_columns": len(figures) >= _FIGURES_IN_COLUMNS}
     if isinstance(content, Explorer):
         drawn["explorer"] = content.content()
         return part | {"explorer": f"{content.level * 100:g}% intervals" if content.level else "Intervals"}

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mortorch.data import MortalityData
 from mortorch.forecast import Forecast
+from mortorch.report.effects import words_for_effect
 from mortorch.report.labels import label_of
 from mortorch.report.pages.explorer import Curves, Explorer
 from mortorch.report.pages.population_tables import Records, failed_checks, results, scores
@@ -18,26 +19,6 @@ from mortorch.training.fitted import Fitted
 
 _OBSERVED = "observed"  # explorer.js draws a series of this name as dots
 _MOST_AGES = 4
-_WEIGHT, _LOG_RATE = "Weight", "Change of the log death rate"
-# By the start of an effect's name: the label of its values, and what it means.
-_EFFECTS = {
-    "level": ("Log death rate", "The typical mortality at each age, which the model's other terms move up or down."),
-    "age_effect": (
-        _WEIGHT,
-        "How strongly each age follows the period index. Where this is large and positive, rates fall fastest "
-        "when the index falls.",
-    ),
-    "cluster_effect": (_WEIGHT, "How strongly each age follows the period index, in each cluster of populations."),
-    "period_index": (
-        "Index, without a unit",
-        "The course of mortality over time, which the forecast continues. It moves the rate at each age by as much "
-        "as the model lets that age follow it.",
-    ),
-    "age_trend": (f"{_LOG_RATE} a year", "The steady change at each age. Below 0, rates fall."),
-    "cohort_effect": (_LOG_RATE, "How much more or less those born in a year die than their age and period explain."),
-    "cohort_loading": (_WEIGHT, "How strongly each age shows the effect of the year of birth."),
-}
-_OTHER_EFFECT = ("Value", "A fitted parameter of the model.")
 _ABOUT_OTHER_PEOPLE = (
     "This forecast is summed or adjusted. The checks, scores, residuals and parameters are about the populations "
     "that the model was fitted to, so they are not in this panel. Failed checks are listed at the top."
@@ -134,7 +115,7 @@ def _parameter_curves(tables: Mapping[str, pd.DataFrame], not_shown: set[str]) -
     curves = []
 
     def add(effect: str, ending: str, along: str, table: pd.DataFrame) -> None:
-        unit, about = next((words for start, words in _EFFECTS.items() if effect.startswith(start)), _OTHER_EFFECT)
+        unit, about = words_for_effect(effect)
         curves.append(
             Curves(label_of(effect) + ending, along, table[~table["owner"].isin(not_shown)], True, unit, about)
         )

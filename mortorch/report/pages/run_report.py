@@ -50,7 +50,9 @@ def run_report(
     if len(values := headlines.values(metrics)):
         sections["Values"] = Section(values, metrics["valuation"]["terms"], plain=False)
     if figures := headlines.valuation_figures(metrics):
-        sections["Capital and sensitivity"] = Section(figures, _ABOUT_CAPITAL * ("scr" in metrics["valuation"]))
+        amounts = pd.DataFrame(figures.items(), columns=["Figure", "Amount"])
+        about = _ABOUT_CAPITAL * ("scr" in metrics["valuation"])
+        sections["Capital and sensitivity"] = Section(amounts, about, plain=False)
     sections |= update_sections(metrics, tables)
     sections |= {
         title: Section(headlines.scores(metrics[part]), headlines.about_coverages(metrics[part]))

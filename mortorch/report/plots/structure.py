@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from scipy.cluster import hierarchy
 
 from mortorch._utils.arguments import checked
+from mortorch.report.effects import words_for_effect
 from mortorch.report.plot_data import effect_tables, membership_weights
 from mortorch.report.plots.style import COLOURS, draw_curves, literal, panels, rows_of_names, words
 
@@ -26,7 +27,8 @@ def parameters(tables: Mapping[str, pd.DataFrame]) -> Figure:
     for (name, table), axis in zip(effects.items(), axes, strict=True):
         owner, along = table.columns[:2]
         draw_curves(axis, table, along, "value", owner)
-        axis.set(xlabel="year of birth" if along == "cohort" else along, ylabel=words(name))
+        axis.set(xlabel="year of birth" if along == "cohort" else along, ylabel=words_for_effect(name)[0].lower())
+        axis.set_title(words(name), fontsize=10)
         owners = tuple(table[owner].unique())
         if owners not in seen and len(owners) > 1:  # later panels with the same lines share this legend
             seen.add(owners)
