@@ -300,6 +300,7 @@ NAMES = {
     "cli.outlook.outlook_of": "cli.outputs.run_forecast.run_forecast_of",
     "cli.own_code.own_code": "cli.config.user_code.user_code_digests",
     "cli.own_config.with_own_config": "cli.config.user_config.with_user_config",
+    "cli.suite.holds_suites": "cli.config.idle_settings.holds_suites",
     "evaluation.ranking.cause_of": "evaluation.runner.cause_of",
     "evaluation.ranking.failure_of": "evaluation.runner.failure_of",
     "forecast.with_poisson_noise": "forecast.paths.with_poisson_noise",

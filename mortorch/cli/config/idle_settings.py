@@ -44,7 +44,7 @@ def idle_in_job(config: DictConfig) -> dict[str, str]:
     """Each model of a comparison writes its tables, but adjusted forecasts cannot be compared."""
     job = _job_of(config)
     idle = dict.fromkeys(unknown_keys(config), "there is no such setting; add --cfg job to see all keys")
-    if config.stored is not None and not _ranks_a_suite(config):
+    if config.stored is not None and not (holds_suites(config) if config.gather else config.suite):
         idle["stored"] = "only a suite has stored results"
     transforms = [f"transform.{name}" for name, neutral in NO_TRANSFORM.items() if config.transform[name] != neutral]
     if not job:
@@ -91,8 +91,9 @@ def _job_of(config: DictConfig) -> str:
     return next((key for key in _JOBS if config[key]), "")
 
 
-def _ranks_a_suite(config: DictConfig) -> bool:
-    return bool(result_files(Path(str(config.gather))) if config.gather else config.suite)
+def holds_suites(config: DictConfig) -> bool:
+    """Whether the entries that `gather` names are the results of a suite, and not single runs."""
+    return bool(result_files(Path(str(config.gather))))
 
 
 def _given(config: DictConfig, keys: Collection[str], reason: str) -> dict[str, str]:

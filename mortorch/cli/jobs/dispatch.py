@@ -96,8 +96,9 @@ def _run(config: DictConfig, folder: "RunFolder") -> dict[str, Any] | None:
     hydra = HydraConfig.get()
     overrides = list(hydra.overrides.task)
     if config.gather:
+        from mortorch.cli.config.idle_settings import holds_suites
         from mortorch.cli.jobs.comparison import gather_runs
-        from mortorch.cli.jobs.suite import gather_suites, holds_suites
+        from mortorch.cli.jobs.suite import gather_suites
 
         (gather_suites if holds_suites(config) else gather_runs)(config, folder)
     elif config.suite:

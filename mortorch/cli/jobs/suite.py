@@ -40,7 +40,7 @@ from mortorch.evaluation.runner import resting_on, run_all
 from mortorch.evaluation.suites import Suite, training_sets
 from mortorch.evaluation.suites.board import OLD_AGE_BOARD, board_of, check_suite_baseline
 from mortorch.evaluation.suites.old_ages import OLD_AGES, is_for_old_ages
-from mortorch.evaluation.suites.results import SuiteResult, gathered_results, result_file, result_files
+from mortorch.evaluation.suites.results import SuiteResult, gathered_results, result_file
 from mortorch.evaluation.suites.running import Entry, suite_work, with_former_labels
 from mortorch.evaluation.suites.runs import OLD_AGE_SCOPE
 from mortorch.models.neural.wrappers.panel import wrapper_of
@@ -91,10 +91,6 @@ def run_suite(config: DictConfig, folder: RunFolder, overrides: Sequence[str]) -
     record["results"] = [result_file(Path(), result.label, result.origin).as_posix() for result in results]
     _write(config, folder, results, notes, record, finish=not done.failures, data=data)
     folder.raise_if_any(done.failures)
-
-
-def holds_suites(config: DictConfig) -> bool:
-    return bool(result_files(Path(str(config.gather))))
 
 
 def gather_suites(config: DictConfig, folder: RunFolder) -> None:

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from mortorch.data.grid import Grid, Range, check_range
 from mortorch.errors import MortorchError, counted, warn
+from mortorch.forecast.paths import floored_log
 from mortorch.forecast.transforms.by_cell import ByCell, on_cells
 from mortorch.forecast.transforms.transform import Transform
 
@@ -48,7 +49,7 @@ def long_term_rate(given: ByCell, years: int, taper: Range | None, grid: Grid, r
         ages = (min(first, ages[0]), max(last, ages[1])) if ages else (first, last)
     progress = ((lead - 1).to(rate) * grid.year_step / max(years - 1, 1)).clamp(0, 1)
     weight = progress**2 * (3 - 2 * progress)
-    changes = pad(_logs(rate).diff(), (1, 0))
+    changes = pad(floored_log(rate).diff(), (1, 0))
     gap = grid.year_step * torch.log1p(-improvement) - changes
     return Steering((weight * gap).cumsum(-1), Transform("steered", f"{text}.", ages))
 
@@ -58,7 +59,7 @@ def improvements(given: ByCell, grid: Grid, rate: Tensor, lead: Tensor) -> Steer
     improvement = _improvement(given, "improvement", grid, rate, lead)
     if len(grid.years) < 2:
         raise MortorchError("a scenario needs a forecast of at least two years, to find its level at the jump-off")
-    changes = _logs(rate).diff()
+    changes = floored_log(rate).diff()
     changes = torch.cat([changes[..., :1], changes], -1)
     gap = grid.year_step * torch.log1p(-improvement) - changes
     text = f"From the jump-off on, the death rates fall each year by {_in_words(given, 100 * improvement, '%')}."
@@ -75,10 +76,6 @@ def _improvement(given: ByCell, name: str, grid: Grid, rate: Tensor, lead: Tenso
     if not (improvement < 1).all():
         raise MortorchError(f"the {name} must be below 1, unlike {improvement.max():g}; 0.015 is a fall of 1.5%")
     return improvement
-
-
-def _logs(rate: Tensor) -> Tensor:
-    return rate.clamp(min=torch.finfo(rate.dtype).tiny).log()
 
 
 def _changing_ages(values: Tensor, grid: Grid) -> tuple[int, int] | None:

@@ -106,3 +106,8 @@ def test_a_total_among_its_parts_is_left_out_by_its_name_or_else_pointed_out():
     assert (three.pool().exposure == 4000).all()
     with pytest.warns(MortorchWarning, match="all_male has the exposure of all other parts"):
         three.pool({"twice": three.populations})
+
+
+def test_a_population_with_the_name_of_its_sum_is_no_part_of_it():
+    grid = replace(REGIONS.grid, populations=("north_male", "all_male", "south_male"))
+    assert grid.sums() == {"all_male": ["north_male", "south_male"]}
