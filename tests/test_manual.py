@@ -138,6 +138,10 @@ def test_python_snippets(page, tmp_path, monkeypatch):
     names = {"__name__": "snippet"}
     exec("\n".join(blocks(page, "python")), names)
     assert "mortorch" in names
+    if page == ROOT / "README.md":  # it quotes the leaderboard that its example prints
+        rows = [line.split() for line in blocks(page, "text")[0].splitlines()[2:]]
+        assert [row[0] for row in rows] == names["board"].index.tolist()
+        assert [float(row[2]) for row in rows] == pytest.approx(names["board"]["skill"].tolist(), abs=0.005)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """A user's assumption, given as a number, a tensor or a table, on the cells of a forecast."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,7 +21,7 @@ from mortorch.data.spelling import respelled
 from mortorch.errors import MortorchError, described, listing
 
 ByCell = Annotated[
-    float | Tensor | np.ndarray | Sequence[Any] | pd.Series | pd.DataFrame | str | Path,
+    float | Tensor | np.ndarray | Sequence[Any] | Mapping[Any, Any] | pd.Series | pd.DataFrame | str | Path,
     Wanted("a number, a tensor, a table or the path of a table"),
 ]
 _KEYS = ("population", "sex", "age", "year")
@@ -34,6 +34,7 @@ def on_cells(given: ByCell, name: str, grid: Grid, like: Tensor, neutral: float 
     A table's row holds from its age and year up to the next ones that are listed. Cells that no row reaches get the
     `neutral` value, or are an error if there is none.
     """
+    given = pd.Series(given) if isinstance(given, Mapping) else given
     if isinstance(given, pd.Series | pd.DataFrame | str | Path):
         values = like.new_tensor(_from_table(*rows_by_cell(given, f"the {name}"), grid))
         if neutral is None and values.isnan().any():
@@ -47,6 +48,8 @@ def on_cells(given: ByCell, name: str, grid: Grid, like: Tensor, neutral: float 
         raise MortorchError(f"the {name} must hold numbers, unlike {described(given)}") from None
     if not values.isfinite().all():
         raise MortorchError(f"the {name} must be finite")
+    if values.shape == (len(grid.ages),) != (len(grid.years),):  # it can only be by age
+        values = values[:, None]
     try:
         return values.expand(grid.shape)
     except RuntimeError:

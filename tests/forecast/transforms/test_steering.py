@@ -60,6 +60,11 @@ def test_a_table_holds_from_each_age_and_year_up_to_the_next(form, tmp_path):
     assert [found[age - 60, year - 2020].item() for age, year in cells] == pytest.approx(list(cells.values()))
 
 
+@pytest.mark.parametrize("by_age", [{60: 0.8, 90: 0.9}, [0.8] * 30 + [0.9] * 11])
+def test_factors_by_age_may_be_a_mapping_or_a_list(by_age):
+    assert factors(FORECAST.scaled(by_age))[0, [29, 30], 5].tolist() == pytest.approx([0.8, 0.9])
+
+
 def test_a_table_may_name_a_sex():
     found = factors(FORECAST.scaled(pd.DataFrame({"Sex": ["M"], "factor": [1.1]})))
     assert found[:, 5, 5].tolist() == pytest.approx([1, 1.1])
@@ -70,7 +75,7 @@ def test_a_table_may_name_a_sex():
     [
         (0, "must be above 0"),
         (torch.tensor(float("nan")), "finite"),
-        (torch.ones(41), r"values by age need the shape \(41, 1\)"),
+        (torch.ones(39), r"values by age need the shape \(41, 1\)"),
         (pd.DataFrame({"age": [70, 70], "factor": [0.9, 0.8]}), "row 1: a second value"),
         (pd.DataFrame({"country": ["B"], "factor": [0.9]}), "'B' is none of the forecast's populations"),
         (pd.DataFrame({"year": [2070], "factor": [0.9]}), "would change nothing"),
