@@ -180,7 +180,7 @@ def test_a_network_asks_for_the_years_that_it_does_not_hold(old):
     def fit(data):
         return fit_named("cnn", data, "ensemble.size=1", "trainer.max_epochs=1", "intervals.noise=false")
 
-    old = old.select(years=(2000, 2015))
+    old = old.select(ages=(60, 74), years=(2000, 2015))
     last, data = fit(old), scaled(old, 1.3, (2000, 2002))
     with pytest.warns(MortorchWarning, match="give last year's training data as last_data"):
         explain_update(ANNUITY, last, fit, data)
