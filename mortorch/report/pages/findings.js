@@ -10,11 +10,7 @@ function finding(title, { about, columns, rows }, population, age, className = "
   const block = element("div", { className }, element("h3", {}, title));
   if (about) block.append(element("p", { className: "explanation" }, about));
   if (!rows.has(population)) return block;
-  const cell = (tag) => (text, place) => {
-    const made = element(tag, { className: className && columns[place] !== "Model" ? "prose" : "" }, text);
-    made.dataset.label = columns[place];
-    return made;
-  };
+  const cell = (tag) => (text, place) => element(tag, { className: className && columns[place] !== "Model" ? "prose" : "" }, text);
   const isChosen = (texts) => texts[columns.indexOf("Age")] === String(age);
   const lines = rows.get(population).map((texts) => element("tr", { className: isChosen(texts) ? "chosen" : "" }, ...texts.map(cell("td"))));
   const table = element("table", {}, element("thead", {}, element("tr", {}, ...columns.map(cell("th")))), element("tbody", {}, ...lines));

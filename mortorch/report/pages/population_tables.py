@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from mortorch.actuarial.update.result import ABOUT_THE_DEATHS
+from mortorch.evaluation.ranking.notes import FAIR_COVERAGE
 from mortorch.forecast.checks.failure import FINDINGS, by_check, stored_failures
 from mortorch.report import headlines, update
 from mortorch.report.labels import label_of, shown, span
@@ -14,6 +15,9 @@ from mortorch.report.plot_data import scores_by
 
 Records = Mapping[str, Mapping[str, Any]]
 """The content of each run's metrics.json, by the name of its model, best first."""
+
+_ERRORS = ("mdape", "log_mae", "crps")  # they stand before the coverages
+_ABOUT_COVERAGES = "Judge the intervals by the deaths inside their range, which always allows for chance deaths."
 
 
 def failed_checks(records: Records) -> Rows | None:
@@ -61,8 +65,10 @@ def scores(errors: Mapping[str, pd.DataFrame]) -> list[Rows]:
     if not errors:
         return []
     table, years = scores_by(errors, "population"), next(iter(errors.values()))["year"]
+    table = table[sorted(table, key=lambda name: (name != "model", name not in _ERRORS, name != "mdape"))]
     texts = {label_of(name): [shown(name, value) for value in column.tolist()] for name, column in table.items()}
-    return [Rows(f"Scores in {span(years.min(), years.max())}", _named(pd.DataFrame(texts), len(errors)))]
+    about = _ABOUT_COVERAGES * (FAIR_COVERAGE in table)
+    return [Rows(f"Scores in {span(years.min(), years.max())}", _named(pd.DataFrame(texts), len(errors)), about)]
 
 
 def _named(table: pd.DataFrame, models: int) -> pd.DataFrame:

@@ -18,6 +18,10 @@ function addCues(box, kept = []) {
   const table = box.firstElementChild, rows = [...table.tBodies[0].rows];
   box.after(element("p", { className: "sideways cut" }, `Scroll sideways for all ${table.rows[0].cells.length} columns →`));
   widthWatch.observe(box);
+  if (table.tHead.querySelectorAll(".prose").length > 1) {
+    table.classList.add("sentences");
+    for (const row of rows) [...row.cells].forEach((cell, column) => { cell.dataset.label = table.rows[0].cells[column].textContent; });
+  }
   if (rows.length <= MOST_ROWS_UNFOLDED || "whole" in table.dataset) return;
   const inView = new Set(kept.length ? kept : rows.slice(0, ROWS_IN_VIEW)), all = rows.length.toLocaleString("en");
   rows.forEach((row) => row.classList.toggle("further", !inView.has(row)));
@@ -32,6 +36,7 @@ function addCues(box, kept = []) {
 
 // Copies of a table that each fit on paper. Each repeats the columns that name the rows.
 function printedParts(table) {
+  if (table.offsetWidth <= PAPER_PIXELS) return [];
   const widths = [...table.rows[0].cells].map((cell) => cell.offsetWidth), keys = Number(table.dataset.keys ?? 1);
   const room = PAPER_PIXELS - widths.slice(0, keys).reduce((sum, width) => sum + width), parts = [];
   let used = Infinity;
@@ -42,7 +47,7 @@ function printedParts(table) {
   }
   return parts.length < 2 ? [] : parts.map((columns) => {
     const part = table.cloneNode(true);
-    part.className = "part";
+    part.classList.add("part");
     for (const row of part.rows) [...row.cells].forEach((cell, column) => column < keys || columns.includes(column) || cell.remove());
     return part;
   });

@@ -130,6 +130,8 @@ def test_a_heat_map_shows_each_group_at_its_own_ages_and_years(grouped, open_rep
 def test_on_a_phone_a_swipe_scrolls_and_nothing_covers_or_cuts_a_title(comparison, open_report):
     page = open_report(comparison.parent / "cbd/report.html", **PHONE)
     assert page.evaluate("document.documentElement.scrollWidth") == PHONE["viewport"]["width"]
+    assert page.locator("table.sentences").count() == 2  # the failed checks, at the top and in the panel
+    assert page.locator(".wide > .sentences").count() == 0
     assert page.locator(".modebar-btn:visible").count() == 0
     assert all(
         title.evaluate("(t) => t.getBoundingClientRect().right") < 390 for title in page.locator(".gtitle").all()
