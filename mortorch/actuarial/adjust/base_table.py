@@ -14,6 +14,7 @@ from mortorch.data.readers.labelled_values import Array, Cells, Proposal, Spans
 from mortorch.data.readers.other_tables.single_table import single_table
 from mortorch.data.readers.settings import Settings
 from mortorch.data.readers.tables.quantities_and_units import proposed_units
+from mortorch.data.readers.words.age_labels import with_plain_ages
 from mortorch.data.readers.words.headers import header_of, role_of, sex_of
 from mortorch.data.readers.words.labels import parse_sex
 from mortorch.data.readers.words.prose import Text
@@ -33,6 +34,7 @@ def read_base_table(
     age = _only_column(table, "age")
     if age is None:
         raise MortorchError(f"{table.source} has no column of ages among {listing(table.frame.columns)}; {_LAYOUTS}")
+    table = with_plain_ages(table, age, Log())
     ages, columns = table.ages(age)[:, 0], _probability_columns(table)
     values = _in_units_of_one(table, columns, ages, Settings(unit=unit))
     for row, column in np.argwhere((values > 1) | (values == 0))[:1]:

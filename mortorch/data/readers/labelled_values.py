@@ -34,6 +34,7 @@ class Proposal:
     scale: float = 1.0
     text: str = ""
     is_stated: bool = False
+    is_heading: bool = False  # a title of no other words completes a bare heading, as "Initial exposures" does
 
 
 @dataclass(frozen=True)

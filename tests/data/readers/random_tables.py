@@ -100,6 +100,7 @@ PROSE = [
     "Initial report of {who}, at the mean salary",
     "Interest rates paid by {who}",
     "A new cohort of trainees joins {who}",
+    "{who} is 40% female",
     "{who}",
 ]
 PROSE_WORDS = {

@@ -52,6 +52,13 @@ def test_rates_alone_can_tell_it(last, width, is_open):
     assert (mortorch.read(as_rates(ending_at(last, width, is_open))).grid.last_age is None) == is_open
 
 
+def test_many_who_join_at_the_last_age_make_no_open_group():
+    table = ending_at(65, is_open=False, size=500_000)
+    table.loc[table["age"] == 65, ["deaths", "exposure"]] *= 3
+    with pytest.warns(MortorchWarning, match="65, is not read as open.*data.open_age"):
+        assert mortorch.read(table).grid.last_age == 65
+
+
 def test_an_exposure_far_too_large_is_open_beside_deaths_that_reach_further(tmp_path):
     counts().astype({"age": object}).replace({"age": {110: "110+"}}).drop(columns="exposure").to_csv(
         tmp_path / "deaths.csv", index=False

@@ -25,6 +25,7 @@ _OLD_GROUP, _EXCESS_OF_OLD_GROUPS = 80, np.log(1.18)  # the rise of mortality sl
 _TIMES_THE_ROUGHNESS = 2
 _STANDARD_ERRORS = 4
 _WEAK_EVIDENCE = "its death rate is far too high"
+_ONLY_LARGE = "it has far more people than the ages before, but hardly a higher death rate"
 
 
 def note_open_age(source: str, span: Span, evidence: str, log: Log) -> None:
@@ -83,6 +84,13 @@ def _open_by_numbers(parts: Sequence[Cells], log: Log) -> list[Cells]:
             continue
         ending = by_end[span]
         evidence = _evidence(ending, span) if all(part.last_age == span[0] for part in ending) else None
+        if evidence == _ONLY_LARGE:
+            log.note(
+                f"{listing(dict.fromkeys(part.source for part in ending), 3)}: the last age, {span_text(span)}, is not "
+                f"read as open: {evidence}; {key_of('open_age')}=true or false settles it",
+                warn=True,
+            )
+            break
         # An open group below the last age of other parts needs theirs summed, which takes an open end.
         if evidence is None or not (can_be_summed or span[0] == max(by_end)[0]):
             break
@@ -107,6 +115,8 @@ def _evidence(parts: list[Cells], span: Span) -> str | None:
         rates = deaths / at_risk
     noise = 0.0 if deaths is None else _STANDARD_ERRORS * np.sqrt((1 / deaths[-2:]).sum())
     is_higher = rates is not None and _excesses(rates, is_grouped)[-1] > _HIGHER_RATE
+    # Many may join a fund at one age, as on retiring. All ages above it would also have a far higher rate.
+    is_flat = rates is not None and span[0] < _OLD_GROUP and _excesses(rates, is_grouped)[-1] < _EXCESS_OF_OLD_GROUPS
     of_counts = _LESSER_EXCESS_OF_COUNTS if is_higher else _EXCESS_OF_COUNTS
     of_rates = _EXCESS_OF_OLD_GROUPS if is_grouped and span[0] >= _OLD_GROUP else _EXCESS_OF_RATES
     for finding, course, least in (
@@ -118,7 +128,8 @@ def _evidence(parts: list[Cells], span: Span) -> str | None:
             *earlier, last = _excesses(course, is_grouped)
             roughness = max(*earlier, -earlier[-1])  # after a dip, an ordinary value looks like a jump
             if last > max(least, noise, _TIMES_THE_ROUGHNESS * roughness):
-                return f"{finding} for {'one group of ages' if is_grouped else 'one year of age'}"
+                extent = "one group of ages" if is_grouped else "one year of age"
+                return _ONLY_LARGE if is_flat else f"{finding} for {extent}"
     return None
 
 

@@ -2,7 +2,8 @@
 
 Each way of reading a table gets a `Verdict` on the death rates that it gives. A proposal holds if the plain reading
 is impossible and it is the only one that helps. One that is stated in so many words, as "Deaths in thousands" is,
-needs only to make the rates more usual. Where the numbers cannot tell two readings apart, the user must.
+needs only to make the rates more usual. Where the numbers cannot tell two readings apart, the user must,
+unless they differ only in a kind that the title names and the heading leaves open.
 """
 
 from collections import defaultdict
@@ -177,11 +178,24 @@ def _choose(readings: list[Reading], sample: _Sample) -> Reading:
     else:
         rivals = [plain]
         rivals += [
-            reading for reading, after in judged if after == Verdict.USUAL and (before < after or all(stated(reading)))
+            reading
+            for reading, after in judged
+            if (after == Verdict.USUAL and (before < after or all(stated(reading))))
+            or (after == before > Verdict.IMPOSSIBLE and _is_headed(reading) and _scales(reading) == _scales(plain))
         ]
+    headed = [_scales(reading) for reading in rivals if _is_headed(reading)]
+    rivals = [reading for reading in rivals if _is_headed(reading) or _scales(reading) not in headed]
     if len(rivals) > 1:
         raise _undecided(rivals, sample)
     return rivals[0]
+
+
+def _is_headed(reading: Reading) -> bool:
+    return any(proposal.is_heading for proposal in reading.values())
+
+
+def _scales(reading: Reading) -> list[float]:
+    return [proposal.scale for proposal in reading.values()]
 
 
 def _undecided(rivals: list[Reading], sample: _Sample) -> MortorchError:
@@ -205,7 +219,7 @@ def _record(part: Cells, reading: Reading, log: Log) -> None:
     plain, *others = part.proposals
     chosen, followed = reading[family_of(part.quantity)], {proposal.text for proposal in reading.values()}
     if chosen != plain:
-        evidence = f"the {chosen.text}, which the numbers bear out"
+        evidence = f"the {chosen.text}, which the numbers {'allow' if chosen.scale == 1 else 'bear out'}"
         log.amend(part.source, plain.quantity, chosen.quantity, unit_text(chosen.quantity, chosen.scale), evidence)
         return
     for proposal in others:

@@ -29,6 +29,8 @@ def _delimiter(lines: list[str]) -> str:
     for delimiter in _DELIMITERS[:-1]:
         if (cut := _lines_cut(lines, delimiter)) < 2 and 2 * cut <= len(lines):
             continue
+        if delimiter != "," and _stands_in_labels(lines, delimiter):
+            continue
         if delimiter == "," and _has_decimal_commas(lines, of_numbers):
             continue
         if 2 * cut > len(lines) or 2 * _lines_cut(of_numbers, delimiter) > len(of_numbers):
@@ -36,6 +38,13 @@ def _delimiter(lines: list[str]) -> str:
         if _longest_block(lines, delimiter) >= max(3, *(_longest_block(lines, other) for other in _DELIMITERS)):
             return delimiter
     return " "
+
+
+def _stands_in_labels(lines: list[str], delimiter: str) -> bool:
+    """Whether only the rows have it, as in "[60; 65)", and commas cut them as they cut the header."""
+    first = next((row for row, line in enumerate(lines) if delimiter in line), 0)
+    widths = set(_widths(lines[first - 1 : first + 3], ",")) if first else set()
+    return len(widths) == 1 and widths.pop() > 2 and bool(_NUMBER.search(lines[first]))
 
 
 def _has_decimal_commas(lines: list[str], of_numbers: list[str]) -> bool:

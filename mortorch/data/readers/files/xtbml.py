@@ -54,6 +54,9 @@ def xtbml_rows(source: Source, text: str) -> Table:
     if len(sexes := {sex.lower() for sex in _SEX.findall(name)}) == 1 and "%" not in name:  # no blend, as 80% male
         frame[len(axes) + 1] = ["sex", *[sexes.pop()] * len(cells)]
         name = _SEX.sub("", name)
+    if has_year:  # the span of its years is no part of the population's name
+        years = {cell[axes.index("year")] for cell in cells}
+        name = re.sub(rf"\b{re.escape(min(years))}\W+{re.escape(max(years))}\b", "", name)
     return Table(source.name, frame, name=name.strip(" ,-\u2013"))
 
 

@@ -159,11 +159,14 @@ def _is_header(cells: list[Any], columns: Mapping[str, Any]) -> bool:
 def _with_header(table: Table, columns: Mapping[str, Any]) -> Table:
     headed = with_header(table, lambda cells: _is_header(list(map(without_mark, cells)), columns), _axis_of)
     if headed is None and len(table.frame):
-        # Failing that, it is the first row of words that is as wide as most rows.
+        # Failing that, it is the first row of words that is as wide as most rows, if possible with known headings.
         width = max(table.frame.head(_SAMPLE_ROWS).notna().sum(axis=1).mode().max(), 2)
-        headed = with_header(
-            table, lambda cells: sum(map(pd.notna, cells)) >= width and not any(map(_is_number, cells))
-        )
+
+        def is_full(cells: list[Any]) -> bool:
+            return sum(map(pd.notna, cells)) >= width and not any(map(_is_number, cells))
+
+        headed = with_header(table, lambda cells: is_full(cells) and sum(map(bool, map(role_of, cells))) > 1)
+        headed = headed or with_header(table, is_full)
     if headed is None:
         raise NoTableError(_lack_of(table, {"age", "year"}))
     return headed

@@ -13,7 +13,7 @@ from mortorch.data.readers.settings import Settings
 from mortorch.data.readers.tables.columns.value_columns import Columns, Found, find_columns
 from mortorch.data.readers.words.headers import header_of, squashed
 from mortorch.data.readers.words.labels import is_total, parse_age, parse_date, parse_sex, parse_year, tidy
-from mortorch.data.readers.words.prose import Text, labelled_sex, unit_in
+from mortorch.data.readers.words.prose import Text, doubtful_sex, labelled_sex, sex_of_name, unit_in
 from mortorch.data.readers.words.vocabulary import factor_of, family_of, phrase_of, unit_text
 from mortorch.data.reading import Log
 from mortorch.errors import MortorchError, listing
@@ -90,7 +90,8 @@ def decide(table: Table, settings: Settings, log: Log) -> Meaning:
         )
     sex = _sex(table, found.labels, measures, settings, texts, log)
     by_columns = all(numbers.quantity for numbers in found.values)
-    country = table.country or _country(name, by_columns, labelled_sex(name, table.twins) is not None)
+    has_sex = sex_of_name(name, table.twins) is not None or name.phrase.sexes >= {"female", "male"}
+    country = table.country or _country(name, by_columns, has_sex)
     return Meaning(found.labels, measures, found.spare, sex, country, _is_of_one_cause(table, texts))
 
 
@@ -265,11 +266,11 @@ def _proposed_kinds(found: Found, values: list[Found], title: Text) -> list[Prop
         for clause in title.clauses
         if clause.phrase.quantity == kind and clause.other_words < min(len(clause.phrase.words), 2)
     ]
-    return [Proposal(kind, 1.0, str(clause), True) for clause in stating[:1]]
+    return [Proposal(kind, 1.0, str(clause), True, is_heading=clause.is_heading) for clause in stating[:1]]
 
 
 def _readings(quantity: str, units: list[Proposal], kinds: list[Proposal]) -> tuple[Proposal, ...]:
-    both = [replace(unit, quantity=kind.quantity) for unit in units for kind in kinds]
+    both = [replace(unit, quantity=kind.quantity, is_heading=kind.is_heading) for unit in units for kind in kinds]
     return (Proposal(quantity), *units, *kinds, *both) if units or kinds else ()
 
 
@@ -291,6 +292,16 @@ def _sex(
     speaking = [(text, sex) for text in texts if (sex := labelled_sex(text, table.twins))]
     # "Total deaths" says less of the sex than a name such as deaths_female.
     speaking.sort(key=lambda said: said[1] == "total" and "both sexes" not in said[0].phrase.tags)
+    if not speaking and (doubtful := doubtful_sex(name := texts[-1])):
+        sex = sex_of_name(name, table.twins)
+        log.note(
+            f"{table.source}: its {name} may or may not be the label of a sex, and is read as {sex or 'giving none'}; "
+            f"{key_of('sex')}={doubtful} settles it, or else another name",
+            warn=True,
+        )
+        if sex:
+            log.column(table.source, "(all rows)", "sex", sex, str(name))
+        return sex
     if not speaking:
         for text in [text for text in texts if text.phrase.sex in ("female", "male")][:1]:
             log.note(f"{table.source}: its {text} is not taken for the label of a sex; {key_of('sex')} gives one")
@@ -319,4 +330,5 @@ def _country(name: Text, by_columns: bool, has_sex: bool) -> str | None:
         return bool(said or is_sex or _NO_NAME.fullmatch(tidy(word)))
 
     words = [word for word in re.split(r"[\W_]+", name.text) if word and not describes(word)]
-    return "_".join(dict.fromkeys(words)) or None
+    # A last word that is no label, as in "80% male", must not end up as the population's sex.
+    return re.sub(r"(?i)_(?=(fe)?male$)", "-", "_".join(dict.fromkeys(words))) or None

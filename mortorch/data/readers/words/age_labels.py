@@ -104,6 +104,8 @@ def _in_succession(parts: list[_Label]) -> dict[Any, Span] | None:
             span = (0, low - (parts[1].numbers[0] == low))
             if low and parts[1].numbers[0] not in (low, low + 1):
                 return None
+        elif low == 1 and starts >= set(range(6)):  # the singular may be another word, as in "1 rok, 2 lata"
+            span = (1, 1)
         elif _says_more(part, {word for other in parts if other is not part for word in other.words}):
             return None
         else:

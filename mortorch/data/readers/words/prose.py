@@ -17,10 +17,18 @@ _AMOUNT_IN_PERCENT = re.compile(r"(?<![\d.,])\d{1,3}(?:[.,]\d+)?[ \u00a0-]*(?:%|
 _IN_UNITS = re.compile(r"(?:\bin|[(\[])\W*(?:thousands?|millions?|hundreds|tausend|1?\W?000s?)\b(?! of)", re.I)
 _IN_BRACKETS = re.compile(r"[(\[](.*?)[)\]]")
 _ON_MORTALITY = {"mortality", "life", "lifetable", "table", "tables"}
-_LINKS = {"for", "of", "among", "the", "in"}
+_ON_MORTALITY |= {"mortalite", "mortalita", "mortalidad", "mortalidade", "sterblichkeit", "sterbetafel"}
+_LINKS = {"for", "of", "among", "the", "in", "de", "des", "der", "di", "fur", "pour"}
 # The words of any label. A text with others is prose.
 _PLAIN = {"and", "by", "age", "ages", "sex", "all", "are", "is", "given", "figures", "values", "data", "unit", "note"}
-_ADJECTIVES = ("female", "females", "male", "males", "total")  # unlike "man" or "women", they are rare in names
+# Unlike "man" or "women", they are rare in names.
+_ADJECTIVES = ("female", "females", "male", "males", "total", "weiblich", "mannlich", "maennlich")
+_SHARE_OR_EXCEPTION = re.compile(r"\b(?:(?<!100 )(?<=\d )(?:percent|per cent|pct)|exclud\w+|except|without) (\w+)")
+_GROUP_OF_ONE_SEX = re.compile(
+    r"(?:(?:fe)?male (?:\w+ed )?\w+s|(?:fe)?males)(?: (?:of|in|at|from|aged|by) .*)?"
+    r"|\w+ (?:fe)?male \w+s|(?:wo)?men aged\b.*"
+)
+_TITLE_OF_A_WORK = re.compile(r"[A-Z][a-z]+[\W_]*(?:Wom[ae]n|Men)")
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,12 @@ class Text:
         """How many of its words are neither understood nor part of any label."""
         plain = _PLAIN | _LINKS | _ON_MORTALITY
         return sum(word not in plain and word.isalpha() and len(word) > 1 for word in self.phrase.unknown)
+
+    @property
+    def is_heading(self) -> bool:
+        """Whether it has no other word than that for whom it is, as in "Initial exposures of Southland"."""
+        ends_in_name = re.search(r" (?:of|in|for) [^\W\d]+[\d ]*$", words_of(self.text)) is not None
+        return self.other_words <= ends_in_name
 
     @property
     def vagueness(self) -> int:
@@ -105,6 +119,23 @@ def _wording(text: str) -> str:
     return " ".join(word for word in words_of(text).split() if not (parse_sex(word) or word.isdigit()))
 
 
+def sex_of_name(name: Text, twins: frozenset[str]) -> str | None:
+    """That of a label, or of a doubtful name unless it has the capitals of a proper name, as Little_Women has."""
+    return labelled_sex(name, twins) or (None if _TITLE_OF_A_WORK.fullmatch(name.text) else doubtful_sex(name))
+
+
+def doubtful_sex(name: Text) -> str | None:
+    """The sex in a file's name such as Southland_men or mad_men, of which no wording tells label from prose."""
+    words = _letters_of(name)
+    is_pair = name.is_name and len(words) == 2 and not re.search(r"\s", name.text) and words[1] != "man"
+    return name.phrase.sex if is_pair and parse_sex(words[1]) == name.phrase.sex else None
+
+
+def _letters_of(clause: Text) -> list[str]:
+    words = words_of(clause.text).replace("life table", "table").split()
+    return [word for word in words if word.isalpha() and word != "s"]  # as in "women's"
+
+
 def labelled_sex(text: Text, twins: frozenset[str]) -> str | None:
     """The sex that the text has for a label. Prose such as "Man Valley" gives none."""
     lines = [Text(text.kind, line) for line in text.text.splitlines()]
@@ -119,11 +150,14 @@ def labelled_sex(text: Text, twins: frozenset[str]) -> str | None:
 
 
 def _sexes_in_label(clause: Text) -> set[str]:
-    """The word stands alone, beside a word on mortality, or in a file's name as one of a list of labels."""
+    """The word stands alone, beside a word on mortality, as in "Male pensioners", or in a name's list of labels."""
+    if any(map(parse_sex, _SHARE_OR_EXCEPTION.findall(words_of(clause.text)))):  # as in "80% male"
+        return set()
     if not clause.other_words or "both sexes" in clause.phrase.tags:
         return set(clause.phrase.sexes)
-    words = words_of(clause.text).replace("life table", "table").split()
-    words = [word for word in words if word.isalpha() and word != "s"]  # as in "women's"
+    words = _letters_of(clause)
+    if _GROUP_OF_ONE_SEX.fullmatch(" ".join(words)):
+        return set(clause.phrase.sexes)
     on_mortality = [word in _ON_MORTALITY - {"life"} or phrase_of(word).quantity is not None for word in words]
     is_list = clause.is_name and not re.search(r"\s", clause.text)
 
@@ -136,7 +170,8 @@ def _sexes_in_label(clause: Text) -> set[str]:
             return True
         if is_adjective:
             return is_list and len(words) <= 2 + bool(place) and words[place] != "total"
-        return is_list and is_last and (len(words[place]) == 1 or len(words) == 2)
+        follows_code = len(words) == 2 and re.match(r"[A-Z]{2,6}[\W_]", clause.text) is not None
+        return is_list and is_last and (len(words[place]) == 1 or follows_code)
 
     found = {place: parse_sex(word) for place, word in enumerate(words) if len(word) > 1 or clause.is_name}
     return {

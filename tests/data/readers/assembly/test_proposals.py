@@ -111,8 +111,7 @@ def test_a_stated_unit_that_the_numbers_contradict_is_reported(tmp_path):
         ),
         (table(CHILDREN), "The percentage who left us", {"rate": 1e-2}, {"unit": {"rate": 100}}),
         (table(level=0.005), "Hundreds of towns", {"deaths": 1, "exposure": 1}, {"unit": {"deaths": 1, "exposure": 1}}),
-        (table(), "Probabilities of death", {"rate": 1}, {"quantity": "rate"}),
-        (table(), "Initial exposures", {"deaths": 1, "exposure": 1}, {"quantity": "exposure"}),
+        (table(), "Initial exposure study", {"deaths": 1, "exposure": 1}, {"quantity": "exposure"}),
     ],
 )
 def test_two_possible_readings_are_refused_with_a_setting_for_each(tmp_path, frame, title, divisors, settings):
@@ -124,6 +123,24 @@ def test_two_possible_readings_are_refused_with_a_setting_for_each(tmp_path, fra
     units = ",".join(f"{name}:{unit}" for name, unit in settings.get("unit", {}).items())
     assert (f"data.unit={{{units}}}" if units else f"data.quantity={settings['quantity']}") in str(error.value)
     holds(read(tmp_path, **settings)[0], frame, *divisors)
+
+
+@pytest.mark.parametrize("ages", [CHILDREN, ADULTS, OLDEST])
+@pytest.mark.parametrize(("ending", "unit"), [("", 1), (" in Southland", 1), (" per 1000", 1000)])
+def test_a_title_completes_a_bare_rate(tmp_path, ages, ending, unit):
+    frame = table(ages)
+    write(tmp_path, frame.assign(rate=-np.expm1(-frame.rate)), f"Probabilities of death{ending}", rate=1 / unit)
+    data, warned = read(tmp_path)
+    holds(data, frame, "rate")
+    assert not warned
+
+
+@pytest.mark.parametrize(("title", "unit"), [("Initial exposures", 1), ("Initial exposures in thousands", 1000)])
+def test_a_title_completes_a_bare_exposure(tmp_path, title, unit):
+    write(tmp_path, table().eval("exposure = exposure + deaths / 2"), title, deaths=1, exposure=unit)
+    data, warned = read(tmp_path)
+    holds(data, table(), "deaths", "exposure")
+    assert not warned
 
 
 @pytest.mark.parametrize(("last", "first_rate"), [(1.0, -np.log(0.6)), (1.2, 0.4)])
@@ -143,7 +160,19 @@ def test_the_last_age_tells_probabilities_from_rates(tmp_path, last, first_rate)
         ("fund", "Women's Guild pension scheme", "fund"),
         ("fund", "Male voice choirs of Southland", "fund"),
         ("South_Land_female", "", "South_Land_female"),
-        ("Southland_men", "", "Southland_male"),
+        ("blend 80% male", "", "blend_80-male"),
+        ("SWE_male_female", "", "SWE"),
+        ("SWE_Women", "", "SWE_female"),
+        ("fund", "Male pensioners of Acme", "fund_male"),
+        ("fund", "Female insured lives, 2016-2017", "fund_female"),
+        ("fund", "Men aged 55 to 74", "fund_male"),
+        ("fund", "Table de mortalité des femmes", "fund_female"),
+        ("fund", "Sterbetafel Südland männlich", "fund_male"),
+        ("fund", "Female Founders Trust", "fund"),
+        ("fund", "Widows of male pensioners", "fund"),
+        ("fund", "Blend of 80% male rates", "fund"),
+        ("fund", "Death rates, 50 percent female", "fund"),
+        ("fund", "Pensioners excluding males", "fund"),
         ("fund", "Life table of Southland\nMales", "fund_male"),
         ("fund", "Life table for women in Southland", "fund_female"),
         ("fund", "Female mortality in Man Valley", "fund_female"),
@@ -152,7 +181,23 @@ def test_the_last_age_tells_probabilities_from_rates(tmp_path, last, first_rate)
 )
 def test_only_a_label_gives_a_sex(tmp_path, name, title, population):
     write(tmp_path, table(), title, name, rate=1)
-    assert read(tmp_path)[0].populations == (population,)
+    data, warned = read(tmp_path)
+    assert data.populations == (population,)
+    assert not warned
+
+
+@pytest.mark.parametrize(
+    ("name", "population", "sex"),
+    [("Southland_men", "Southland_male", "male"), ("Little_Women", "Little_Women", "female")],
+)
+def test_a_name_that_may_be_a_label_or_prose_gives_a_warning(tmp_path, name, population, sex):
+    write(tmp_path, table(), name=name, rate=1)
+    data, warned = read(tmp_path)
+    assert data.populations == (population,)
+    assert f"data.sex={sex}" in warned
+    data, warned = read(tmp_path, sex=sex)
+    assert data.grid.sexes == (sex,)
+    assert not warned
 
 
 def test_a_sibling_with_the_other_sex_makes_a_label(tmp_path):

@@ -38,6 +38,7 @@ PLAIN = ["55-59", "60-64", "65-69", "70+"]
         "[55,60)|[60,65)|[65,70)|[70,Inf)",
         "(54,59]|(59,64]|(64,69]|(69,Inf]",
         "[55.0, 60.0)|[60.0, 65.0)|[65.0, 70.0)|[70.0, inf)",
+        "[55; 60[|[60; 65[|[65; 70[|[70; +∞[",
         "[55,60[|[60,65[|[65,70[|[70,999[",
         "55 à 59 ans|60 à 64 ans|65 à 69 ans|70 ans et plus",
         "De 55 a 59 años|De 60 a 64 años|De 65 a 69 años|70 y más años",
@@ -61,6 +62,7 @@ def test_age_groups_in_any_wording(tmp_path, labels):
         ("Menos de 1 año|1 año|2 años|3 años|4 y más años", "0|1|2|3|4+"),
         ("0 jaar|1 tot 5 jaar|5 tot 10 jaar|10 jaar of ouder", "0|1-4|5-9|10+"),
         ("fino a 14 anni|15-19 anni|20-24 anni", "0-14|15-19|20-24"),
+        ("0 lat|1 rok|2 lata|3 lata|4 lata|5 lat|6 lat", "0|1|2|3|4|5|6"),
         ("1 anno|2 anni|3 anni", "1|2|3"),
         ("97 años|98 años|99 años|más de 99 años", "97|98|99|100+"),
         ("66 a 70|71 a 75|más de 75", "66-70|71-75|76+"),
@@ -170,12 +172,22 @@ def test_other_numbers_in_the_names_of_columns_are_no_ages(stem, numbers):
 
 
 @pytest.mark.parametrize(
-    ("name", "title"), [("fund{}.csv", ""), ("{}_fund.csv", "Experience in {}, as revised in 2009\n")]
+    ("name", "title"),
+    [
+        ("fund{}.csv", ""),
+        ("{}_fund.csv", "Experience in {}, as revised in 2009\n"),
+        ("fund{}.csv", "Acme, staff, as revised\n"),
+    ],
 )
 def test_one_file_for_each_year(tmp_path, name, title):
     for year, frame in table(PLAIN).groupby("year"):
         (tmp_path / name.format(year)).write_text(title.format(year) + frame.drop(columns="year").to_csv(index=False))
     same(mortorch.read(tmp_path), read(tmp_path, table(PLAIN)))
+
+
+def test_a_base_table_with_worded_ages(tmp_path):
+    (tmp_path / "base.csv").write_text("age;qx\n70 años;0,02\n71 años;0,03\n72 años;0,04\n", encoding="utf-8")
+    assert read_base_table(tmp_path / "base.csv")["any"].to_dict() == {70: 0.02, 71: 0.03, 72: 0.04}
 
 
 def test_one_sheet_for_each_year(tmp_path):
@@ -229,7 +241,7 @@ def xtbml(tmp_path, values, axes=("Age", "Year"), content="Population Mortality"
     all_tables = f"{one}</Table>" * tables
     (tmp_path / "t7.xml").write_text(
         f'\ufeff<?xml version="1.0" encoding="utf-8"?><XTbML><ContentClassification><ContentType>{content}'
-        f"</ContentType><TableName>Island - Female</TableName></ContentClassification>{all_tables}</XTbML>"
+        f"</ContentType><TableName>Island 2001-2003 - Female</TableName></ContentClassification>{all_tables}</XTbML>"
     )
     return tmp_path / "t7.xml"
 
