@@ -129,10 +129,10 @@ def test_valuations(command, tmp_path, name):
         (
             "model=fuzzy_cae valuation=annuity valuation.quantity.term=5 valuation.sensitivity=true "
             "intervals=bootstrap intervals.replicates=9",
-            "Memberships,Sensitivity",
+            "Memberships of the fuzzy clusters,Sensitivity",
         ),
-        ("model=locally_coherent model.groups=ward model.k=2", "Dendrogram,Granger"),
-        ("dynamics=regime_switching two_window=30", "Shock probabilities"),
+        ("model=locally_coherent model.groups=ward model.k=2", "Dendrogram,Which populations lead others"),
+        ("dynamics=regime_switching two_window=30", "Shock years"),
         (f"model=anchored {BRIEF}", "Sources of variance,Training loss"),
     ],
 )
