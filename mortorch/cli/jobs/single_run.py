@@ -72,11 +72,11 @@ def run_model(config: DictConfig, folder: RunFolder, name: str, overrides: Seque
         with unchecked():
             scores, tables = _scores_of(config, model, forecast, split, options)
             run_forecast = run_forecast_of(shown, forecast, horizon, origin, split, options.intervals)
-            run_forecast = pooled(config, run_forecast)
-            observed = _observed(split, run_forecast, adjust_to)
+            run_forecast = unadjusted = pooled(config, run_forecast)
             if adjust_to is not None:
                 run_forecast, scores["adjustment"], factors = adjusted(config, adjust_to, run_forecast)
                 tables |= factors
+            observed = _observed(split, unadjusted, adjust_to)  # once a portfolio of other years has been refused
             run_forecast = steered(config, run_forecast)
             written = run_forecast.steer(run_forecast.forecast)
             if transforms := transforms_in_words(written):
