@@ -65,12 +65,12 @@ def variances_by(forecast: Forecast, by: str) -> pd.DataFrame:
     return table[table.groupby("source")["variance"].transform("any")] if table["variance"].any() else table
 
 
-def loss_range(training: pd.DataFrame, validation: pd.DataFrame | None = None) -> pd.DataFrame:
+def loss_range(losses: pd.DataFrame, validation: pd.DataFrame | None = None) -> pd.DataFrame:
     """For each kind of loss, the members' median in each epoch, with their range as lower and upper."""
     ranges = {
-        kind: losses.groupby("epoch")["loss"].agg(loss="median", lower="min", upper="max")
-        for kind, losses in {"training": training, "validation": validation}.items()
-        if losses is not None and "loss" in losses
+        kind: table.groupby("epoch")["loss"].agg(loss="median", lower="min", upper="max")
+        for kind, table in {"training": losses, "validation": validation}.items()
+        if table is not None and "loss" in table
     }
     return pd.concat(ranges, names=["kind"]).reset_index()
 
