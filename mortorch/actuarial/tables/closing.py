@@ -182,7 +182,8 @@ class OldAges:
         steps = [step for step in forecast.transforms if step.kind in ("closed", "steered")]
         closings = [step for step in steps if step.kind == "closed"]
         if closings and steps[-1].kind == "steered" and forecast.grid.last_age is None:
-            return cls(closings[-1].ages, forecast.ages[-1], f"{closings[-1].description} They are steered too.", True)
+            note = f"{closings[-1].description} The basis applies to these ages too."
+            return cls(closings[-1].ages, forecast.ages[-1], note, True)
         return cls.of(forecast.grid, close)
 
     def closed(self, source: Rates) -> Rates:

@@ -32,7 +32,7 @@ def choose(files: Sequence[HmdFile], countries: Sequence[str] | None, log: Log |
     used, concerned = ({file.source.name for file in group} for group in (chosen, asked))
     for file in files:
         if file.source.name not in concerned:
-            log.unused_file(file.source.name, "its country was not chosen")
+            log.unused_file(file.source.name, "not of a chosen country")
         elif file.source.name not in used:
             log.unused_file(file.source.name, file.refusal or "other files give the same more finely, or as counts")
     return chosen

@@ -49,7 +49,7 @@ def read_weekly(
         if file.codes & set(names):
             tables.append(file.records(names, sexes, None if years is None else check_range("years", years), log))
         else:
-            log.unused_file(file.name, "its country was not chosen")
+            log.unused_file(file.name, "not of a chosen country")
     records = pd.concat([table for table in tables if len(table)] or tables, ignore_index=True)
     records["country"] = records["country"].map(names)
     keys = ["country", "sex", "year", "week"]
