@@ -1,5 +1,7 @@
 """What the command prints for people: the summary of a run, and a leaderboard."""
 
+import shutil
+import sys
 import textwrap
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
@@ -57,7 +59,24 @@ def leaderboard_text(board: pd.DataFrame, wanted: Collection[str] = ()) -> str:
         arrow = "" if "stored" not in board else "  " if board["stored"].iloc[row] else "> "
         names[row] = arrow + names[row] + " *" * is_pretrained
     notes = [*[f"* {PRETRAINED_FOOTNOTE}"] * any(pretrained), *notes_of(table)]
-    return "\n".join([*_aligned(columns), *map(_wrapped, notes)])
+    return "\n".join([*_in_blocks(columns), *map(_wrapped, notes)])
+
+
+def _in_blocks(columns: Mapping[str, list[str]]) -> list[str]:
+    """Columns that do not fit into the terminal go on below, beside the first one again. A file gets whole rows."""
+    if not sys.stdout.isatty():
+        return _aligned(columns)
+    first, *others = columns
+    blocks, width = [[first]], shutil.get_terminal_size().columns
+
+    def lines_of(names: list[str]) -> list[str]:
+        return _aligned({name: columns[name] for name in names})
+
+    for name in others:
+        if len(blocks[-1]) > 1 and max(map(len, lines_of([*blocks[-1], name]))) > width:
+            blocks.append([first])
+        blocks[-1].append(name)
+    return [line for block in blocks for line in (*lines_of(block), "")][:-1]
 
 
 def _first_rows(table: pd.DataFrame, file: str) -> list[str]:

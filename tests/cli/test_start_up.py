@@ -25,3 +25,9 @@ def test_quick_commands_import_nothing_slow(tmp_path):
     ended = subprocess.run([sys.executable, "-c", SCRIPT, *commands], cwd=tmp_path, capture_output=True, text=True)
     assert ended.returncode == 0, ended.stderr
     assert (tmp_path / "pretrained/report.html").is_file()
+
+
+def test_a_mistyped_key_is_named_before_torch_is_imported(tmp_path):
+    script = "import sys; sys.modules['torch'] = None; from mortorch.cli.main import main; main()"
+    ended = subprocess.run([sys.executable, "-c", script, "horizn=10"], cwd=tmp_path, capture_output=True, text=True)
+    assert "did you mean horizon?" in ended.stderr

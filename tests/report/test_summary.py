@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import mortorch
+from mortorch.report.summary import leaderboard_text
 from mortorch.training.factor.indices import projected_indices
 from tests.helpers import report_content
 
@@ -71,3 +72,15 @@ def test_a_projected_index_is_the_random_walk_in_closed_form(small):
     assert rows.upper.tolist() == pytest.approx(
         (central + NormalDist().inv_cdf(0.9) * index.diff().std() * lead.sqrt()).tolist()
     )
+
+
+def test_a_leaderboard_that_is_wider_than_the_terminal_goes_on_below(monkeypatch):
+    scores = {"mdape": 0.0311, "crps": 0.0422, "picp": 0.933, "e0_mae": 0.544, "e65_mae": 0.255}
+    board = pd.DataFrame([{"model": "a long label", **scores}])
+    whole = leaderboard_text(board).split()
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", "40")
+    text = leaderboard_text(board)
+    assert max(map(len, text.splitlines())) <= 40
+    assert text.count("a long label") > 1
+    assert set(text.split()) == set(whole)

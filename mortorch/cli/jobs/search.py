@@ -26,7 +26,6 @@ from mortorch._utils.arguments import AtLeast, AtMost, Count, Natural, check_arg
 from mortorch._utils.atomic import write_atomically
 from mortorch._utils.catalog import names_in
 from mortorch.cli.config.quoting import PATH_KEYS, key_of
-from mortorch.cli.config.setting_types import check_settings
 from mortorch.cli.config.user_config import keys_of_user_config
 from mortorch.cli.messages import noted_warnings
 from mortorch.errors import MortorchError, counted, listing, warn
@@ -254,6 +253,7 @@ def _examples_of(space: Mapping[str, Any]) -> list[dict[str, Any]]:
 def _identities_of(examples: Sequence[DictConfig]) -> list["Identity"]:
     """An example that cannot run is left out, as its trials may be allowed to fail."""
     from mortorch.cli.config.identity import run_identity, settings_identity
+    from mortorch.cli.config.setting_types import check_settings
     from mortorch.cli.config.settings import hide_test_years
 
     identities, errors = [], []
