@@ -13,7 +13,7 @@ from mortorch.cli.outputs.valuation import refuse_valuation_of_data
 from mortorch.data import Grid
 from mortorch.errors import during
 from mortorch.forecast import Forecast
-from mortorch.forecast.transforms.by_cell import rows_by_cell
+from mortorch.forecast.transforms.by_cell import CellFile, rows_by_cell
 from mortorch.forecast.transforms.sums import grouping_of
 
 _BY_CELL = ("improvement", "long_term_rate", "scale")
@@ -55,13 +55,16 @@ def steering_of(given: dict[str, Any]) -> Basis:
         "long_term_rate": partial(Forecast.with_long_term_rate, years=given["years"], taper=given["taper"]),
         "scale": Forecast.scaled,
     }
-    if not (keys := [key for key in _BY_CELL if given[key] is not None]):
+    chosen = {key: given[key] for key in _BY_CELL if given[key] is not None}
+    if not chosen:
         return unchanged
+    # The one-year view steers two forecasts for each of its paths.
+    chosen |= {key: CellFile(path) for key, path in chosen.items() if isinstance(path, str)}
 
     def steer(forecast: Forecast) -> Forecast:
-        for key in keys:
+        for key, assumption in chosen.items():
             with during(f"transform.{key}"):
-                forecast = methods[key](forecast, given[key])
+                forecast = methods[key](forecast, assumption)
         return forecast
 
     return steer

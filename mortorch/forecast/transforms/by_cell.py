@@ -1,6 +1,8 @@
 """A user's assumption, given as a number, a tensor or a table, on the cells of a forecast."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,8 +22,23 @@ from mortorch.data.readers.words.labels import parse_sex
 from mortorch.data.spelling import respelled
 from mortorch.errors import MortorchError, described, listing
 
+
+@dataclass(frozen=True)
+class CellFile:
+    """The path of a table that is read only once, however many forecasts it steers."""
+
+    path: str
+
+    def __str__(self) -> str:
+        return self.path
+
+    @cached_property
+    def content(self) -> tuple[Table, pd.DataFrame]:
+        return rows_by_cell(self.path, "the table")
+
+
 ByCell = Annotated[
-    float | Tensor | np.ndarray | Sequence[Any] | Mapping[Any, Any] | pd.Series | pd.DataFrame | str | Path,
+    float | Tensor | np.ndarray | Sequence[Any] | Mapping[Any, Any] | pd.Series | pd.DataFrame | str | Path | CellFile,
     Wanted("a number, a tensor, a table or the path of a table"),
 ]
 _KEYS = ("population", "sex", "age", "year")
@@ -35,8 +52,9 @@ def on_cells(given: ByCell, name: str, grid: Grid, like: Tensor, neutral: float 
     `neutral` value, or are an error if there is none.
     """
     given = pd.Series(given) if isinstance(given, Mapping) else given
-    if isinstance(given, pd.Series | pd.DataFrame | str | Path):
-        values = like.new_tensor(_from_table(*rows_by_cell(given, f"the {name}"), grid))
+    if isinstance(given, pd.Series | pd.DataFrame | str | Path | CellFile):
+        table, rows = given.content if isinstance(given, CellFile) else rows_by_cell(given, f"the {name}")
+        values = like.new_tensor(_from_table(table, rows, grid))
         if neutral is None and values.isnan().any():
             population, age, year = values.isnan().nonzero()[0].tolist()
             cell = f"{grid.populations[population]}, age {grid.ages[age]}, year {grid.years[year]}"

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from mortorch.data.grid import Grid, Range, check_range
 from mortorch.errors import MortorchError, counted, warn
 from mortorch.forecast.paths import floored_log
-from mortorch.forecast.transforms.by_cell import ByCell, on_cells
+from mortorch.forecast.transforms.by_cell import ByCell, CellFile, on_cells
 from mortorch.forecast.transforms.transform import Transform
 
 _LARGEST_LASTING_RATE = 0.1  # no nation has kept up half of this for decades
@@ -87,4 +87,4 @@ def _in_words(given: ByCell, values: Tensor, unit: str = "") -> str:
     least, most = (f"{float(end):.4g}{unit}" for end in values.detach().aminmax())
     axes = [name for axis, name in enumerate(("population", "age", "year")) if values.detach().diff(dim=axis).any()]
     text = f"{least} to {most}, by {' and '.join(axes)}" if axes else least
-    return f"{text} (from {given})" if isinstance(given, str | Path) else text
+    return f"{text} (from {given})" if isinstance(given, str | Path | CellFile) else text

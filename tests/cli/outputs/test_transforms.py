@@ -8,6 +8,9 @@ import pytest
 
 import mortorch
 from mortorch import actuarial
+from mortorch.cli.config.setting_types import NO_TRANSFORM
+from mortorch.cli.outputs.transforms import steering_of
+from tests.actuarial.known_forecasts import falling
 
 SMALL = "data.ages=[60,100] data.countries=[{}] intervals.paths=200 output_dir=out"
 
@@ -53,6 +56,16 @@ def test_a_pooled_run_has_the_tables_and_the_past_of_the_sum_and_its_checkpoint_
     assert set(expectancies["source"]) == {"observed", "forecast"}
     command("checkpoint=out output_dir=again report=false")
     assert pd.read_csv("again/forecast.csv")["rate"].tolist() == pytest.approx(forecast.rate.flatten().tolist())
+
+
+def test_a_table_is_read_once_for_all_the_forecasts_that_it_steers(tmp_path):
+    file, forecast = tmp_path / "stress.csv", falling(range(60, 70), range(2020, 2025))
+    file.write_text("age,factor\n65,0.8\n")
+    steer, expected = steering_of(NO_TRANSFORM | {"scale": str(file)}), forecast.scaled(file)
+    steer(forecast)
+    file.unlink()
+    assert steer(forecast).rate.equal(expected.rate)
+    assert steer(forecast).transforms == expected.transforms
 
 
 def test_a_transform_that_cannot_act_is_named(command, small_run):
