@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, NamedTuple, Protocol, Self
 
 import torch
@@ -113,5 +114,5 @@ def whole_refit(fit: Fit, model: Model, data: MortalityData, options: Options, h
 
 
 def in_chunks(data_sets: Iterator[MortalityData], size: int) -> Iterator[list[MortalityData]]:
-    while chunk := [data for _, data in zip(range(size), data_sets, strict=False)]:
+    while chunk := list(islice(data_sets, size)):
         yield chunk

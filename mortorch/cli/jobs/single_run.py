@@ -147,7 +147,6 @@ def _valuation_of(config: DictConfig, run_forecast: RunForecast) -> tuple[dict[s
         run_forecast.intervals,
         extend=config.horizon is None,
         progress=config.trainer.progress,
-        steer=run_forecast.steer,
         outlook=run_forecast,
     )
 

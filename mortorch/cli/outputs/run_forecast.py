@@ -42,11 +42,6 @@ class RunForecast:
     adjust: Basis = unchanged
     before: "RunForecast | None" = None
 
-    @property
-    def model(self) -> Fitted:
-        """The predictor before any sum or adjustment."""
-        return (self.before or self).fitted
-
     def after(self, step: Basis, past: MortalityData | None = None) -> Self:
         """With one more sum or adjustment. It is about other people, whose observed years are `past`."""
 

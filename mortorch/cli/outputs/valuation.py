@@ -158,16 +158,16 @@ def run_valuation(
     intervals: Intervals | None = None,
     extend: bool = True,
     progress: bool = False,
-    steer: Basis = unchanged,
     outlook: RunForecast | None = None,
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     """The figures for metrics.json, and the tables.
 
     If `extend`, a quantity that outlasts the forecast gets a longer one of its own, with these `intervals`.
-    `outlook` leads to the model behind `fitted`, which the one-year view refits.
+    `outlook` holds the steering, and leads to the model behind `fitted`, which the one-year view refits.
     """
     quantity = quantity_of(config.quantity)
     at_first_age = quantity.quantity if isinstance(quantity, actuarial.ByAge) else quantity
+    steer = outlook.steer if outlook else unchanged
     rates = ValuationRates(config, quantity, fitted, forecast, origin, horizon, intervals, extend, steer)
     if isinstance(rates.valued, MortalityData) and steer is not unchanged:
         warn("the value is of observed rates (valuation.observed=true), which the keys under transform leave alone")
